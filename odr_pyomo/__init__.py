@@ -1,0 +1,1 @@
+"""Differential equations, with error bars, from noisy time series."""

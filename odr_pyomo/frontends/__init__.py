@@ -1,0 +1,1 @@
+"""What users touch: the calls, the result, files and the command line."""

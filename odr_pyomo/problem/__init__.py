@@ -1,0 +1,1 @@
+"""What the user declares: runs, terms, equations and noise."""

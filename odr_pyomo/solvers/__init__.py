@@ -1,0 +1,1 @@
+"""One small contract, and the solvers that meet it."""
