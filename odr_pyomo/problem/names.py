@@ -1,0 +1,46 @@
+"""Identifiers for the labels that people give their columns."""
+
+from __future__ import annotations
+
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterable
+
+#: A variable with one of these names would make a printed equation ambiguous.
+FUNCTION_NAMES = frozenset(
+    {"sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "Abs", "sign"}
+)
+
+
+def identifier(label: str) -> str:
+    """`label` itself where it is a Python identifier, else a safe form: ``lambda_``, ``Temp_C``."""
+    text = unicodedata.normalize("NFKC", label).strip()
+    if not text.isidentifier():
+        text = "".join(c if f"_{c}".isidentifier() else " " for c in text)
+        text = re.sub(r" +", "_", text.strip()) or "column"
+        text = text if text.isidentifier() else f"x{text}"
+    return f"{text}_" if keyword.iskeyword(text) or text in FUNCTION_NAMES else text
+
+
+def identifiers(labels: Iterable[str]) -> dict[str, str]:
+    """A distinct identifier for each label. Labels that are identifiers already keep their name."""
+    labels = list(dict.fromkeys(labels))
+    taken = {label for label in labels if identifier(label) == label}
+    names = {}
+    for label in labels:
+        name = identifier(label)
+        if name != label:
+            name = unused(name, taken)
+            taken.add(name)
+        names[label] = name
+    return names
+
+
+def unused(name: str, taken: Iterable[str]) -> str:
+    """`name`, numbered if it is taken."""
+    taken, candidate, number = set(taken), name, 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{name}_{number}"
+    return candidate
