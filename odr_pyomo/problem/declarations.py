@@ -1,0 +1,158 @@
+"""What a user may declare, as plain data. Python keywords and the model file's keys are the same words."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.errors import InputError, blame, unknown
+from odr_pyomo.problem.names import identifier
+
+Formula = str | float | sp.Expr
+
+
+class Declarations(TypedDict, total=False):
+    """The keywords of `discover` and `fit` that describe the problem. docs/model-file.md explains each."""
+
+    # How files are read.
+    time: str
+    time_unit: str
+    run: str
+    day_first: bool
+    decimal: str
+    sheet: str
+    # What the columns are.
+    states: Sequence[str]
+    inputs: Sequence[str] | Mapping[str, Formula]
+    interpolation: str | Mapping[str, str]
+    hidden: Sequence[str]
+    order: Mapping[str, int]
+    errors: Mapping[str, str]
+    # The candidates.
+    degree: int | None
+    terms: Sequence[Formula]
+    denominator: Mapping[str, Any]
+    libraries: Mapping[str, Mapping[str, Any]]
+    require: Mapping[str, Sequence[Formula]]
+    exclude: Sequence[Formula] | Mapping[str, Sequence[Formula]]
+    alternatives: Sequence[Sequence[Formula]]
+    families: Mapping[str, Callable[..., Any] | Sequence[Formula]]
+    # What is known.
+    parameters: Mapping[str, Mapping[str, Any]]
+    definitions: Mapping[str, Formula]
+    equations: Mapping[str, Formula]
+    observations: Mapping[str, Formula]
+    initial: Mapping[str, Any]
+    noise: Mapping[str, Any] | float
+    relations: Sequence[str]
+    conserved: Sequence[Formula]
+    nonnegative: Sequence[str]
+    # How the loss is made.
+    rule: str | Mapping[str, Any]
+    dynamics_std: Any
+    coefficient_std: Any
+    shared_noise: bool
+    hessian: str
+
+
+READING_KEYS = ("time", "time_unit", "run", "day_first", "decimal", "sheet")
+
+
+def table(value: Any, allowed: Iterable[str] | None = None, *key: str) -> dict[str, Any]:
+    """`value` as a dictionary, whose keys are all `allowed` where that is given."""
+    with blame(*key):
+        if value is None:
+            return {}
+        if not isinstance(value, Mapping):
+            raise InputError(f"{_place(key)} must be a table of names and values, not {value!r}.")
+    for name in value if allowed is not None else ():
+        if name not in (allowed or ()):
+            with blame(*key, str(name)):
+                raise unknown(f"key in {_place(key)}:" if key else "keyword", name, allowed or ())
+    return {str(name): entry for name, entry in value.items()}
+
+
+def listed(value: Any, *key: str) -> list[Any]:
+    """`value` as a list. A lone text or expression is a list of one."""
+    if value is None:
+        return []
+    if isinstance(value, str | sp.Basic):
+        return [value]
+    with blame(*key):
+        if isinstance(value, Mapping) or not isinstance(value, Iterable):
+            raise InputError(f"{_place(key)} must be a list, not {value!r}.")
+    return list(value)
+
+
+def number(value: Any, *key: str, least: float = -math.inf, infinite: bool = False) -> float:
+    """`value` as a finite float, no less than `least`."""
+    with blame(*key):
+        if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real) or math.isnan(value):
+            raise InputError(f"{_place(key)} must be a number, not {value!r}.")
+        if value < least or (math.isinf(value) and not infinite):
+            floor = f" and at least {least:g}" if least > -math.inf else ""
+            raise InputError(f"{_place(key)} must be finite{floor}, not {value!r}.")
+    return float(value)
+
+
+def positive(value: Any, *key: str) -> float:
+    """`value` as a float above zero."""
+    with blame(*key):
+        if number(value, *key) <= 0:
+            raise InputError(f"{_place(key)} must be above zero, not {value!r}.")
+    return float(value)
+
+
+def whole(value: Any, *key: str, least: int = 0, most: int = 10**9) -> int:
+    """`value` as an integer from `least` to `most`."""
+    with blame(*key):
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+            raise InputError(f"{_place(key)} must be a whole number, not {value!r}.")
+        if not least <= int(value) <= most:
+            raise InputError(f"{_place(key)} must be from {least} to {most}, not {value}.")
+    return int(value)
+
+
+def flag(value: Any, *key: str) -> bool:
+    """`value` as true or false."""
+    with blame(*key):
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{_place(key)} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def choice(value: Any, choices: Sequence[str], *key: str) -> str:
+    """`value` as one of `choices`."""
+    with blame(*key):
+        if not isinstance(value, str) or value not in choices:
+            raise unknown(_place(key), value, choices)
+    return value
+
+
+def resolve(name: Any, labels: Mapping[str, str], kind: str, *key: str, advice: str = "") -> str:
+    """The identifier that `name` refers to, given as a key or a value of `labels` (identifier: label)."""
+    text = str(name)
+    for found in (*(k for k, label in labels.items() if label == text), text, identifier(text)):
+        if found in labels:
+            return found
+    with blame(*key):
+        raise unknown(kind, text, labels.values(), advice)
+
+
+def per_run(value: Any, runs: int, *key: str) -> list[Any]:
+    """One value for each run, from one for all or a list."""
+    if not isinstance(value, list | tuple | np.ndarray):
+        return [value] * runs
+    with blame(*key):
+        if len(value) != runs:
+            raise InputError(f"{_place(key)} lists {len(value)} values for {runs} runs. Give one a run.")
+    return list(value)
+
+
+def _place(key: Sequence[str]) -> str:
+    return f"`{'.'.join(key)}`"

@@ -1,0 +1,168 @@
+"""The general problem: runs on their meshes, a system, and a σ for every residual.
+
+    L(X, θ) = ½ Σ ((y − h(X)) / measurement_std)² + ½ Σ (η / dynamics_std)² + ½ Σ ((θ − mean) / prior_std)²
+
+η is the residual of the differential equations under a discretisation rule.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.system import System
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How the differential equations become residuals on a mesh."""
+
+    name: str = "integral"
+    #: The order of accuracy of the integral rule or of the central differences.
+    order: int = 6
+    #: The weak form's window in mesh points, and p and q of its test function (tᵠ − 1)ᴾ.
+    window: int = 21
+    p: int = 4
+    q: int = 2
+
+    @property
+    def width(self) -> int:
+        """The fewest mesh points that a run needs."""
+        return {"integral": 2, "central": self.order + 1, "weak": self.window}[self.name]
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """A known function of time, from samples: held, or joined by lines or by a smooth curve."""
+
+    times: Floats
+    values: Floats
+    interpolation: str = "hold"
+
+    @cached_property
+    def _curve(self) -> Callable[[Floats], Floats]:
+        from scipy.interpolate import Akima1DInterpolator
+
+        return Akima1DInterpolator(self.times, self.values, method="makima")
+
+    def __call__(self, times: Floats) -> Floats:
+        if self.interpolation == "hold":
+            return self.values[np.maximum(np.searchsorted(self.times, times, side="right") - 1, 0)]
+        if self.interpolation == "linear" or len(self.times) < 3 or np.array_equal(times, self.times):
+            return np.interp(times, self.times, self.values)
+        return self._curve(np.clip(times, self.times[0], self.times[-1]))
+
+    @property
+    def jumps(self) -> Floats:
+        """The times at which the signal is discontinuous."""
+        return self.times[1:][np.diff(self.values) != 0] if self.interpolation == "hold" else np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One run. Its measurements are sorted by column, then by time, and each sits on a mesh point."""
+
+    name: str
+    mesh: Floats
+    time: Floats
+    column: Indices
+    value: Floats
+    #: The states known exactly at the first mesh point, and guesses of others there. NaN where there is none.
+    initial: Floats
+    guess: Floats
+    signals: tuple[Signal, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """All runs, end to end: their mesh points are numbered in one sequence, and so are their measurements."""
+
+    runs: tuple[Run, ...]
+    rule: Rule = field(default_factory=Rule)
+
+    @cached_property
+    def times(self) -> Floats:
+        return np.concatenate([run.mesh for run in self.runs])
+
+    @cached_property
+    def edges(self) -> Indices:
+        """The first mesh point of each run, and the number of points."""
+        return np.cumsum([0, *(len(run.mesh) for run in self.runs)])
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """The mesh points of each run."""
+        return [slice(a, b) for a, b in zip(self.edges, self.edges[1:], strict=False)]
+
+    @cached_property
+    def run_of(self) -> Indices:
+        """The run of each mesh point."""
+        return np.repeat(np.arange(len(self.runs)), np.diff(self.edges))
+
+    @cached_property
+    def steps(self) -> Floats:
+        """The step after each mesh point. It is zero at the end of a run."""
+        return np.concatenate([np.diff(run.mesh, append=run.mesh[-1]) for run in self.runs])
+
+    @cached_property
+    def inputs(self) -> Floats:
+        """Each input (rows) at each mesh point."""
+        parts = [np.reshape([s(run.mesh) for s in run.signals], (-1, len(run.mesh))) for run in self.runs]
+        return np.hstack(parts)
+
+    @cached_property
+    def known(self) -> Floats:
+        """The entries of X that are known exactly, and NaN elsewhere."""
+        known = np.full((len(self.times), len(self.runs[0].initial)), np.nan)
+        known[self.edges[:-1]] = [run.initial for run in self.runs]
+        return known
+
+    @cached_property
+    def point(self) -> Indices:
+        """The mesh point of each measurement."""
+        pairs = zip(self.edges, self.runs, strict=False)
+        return np.concatenate([first + np.searchsorted(run.mesh, run.time) for first, run in pairs])
+
+    @cached_property
+    def column(self) -> Indices:
+        return np.concatenate([run.column for run in self.runs])
+
+    @cached_property
+    def value(self) -> Floats:
+        return np.concatenate([run.value for run in self.runs])
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One model, ready to solve."""
+
+    system: System
+    record: Record
+    #: The entries of θ that this model has.
+    active: Mask
+    #: For each measurement.
+    measurement_std: Floats
+    #: For each column, the correlation between the errors of successive measurements.
+    correlation: Floats
+    #: For each row of η (mesh points × states): truncation and process noise together. Zero is exact.
+    dynamics_std: Floats
+    #: q for each state. Where it is above zero, that state's part of ½∫div f dt is minimised with L.
+    process_noise: Floats
+    #: A typical uncertainty for each state. It gives unmeasured entries a scale.
+    state_std: Floats
+    prior_mean: Floats
+    prior_std: Floats
+    #: Whether the evidence is the full marginal likelihood, or the paper's.
+    marginal: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Values for every unknown: the states on the mesh (points × states), and θ."""
+
+    states: Floats
+    theta: Floats

@@ -1,0 +1,179 @@
+"""The symbolic system: one right-hand side f(x, u, t; θ), what is measured of it, and the limits on θ.
+
+θ is one flat vector: every coefficient, then every parameter.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.expressions import symbol_names, to_text
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """The weight of one candidate term in one equation."""
+
+    state: int
+    term: sp.Expr
+    required: bool = False
+    #: The term as the library gives it, where `term` is that divided by a denominator to discover.
+    numerator: sp.Expr | None = None
+
+    @property
+    def candidate(self) -> sp.Expr:
+        """The term by which users name this coefficient."""
+        return self.term if self.numerator is None else self.numerator
+
+    @property
+    def name(self) -> str:
+        return to_text(self.candidate)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """An unknown constant. One that differs by run is several parameters with one `symbol`."""
+
+    name: str
+    symbol: str
+    start: float
+    lower: float = -math.inf
+    upper: float = math.inf
+    prior_mean: float | None = None
+    prior_std: float | None = None
+    run: int | None = None
+    #: For a candidate of a denominator, its state and term. The search may drop it, and it is then zero.
+    divides: tuple[int, sp.Expr] | None = None
+
+
+@dataclass(frozen=True)
+class Column:
+    """A measured quantity: a function h(x, u, t; θ) of the states, most often one state itself."""
+
+    name: str
+    expression: sp.Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Relations:
+    """Linear constraints ``matrix @ θ + offset``, zero where `equal` and else not negative."""
+
+    matrix: Floats
+    offset: Floats
+    equal: Mask
+    texts: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Everything about a problem that does not depend on the mesh or the noise."""
+
+    states: tuple[str, ...]
+    #: Known functions of time. A constant that differs by run is one of them.
+    inputs: tuple[str, ...]
+    time: str
+    labels: dict[str, str]
+    known: tuple[sp.Expr, ...]
+    coefficients: tuple[Coefficient, ...]
+    parameters: tuple[Parameter, ...]
+    columns: tuple[Column, ...]
+    relations: Relations
+    state_lower: Floats
+    state_upper: Floats
+    #: For each state that is the derivative of another, that other.
+    rates: dict[str, str]
+    #: Groups of rival options, of which a model uses one at most. An option is a set of coefficients.
+    alternatives: tuple[tuple[Indices, ...], ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The length of θ."""
+        return len(self.coefficients) + len(self.parameters)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """A readable name for each entry of θ."""
+        weights = (f"coefficient[{self.states[c.state]}, {c.name}]" for c in self.coefficients)
+        return (*weights, *(parameter.name for parameter in self.parameters))
+
+    @cached_property
+    def by_symbol(self) -> dict[str, list[int]]:
+        """The entries of θ behind each parameter symbol: one, or one for each run."""
+        entries: dict[str, list[int]] = {}
+        for k, parameter in enumerate(self.parameters, len(self.coefficients)):
+            entries.setdefault(parameter.symbol, []).append(k)
+        return entries
+
+    def parameter(self, k: int) -> Parameter:
+        """The parameter at entry `k` of θ."""
+        return self.parameters[k - len(self.coefficients)]
+
+    @cached_property
+    def candidates(self) -> dict[int, tuple[int, sp.Expr]]:
+        """The state and the term of each entry of θ that is in or out of a model by itself."""
+        found = {k: (c.state, c.candidate) for k, c in enumerate(self.coefficients)}
+        found.update({k: p.divides for k, p in enumerate(self.parameters, len(found)) if p.divides})
+        return found
+
+    @cached_property
+    def selectable(self) -> Mask:
+        """The entries of θ that are zero while out. Any other keeps its value while no term uses it."""
+        return np.isin(np.arange(self.size), list(self.candidates))
+
+    @cached_property
+    def required(self) -> Mask:
+        """The entries of θ that every model has."""
+        mask = np.zeros(self.size, dtype=bool)
+        mask[: len(self.coefficients)] = [c.required for c in self.coefficients]
+        for expression in (*self.known, *(column.expression for column in self.columns)):
+            mask[self._parameters_in(expression)] = True
+        linked = self.relations.matrix != 0
+        return mask | (linked[linked.sum(axis=1) > 1].any(axis=0) & ~self.selectable)
+
+    @cached_property
+    def uses(self) -> Mask:
+        """Which parameters (columns) each coefficient's term (rows) needs."""
+        count = len(self.coefficients)
+        needs = np.zeros((count, len(self.parameters)), dtype=bool)
+        for k, coefficient in enumerate(self.coefficients if self.parameters else ()):
+            needs[k, [j - count for j in self._parameters_in(coefficient.term)]] = True
+        return needs & ~self.selectable[count:]
+
+    def complete(self, chosen: Mask) -> Mask:
+        """The model with the `chosen` candidates, and just the parameters that it uses."""
+        count = len(self.coefficients)
+        active = (chosen & self.selectable) | self.required
+        active[count:] |= self.uses[active[:count]].any(axis=0)
+        return active
+
+    def clashes(self, active: Mask) -> int:
+        """How many options of the alternatives must still go."""
+        used = (sum(bool(active[option].any()) for option in group) for group in self.alternatives)
+        return sum(max(count - 1, 0) for count in used)
+
+    @cached_property
+    def direct(self) -> Indices:
+        """For each column the state that it measures, or -1 where it is another function of the states."""
+        number = {sp.Symbol(name): d for d, name in enumerate(self.states)}
+        return np.array([number.get(column.expression, -1) for column in self.columns], dtype=np.intp)
+
+    def right_hand_side(self, theta: Floats, active: Mask) -> list[sp.Expr]:
+        """f for each state, with its coefficients filled in and its parameters still by name."""
+        parts = [[known] for known in self.known]
+        for k in np.flatnonzero(active[: len(self.coefficients)]):
+            parts[self.coefficients[k].state].append(sp.Float(theta[k]) * self.term(int(k), active))
+        return [sp.Add(*terms) for terms in parts]
+
+    def term(self, k: int, active: Mask) -> sp.Expr:
+        """The term of coefficient `k`, with only the active candidates in its denominator."""
+        out = np.flatnonzero((self.selectable & ~active)[len(self.coefficients) :])
+        return self.coefficients[k].term.xreplace({sp.Symbol(self.parameters[j].symbol): 0 for j in out})
+
+    def _parameters_in(self, expression: sp.Expr) -> list[int]:
+        return [k for name in symbol_names(expression) for k in self.by_symbol.get(name, ())]
