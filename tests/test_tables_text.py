@@ -174,7 +174,7 @@ def test_limits(load, monkeypatch):
 
 def test_a_long_file_with_late_surprises(load):
     body = each("{k};1,5;2", "-\n" * 3000)
-    assert load("t;x;y\n" + body + "3000;;7,25\nTotal;1;2\n").runs[0].x[-1, 1] == 7.25
+    assert load("t;x;y\n" + body + "  \n3000; NA; 7,25\nTotal;1;2\n").runs[0].x[-1, 1] == 7.25
     with pytest.raises(InputError, match="Line 3003, column 'y': 'oops'"):
         load("t;x;y\n" + body + "\n3000;1;oops\n")
 

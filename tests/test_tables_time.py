@@ -113,6 +113,7 @@ def test_doubt_is_refused(load, header, rows, options, message):
         ("run;t", "1;0|1;1|1;2|2;0|2;1|2;2", {}, ["1", "2"]),
         ("run;age", "b;0|;1|;2|a;0|;1|;2", {}, ["b", "a"]),
         ("t;flask", "0;A|0;B|1;A|1;B|2;A|2;B", {}, ["A", "B"]),
+        ("subject;t", "Min;0|Min;1|Min;2|Max;0|Max;1|Max;2", {}, ["Min", "Max"]),
         ("Subject ID;t", "#7;0|#7;1|#7;2|#9;0|#9;1|#9;2", {}, ["#7", "#9"]),
         ("dose (mg);t", "0.5;0|0.5;1|0.5;2|2;0|2;1|2;2", {"run": "dose_mg"}, ["0.5", "2"]),
     ],

@@ -45,12 +45,11 @@ def load_text(path: Path, options: Options) -> Table:
     with path.open("rb") as file:
         head = file.read(_BLOCK)
     encoding = _encoding(head)
-    text = head.decode(encoding, errors="replace")
-    if not text.strip():
+    lines = list(islice(io.TextIOWrapper(io.BytesIO(head), encoding, errors="replace"), HEAD_ROWS))
+    if not any(map(str.strip, lines)):
         raise InputError("The file is empty. Export the data again.")
-    if re.search(r"[\x00-\x08]", text[:4096]):
+    if re.search(r"[\x00-\x08]", "".join(lines[:50])):
         raise InputError("This is not a text table. Save the data as CSV, .xlsx, .mat or .npz.")
-    lines = list(islice(io.StringIO(text, newline=None), HEAD_ROWS))
     if len(head) == _BLOCK and len(lines) > 1:
         lines.pop()
     delimiter = _delimiter(lines)
@@ -144,8 +143,17 @@ def _load_large(
 
     dated = [k for k, cell in enumerate(rows[layout.start]) if _ISO.fullmatch(cell)]
     preamble = lines[: first_line - 1]
-    settings = {"sep": r"\s+" if delimiter == WHITESPACE else delimiter, "decimal": decimal or "."}
-    contents = _parse(path, encoding, preamble, names=range(width), parse_dates=dated or False, **settings)
+    padded = any(f"{delimiter} " in delimiter + line for line in lines[first_line - 1 :])
+    contents = _parse(
+        path,
+        encoding,
+        preamble,
+        sep=r"\s+" if delimiter == WHITESPACE else delimiter,
+        decimal=decimal or ".",
+        names=range(width),
+        parse_dates=dated or False,
+        skipinitialspace=padded,  # it slows the parser
+    )
     if contents is None:
         return None
 
@@ -184,7 +192,6 @@ def _parse(path: Path, encoding: str, preamble: list[str], **settings: Any) -> l
                 date_format="ISO8601",
                 na_values=list(MISSING),
                 keep_default_na=False,
-                skipinitialspace=True,
                 skip_blank_lines=False,
                 **settings,
             )
@@ -198,7 +205,9 @@ def _cells(series: Any) -> NDArray[Any]:
         return series_cells(series)
     if isinstance(series.get(series.first_valid_index()), bool | np.bool_):
         series = series.map(str, na_action="ignore")
-    return series.to_numpy(object)
+    cells = series.to_numpy(object, copy=True)
+    cells[series.isin([" " * count for count in range(1, 81)])] = np.nan
+    return cells
 
 
 def _count(path: Path, character: str) -> int:

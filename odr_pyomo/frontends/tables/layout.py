@@ -19,10 +19,8 @@ Row = Sequence[Any]
 #: The layout is judged on this many rows.
 HEAD_ROWS = 1000
 _UNIT = re.compile(r"[(\[].*[)\]]|[-–%]|°\w?|\S+/\S+|[kmcµμn]?(m|g|l|L|M|V|A|Pa|mol|Hz)|K|rad|deg|counts?")
-_TOTAL = re.compile(
-    r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|min|max|std|stdev|sd|count)\W*",
-    re.IGNORECASE,
-)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt)\W*", re.IGNORECASE)
+_STATISTIC = re.compile(r"(mean|average|avg|median|min|max|std|stdev|sd|count)\W*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class Layout:
 
 def find_layout(rows: Sequence[Row]) -> Layout:
     """Learn from the later rows which columns hold values, find where those start, and look above."""
-    live = [k for k, row in enumerate(rows[:HEAD_ROWS]) if _filled(row) and not _is_remark(row)]
+    live = [k for k, row in enumerate(rows[:HEAD_ROWS]) if _is_live(row)]
     numeric = [k for k in live if any(map(is_value, rows[k]))]
     if not numeric:
         raise InputError("It has no rows of numbers. Give a table with a time column and measured columns.")
@@ -109,9 +107,9 @@ def from_rows(rows: Sequence[Row], lines: Sequence[int], noun: str = "line") -> 
     layout = find_layout(rows)
     width = len(layout.labels)
     check_size(len(rows) - layout.start, width)
-    body = [k for k in range(layout.start, len(rows)) if _filled(rows[k]) and not _is_remark(rows[k])]
+    body = [k for k in range(layout.start, len(rows)) if _is_live(rows[k])]
     notes = list(layout.notes)
-    while body and _is_footer(rows[body[-1]]):
+    while body and _is_footer(rows[body[-1]], rows[body[0]][0]):
         notes.append(f"the footer in {noun} {lines[body.pop()]} skipped")
     grid = np.full((len(body), width), np.nan, dtype=object)
     for target, k in zip(grid, body, strict=True):
@@ -137,7 +135,7 @@ def trim(table: Table) -> None:
         unwanted |= np.array([isinstance(c, str) and c[:1] in "#%/`" and is_comment(c) for c in first], bool)
     for row in range(len(table) - 1, -1, -1):
         if not unwanted[row]:
-            if not _is_footer([column.cells[row] for column in table.columns]):
+            if not _is_footer([column.cells[row] for column in table.columns], first[0]):
                 break
             unwanted[row] = True
             table.notes.append(f"the footer in {table.place(row)} skipped")
@@ -152,19 +150,22 @@ def _label(cell: Any) -> str:
     return cell.strip() if isinstance(cell, str) else f"{cell:g}"
 
 
-def _is_remark(row: Row) -> bool:
-    """A comment, unless it is a header whose first column, ``#``, numbers the rows."""
-    return is_comment(row[0]) and not (row[0].strip() == "#" and any(map(names_time, row[1:2])))
-
-
-def _is_footer(row: Row) -> bool:
-    """Words without a digit among them, a single remark, or totals that stand where a time would."""
-    filled = [cell for cell in row if not is_empty(cell)]
-    if not filled or not isinstance(filled[0], str) or not is_text(filled[0]):
+def _is_live(row: Row) -> bool:
+    """Neither blank nor a comment. A header may call its column of row numbers ``#``."""
+    if not any(str(cell).strip() for cell in row):
         return False
-    if _TOTAL.fullmatch(filled[0].strip()):
-        return not is_empty(row[0]) or len(filled) < len(row)
-    return not any(map(is_value, filled)) and not filled[0].strip()[0].isdigit()
+    return not is_comment(row[0]) or (row[0].strip() == "#" and any(map(names_time, row[1:2])))
+
+
+def _is_footer(row: Row, top: Any) -> bool:
+    """Words alone, or a labelled total. Where the rows start with text, like `top`, Max may name a run."""
+    filled = [cell for cell in row if not is_empty(cell)]
+    if not filled or not is_text(filled[0]):
+        return False
+    word = filled[0].strip()
+    if _TOTAL.fullmatch(word) or (_STATISTIC.fullmatch(word) and not is_text(top)):
+        return True
+    return not any(map(is_value, filled)) and not word[0].isdigit()
 
 
 def _are_units(row: Row, upper: Row) -> bool:
