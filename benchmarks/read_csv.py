@@ -72,8 +72,7 @@ def main() -> int:
             path = Path(folder, f"{case}.csv")
             fresh(write, case, path, options.rows)
             trials = [
-                [fresh(measure, reader, case, path) for reader in ("ours", "pandas")]
-                for _ in range(options.repeats)
+                [fresh(measure, reader, case, path) for reader in ("ours", "pandas")] for _ in range(options.repeats)
             ]
             ours, theirs = np.min(trials, axis=0)
             ratio = ours / theirs

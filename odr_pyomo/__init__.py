@@ -1,1 +1,55 @@
-"""Differential equations, with error bars, from noisy time series."""
+"""Differential equations, with error bars, from noisy time series.
+
+The names in `__all__` are the public interface. The modules below are not. Each name is imported when it is
+first used, so that the command line starts at once.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from odr_pyomo.errors import ConvergenceError, InputError, OdrError
+
+if TYPE_CHECKING:
+    from odr_pyomo.frontends.api import discover, evidence, fit, from_model
+    from odr_pyomo.frontends.comparison import Comparison, compare
+    from odr_pyomo.frontends.result import Discovery
+    from odr_pyomo.problem.trajectory import Trajectory
+    from odr_pyomo.solvers.contract import Outcome, Solver
+
+__version__ = "0.1.0"
+__all__ = [
+    "Comparison",
+    "ConvergenceError",
+    "Discovery",
+    "InputError",
+    "OdrError",
+    "Outcome",
+    "Solver",
+    "Trajectory",
+    "compare",
+    "discover",
+    "evidence",
+    "fit",
+    "from_model",
+]
+
+_HOMES = {
+    "frontends.api": ("discover", "evidence", "fit", "from_model"),
+    "frontends.comparison": ("Comparison", "compare"),
+    "frontends.result": ("Discovery",),
+    "problem.trajectory": ("Trajectory",),
+    "solvers.contract": ("Outcome", "Solver"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

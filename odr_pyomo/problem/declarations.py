@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypedDict
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 import sympy as sp
@@ -13,7 +13,7 @@ import sympy as sp
 from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.problem.names import identifier
 
-Formula = str | float | sp.Expr
+Formula: TypeAlias = str | float | sp.Expr
 
 
 class Declarations(TypedDict, total=False):
@@ -63,7 +63,7 @@ class Declarations(TypedDict, total=False):
 READING_KEYS = ("time", "time_unit", "run", "day_first", "decimal", "sheet")
 
 
-def table(value: Any, allowed: Iterable[str] | None = None, *key: str) -> dict[str, Any]:
+def table(value: Any, allowed: Iterable[str] | None = None, *key: str, kind: str = "keyword") -> dict[str, Any]:
     """`value` as a dictionary, whose keys are all `allowed` where that is given."""
     with blame(*key):
         if value is None:
@@ -73,7 +73,7 @@ def table(value: Any, allowed: Iterable[str] | None = None, *key: str) -> dict[s
     for name in value if allowed is not None else ():
         if name not in (allowed or ()):
             with blame(*key, str(name)):
-                raise unknown(f"key in {_place(key)}:" if key else "keyword", name, allowed or ())
+                raise unknown(f"key in {_place(key)}:" if key else kind, name, allowed or ())
     return {str(name): entry for name, entry in value.items()}
 
 

@@ -74,6 +74,5 @@ def mass_action(_: MakeParameter, first: sp.Expr, *others: sp.Expr) -> list[sp.E
 
 
 READY: dict[str, Callable[..., list[sp.Expr]]] = {
-    family.__name__: family
-    for family in (polynomial, trigonometric, monod, haldane, hill, arrhenius, mass_action)
+    family.__name__: family for family in (polynomial, trigonometric, monod, haldane, hill, arrhenius, mass_action)
 }

@@ -133,7 +133,7 @@ def build_alternatives(
                 terms = _terms([formula], words)
                 _refuse_strangers(terms, [c.candidate for c in coefficients])
                 options.append(np.flatnonzero([c.candidate in terms for c in coefficients]))
-            if sum(any(coefficients[k].required for k in option) for option in options) > 1:
+            if sum(any(coefficients[k].required for k in option.tolist()) for option in options) > 1:
                 raise InputError(f"{list(group)} are alternatives, yet several are required. Require one.")
             groups.append(tuple(options))
     return tuple(groups)

@@ -70,7 +70,7 @@ def column_noise(
                 raise InputError(f"{name} has both a column of error bars and a declared noise. Keep one.")
             if "kind" in entry and entry.keys() & {"std", "relative"}:
                 raise InputError(f"The noise of {name} has a `kind` to estimate and a known level. Keep one.")
-            if isinstance(entry.get("std"), list | tuple) or np.ndim(entry.get("std")):
+            if isinstance(entry.get("std"), list | tuple) or np.ndim(entry.get("std", 0)):
                 bars[name] = _per_row(entry.pop("std"), data, name)
             correlation = number(entry["correlation"], *key, least=0) if "correlation" in entry else None
             if correlation is not None and correlation >= 1:
@@ -106,7 +106,7 @@ def _per_row(values: Any, data: Sequence[Trajectory], name: str) -> list[Floats]
     """One array a run, from a list of them or from one array over the rows of all runs."""
     lengths = [len(run.t) for run in data]
     nested = isinstance(values, list | tuple) and all(np.ndim(part) for part in values)
-    flat = np.concatenate([_array(part, "noise").ravel() for part in (values if nested else [values])] or [[]])
+    flat = np.concatenate([_array(part, "noise").ravel() for part in (values if nested else [values])] or [np.empty(0)])
     if len(flat) != sum(lengths):
         raise InputError(f"The noise of {name} has {len(flat)} values for {sum(lengths)} rows. Give one a row.")
     return np.split(flat, np.cumsum(lengths)[:-1])

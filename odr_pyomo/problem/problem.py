@@ -7,7 +7,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -166,3 +166,5 @@ class Point:
 
     states: Floats
     theta: Floats
+    #: The variables that an edit has added to the Pyomo model, by name.
+    added: Mapping[str, float] = field(default_factory=dict)

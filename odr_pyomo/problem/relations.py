@@ -63,8 +63,8 @@ def constrain(system: System, roles: Roles, words: Vocabulary, declared: Declara
     with blame("relations" if declared.get("relations") else "conserved"):
         _refuse_contradictions(rows)
     if rows:
-        matrix, offset, equal, texts = zip(*rows, strict=True)
-        system = replace(system, relations=Relations(np.array(matrix), np.array(offset), np.array(equal), texts))
+        matrix, offset, is_equality = (np.array([row[k] for row in rows]) for k in range(3))
+        system = replace(system, relations=Relations(matrix, offset, is_equality, tuple(row[3] for row in rows)))
     return replace(system, state_lower=lower, state_upper=upper)
 
 

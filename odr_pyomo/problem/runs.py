@@ -54,7 +54,7 @@ def build_runs(
             raise InputError(f"{where}All measurements are at time {last:g}. A run needs two times or more.")
         signals = [_signal(times, roles.values(trajectory, u)[order], styles[u], where + u) for u in roles.inputs]
         # A sampled input shapes the trajectory between measurements, so its samples are mesh points too.
-        knots = np.concatenate([s.jumps if s.interpolation == "hold" else s.times for s in signals] or [[]])
+        knots = np.concatenate([s.jumps if s.interpolation == "hold" else s.times for s in signals] or [np.empty(0)])
         mesh = np.unique([start, *times[np.unique(row)], *knots[(knots > start) & (knots < last)]])
         signals += [Signal(mesh[:1], np.array(each[r : r + 1])) for each in words.constants.values()]
         runs.append(Run(name, mesh, times[row], column, values[column, row], known[r], guesses[r], tuple(signals)))

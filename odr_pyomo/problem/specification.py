@@ -36,8 +36,6 @@ class Specification:
     record: Record
     noise: Noise
     full_hessian: bool = False
-    #: The inputs of `system` that are named constants, with their value in each run.
-    constants: Mapping[str, Sequence[float]] | None = None
 
 
 def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: bool = False) -> Specification:
@@ -85,6 +83,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
         state_upper=np.full(len(roles.states), np.inf),
         rates=roles.rates,
         alternatives=alternatives,
+        constants=tuple(words.constants),
     )
     system = constrain(system, roles, words, declared)
 
@@ -102,7 +101,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
         prior_std=noise_declarations.prior_std(system, roles, words, declared.get("coefficient_std")),
     )
     hessian = choice(declared.get("hessian", "gauss-newton"), ("gauss-newton", "full"), "hessian")
-    return Specification(system, record, noise, hessian == "full", words.constants)
+    return Specification(system, record, noise, hessian == "full")
 
 
 def parse_rule(value: Any) -> Rule:

@@ -90,6 +90,8 @@ class System:
     rates: dict[str, str]
     #: Groups of rival options, of which a model uses one at most. An option is a set of coefficients.
     alternatives: tuple[tuple[Indices, ...], ...] = ()
+    #: The inputs that are named constants.
+    constants: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -120,6 +122,13 @@ class System:
         found = {k: (c.state, c.candidate) for k, c in enumerate(self.coefficients)}
         found.update({k: p.divides for k, p in enumerate(self.parameters, len(found)) if p.divides})
         return found
+
+    @cached_property
+    def denominators(self) -> dict[int, tuple[sp.Expr, sp.Expr]]:
+        """For each rational equation, its whole denominator and the term of it whose coefficient is one."""
+        out = {sp.Symbol(p.symbol): sp.S.Zero for p in self.parameters if p.divides}
+        whole = {c.state: c.candidate / c.term for c in self.coefficients if c.numerator is not None}
+        return {d: (g, g.xreplace(out)) for d, g in whole.items()}
 
     @cached_property
     def selectable(self) -> Mask:

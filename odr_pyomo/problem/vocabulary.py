@@ -151,7 +151,7 @@ class Vocabulary:
                     with blame("families", head):
                         return [term for formula in formulas for term in parse_terms(formula, scope)]
             case _:
-                raise InputError(f"Write the family {head!r} as \"name(v)\" = [terms], or give a function.")
+                raise InputError(f'Write the family {head!r} as "name(v)" = [terms], or give a function.')
         if name in FUNCTIONS:
             raise InputError(f"{name!r} is a built-in function. Give the family another name.")
         self._families[name] = call

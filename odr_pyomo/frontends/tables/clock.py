@@ -60,9 +60,7 @@ def read_clock(table: Table, parts: list[Column], options: Options) -> Clock:
         return Clock(seconds / SECONDS[unit], unit, of_day=column.cells.dtype.kind == "O")
     dates: Dates | None
     if kind == "date":
-        dates = (
-            column.cells if column.cells.dtype.kind == "M" else parse_dates(table, column, options.day_first)
-        )
+        dates = column.cells if column.cells.dtype.kind == "M" else parse_dates(table, column, options.day_first)
     elif cells.time_unit(column.label) == "years" and len(parts) > 1:
         fields = {str(cells.time_unit(part.label)): numbers(table, part) for part in parts}
         dates, parts = dates_from_parts(table, column, fields), parts[:1]

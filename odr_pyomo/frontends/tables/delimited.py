@@ -124,9 +124,7 @@ def _delimiter(lines: list[str]) -> str:
     return best if scores[best][0] else ","
 
 
-def _load_large(
-    path: Path, encoding: str, delimiter: str, lines: list[str], options: Options
-) -> Table | None:
+def _load_large(path: Path, encoding: str, delimiter: str, lines: list[str], options: Options) -> Table | None:
     """The table as pandas reads it, or None when its rows have to be looked at one by one."""
     records = list(_records(lines, delimiter))
     rows = [row for _, row in records]

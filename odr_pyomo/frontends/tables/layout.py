@@ -64,9 +64,7 @@ def find_layout(rows: Sequence[Row]) -> Layout:
     def is_header(k: int) -> bool:
         return spans(k) and not any(map(is_value, under(k)))
 
-    clean = (
-        k for k in numeric if not any(map(is_text, under(k))) and _filled(under(k)) >= min(2, len(valued))
-    )
+    clean = (k for k in numeric if not any(map(is_text, under(k))) and _filled(under(k)) >= min(2, len(valued)))
     start = next(clean, numeric[0])
     above = [k for k in live if k < start]
     # A faulty or sparse first row is still data, and must not pass for a header.

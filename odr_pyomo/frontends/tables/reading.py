@@ -87,17 +87,13 @@ def _load(path: Path, options: Options) -> Table:
     except (InputError, ImportError):
         raise
     except Exception as error:  # the libraries raise errors of any type for a damaged file
-        raise InputError(
-            f"It cannot be read as a {suffix} file ({error}). Save it again, or as CSV."
-        ) from error
+        raise InputError(f"It cannot be read as a {suffix} file ({error}). Save it again, or as CSV.") from error
 
 
 def _interpret(table: Table, name: str | None, options: Options) -> tuple[tuple[Trajectory, ...], str]:
     if not len(table):
         raise InputError("It has no rows of numbers. Give a table with a time column and measured columns.")
-    texts = (
-        cell for column in table.columns if column.cells.dtype.kind == "O" for cell in column.cells[:5000]
-    )
+    texts = (cell for column in table.columns if column.cells.dtype.kind == "O" for cell in column.cells[:5000])
     table.decimal = options.decimal or table.decimal or decimal_mark(texts)
     if table.decimal == ",":
         table.notes.append("decimal commas")
@@ -170,8 +166,7 @@ def _measured(table: Table, others: list[Column], options: Options) -> list[Colu
         )
     if not measured and options.columns is not None:
         raise InputError(
-            f"It has none of the columns {', '.join(options.columns)}. "
-            f"Its columns are: {roles.listing(table.columns)}."
+            f"It has none of the columns {', '.join(options.columns)}. Its columns are: {roles.listing(table.columns)}."
         )
     if not measured:
         ignored = f", only {', '.join(table.ignored)}" if table.ignored else ""

@@ -207,9 +207,7 @@ def _by_values(table: Table, columns: list[Column], options: Options) -> Column:
         if column not in hinted and _counts(values):
             following = _plain(table, leading[1]) if len(leading) > 1 else None
             if following is not None and (np.diff(following) > 0).all():
-                raise _cannot_tell(
-                    f"{column.label!r} may number the rows, with {leading[1].label!r} as time."
-                )
+                raise _cannot_tell(f"{column.label!r} may number the rows, with {leading[1].label!r} as time.")
             table.notes.append(f"{column.label} counts the rows, so one step is the unit of time")
         return column
     raise unclear

@@ -1,0 +1,124 @@
+"""The public calls."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, Unpack
+
+from threadpoolctl import threadpool_limits
+
+from odr_pyomo.errors import InputError
+from odr_pyomo.frontends.result import Discovery
+from odr_pyomo.frontends.sources import Source, gather
+from odr_pyomo.inference import procedure, route
+from odr_pyomo.inference.parallel import Workers
+from odr_pyomo.objective.workspace import Edit
+from odr_pyomo.problem.declarations import Declarations, choice, table, whole
+from odr_pyomo.problem.specification import specify
+from odr_pyomo.solvers.contract import Outcome, Solver
+
+log = logging.getLogger("odr_pyomo")
+
+METHODS = ("greedy", "paper")
+
+
+class Options(Declarations, total=False):
+    """Every keyword of `discover` and `fit`."""
+
+    solver: str | Solver | None
+    solver_options: Mapping[str, Any] | None
+    solver_log: bool
+    method: str | None
+    edit: Edit | None
+    workers: int | None
+    seed: int | None
+
+
+def discover(data: Any, **options: Unpack[Options]) -> Discovery:
+    """Find the differential equations behind `data`.
+
+    `data` is a path, a DataFrame or a `Trajectory`, a list of them for several runs, or the path of a model
+    file. The keywords declare the library (`degree`, `terms`), what is known (`equations`, `parameters`,
+    `noise`, ...) and how to solve (`solver`, `method`, `edit`). docs/api.md lists them all.
+
+    Raises `InputError` for input that cannot be used, and `ConvergenceError` when no fit converges.
+    """
+    return solve(*prepare(data, options), complete=False)
+
+
+def fit(data: Any, **options: Unpack[Options]) -> Discovery:
+    """Estimate the parameters of complete equations. It takes what `discover` takes, and adds or removes no term."""
+    return solve(*prepare(data, options), complete=True)
+
+
+def prepare(data: Any, options: Mapping[str, Any]) -> tuple[Source, procedure.Plan]:
+    """Check the options and read the data."""
+    declared = table(options, Options.__annotations__)
+    own = {key: declared.pop(key, None) for key in Options.__annotations__.keys() - Declarations.__annotations__}
+    method = choice(own["method"] or "greedy", METHODS, "method")
+    if own["edit"] is not None and not callable(own["edit"]):
+        raise InputError(f"`edit` must be a function of the Pyomo model, not {own['edit']!r}.")
+    workers = Workers(None if own["workers"] is None else whole(own["workers"], "workers", least=1, most=1024))
+    plan = procedure.plan(own["solver"], own["solver_options"], bool(own["solver_log"]), own["edit"])
+    return gather(data, declared, method == "paper", own["seed"]), replace(plan, method=method, workers=workers)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """BLAS threads only slow banded problems down."""
+    with threadpool_limits(1, "blas"):
+        yield
+
+
+def solve(source: Source, plan: procedure.Plan, complete: bool) -> Discovery:
+    """The result for data that have been read."""
+    with source.located(), one_thread():
+        specification = specify(source.runs, source.declared, complete=complete)
+        for line in source.summary:
+            log.info("%s", line, extra={"summary": True})
+        findings = procedure.infer(specification, plan)
+    edit = plan.searching.workspace.edit
+    settings = {"method": plan.method, **source.declared}
+    return Discovery(findings, source.runs, settings, edit=edit, edited=edit is not None)
+
+
+def _solved(model: Any, solver: str) -> route.Solution:
+    solution = route.from_model(model, Outcome("optimal"), solver)
+    if not solution.converged:
+        raise InputError(
+            f"The model is not solved: {solution.outcome.message}. Solve it after its last change, for example "
+            "with `SolverFactory('ipopt').solve(model)`, and check that the solver reports an optimum."
+        )
+    return solution
+
+
+def evidence(model: Any, hessian: str | None = None) -> float:
+    """The negative log evidence of a solved Pyomo model, from its own Jacobians and with any edits.
+
+    `hessian` is "gauss-newton" or "full", and by default that of the result which the model came from.
+    """
+    with one_thread():
+        quadratic, minimum = procedure.curvature(_solved(model, ""), _wants_full(model, hessian))
+    return float(quadratic.evidence(minimum))
+
+
+def from_model(model: Any, solver: str = "user", hessian: str | None = None) -> Discovery:
+    """An ordinary result from a Pyomo model that you have edited and solved. `solver` is the name to report."""
+    from odr_pyomo.objective.pyomo_model import origin
+
+    with one_thread():
+        findings = procedure.assess(_solved(model, solver), _wants_full(model, hessian))
+    parent = origin(model).result
+    data, settings = (parent._data, parent._settings) if parent else ((), {})
+    return Discovery(findings, data, settings, edited=True, model=model)
+
+
+def _wants_full(model: Any, hessian: str | None) -> bool:
+    from odr_pyomo.objective.pyomo_model import origin
+
+    if hessian is not None:
+        return choice(hessian, ("gauss-newton", "full"), "hessian") == "full"
+    return origin(model).result is not None and origin(model).result._findings.full_hessian

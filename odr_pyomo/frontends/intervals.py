@@ -1,0 +1,37 @@
+"""Profile-likelihood intervals on a result, by name."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from odr_pyomo.errors import InputError
+from odr_pyomo.inference.procedure import plan
+from odr_pyomo.inference.profile import interval
+from odr_pyomo.problem.declarations import number, resolve
+
+if TYPE_CHECKING:
+    from odr_pyomo.frontends.result import Discovery
+
+log = logging.getLogger("odr_pyomo")
+
+
+def profile(result: Discovery, names: Sequence[str], level: float) -> dict[str, tuple[float, float]]:
+    """The interval of each named entry of θ, or of every active one."""
+    findings, system = result._findings, result._findings.problem.system
+    if not 0 < number(level, "level") < 1:
+        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
+    if result._edited and result._edit is None:
+        raise InputError("The intervals of an edited result need its edit as a function. Pass it as `edit`.")
+    entries = {system.names[k]: int(k) for k in np.flatnonzero(findings.problem.active)}
+    labels = {name: system.labels.get(name, name) for name in entries}
+    route, intervals = plan(None, None, False, result._edit).searching, {}
+    with threadpool_limits(1, "blas"):
+        for name in [resolve(name, labels, "parameter") for name in names] or entries:
+            log.info("profiling %s", name)
+            intervals[name] = interval(findings, route, entries[name], level)
+    return intervals

@@ -1,0 +1,75 @@
+"""Measurement errors that follow one another: error[i] = ρ · error[i − 1] + an independent part."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from odr_pyomo.inference.conditions import Conditions
+from odr_pyomo.inference.instrument import FEWEST_FOR_SHAPE, Instrument
+from odr_pyomo.inference.route import Solution
+from odr_pyomo.inference.tuning import LinearModel
+from odr_pyomo.objective.loss import predecessors
+from odr_pyomo.problem.arrays import Floats, Mask
+
+STRONGEST = 0.995
+#: A lag-1 correlation counts once it is this large, and this many of its standard errors.
+WEAKEST, SIGNIFICANT = 0.15, 4.0
+#: Correlated errors get a search of their own when a first look leaves them within this many nats.
+PROMISING = 10.0
+
+
+def lag_one(instrument: Instrument, errors: Floats) -> tuple[Floats, Mask]:
+    """Each column's lag-1 correlation of `errors`, and whether it counts."""
+    record, unit = instrument.specification.record, errors / instrument.std
+    before = predecessors(record)
+    chained = (before >= 0) & (record.point != record.point[before])
+    products = np.bincount(record.column, unit * unit[before] * chained)
+    squares = np.bincount(record.column, (unit**2 + unit[before] ** 2) / 2 * chained)
+    rho = products / np.maximum(squares, 1e-300)
+    return rho, (rho > WEAKEST) & (rho * np.sqrt(np.bincount(record.column, chained)) > SIGNIFICANT)
+
+
+def _open(instrument: Instrument) -> Mask:
+    """The columns whose correlation is estimated. A declared σ is taken to mean independent errors."""
+    declared = instrument.specification.noise.columns
+    counts = [(len(own), len(np.unique(instrument.specification.record.point[own]))) for own in instrument.members]
+    enough = np.array([count == distinct >= FEWEST_FOR_SHAPE for count, distinct in counts])
+    return enough & instrument.unknown & np.array([column.correlation is None for column in declared])
+
+
+def with_correlation_of(instrument: Instrument, errors: Floats, start: bool = False) -> Instrument:
+    """With each estimated correlation taken from `errors`. Only with `start` may a column gain one."""
+    if not (start or instrument.correlation.any()):
+        return instrument
+    rho, counts = lag_one(instrument, errors)
+    chosen = _open(instrument) & (counts if start else instrument.correlation > 0)
+    rho = np.where(chosen, np.clip(rho, 0.01, STRONGEST), instrument.correlation)
+    column = instrument.specification.record.column
+    rms = np.sqrt(np.bincount(column, (errors / instrument.std) ** 2) / np.bincount(column)) * instrument.level
+    # The independent part is what the data fix best, so it stays as it was tuned.
+    level = rms if start else instrument.level * np.sqrt((1 - instrument.correlation**2) / (1 - rho**2))
+    return replace(instrument, correlation=rho, level=np.where(chosen, level, instrument.level))
+
+
+@np.errstate(all="ignore")
+def correlated_alternative(conditions: Conditions, solution: Solution) -> Conditions | None:
+    """Conditions with correlated errors in place of process noise, where the linearised fit finds them promising."""
+    instrument = conditions.instrument
+    if not _open(instrument).any():
+        return None
+    try:
+        model = LinearModel(conditions, solution)
+        exact = replace(conditions, slack=conditions.target, noisy=conditions.noisy & ~conditions.estimated)
+        here = model.under(exact) if (conditions.noisy & conditions.estimated).any() else model.own
+        for _ in range(2):
+            guess = with_correlation_of(instrument, here.loss.errors(here.step.point), start=True)
+            if np.array_equal(guess.correlation, instrument.correlation):
+                return None
+            here = model.under(replace(exact, instrument=guess))
+        if model.evidence(here) > solution.evidence + PROMISING:
+            return None
+    except np.linalg.LinAlgError:
+        return None
+    return replace(exact, instrument=guess, slack=np.maximum(conditions.slack, exact.slack))

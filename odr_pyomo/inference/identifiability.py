@@ -1,0 +1,109 @@
+"""What the data cannot fix: parameters, hidden states, and candidates that are collinear on the trajectory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from odr_pyomo.inference.findings import Caution, Findings
+from odr_pyomo.objective.linearisation import Linearisation
+from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.expressions import to_text
+
+#: An estimate is not identifiable when more than this share of its variance is set by wide priors.
+PRIOR_SHARE = 0.5
+#: A collinearity is reported when it takes no more candidates than this, or than there are states.
+FEW = 3
+MOST_COMPARED = 150
+
+
+def assess(findings: Findings, here: Linearisation, informed: Mask) -> tuple[Mask, list[Caution]]:
+    """The entries of θ that only a wide prior holds, and the warnings. `informed` entries have a real prior."""
+    problem, loss, covariance = findings.problem, here.loss, findings.covariance
+    system, index = problem.system, np.flatnonzero(problem.active)
+    # An unmeasured entry's large variance acts as a wide prior too, on whatever it must move along with.
+    precision = np.diag(problem.prior_std[index] ** -2 * ~informed[index])
+    unmeasured = np.flatnonzero((loss.precision == 0) & ~loss.known)
+    loose_states = []
+    if len(unmeasured):
+        sensitivity, wide = here.state_sensitivity(), loss.covariance.ravel()[unmeasured]
+        precision = precision + sensitivity[unmeasured].T / wide @ sensitivity[unmeasured]
+        for d in np.setdiff1d(np.arange(loss.states), system.direct):
+            entries = np.unique(np.linspace(0, loss.count - 1, 7).astype(np.intp)) * loss.states + d
+            columns = here.state_covariance(entries) + sensitivity @ covariance @ sensitivity[entries].T
+            linked = covariance @ sensitivity[entries].T
+            held = (columns[unmeasured] ** 2).T @ (1 / wide) + (linked**2).T @ (
+                problem.prior_std[index] ** -2 * ~informed[index]
+            )
+            variance = columns[entries, np.arange(len(entries))]
+            if np.any((held > PRIOR_SHARE * variance) & (variance > problem.state_std[d] ** 2)):
+                loose_states.append(f"the hidden state {system.states[d]}")
+    loose = np.zeros(system.size, dtype=bool)
+    loose[index] = np.einsum("ij,jk,ki->i", covariance, precision, covariance) > PRIOR_SHARE * covariance.diagonal()
+    loose &= findings.std > 1e-6 * np.abs(findings.point.theta)
+    found = list(_collinear(findings, here))
+    if loose.any() or loose_states:
+        names = ", ".join([*np.array(system.names, dtype=object)[loose], *loose_states])
+        message = (
+            f"The data cannot fix {names}: other values fit equally well. Give one of them a known value or a "
+            "prior, state an initial value, or measure more."
+        )
+        found.insert(0, Caution("unidentifiable", message))
+    return loose, found
+
+
+@np.errstate(all="ignore")
+def _collinear(findings: Findings, here: Linearisation) -> Iterator[Caution]:
+    """A chosen term that a few other candidates of its equation reproduce to within what the data can tell."""
+    problem, system = findings.problem, findings.problem.system
+    rows = np.unique(np.linspace(0, here.loss.count - 1, 400).astype(np.intp))
+    noise = np.median(problem.state_std / np.maximum(here.point.states.std(axis=0), problem.state_std))
+    tolerance = 3 * noise * np.sqrt(len(system.columns) / len(problem.record.value))
+    for d in range(len(system.states)):
+        own = [k for k, c in enumerate(system.coefficients) if c.state == d]
+        own = sorted(own, key=lambda k: not problem.active[k])[:MOST_COMPARED]
+        values = np.array(
+            [np.broadcast_to(here.evaluation(system.coefficients[k].term), here.loss.count)[rows] for k in own]
+        )
+        sizes = np.linalg.norm(values.reshape(len(own), len(rows)), axis=1)
+        usable = np.flatnonzero(np.isfinite(sizes) & (sizes > 0))
+        if len(usable) < 2 or len(rows) < 2 * FEW:
+            continue
+        own, values = [own[i] for i in usable], values[usable] / sizes[usable, None]
+        for j in np.flatnonzero(problem.active[own]).tolist():
+            # A term that varies little is close to the constant, but that alone is no relation.
+            room = tolerance * max(values[j].std() * np.sqrt(len(rows)), 1.0 if np.ptp(values[j]) == 0 else 0.0)
+            others = _few_that_explain(values, int(j), room, max(FEW, len(system.states)))
+            if others:
+                names = [to_text(system.coefficients[own[i]].term) for i in (j, *sorted(others))]
+                yield Caution(
+                    "unidentifiable",
+                    f"The candidates {', '.join(names)} are collinear on these data, as under a conserved quantity, so "
+                    f"{names[0]} in {system.states[d]}' could be written with the others. Add a run that breaks the "
+                    "relation, or remove one of the states or terms.",
+                )
+                return
+
+
+def _few_that_explain(values: Floats, j: int, room: float, most: int) -> list[int]:
+    """Up to `most` rows of `values` whose combination is within `room` of row `j`, by a greedy choice from each row."""
+    gram = values @ values.T
+    everything = np.delete(np.arange(len(gram)), j)
+    full = np.linalg.solve(gram[np.ix_(everything, everything)] + 1e-12 * np.eye(len(everything)), gram[everything, j])
+    if gram[j, j] - gram[j, everything] @ full > room**2:
+        return []
+    best: list[int] = []
+    for first in everything:
+        chosen, left = [int(first)], gram
+        while len(chosen) <= (len(best) - 1 if best else most):
+            left = left - np.outer(left[chosen[-1]], left[chosen[-1]]) / left[chosen[-1], chosen[-1]]
+            if left[j, j] <= room**2:
+                best = chosen
+                break
+            gains = np.where(left.diagonal() > 1e-12, left[j] ** 2 / np.maximum(left.diagonal(), 1e-12), 0.0)
+            gains[j] = 0.0
+            if not gains.any():
+                break
+            chosen = [*chosen, int(np.argmax(gains))]
+    return best

@@ -1,0 +1,207 @@
+"""The measurement noise of each column: its level, growth with the signal, outliers and correlation.
+
+    σ of a measurement = level × √(1 − share + share · signal² / mean signal²),   or its own error if an outlier
+
+An outlier's σ is the size of its error, which is the reweighting of a heavy-tailed likelihood: it stays in
+the data and has next to no pull.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from odr_pyomo.errors import InputError, blame
+from odr_pyomo.inference.smoothing import Series, clipped_rms, differences, first_noise, noise_floor, roughness
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.noise import ColumnNoise
+from odr_pyomo.problem.specification import Specification
+
+#: The shares of the variance that may grow with the signal. The last keeps a floor of 1% under a decay.
+SHARES = np.array([0.0, 0.5, 0.8, 0.95, 0.99, 0.999, 0.9999])
+#: The gain in nats that makes noise proportional. Constant noise reaches it once in 10⁴ columns.
+PROPORTIONAL_GAIN = 8.0
+#: An error is wild beyond this many σ. Gaussian noise gets there once in 150,000 samples.
+WILD = 4.5
+#: A column with fewer values is taken to have constant, Gaussian, independent noise.
+FEWEST_FOR_SHAPE = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Instrument:
+    """Arrays named in the singular are by column; `shape` and `wild` are by measurement."""
+
+    specification: Specification
+    level: Floats
+    share: Floats
+    correlation: Floats
+    shape: Floats
+    #: The size of each outlier's error, and zero for any other measurement.
+    wild: Floats
+
+    @cached_property
+    def members(self) -> list[Indices]:
+        """The measurements of each column."""
+        return [np.flatnonzero(self.specification.record.column == c) for c in range(len(self.level))]
+
+    @property
+    def regular_std(self) -> Floats:
+        return self.level[self.specification.record.column] * self.shape
+
+    @property
+    def std(self) -> Floats:
+        """σ of each measurement."""
+        return np.maximum(self.regular_std, self.wild)
+
+    @property
+    def unknown(self) -> Mask:
+        """The columns whose level is estimated."""
+        return np.array([not column.known for column in self.specification.noise.columns])
+
+    def series(self, c: int) -> Series:
+        record, own = self.specification.record, self.members[c]
+        return Series(record.run_of[record.point[own]], record.times[record.point[own]], record.value[own])
+
+    def groups(self) -> list[Indices]:
+        """The sets of columns that share one estimated level."""
+        unknown = np.flatnonzero(self.unknown)
+        if self.specification.noise.shared:
+            return [unknown] if len(unknown) else []
+        return [np.array([c]) for c in unknown]
+
+    def limits(self, group: Indices) -> tuple[float, float]:
+        """The least and the greatest level of a group."""
+        series = [self.series(c) for c in group]
+        return max(map(noise_floor, series)), 2 * max(float(s.value.std()) for s in series)
+
+    def seeing(self, signal: Floats, errors: list[tuple[Indices, Floats]] | None) -> Instrument:
+        """With the shapes that follow `signal`. `errors` holds each column's noise samples, to choose shares by."""
+        level, share, shape = self.level.copy(), self.share.copy(), self.shape.copy()
+        for c, (declared, own) in enumerate(zip(self.specification.noise.columns, self.members, strict=True)):
+            power = signal[own] ** 2 / (np.mean(signal[own] ** 2) or 1.0)
+            if declared.relative is not None:
+                floor = declared.std or 0.01 * declared.relative * np.sqrt(np.mean(signal[own] ** 2))
+                std = np.hypot(floor, declared.relative * signal[own])
+                level[c] = np.sqrt(np.mean(std**2))
+                share[c], shape[own] = 1 - (floor / level[c]) ** 2, std / level[c]
+            elif not declared.known:
+                if errors is not None and _shape_is_open(declared, len(own), self.specification.noise.shared):
+                    where, samples = errors[c]
+                    share[c] = _best_share(power[where], samples)
+                    if share[c] != self.share[c]:
+                        typical = clipped_rms(samples / np.sqrt(1 - share[c] + share[c] * power[where]))
+                        level[c] = max(typical, noise_floor(self.series(c)))
+                shape[own] = np.sqrt(1 - share[c] + share[c] * power)
+        return replace(self, level=level, share=share, shape=shape)
+
+    def after_fit(self, errors: Floats, trusted: bool) -> Instrument:
+        """Updated from a fit's errors. They are `trusted` where the fit is too stiff to follow the noise."""
+        samples = []
+        for own in self.members:
+            regular = np.flatnonzero(self.wild[own] == 0)
+            samples.append((regular, errors[own][regular]))
+        updated = self.seeing(self.specification.record.value - errors, samples if trusted else None)
+        wild = np.zeros_like(self.wild)
+        for declared, own in zip(self.specification.noise.columns, self.members, strict=True):
+            if _may_have_outliers(declared, len(own)):
+                found = _isolated(errors[own] / updated.regular_std[own], self.wild[own] > 0)
+                wild[own[found]] = np.abs(errors[own[found]])
+        return replace(updated, wild=wild)
+
+
+def first_instrument(specification: Specification) -> Instrument:
+    """The noise as declared, and otherwise as the differences of the data show it."""
+    columns, count = specification.noise.columns, len(specification.record.value)
+    share = np.array([SHARES[-1] if column.kind == "proportional" else 0.0 for column in columns])
+    correlation = np.array([column.correlation or 0.0 for column in columns])
+    found = Instrument(specification, np.ones(len(columns)), share, correlation, np.ones(count), np.zeros(count))
+    for c, (declared, own) in enumerate(zip(columns, found.members, strict=True)):
+        series = found.series(c)
+        if correlation[c] and len(series.merged()[0].time) < len(own):
+            with blame("noise"):
+                name = specification.system.columns[c].name
+                raise InputError(f"{name} has replicates, so its errors have no order to correlate in. Average them.")
+        if declared.error_bars:
+            bars = specification.noise.error_bars[own]
+            found.level[c] = np.sqrt(np.mean(bars**2))
+            found.shape[own] = bars / found.level[c]
+        else:
+            found.level[c] = declared.std or first_noise(series) / np.sqrt((1 - correlation[c]) / (1 + correlation[c]))
+        if _may_have_outliers(declared, len(own)):
+            found.wild[own] = _spikes(series)
+    for group in found.groups():
+        found.level[group] = np.sqrt(np.mean(found.level[group] ** 2))
+    return found
+
+
+def first_errors(instrument: Instrument) -> list[tuple[Indices, Floats]]:
+    """Each column's noise samples, before there is any fit."""
+    samples = []
+    for c, own in enumerate(instrument.members):
+        regular = instrument.wild[own] == 0
+        where, values = roughness(instrument.series(c).where(regular))
+        samples.append((np.flatnonzero(regular)[where], values))
+    return samples
+
+
+def _shape_is_open(declared: ColumnNoise, count: int, shared: bool) -> bool:
+    return declared.kind is None and not shared and count >= FEWEST_FOR_SHAPE
+
+
+def _may_have_outliers(declared: ColumnNoise, count: int) -> bool:
+    """A declared σ is taken at its word, unless outliers are declared too."""
+    if declared.outliers is not None:
+        return declared.outliers
+    return not declared.known and count >= FEWEST_FOR_SHAPE
+
+
+def _best_share(power: Floats, errors: Floats) -> float:
+    if len(errors) < FEWEST_FOR_SHAPE / 2 or not errors.any():
+        return 0.0
+    variance = 1 - SHARES[:, None] + SHARES[:, None] * power
+    # The largest few are left out, so that a spike in the signal or an outlier cannot decide.
+    keep = len(errors) - len(errors) // 100
+    scaled = np.partition(errors**2 / variance, keep - 1, axis=1)[:, :keep]
+    cost = (np.log(variance).sum(axis=1) + len(errors) * np.log(scaled.mean(axis=1) + 1e-300)) / 2
+    cost[0] -= PROPORTIONAL_GAIN + len(errors) / 100
+    return float(SHARES[np.argmin(cost)])
+
+
+def _local_size(values: Floats, half: int) -> Floats:
+    """A robust σ of the values around each one."""
+    half = min(half, len(values) - 1)
+    return 1.5 * np.median(sliding_window_view(np.pad(np.abs(values), half, "reflect"), 2 * half + 1), axis=1)
+
+
+def _isolated(unit_errors: Floats, suspected: Mask) -> Indices:
+    """The wild errors among quiet neighbours. A whole stretch of large errors is the model's fault."""
+    size = np.abs(unit_errors)
+    limit = np.where(suspected, WILD - 1, WILD)
+    if not (size > limit).any():
+        return np.zeros(0, dtype=np.intp)
+    return np.flatnonzero((size > limit) & (size > 3 * _local_size(unit_errors, 3)))
+
+
+def _spikes(series: Series) -> Floats:
+    """The size of each error that alone explains the fourth differences around it, and zero elsewhere."""
+    means, group = series.merged()
+    wild = np.zeros(len(means.time))
+    for _ in range(3):
+        first, weights, rough = differences(replace(means, value=means.value - wild), 4)
+        if len(rough) < 9 or not (np.abs(rough) > (WILD + 1) * (typical := clipped_rms(rough))).any():
+            break
+        level = np.maximum(_local_size(rough, 15), typical)
+        place = first[:, None] + np.arange(5)
+        overlap, norm, total, floor = (
+            np.bincount(place.ravel(), np.broadcast_to(x, place.shape).ravel(), len(wild))
+            for x in (weights * rough[:, None], weights**2, rough[:, None] ** 2, weights**2 * level[:, None] ** 2)
+        )
+        size = overlap / np.maximum(norm, 1e-12)
+        explained = size * overlap
+        peak = explained >= sliding_window_view(np.pad(explained, 2), 5).max(axis=1)
+        found = peak & (norm > 0.5) & (explained > 2 * WILD**2 * floor) & (explained > 0.9 * total)
+        wild[found] += size[found]
+    return np.abs(wild)[group] * (np.bincount(group) == 1)[group]

@@ -1,0 +1,202 @@
+"""From a specification to findings: search, make the reported fit, and assess it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from odr_pyomo.errors import ConvergenceError, InputError
+from odr_pyomo.inference import diagnostics, identifiability, paper
+from odr_pyomo.inference.conditions import Conditions
+from odr_pyomo.inference.findings import Findings, Rival, Visit
+from odr_pyomo.inference.parallel import Workers
+from odr_pyomo.inference.route import Route, Solution
+from odr_pyomo.inference.schedule import Schedule
+from odr_pyomo.inference.search import Search
+from odr_pyomo.objective.linearisation import linearise
+from odr_pyomo.objective.quadratic import Minimum, Quadratic
+from odr_pyomo.objective.workspace import Edit
+from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.problem import Point
+from odr_pyomo.problem.specification import Specification
+from odr_pyomo.solvers.choice import choose, default_name
+from odr_pyomo.solvers.contract import Solver
+from odr_pyomo.solvers.embedded import Embedded
+
+log = logging.getLogger("odr_pyomo")
+
+FINAL_ITERATIONS = 300
+#: Beyond this many entries of X, the Pyomo model costs many times the whole search, for the same answer.
+LARGEST_FOR_PYOMO = 40_000
+MOST_RIVALS, FAINTEST_RIVAL = 10, 1e-3
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Who fits the candidates, and who makes the reported fit."""
+
+    searching: Route
+    reporting: Route | None = None
+    method: str = "greedy"
+    workers: Workers = field(default_factory=Workers)
+    note: str = ""
+
+
+def plan(solver: str | Solver | None, options: Mapping[str, Any] | None, verbose: bool, edit: Edit | None) -> Plan:
+    """A named solver, and any solver of an edited model, does all. Otherwise the embedded one does the search."""
+    if solver is not None:
+        return Plan(Route(choose(solver, options, verbose), edit))
+    name = default_name()
+    if name == "embedded" and edit is not None:
+        raise InputError(
+            "`edit` needs a solver that works on the Pyomo model, and none is installed. "
+            "Install one, for example with `pip install pyomo-pounce`."
+        )
+    route = Route(choose(name, options, verbose), edit, compact=edit is None)
+    if name == "embedded":
+        return Plan(route, note="no Pyomo solver is installed")
+    return Plan(route) if edit is not None else Plan(Route(Embedded()), route)
+
+
+@dataclass(frozen=True, eq=False)
+class Searched:
+    """The chosen terms and noise levels, before the final fit."""
+
+    conditions: Conditions
+    active: Mask
+    point: Point
+    path: list[Visit]
+    #: The models that the search looked at, with how many nats each is behind.
+    models: list[tuple[Mask, float]]
+    #: Whether the search's own fit of these terms converged.
+    converged: bool = True
+
+
+def infer(specification: Specification, how: Plan) -> Findings:
+    """Run the search, if there are terms to choose, and the final fit."""
+    return finish(search(specification, how), how)
+
+
+def search(specification: Specification, how: Plan) -> Searched:
+    route = how.searching
+    if how.method == "paper":
+        conditions, smooth = paper.conditions_for(specification, route)
+        best, path = paper.eliminate(conditions, smooth, route, how.workers)
+        return Searched(conditions, best.active, best.point, path, [])
+    if specification.record.rule.name == "integral":
+        schedule = Schedule(specification, route)
+        stage = schedule.run()
+        last, conditions, path = stage.search, stage.tuned.conditions, schedule.path
+    else:
+        last = _search_under_other_rule(specification, route)
+        conditions, path = last.conditions, last.path
+    models = last.models() if last.ranking else []
+    return Searched(conditions, last.best.active, last.best.point, path, models, last.best.converged)
+
+
+def finish(found: Searched, how: Plan) -> Findings:
+    """The final fit at full precision, assessed."""
+    log.info("final fit")
+    problem, path = found.conditions.problem(found.active), found.path
+    problem = replace(problem, marginal=problem.marginal and how.method != "paper")
+    solution = how.searching.fit(problem, found.point, 0.0, FINAL_ITERATIONS)
+    if not solution.converged and not (found.converged and solution.laplace):
+        raise ConvergenceError(f"No fit converged. {solution.outcome.advice}")
+    solution, note = reported(solution, how)
+    findings = assess(solution, found.conditions.specification.full_hessian, found.conditions, found.models)
+    if how.method != "paper":
+        path = [*path, Visit.of(solution.problem, findings.evidence)]
+    return replace(findings, path=tuple(path), solver_note=note)
+
+
+def _search_under_other_rule(specification: Specification, route: Route) -> Search:
+    """Only the integral rule's marginal can choose the σ's, so it does, and the search goes on from its answer."""
+    conditions, point = paper.conditions_for(specification, route, search=True)
+    active = specification.system.complete(point.theta != 0)
+    last = Search(route, conditions, route.fit(conditions.problem(active), point), final=True)
+    last.run()
+    return last
+
+
+def reported(solution: Solution, how: Plan) -> tuple[Solution, str]:
+    """The fit to report, and why it is the embedded solver's where the default would have another."""
+    if how.reporting is None:
+        return solution, how.note
+    if solution.point.states.size > LARGEST_FOR_PYOMO:
+        return solution, "the record is too long for the Pyomo model to be worth building"
+    name = how.reporting.solver.name
+    log.info("solving the Pyomo model with %s", name)
+    final = how.reporting.fit(solution.problem, solution.point, 0.0, FINAL_ITERATIONS)
+    if not final.converged:
+        return solution, f"{name} ended with status {final.outcome.status}"
+    if solution.converged and final.evidence > solution.evidence + 0.1:
+        return solution, f"{name} moved to a worse local optimum"
+    return final, ""
+
+
+def curvature(solution: Solution, full: bool) -> tuple[Quadratic, Minimum]:
+    """The quadratic that gives the evidence and the standard errors, and its minimum."""
+    assert solution.laplace is not None
+    if not full:
+        return solution.laplace.quadratic, solution.laplace.minimum
+    quadratic = solution.laplace.full()
+    minimum = quadratic.minimise(solution.active)
+    if minimum is None:
+        raise ConvergenceError(
+            "The full Hessian is not positive definite at this fit, so it gives no evidence. The data barely fix "
+            "some direction: use the Gauss-Newton Hessian, or a smaller model."
+        )
+    return quadratic, minimum
+
+
+def assess(
+    solution: Solution, full: bool, conditions: Conditions | None = None, models: Sequence[tuple[Mask, float]] = ()
+) -> Findings:
+    """The findings of a solution. `models` are those that the search looked at, with their gaps in nats."""
+    problem, system = solution.problem, solution.problem.system
+    quadratic, minimum = curvature(solution, full)
+    root = minimum.root[: len(quadratic.index)][problem.active[quadratic.index]]
+    weights = np.exp(-np.array([gap for _, gap in models]))
+    weights /= weights.sum()
+    rivals = [Rival(active, float(weight)) for (active, _), weight in zip(models, weights, strict=True)]
+    column, instrument = problem.record.column, conditions.instrument if conditions else None
+    std = (
+        problem.measurement_std
+        if instrument is None
+        else np.where(instrument.wild > 0, instrument.regular_std, problem.measurement_std)
+    )
+    findings = Findings(
+        problem=problem,
+        point=solution.point,
+        covariance=root @ root.T,
+        evidence=float(quadratic.evidence(minimum)),
+        solver=solution.solver,
+        outcome=solution.outcome,
+        inclusion=np.clip(weights @ [active for active, _ in models], 0, 1) if models else np.full(system.size, np.nan),
+        unidentifiable=np.zeros(system.size, dtype=bool),
+        noise=np.array([_rms(std[column == c]) for c in range(len(system.columns))]),
+        proportional=instrument.share if instrument else np.zeros(len(system.columns)),
+        outliers=np.flatnonzero(std < problem.measurement_std),
+        rivals=tuple(rival for rival in rivals[1 : 1 + MOST_RIVALS] if rival.weight > FAINTEST_RIVAL),
+        weight=rivals[0].weight if rivals else None,
+        full_hessian=full,
+    )
+    try:
+        here = linearise(problem, solution.point)
+        here.step  # noqa: B018 (it raises now if it ever will)
+    except np.linalg.LinAlgError:
+        return replace(findings, cautions=tuple(diagnostics.cautions(findings, None)))
+    informed = np.array(
+        [False] * len(system.coefficients) + [p.prior_std is not None for p in system.parameters], dtype=bool
+    )
+    loose, doubts = identifiability.assess(findings, here, informed)
+    return replace(findings, unidentifiable=loose, cautions=(*diagnostics.cautions(findings, here), *doubts))
+
+
+def _rms(values: np.ndarray) -> float:
+    """Exact where all values are equal, so that a declared σ comes back as it was written."""
+    return float(values[0] if np.ptp(values) == 0 else np.sqrt(np.mean(values**2)))

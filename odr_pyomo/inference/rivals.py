@@ -1,0 +1,64 @@
+"""Rival models of the same data, made comparable: one rule, one mesh, and a proper prior on free starts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+
+import numpy as np
+
+from odr_pyomo.inference import mesh
+from odr_pyomo.inference.conditions import declared_floor, mesh_is_fixed
+from odr_pyomo.inference.findings import Findings
+from odr_pyomo.inference.procedure import Plan, Searched, finish, search
+from odr_pyomo.objective.loss import HALF_LOG_2PI
+from odr_pyomo.problem.specification import Specification
+
+
+def on_one_mesh(
+    specifications: Sequence[Specification],
+    plans: Sequence[Plan],
+    contexts: Sequence[Callable[[], AbstractContextManager[None]]],
+) -> list[Findings]:
+    """Each rival's findings, on the union of the meshes that each needs. Each is searched inside its context."""
+    found = []
+    for specification, how, context in zip(specifications, plans, contexts, strict=True):
+        with context():
+            found.append(search(specification, how))
+    meshes = [
+        np.unique(np.concatenate([run.mesh for run in runs]))
+        for runs in zip(*(one.conditions.record.runs for one in found), strict=True)
+    ]
+    return [finish(_remeshed(one, meshes), how) for one, how in zip(found, plans, strict=True)]
+
+
+def _remeshed(found: Searched, meshes: Sequence[np.ndarray]) -> Searched:
+    conditions, old = found.conditions, found.conditions.record
+    if mesh_is_fixed(conditions.specification):
+        return found
+    runs = []
+    for run, union in zip(old.runs, meshes, strict=True):
+        # Rivals may start at different times, and may place the same point with different rounding.
+        new = union[(union > run.mesh[0]) & (union < run.mesh[-1])]
+        after, tiny = np.searchsorted(run.mesh, new), 1e-3 * np.diff(run.mesh).min()
+        new = new[np.minimum(run.mesh[after] - new, new - run.mesh[after - 1]) > tiny]
+        runs.append(replace(run, mesh=np.union1d(run.mesh, new[np.diff(new, prepend=-np.inf) > tiny])))
+    record = replace(old, runs=tuple(runs))
+    floor = declared_floor(conditions.specification, record)
+    if conditions.specification.noise.dynamics_std is None and isinstance(conditions.floor, np.ndarray):
+        floor = np.abs(mesh.carried(conditions.floor, old, record))
+    conditions = replace(conditions, record=record, floor=floor)
+    return replace(found, conditions=conditions, point=mesh.moved(found.point, old, record))
+
+
+def comparable_evidence(findings: Findings) -> float:
+    """The negative log evidence with a prior on each free initial value, as wide as that state's range.
+
+    The marginal itself gives them a flat prior of unit density. That cancels between models with the same free
+    starts, but would let the choice of units decide between any others.
+    """
+    record, states = findings.problem.record, findings.point.states
+    width = np.maximum(np.sqrt(np.mean(states**2, axis=0)), findings.problem.state_std)
+    free = np.isnan(record.known[record.edges[:-1]])
+    return findings.evidence + float(np.sum(free * (np.log(width) + HALF_LOG_2PI)))

@@ -1,0 +1,133 @@
+"""Greedy search under fixed noise levels: rank the moves in closed form, refit the best few, repeat."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from odr_pyomo.inference.conditions import Conditions
+from odr_pyomo.inference.findings import Visit
+from odr_pyomo.inference.moves import Landscape
+from odr_pyomo.inference.route import Route, Solution
+from odr_pyomo.inference.screening import shortlist
+from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.problem import Point
+
+log = logging.getLogger("odr_pyomo")
+
+#: How many proposals are refitted before the current model is kept, by a thorough route and by another.
+REFITS = {True: 3, False: 2}
+#: A thorough search also refits a model that is predicted to be worse by up to this many nats.
+BENEFIT_OF_DOUBT = 2.0
+TRIAL_ITERATIONS = 25
+
+
+@dataclass(eq=False)
+class Search:
+    """One search. `scores` holds every model refitted, and `ranking` the last look around `best`."""
+
+    route: Route
+    conditions: Conditions
+    best: Solution
+    #: Whether this search decides the answer. An earlier one only has to stay near it.
+    final: bool = False
+    path: list[Visit] = field(default_factory=list)
+    scores: dict[bytes, float] = field(default_factory=dict)
+    ranking: list[tuple[Mask, float]] = field(default_factory=list)
+
+    def run(self, rivals: Iterable[Solution] = ()) -> Solution:
+        """Improve on `best` until no proposal does. `rivals` are fits on this mesh that deserve a try."""
+        self._accept(self.best)
+        if not (self.best.problem.system.selectable & ~self.best.problem.system.required).any():
+            return self.best
+        for rival in rivals:
+            self._try(rival.active, rival.point)
+        while self._propose(self.best) or self._bridge():
+            pass
+        return self.best
+
+    def models(self) -> list[tuple[Mask, float]]:
+        """Each model looked at and how many nats worse than the best it is: by its refit where it had one."""
+        gaps = {active.tobytes(): max(gap, 0.0) for active, gap in self.ranking}
+        gaps.update(
+            {key: max(score - self.merit(self.best), 0.0) for key, score in self.scores.items() if np.isfinite(score)}
+        )
+        gaps.pop(self.best.active.tobytes(), None)
+        others = [(np.frombuffer(key, dtype=bool), gap) for key, gap in gaps.items()]
+        return [(self.best.active, 0.0), *sorted(others, key=lambda model: model[1])]
+
+    def merit(self, solution: Solution) -> float:
+        """The score, less the evidence's constant while the slack is mere softening.
+
+        Under more slack than the data show, log det S rewards any term that damps the dynamics.
+        """
+        softened = (self.conditions.slack > 1.5 * self.conditions.target) & ~self.conditions.noisy
+        return (
+            solution.score - solution.laplace.quadratic.constant
+            if solution.laplace and softened.any()
+            else solution.score
+        )
+
+    def _accept(self, solution: Solution) -> None:
+        self.best, self.scores[solution.active.tobytes()] = solution, self.merit(solution)
+        if solution.converged:
+            self.path.append(Visit.of(solution.problem, solution.evidence))
+            terms = np.count_nonzero(solution.active & solution.problem.system.selectable)
+            log.info("%d terms, -log evidence %.1f", terms, solution.evidence)
+
+    def _fit(self, active: Mask, start: Point) -> Solution | None:
+        if active.tobytes() in self.scores:
+            return None
+        solution = self.route.fit(self.conditions.problem(active), start, limit=TRIAL_ITERATIONS)
+        self.scores[active.tobytes()] = self.merit(solution)
+        return solution
+
+    def _try(self, active: Mask, start: Point) -> bool:
+        return self._take(self._fit(active, start))
+
+    def _take(self, solution: Solution | None) -> bool:
+        if solution is None or not self.merit(solution) < self.merit(self.best) - 1e-3:
+            return False
+        self._accept(solution)
+        return True
+
+    def _propose(self, base: Solution) -> bool:
+        """Refit the models that look best from `base`, until one is better than the best so far."""
+        if base.laplace is None:
+            return False
+        thorough = self.route.thorough and self.final
+        landscape = Landscape(base.problem.system, base.laplace.wider(shortlist(base)))
+        ranking, here = landscape.explore(base.active, thorough=self.final), landscape.predict(base.active)
+        if base is self.best and here is not None:
+            self.ranking = [(p.active, p.score - here.score) for p in ranking]
+        # Predictions are relative to `base`. One that did not converge, or may not be chosen, sets no bar.
+        bar = np.inf
+        if here is not None and np.isfinite(self.merit(base)):
+            bar = here.score + self.merit(self.best) - self.merit(base) + (BENEFIT_OF_DOUBT if thorough else -1e-3)
+        fresh = [p for p in ranking if p.score < bar and p.active.tobytes() not in self.scores]
+        for prediction in fresh[: REFITS[self.route.thorough]]:
+            theta = landscape.quadratic.scatter(prediction.minimum.theta, base.point.theta)
+            # The linear prediction of a parameter is unsafe over a long way, so it starts where it is.
+            theta = np.where(base.problem.system.selectable, theta, base.point.theta)
+            if self._try(prediction.active, Point(base.point.states, theta)):
+                return True
+        return False
+
+    def _bridge(self) -> bool:
+        """Look on from the model with one parameterized term more.
+
+        While a term is out its parameters sit at a guess, so the closed form undersells it.
+        """
+        best, system = self.best, self.best.problem.system
+        count = len(system.coefficients)
+        idle = (system.uses & ~best.active[count:]).any(axis=1)
+        for needs in np.unique(system.uses[idle], axis=0) if self.route.thorough else ():
+            chosen = best.active.copy()
+            chosen[:count] |= (system.uses == needs).all(axis=1)
+            bridge = self._fit(system.complete(chosen), best.point)
+            if bridge is not None and (self._take(bridge) or self._propose(bridge)):
+                return True
+        return False

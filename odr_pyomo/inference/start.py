@@ -1,0 +1,164 @@
+"""Where inference begins: a first mesh, noise levels, a trajectory and some values of θ."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from odr_pyomo.inference.conditions import Conditions, declared_floor, mesh_is_fixed
+from odr_pyomo.inference.domain import refuse_undefined
+from odr_pyomo.inference.instrument import Instrument, first_errors, first_instrument
+from odr_pyomo.inference.mesh import first_mesh
+from odr_pyomo.inference.regression import Regression, nonlinear_symbols
+from odr_pyomo.inference.route import Route
+from odr_pyomo.inference.smoothing import Series, Spline
+from odr_pyomo.objective.rules import operators, trapezoid_weights
+from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.problem import Point, Record
+from odr_pyomo.problem.specification import Specification
+from odr_pyomo.solvers.embedded import admissible
+
+#: The first slack lets a state drift by this share of its spread within its own time scale.
+SOFTEST = 0.1
+#: Further starts multiply the parameters by this, or divide them.
+START_FACTOR = 3.0
+#: A library with more candidates than this is not fitted whole. The search grows a model from nothing.
+LARGEST_FITTED_WHOLE = 200
+
+
+def begin(specification: Specification, route: Route) -> tuple[Conditions, Mask, list[Point]]:
+    """Soft conditions, the first model, and its starts, best first."""
+    system, record = specification.system, specification.record
+    instrument, splines = _smooth(first_instrument(specification))
+    states, slopes, unseen = _trajectory(specification, record, splines)
+    if not mesh_is_fixed(specification):
+        curves = [(s(record.run_of, record.times), s(record.run_of, record.times, 1)) for s in splines]
+        scale = min(np.divide(*_sizes(record, x[:, None], slope[:, None]))[0] for x, slope in curves)
+        record = first_mesh(record, scale)
+        states, slopes, unseen = _trajectory(specification, record, splines)
+
+    spread, rate = _sizes(record, states, slopes)
+    if unseen.any():
+        columns = [instrument.series(c).value.std() for c in range(len(splines))]
+        spread[unseen] = np.abs(states).max(axis=0)[unseen]
+        spread[unseen] = np.where(spread[unseen] > 0, spread[unseen], np.median(columns))
+        pace = [
+            np.divide(*_sizes(record, *(s(record.run_of, record.times, n)[:, None] for n in (0, 1)))) for s in splines
+        ]
+        rate[unseen] = spread[unseen] / np.min(pace)
+    theta = np.array([0.0] * len(system.coefficients) + [p.start for p in system.parameters])
+    nothing = np.zeros(len(system.states))
+    conditions = Conditions(specification, record, instrument, spread, rate, nothing, nothing > 0, theta, theta)
+    conditions = _softened(replace(conditions, floor=declared_floor(specification, record)), Point(states, theta))
+    refuse_undefined(system, record, Point(states, theta), set(np.array(system.states)[unseen]))
+    if unseen.any():
+        conditions, states = _first_hidden(conditions, route, Point(states, theta), unseen)
+
+    whole = np.count_nonzero(system.selectable) <= LARGEST_FITTED_WHOLE
+    active = system.complete(np.full(system.size, whole))
+    thetas = [theta]
+    if nonlinear_symbols(system):
+        regression = Regression(conditions.problem(system.complete(np.ones(system.size, dtype=bool))), states)
+        thetas.insert(0, regression.scan(theta))
+    if nonlinear_symbols(system) or unseen.any():
+        thetas += _varied(specification, thetas[0])
+    conditions = conditions.with_prior_at(Point(states, thetas[0]))
+    problem = conditions.problem(active)
+    regression = Regression(problem, states)
+    distinct = {theta.tobytes(): theta for theta in thetas}.values()
+    return conditions, active, [admissible(problem, Point(states, regression.coefficients(t))) for t in distinct]
+
+
+def _smooth(instrument: Instrument) -> tuple[Instrument, list[Spline]]:
+    """A spline through each column, and the noise's growth with the signal as those splines show it."""
+    record, direct = instrument.specification.record, instrument.specification.system.direct
+    spans = np.array([[run.mesh[0], run.mesh[-1]] for run in record.runs])
+    initial = np.array([run.initial for run in record.runs])
+
+    def spline(c: int) -> Spline:
+        series, std = instrument.series(c), instrument.std[instrument.members[c]]
+        runs = np.flatnonzero(~np.isnan(initial[:, direct[c]]) & (direct[c] >= 0))
+        run, time = np.append(series.run, runs), np.append(series.time, spans[runs, 0])
+        order = np.lexsort((time, run))
+        value, std = np.append(series.value, initial[runs, direct[c]]), np.append(std, [std.min() / 10] * len(runs))
+        return Spline(Series(run[order], time[order], value[order]), std[order], spans)
+
+    splines, signal = [spline(c) for c in range(len(direct))], np.empty(len(record.value))
+    for c, own in enumerate(instrument.members):
+        signal[own] = splines[c](record.run_of[record.point[own]], record.times[record.point[own]])
+    instrument = instrument.seeing(signal, first_errors(instrument))
+    return instrument, [spline(c) if instrument.share[c] else splines[c] for c in range(len(direct))]
+
+
+def _trajectory(specification: Specification, record: Record, splines: list[Spline]) -> tuple[Floats, Floats, Mask]:
+    """The states and their slopes from the splines. Those that no spline gives are `unseen`, and constant."""
+    system = specification.system
+    given = np.array([np.where(np.isnan(run.initial), run.guess, run.initial) for run in record.runs])
+    states, unseen = np.nan_to_num(given)[record.run_of], np.ones(len(system.states), dtype=bool)
+    slopes = np.zeros_like(states)
+    sources = {system.states[d]: (spline, 0) for d, spline in zip(system.direct, splines, strict=True) if d >= 0}
+    for d, name in enumerate(system.states):
+        if system.rates.get(name) in sources:
+            spline, order = sources[system.rates[name]]
+            sources[name] = spline, order + 1
+        if name in sources:
+            spline, order = sources[name]
+            states[:, d], slopes[:, d] = (spline(record.run_of, record.times, n) for n in (order, order + 1))
+            unseen[d] = False
+    # Just inside any bound, since a term such as log x is undefined on it.
+    margin = 1e-6 * np.abs(states).max(axis=0)
+    states = np.clip(states, system.state_lower + margin, system.state_upper - margin)
+    return np.where(np.isnan(record.known), states, record.known), slopes, unseen
+
+
+def _sizes(record: Record, states: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+    """Each state's standard deviation and rms rate. It is taken to cross its spread at least once a run."""
+    weights = trapezoid_weights(record) / record.steps.sum()
+    spread = np.sqrt(weights @ (states - weights @ states) ** 2)
+    spread = np.maximum(spread, 1e-9 * np.abs(states).max(axis=0) + 1e-150)
+    return spread, np.maximum(np.sqrt(weights @ slopes**2), spread * len(record.runs) / record.steps.sum())
+
+
+def _softened(conditions: Conditions, point: Point, softness: float = SOFTEST) -> Conditions:
+    system = conditions.specification.system
+    # A column that is all noise has next to no spread left once smoothed.
+    duration = conditions.record.steps.sum() / len(conditions.record.runs)
+    spread = np.maximum(conditions.spread, 0.3 * conditions.precision)
+    rate = np.maximum(conditions.rate, spread / duration)
+    defined = np.isin(system.states, list(system.rates.values()))
+    slack = np.maximum(softness * np.sqrt(spread * rate) * ~defined, conditions.target)
+    return replace(conditions, spread=spread, rate=rate, slack=slack).with_prior_at(point)
+
+
+def _first_hidden(conditions: Conditions, route: Route, point: Point, unseen: Mask) -> tuple[Conditions, Floats]:
+    """A trajectory for the unseen states: the best one under the known terms, with θ held near its start.
+
+    Their sizes are guesses at first, so the fit is repeated with the sizes that it shows.
+    """
+    system, record = conditions.specification.system, conditions.record
+    scale = np.where(point.theta != 0, np.abs(point.theta), 1.0)
+    for _ in range(3):
+        problem = _softened(conditions, point, 3 * SOFTEST).problem(system.required)
+        held = np.where(system.selectable, problem.prior_std, 1e-3 * scale)
+        solution = route.fit(replace(problem, prior_mean=point.theta, prior_std=held), point, tolerance=1.0, limit=30)
+        if solution.laplace is None:
+            break
+        point = Point(solution.point.states, point.theta)
+        spread, rate = _sizes(record, point.states, operators(record).derivative @ point.states)
+        before = conditions.spread
+        # A state that has not moved yet keeps a share of its size.
+        spread = np.where(unseen, np.maximum(spread, before / 5), before)
+        rate = np.where(unseen, np.maximum(rate, conditions.rate / 5), conditions.rate)
+        conditions = replace(conditions, spread=spread, rate=rate)
+        if (np.abs(np.log(spread / before)) < 0.7).all():
+            break
+    return _softened(conditions, point), point.states
+
+
+def _varied(specification: Specification, theta: Floats) -> list[Floats]:
+    """Further starts: every parameter scaled up, scaled down, and alternately each way."""
+    count = len(specification.system.coefficients)
+    alternate = (-1.0) ** np.arange(len(theta) - count)
+    patterns = [np.abs(alternate), -np.abs(alternate), alternate, -alternate]
+    return [np.concatenate([theta[:count], theta[count:] * START_FACTOR**pattern]) for pattern in patterns]

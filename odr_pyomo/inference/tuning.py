@@ -1,0 +1,156 @@
+"""Noise levels by marginal likelihood, on the linearised model about one fit.
+
+For the logarithm s of a level, −log p has two parts. The loss falls at the rate Q, the sum of squares of the
+unit residuals that the level scales. The determinants rise at the rate γ, their effective number. One
+further factorisation gives both, and s ← s + ½ log(Q / γ) converges to the optimum (MacKay's update).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from odr_pyomo.inference.conditions import Conditions
+from odr_pyomo.inference.route import Solution
+from odr_pyomo.objective.linearisation import Linearisation
+from odr_pyomo.objective.loss import Loss, predecessors
+from odr_pyomo.problem.arrays import Floats, Indices
+from odr_pyomo.problem.relations import no_relations
+from odr_pyomo.problem.system import System
+
+NUDGE = 1e-3
+#: Added to Q for a measurement noise. It is a faint prior against zero, which matters for a handful of rows.
+AGAINST_ZERO = 0.5
+#: A level moves by at most this factor a round.
+LARGEST_STEP = 10.0
+#: Beyond this many levels, those of one kind share a single evaluation of γ.
+MOST_LEVELS_APART = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Tuned:
+    conditions: Conditions
+    #: The negative log marginal that the fit would have under them.
+    evidence: float
+    #: The share of the measurements' degrees of freedom that the fit leaves to the noise.
+    stiffness: float
+
+
+@lru_cache(maxsize=2)
+def _unconstrained(system: System) -> System:
+    wide = np.full(len(system.states), np.inf)
+    return replace(system, relations=no_relations(system.size), state_lower=-wide, state_upper=wide)
+
+
+class LinearModel:
+    """The model of one solution, linearised once and then weighted anew at will.
+
+    It leaves out constraints and edits, so that every route tunes alike. What they cost is in the solution's
+    own residuals, and is carried over as an offset.
+    """
+
+    def __init__(self, conditions: Conditions, solution: Solution) -> None:
+        self.solution = solution
+        self._like: dict[bytes, Linearisation] = {}
+        self.own = self.under(conditions)
+
+    def under(self, conditions: Conditions) -> Linearisation:
+        problem = conditions.problem(self.solution.active)
+        loss = Loss(replace(problem, system=_unconstrained(problem.system), marginal=True))
+        form = problem.correlation.tobytes()
+        self._like[form] = Linearisation(loss, self.solution.point, self._like.get(form))
+        return self._like[form]
+
+    def evidence(self, here: Linearisation) -> float:
+        return self.solution.evidence + sum(_parts(here)) - sum(_parts(self.own))
+
+
+def _parts(here: Linearisation) -> tuple[float, float]:
+    """−log p as the loss and the rest."""
+    quadratic = here.quadratic()
+    minimum = quadratic.minimise(here.problem.active)
+    if minimum is None:
+        raise np.linalg.LinAlgError("the loss has no minimum")
+    return minimum.loss, minimum.occam + quadratic.constant
+
+
+def _squares(here: Linearisation, errors: Floats) -> Floats:
+    """Each column's sum of squared unit errors."""
+    problem, column = here.problem, here.problem.record.column
+    if problem.correlation.any():
+        before = predecessors(problem.record)
+        errors = errors - problem.correlation[column] * np.where(before >= 0, errors[before], 0.0)
+    return np.bincount(column, (errors / here.loss.std) ** 2)
+
+
+@np.errstate(all="ignore")
+def tune(conditions: Conditions, solution: Solution, rounds: int, process: bool = False) -> Tuned:
+    """Better measurement noise, and with `process` better process noise too."""
+    tuned = Tuned(conditions, solution.evidence, 1.0)
+    groups = conditions.instrument.groups()
+    states = np.flatnonzero(conditions.estimated & process)
+    if not (groups or len(states)) or solution.laplace is None:
+        return tuned
+    try:
+        model = LinearModel(conditions, solution)
+        here = model.own
+        constrained = solution.laplace.minimum.loss - _parts(here)[0] > 0.1
+        excess = _squares(here, here.loss.errors(solution.point)) - _squares(here, here.loss.errors(here.step.point))
+        excess = np.maximum(excess, 0.0) * conditions.instrument.level**2 * constrained
+        for _ in range(rounds):
+            proposal, gain, stiffness = _round(model, here, tuned.conditions, groups, states, excess)
+            if gain < 0.02:
+                return Tuned(proposal, tuned.evidence - gain, stiffness)
+            here = model.under(proposal)
+            relief = float(excess @ (proposal.instrument.level**-2 - conditions.instrument.level**-2)) / 2
+            tuned = Tuned(proposal, model.evidence(here) + relief, stiffness)
+    except np.linalg.LinAlgError:
+        pass  # the levels reached so far stand
+    return tuned
+
+
+def _round(
+    model: LinearModel,
+    here: Linearisation,
+    conditions: Conditions,
+    groups: list[Indices],
+    states: Indices,
+    excess: Floats,
+) -> tuple[Conditions, float, float]:
+    """One update of every level, the gain that it promises, and the stiffness."""
+    instrument, (loss, rest) = conditions.instrument, _parts(here)
+    level, slack, gain = instrument.level.copy(), conditions.slack.copy(), 0.0
+
+    def rates(columns: Indices, noisy: Indices) -> tuple[float, float]:
+        nudged_level, nudged_slack = instrument.level.copy(), conditions.slack.copy()
+        nudged_level[columns] *= np.exp(NUDGE)
+        nudged_slack[noisy] *= np.exp(NUDGE)
+        nudged = replace(conditions, instrument=replace(instrument, level=nudged_level), slack=nudged_slack)
+        other_loss, other_rest = _parts(model.under(nudged))
+        return max((loss - other_loss) * 2 / -np.expm1(-2 * NUDGE), 0.0), max((other_rest - rest) / NUDGE, 1e-6)
+
+    def update(value: float, squares: float, count: float, low: float, high: float) -> float:
+        nonlocal gain
+        new = np.clip(value * np.clip(np.sqrt(squares / count), 1 / LARGEST_STEP, LARGEST_STEP), low, high)
+        gain += max(squares * (1 - (value / new) ** 2) / 2 - count * np.log(new / value), 0.0)
+        return float(new)
+
+    none = np.zeros(0, dtype=np.intp)
+    regular = np.bincount(conditions.record.column, instrument.wild == 0)
+    sizes = np.array([regular[group].sum() for group in groups])
+    if len(groups) > MOST_LEVELS_APART:
+        own = _squares(here, here.loss.errors(here.step.point))
+        share = rates(np.concatenate(groups), none)[1] / sizes.sum()
+        found = [(float(own[group].sum()), float(share * size)) for group, size in zip(groups, sizes, strict=True)]
+    else:
+        found = [rates(group, none) for group in groups]
+    for group, (squares, count) in zip(groups, found, strict=True):
+        squares += AGAINST_ZERO + np.sum(excess[group] / instrument.level[group] ** 2)
+        level[group] = update(level[group[0]], squares, count, *instrument.limits(group))
+    for d in states:
+        widest = 30 * np.sqrt(conditions.spread[d] * conditions.rate[d])
+        slack[d] = update(slack[d], *rates(none, np.array([d])), conditions.tightest[d], widest)
+    stiffness = sum(count for _, count in found) / sizes.sum() if groups else 1.0
+    return replace(conditions, instrument=replace(instrument, level=level), slack=slack), gain, float(stiffness)

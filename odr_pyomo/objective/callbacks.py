@@ -1,0 +1,142 @@
+"""The system's SymPy expressions as NumPy values and derivatives.
+
+One translator serves NumPy and Pyomo, so both see the same expressions. It builds closures from the
+expression tree: no code is generated, and constants broadcast.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, lru_cache, reduce
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.expressions import derivative, symbol_names
+from odr_pyomo.problem.limits import MAX_CANDIDATES
+from odr_pyomo.problem.names import FUNCTION_NAMES
+from odr_pyomo.problem.problem import Point, Record
+from odr_pyomo.problem.system import System
+
+Values = Mapping[str, Any]
+Functions = Mapping[str, Callable[..., Any]]
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if isinstance(exponent, int) and 2 <= exponent <= 4:  # `pow` is twenty times slower
+        return base * _power(base, exponent - 1) if exponent > 2 else base * base
+    return np.power(base, exponent)
+
+
+NUMPY: Functions = {
+    **{name: getattr(np, name) for name in FUNCTION_NAMES - {"Abs"}},
+    "Abs": np.abs,
+    "Pow": _power,
+}
+
+
+@lru_cache(maxsize=8 * MAX_CANDIDATES)
+def translate(expression: sp.Expr) -> Callable[[Values, Functions], Any]:
+    """`expression` as a function of its names' values and of a table of elementary functions."""
+    if expression.is_Symbol:
+        name = expression.name
+        return lambda values, _: values[name]
+    if expression.is_number:
+        number = int(expression) if expression.is_Integer and abs(expression) < 2**53 else float(expression)
+        return lambda *_: number
+    parts = [translate(argument) for argument in expression.args]
+    if expression.is_Add or expression.is_Mul:
+        join = operator.add if expression.is_Add else operator.mul
+        return lambda values, table: reduce(join, [part(values, table) for part in parts])
+    function = type(expression).__name__
+    return lambda values, table: table[function](*[part(values, table) for part in parts])
+
+
+@lru_cache(maxsize=8 * MAX_CANDIDATES)
+def partials(expression: sp.Expr) -> dict[str, sp.Expr]:
+    """The derivatives of `expression` that are not zero, by name."""
+    found = {name: derivative(expression, name) for name in sorted(symbol_names(expression))}
+    return {name: slope for name, slope in found.items() if slope != 0}
+
+
+def given_values(system: System, record: Record, theta: Floats) -> dict[str, Any]:
+    """The value of every name but the states: a number, or one for each mesh point."""
+    values: dict[str, Any] = {system.time: record.times, **dict(zip(system.inputs, record.inputs, strict=True))}
+    for symbol, entries in system.by_symbol.items():
+        values[symbol] = theta[entries[0]] if len(entries) == 1 else theta[entries][record.run_of]
+    return values
+
+
+class Evaluation:
+    """f and its derivatives at every mesh point, followed by those of the `observed` expressions.
+
+    Each output is a weighted sum of expressions. Where one is undefined the result is NaN, so callers
+    evaluate under ``np.errstate(all="ignore")``.
+    """
+
+    def __init__(
+        self, system: System, record: Record, point: Point, active: Mask, observed: Sequence[sp.Expr] = ()
+    ) -> None:
+        self.system, self.record = system, record
+        self.names = given_values(system, record, point.theta)
+        self.names.update(zip(system.states, np.ascontiguousarray(point.states.T), strict=True))
+        self.outputs, self.count = len(system.states) + len(observed), len(record.times)
+        self._memo: dict[sp.Expr, Any] = {}
+        whole = enumerate((*system.known, *observed))
+        self._summands = [(output, 1.0, expression) for output, expression in whole if expression is not sp.S.Zero]
+        for k in np.flatnonzero(active[: len(system.coefficients)]):
+            self._summands.append((system.coefficients[k].state, point.theta[k], system.coefficients[k].term))
+
+    def __call__(self, expression: sp.Expr) -> Any:
+        """One expression: an array over the mesh, or a number where it is constant."""
+        if expression not in self._memo:
+            self._memo[expression] = translate(expression)(self.names, NUMPY)
+        return self._memo[expression]
+
+    @cached_property
+    def values(self) -> Floats:
+        """Points × outputs."""
+        values = np.zeros((self.outputs, self.count))
+        for output, weight, expression in self._summands:
+            values[output] += weight * self(expression)
+        return values.T
+
+    @cached_property
+    def by_state(self) -> Floats:
+        """Outputs × states × points."""
+        place = {name: d for d, name in enumerate(self.system.states)}
+        slopes = np.zeros((self.outputs, len(place), self.count))
+        for output, weight, expression in self._summands:
+            for name, slope in partials(expression).items():
+                if name in place:
+                    slopes[output, place[name]] += weight * self(slope)
+        return slopes
+
+    def by_theta(self, k: int, *then: str) -> Iterator[tuple[int, Any]]:
+        """The derivative by θ[k], and `then` by those names, as summands for each output."""
+        if k < len(self.system.coefficients):
+            coefficient = self.system.coefficients[k]
+            yield from self._by(then, [(coefficient.state, 1.0, coefficient.term)])
+            return
+        parameter = self.system.parameter(k)
+        share = 1.0 if parameter.run is None else self.record.run_of == parameter.run
+        for output, slope in self._by((parameter.symbol, *then), self._summands):
+            yield output, share * slope
+
+    def by_names(self, *names: str) -> Iterator[tuple[int, Any]]:
+        """The derivative by each of `names` in turn, as summands for each output."""
+        return self._by(names, self._summands)
+
+    def _by(self, names: Sequence[str], summands: Sequence[tuple[int, Any, Any]]) -> Iterator[tuple[int, Any]]:
+        for output, weight, expression in summands:
+            for name in names:
+                expression = partials(expression).get(name, sp.S.Zero)
+            if expression is not sp.S.Zero:
+                yield output, weight * self(expression)
+
+    def divergence(self, weights: Floats, states: Indices) -> float:
+        """Σ weights · ∂f_d/∂x_d over the mesh and over `states`."""
+        return float(self.by_state[states, states].sum(axis=0) @ weights)

@@ -1,0 +1,52 @@
+"""The full Hessian of the loss in θ, from the NumPy callbacks.
+
+Gauss-Newton leaves out Σ λ·∇²e, the curvature of the rows e weighted by their multipliers. That may be
+indefinite, so the states are minimised out by a sparse LU and not by the banded Cholesky.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from odr_pyomo.objective.linearisation import Linearisation
+from odr_pyomo.objective.quadratic import Quadratic
+from odr_pyomo.objective.saddle import Saddle
+from odr_pyomo.problem.arrays import Floats
+
+
+@np.errstate(all="ignore")
+def with_full_hessian(here: Linearisation) -> Quadratic:
+    """The quadratic in the active entries of θ, with the full Hessian in place of the Gauss-Newton one."""
+    loss, system, evaluation = here.loss, here.problem.system, here.evaluation
+    quadratic, names, multipliers = here.quadratic(), system.states, here.step.multipliers
+    # The weight that λ·e gives to each output of f and h at each point.
+    weights = multipliers * loss.measured
+    weights[:, : loss.states] = -(loss.operators.average.T @ multipliers[:, : loss.states])
+    for group in loss.band.groups[1:]:
+        weights[:, group.rows] = (group.operators[0].T @ multipliers[:, group.rows]) * loss.measured[:, group.rows]
+
+    def along_mesh(summands: Iterable[tuple[int, Any]]) -> Floats:
+        return sum((weights[:, output] * value for output, value in summands), np.zeros(loss.count))
+
+    index, free = quadratic.index, np.flatnonzero(~loss.known)
+    inner = np.array([[along_mesh(evaluation.by_names(a, b)) for b in names] for a in names]).transpose(2, 0, 1)
+    mixed = np.array([[along_mesh(evaluation.by_theta(k, name)) for name in names] for k in index])
+    mixed = mixed.reshape(len(index), loss.states, loss.count).transpose(2, 1, 0).reshape(loss.known.size, -1)[free]
+    outer = np.zeros((len(index), len(index)))
+    for j in np.flatnonzero(index >= len(system.coefficients)):
+        parameter = system.parameter(index[j])
+        share = True if parameter.run is None else here.problem.record.run_of == parameter.run
+        outer[j] = outer[:, j] = [np.sum(share * along_mesh(evaluation.by_theta(k, parameter.symbol))) for k in index]
+
+    blocks = sparse.bsr_array((inner, np.arange(loss.count), np.arange(loss.count + 1))).tocsr()
+    hessian = blocks[free][:, free] + sparse.diags_array(1 / loss.covariance.ravel()[free])
+    unit = np.sqrt(loss.reference.ravel()[free])
+    saddle = Saddle(hessian, loss.band.matrix(here.blocks)[:, free], unit, loss.variance.ravel())
+    slopes = loss.jacobian(evaluation, index)
+    gram = outer - np.vstack([mixed, slopes]).T @ saddle.solve(mixed, slopes)
+    return replace(quadratic, gram=(gram + gram.T) / 2)

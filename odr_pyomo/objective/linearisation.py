@@ -1,0 +1,216 @@
+"""The Gauss-Newton model of the loss about a point, in the space of the residuals.
+
+With rows e(X, θ), G = ∂e/∂X and E = ∂e/∂θ (the P of the literature is −E):
+
+    r = e + G (X̂ − X)
+    S = diag(σ²) + G Σ Gᵀ                      banded
+    loss(dθ) = ½ (r + E dθ)ᵀ S⁻¹ (r + E dθ)      with X minimised out
+    X ← X̂ − Σ Gᵀ λ,   λ = S⁻¹ (r + E dθ)
+
+Nothing here divides by σ, so hard dynamics need no special case. With process noise, the gradient g of
+½∫div f dt in X moves the centre from X̂ to X̂ − Σ g.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from odr_pyomo.objective.banded import Cholesky
+from odr_pyomo.objective.callbacks import Evaluation
+from odr_pyomo.objective.loss import Loss, loss_of
+from odr_pyomo.objective.quadratic import Limits, Minimum, Quadratic, Rows, with_limits
+from odr_pyomo.problem.arrays import Floats, Indices
+from odr_pyomo.problem.problem import Point, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Where the Gauss-Newton model has its minimum."""
+
+    point: Point
+    #: λ, as points × rows. The unit residual of each row is σλ.
+    multipliers: Floats
+    quadratic: Quadratic
+    minimum: Minimum
+
+
+class Linearisation:
+    """Raises `LinAlgError` where the model is undefined at the point or S is singular."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, loss: Loss, point: Point, like: Linearisation | None = None) -> None:
+        """`like` is a linearisation of the same model at the same point, under other noise levels."""
+        self.loss, self.point, self.problem = loss, point, loss.problem
+        self.evaluation: Evaluation = like.evaluation if like else loss.evaluate(point)
+        self.rows: Floats = like.rows if like else loss.rows(point, self.evaluation)
+        self.blocks: Floats = like.blocks if like else self._blocks()
+        self.factor = Cholesky(loss.band.assemble(self.blocks, loss.covariance, loss.variance))
+        self.centre = np.where(loss.precision > 0, loss.mean, point.states)
+        self.centre[loss.known] = self.problem.record.known[loss.known]
+        self._value = loss.misfit(self.centre) + loss.tilt(self.evaluation)
+        if len(loss.noisy):
+            pull = self._tilt_by_state()
+            self._value += np.vdot(pull, self.centre - point.states - loss.covariance * pull / 2)
+            self.centre -= loss.covariance * pull
+        shifted = self.rows + loss.band.apply(self.blocks, (self.centre - point.states)[..., None])[..., 0]
+        self.residual = self.factor.whiten(shifted.reshape(-1, 1))[:, 0]
+        if not np.isfinite(self.residual @ self.residual):
+            raise np.linalg.LinAlgError("the model is not finite at this point")
+
+    def _blocks(self) -> Floats:
+        loss, slopes = self.loss, self.evaluation.by_state.transpose(2, 0, 1)
+        states = loss.states
+        blocks = np.empty((loss.count, states + slopes.shape[1], states))
+        blocks[:, :states], blocks[:, states : 2 * states] = np.eye(states), -slopes[:, :states]
+        blocks[:, 2 * states :] = np.where(loss.measured[:, states:, None], slopes[:, states:], 0.0)
+        # A known entry never moves, and a term such as √x may have no slope at a known zero.
+        blocks[loss.known.nonzero()[0], :, loss.known.nonzero()[1]] = 0.0
+        return blocks
+
+    def _tilt_by_state(self) -> Floats:
+        names, pull = self.problem.system.states, np.zeros_like(self.centre)
+        for d in self.loss.noisy:
+            for other, name in enumerate(names):
+                pull[:, other] += sum(v for output, v in self.evaluation.by_names(names[d], name) if output == d)
+        return pull * self.loss.half_weights[:, None] * ~self.loss.known
+
+    @np.errstate(all="ignore")
+    def tilt_by_theta(self, index: Indices) -> Floats:
+        """The gradient of ½∫div f dt in the entries `index` of θ."""
+        names, gradient = self.problem.system.states, np.zeros(len(index))
+        for d in self.loss.noisy:
+            for i, k in enumerate(index):
+                parts = (v for output, v in self.evaluation.by_theta(k, names[d]) if output == d)
+                gradient[i] += np.sum(sum(parts) * self.loss.half_weights)
+        return np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
+
+    @cached_property
+    def _own(self) -> tuple[Indices, Floats]:
+        index = np.flatnonzero(self.problem.active)
+        return index, self.factor.whiten(self.loss.jacobian(self.evaluation, index))
+
+    def whitened(self, index: Indices) -> Floats:
+        """L⁻¹E for the entries `index` of θ, which are sorted and include the active ones."""
+        own, ready = self._own
+        if len(index) == len(own):
+            return ready
+        new = ~self.problem.active[index]
+        columns = np.empty((len(self.residual), len(index)), order="F")
+        columns[:, ~new], columns[:, new] = ready, self.factor.whiten(self.loss.jacobian(self.evaluation, index[new]))
+        return columns
+
+    def quadratic(self, index: Indices | None = None) -> Quadratic:
+        """The loss in the entries `index` of θ, by default the active ones."""
+        return self._held[0] if index is None else self._reduce(index)[0]
+
+    @cached_property
+    def _held(self) -> tuple[Quadratic, Indices]:
+        return self._reduce(self._own[0])
+
+    def _reduce(self, index: Indices) -> tuple[Quadratic, Indices]:
+        problem, loss, theta = self.problem, self.loss, self.point.theta
+        relations, whitened = problem.system.relations, self.whitened(index)
+        slack, slope = relations.matrix @ theta + relations.offset, relations.matrix[:, index]
+        matter = slope.any(axis=1) | np.where(relations.equal, slack != 0, slack < 0)
+        constant = 0.0
+        if problem.marginal:
+            with np.errstate(all="ignore"):
+                calm = self.evaluation.divergence(loss.half_weights, np.flatnonzero(problem.process_noise == 0))
+            constant = loss.normaliser + self.factor.half_log_det + float(np.nan_to_num(calm, posinf=0, neginf=0))
+        quadratic = Quadratic(
+            index=index,
+            theta=theta[index],
+            rest=np.where(problem.system.selectable[index], 0.0, theta[index]),
+            value=float(self._value + self.residual @ self.residual / 2),
+            gradient=whitened.T @ self.residual + self.tilt_by_theta(index),
+            gram=whitened.T @ whitened,
+            prior_mean=problem.prior_mean[index],
+            prior_std=problem.prior_std[index],
+            rows=Rows.on_theta(slack[matter], slope[matter], relations.equal[matter]),
+            scale=problem.prior_std[index],
+            constant=constant,
+        )
+        if not len(self._bounds[0]):
+            return quadratic, self._bounds[0]
+        return with_limits(quadratic, problem.active, self._limits(whitened))
+
+    @cached_property
+    def _bounds(self) -> tuple[Indices, Floats, Floats]:
+        """For each bound on an entry of X, state by state: the entry, the bound, and 1 if it is a lower one."""
+        system, found = self.problem.system, []
+        for bounds, sign in ((system.state_lower, 1.0), (system.state_upper, -1.0)):
+            for d in np.flatnonzero(np.isfinite(bounds)):
+                entries = np.flatnonzero(~self.loss.known[:, d]) * self.loss.states + d
+                found.append((entries, np.full(len(entries), bounds[d]), np.full(len(entries), sign)))
+        if not found:
+            return np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0)
+        entries, bounds, signs = (np.concatenate(part) for part in zip(*found, strict=True))
+        return entries, bounds, signs
+
+    def _pushed(self, whitened: Floats) -> tuple[Floats, Floats]:
+        """For each column w: λ = L⁻ᵀw, and the shift Σ Gᵀ λ that it causes in X (both flat)."""
+        multipliers = self.factor.finish(whitened)
+        shift = self.loss.band.transpose_apply(self.blocks, multipliers.reshape(*self.rows.shape, -1))
+        return multipliers, (shift * self.loss.covariance[..., None]).reshape(-1, whitened.shape[1])
+
+    def _through(self, shifts: Floats) -> Floats:
+        """L⁻¹ G @ shifts, for flat columns of shifts in X."""
+        rows = self.loss.band.apply(self.blocks, shifts.reshape(*self.centre.shape, -1))
+        return self.factor.whiten(rows.reshape(self.rows.size, -1))
+
+    def state_covariance(self, entries: Indices) -> Floats:
+        """The covariance at fixed θ of all of X (flat) with its `entries`."""
+        shifts = np.zeros((self.centre.size, len(entries)))
+        shifts[entries, np.arange(len(entries))] = self.loss.covariance.ravel()[entries]
+        return shifts - self._pushed(self._through(shifts))[1]
+
+    def state_sensitivity(self) -> Floats:
+        """dX*/dθ, as X (flat) × active entries."""
+        whitened = self._own[1]
+        return -self._pushed(whitened)[1] if whitened.size else np.zeros((self.centre.size, 0))
+
+    def _limits(self, whitened: Floats) -> Limits:
+        entries, bounds, signs = self._bounds
+        shifts = self._pushed(np.column_stack([self.residual, whitened]))[1][entries]
+        reference = self.loss.reference.ravel()[entries]
+
+        def covariance(rows: Indices) -> tuple[Floats, Floats]:
+            columns = self.state_covariance(entries[rows])[entries]
+            return columns * signs[rows] * signs[:, None], np.diag(reference[rows])
+
+        slack = signs * (self.centre.ravel()[entries] - shifts[:, 0] - bounds)
+        return Limits(slack, -signs[:, None] * shifts[:, 1:], covariance, np.sqrt(reference))
+
+    @cached_property
+    def step(self) -> Step:
+        """The full Gauss-Newton step."""
+        return self.damped_step(None)
+
+    def damped_step(self, stiffness: Floats | None) -> Step:
+        """The step when ½ Σ stiffness·dθ² over the active entries is added to the loss."""
+        quadratic, held = self._held
+        if stiffness is not None:
+            quadratic = replace(quadratic, gram=quadratic.gram + np.diag(stiffness))
+        minimum = quadratic.minimise(self.problem.active)
+        if minimum is None:
+            raise np.linalg.LinAlgError("no θ meets the constraints")
+        whitened = (self.residual + self._own[1] @ (minimum.theta - quadratic.theta))[:, None]
+        centre = self.centre.ravel()
+        if len(held):
+            entries, _, signs = self._bounds
+            forces = np.bincount(entries[held], signs[held] * minimum.forces[-len(held) :], centre.size)
+            shift = forces * self.loss.covariance.ravel()
+            centre, whitened = centre + shift, whitened + self._through(shift[:, None])
+        multipliers, shift = self._pushed(whitened)
+        states = (centre - shift[:, 0]).reshape(self.centre.shape)
+        point = Point(states, quadratic.scatter(minimum.theta, self.point.theta))
+        return Step(point, multipliers.reshape(self.rows.shape), quadratic, minimum)
+
+
+@lru_cache(maxsize=2)
+def linearise(problem: Problem, point: Point) -> Linearisation:
+    """The linearisation at a point. The evidence asks again for the one at which a solve ended."""
+    return Linearisation(loss_of(problem), point)

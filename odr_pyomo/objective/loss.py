@@ -1,0 +1,184 @@
+"""The loss as NumPy residuals.
+
+A column that measures one state with independent errors is folded into X̂ and its variance Σ. Any other
+column becomes extra rows beside those of η, so each mesh point has one block of rows:
+
+    rows = (derivative·X − average·f, whitener·(h − y))        each row = its σ × a unit residual
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, lru_cache
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from odr_pyomo.objective.banded import Band, RowGroup
+from odr_pyomo.objective.callbacks import Evaluation
+from odr_pyomo.objective.rules import operators, trapezoid_weights
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.problem import Point, Problem, Record
+
+#: An unmeasured entry has this multiple of its state's variance, about the current iterate. Standard errors
+#: are right to 1e-4 from 1e4 to 1e8; beyond that the factorisation loses too many digits.
+UNMEASURED = 1e6
+HALF_LOG_2PI = float(np.log(2 * np.pi) / 2)
+
+_bands: WeakKeyDictionary[Record, tuple[object, Band]] = WeakKeyDictionary()
+
+
+def as_rows(problem: Problem) -> Mask:
+    """The columns that are rows of their own."""
+    return (problem.system.direct < 0) | (problem.correlation > 0)
+
+
+def predecessors(record: Record) -> Indices:
+    """For each measurement, the one before it in its column and run. A long gap cuts the chain, with -1."""
+    gaps = np.diff(record.point, prepend=0)
+    same = (np.diff(record.column, prepend=-1) == 0) & (np.diff(record.run_of[record.point], prepend=-1) == 0)
+    for c in np.unique(record.column[same]):
+        own = record.column == c
+        same[own] &= gaps[own] <= 3 * np.median(gaps[own & same])
+    return np.where(same, np.arange(len(gaps)) - 1, -1)
+
+
+def innovation_std(problem: Problem) -> Floats:
+    """For each measurement, the σ of the part of its error that the one before does not predict."""
+    if not problem.correlation.any():
+        return problem.measurement_std
+    rho = problem.correlation[problem.record.column] * (predecessors(problem.record) >= 0)
+    return problem.measurement_std * np.sqrt(1 - rho**2)
+
+
+class Loss:
+    """Everything about a problem's loss that does not depend on the point."""
+
+    def __init__(self, problem: Problem) -> None:
+        system, record = problem.system, problem.record
+        self.problem, self.operators = problem, operators(record)
+        self.count, self.states = len(record.times), len(system.states)
+        self.row_columns = np.flatnonzero(as_rows(problem))
+        self.observed = [system.columns[c].expression for c in self.row_columns]
+        self.noisy = np.flatnonzero(problem.process_noise > 0)
+
+        # Replicates merge into their weighted mean, and their scatter about it is a constant.
+        slot = system.direct.copy()
+        slot[self.row_columns] = self.states + np.arange(len(self.row_columns))
+        shape = (self.count, self.states + len(self.row_columns))
+        self.place = record.point * shape[1] + slot[record.column]
+        self.std = innovation_std(problem)
+        weight = self.std**-2
+        precision = np.bincount(self.place, weight, shape[0] * shape[1]).reshape(shape)
+        self.measured = precision > 0
+        variance = 1 / np.where(self.measured, precision, 1.0)
+        mean = np.bincount(self.place, weight * record.value, precision.size).reshape(shape) * variance
+        self.scatter = float(weight @ (record.value - mean.ravel()[self.place]) ** 2) / 2
+
+        own = slice(self.states)
+        self.known = ~np.isnan(record.known)
+        self.precision, self.mean, self.targets = precision[:, own], mean[:, own], mean[:, self.states :]
+        #: The variance that gives each entry its scale, and Σ itself.
+        self.reference = np.where(self.measured[:, own], variance[:, own], problem.state_std**2)
+        self.covariance = np.where(self.measured[:, own], 1.0, UNMEASURED) * self.reference * ~self.known
+        variance[:, own] = np.where(self.operators.live[:, None], problem.dynamics_std**2, 1.0)
+        #: Of each row. One that does not exist is zero, with unit variance.
+        self.variance = variance
+
+    @cached_property
+    def band(self) -> Band:
+        problem, record = self.problem, self.problem.record
+        key = (self.states, tuple(self.row_columns), tuple(problem.correlation))
+        if _bands.get(record, (None,))[0] != key:
+            groups = [RowGroup(slice(0, self.states), (self.operators.derivative, self.operators.average))]
+            if problem.correlation.any():
+                places = enumerate(self.row_columns.tolist(), self.states)
+                groups += [RowGroup(slice(i, i + 1), (self._whitener(c),)) for i, c in places]
+            elif self.observed:
+                rows = slice(self.states, self.states + len(self.observed))
+                groups.append(RowGroup(rows, (sparse.eye_array(self.count, format="csr"),)))
+            _bands[record] = key, Band(groups)
+        return _bands[record][1]
+
+    def _whitener(self, column: int) -> sparse.csr_array:
+        record, before = self.problem.record, predecessors(self.problem.record)
+        chained = np.flatnonzero((record.column == column) & (before >= 0) & (self.problem.correlation[column] > 0))
+        weights = np.full(len(chained), self.problem.correlation[column])
+        lag = sparse.csr_array((weights, (record.point[chained], record.point[chained - 1])), (self.count,) * 2)
+        return sparse.eye_array(self.count, format="csr") - lag
+
+    def evaluate(self, point: Point) -> Evaluation:
+        problem = self.problem
+        return Evaluation(problem.system, problem.record, point, problem.active, self.observed)
+
+    def to_rows(self, output: int, values: Floats) -> Floats:
+        """How one output of an `Evaluation` (points × any number) enters its rows."""
+        if output < self.states:
+            return -(self.operators.average @ values)
+        groups = self.band.groups
+        whitener = groups[min(1 + output - self.states, len(groups) - 1)].operators[0]
+        return whitener @ np.where(self.measured[:, output, None], values, 0.0)
+
+    def rows(self, point: Point, evaluation: Evaluation) -> Floats:
+        """Points × rows."""
+        values = evaluation.values
+        eta = self.operators.derivative @ point.states + self.to_rows(0, values[:, : self.states])
+        misfit = values[:, self.states :] - self.targets
+        return np.hstack([eta, *(self.to_rows(self.states + i, m[:, None]) for i, m in enumerate(misfit.T))])
+
+    @np.errstate(all="ignore")
+    def jacobian(self, evaluation: Evaluation, index: Indices) -> Floats:
+        """The slopes of the rows (flat) by the entries `index` of θ. An undefined term counts as zero."""
+        parts = [(i, output, v) for i, k in enumerate(index) for output, v in evaluation.by_theta(k)]
+        transposed = np.zeros((len(index), self.count, self.variance.shape[1]))
+        # All of f shares one operator, and each observation has its own.
+        for first in {0, *(output for _, output, _ in parts if output >= self.states)}:
+            group = [part for part in parts if (part[1] == first if first else part[1] < self.states)]
+            values = np.empty((self.count, len(group)))
+            for j, (_, _, value) in enumerate(group):
+                values[:, j] = value
+            for (i, output, _), column in zip(group, self.to_rows(first, values).T, strict=True):
+                transposed[i, :, output] += column
+        columns = transposed.reshape(len(index), self.variance.size)
+        columns[~np.isfinite(columns.sum(axis=1))] = 0.0
+        return columns.T
+
+    def errors(self, point: Point) -> Floats:
+        """Each measurement minus its fitted value."""
+        fitted = np.hstack(
+            [point.states, self.evaluate(point).values[:, self.states :]] if self.observed else [point.states]
+        )
+        return self.problem.record.value - fitted.ravel()[self.place]
+
+    def misfit(self, states: Floats) -> float:
+        """The part of the loss that is a function of X alone."""
+        return self.scatter + float(np.vdot(self.precision, (states - self.mean) ** 2)) / 2
+
+    def prior(self, theta: Floats) -> float:
+        problem = self.problem
+        return float((((theta - problem.prior_mean) / problem.prior_std)[problem.active] ** 2).sum()) / 2
+
+    @cached_property
+    def half_weights(self) -> Floats:
+        """The weights of ½ ∫ · dt."""
+        return trapezoid_weights(self.problem.record) / 2
+
+    def tilt(self, evaluation: Evaluation) -> float:
+        """½ ∫ div f dt over the states with process noise."""
+        return evaluation.divergence(self.half_weights, self.noisy) if len(self.noisy) else 0.0
+
+    @cached_property
+    def normaliser(self) -> float:
+        """The terms of the full marginal that depend on neither the model nor the point."""
+        record, free = self.problem.record, ~self.known
+        observed = self.variance[:, self.states :][self.measured[:, self.states :]]
+        steps = record.steps[self.operators.live]
+        logs = np.log(self.std).sum() - np.log(observed).sum() / 2 - np.log(self.covariance[free]).sum() / 2
+        count = len(self.std) - np.count_nonzero(free) + self.states * len(steps)
+        return float(logs + self.states * np.log(steps).sum() + count * HALF_LOG_2PI)
+
+
+@lru_cache(maxsize=2)
+def loss_of(problem: Problem) -> Loss:
+    """The `Loss` of a problem. A solve asks for the same one many times."""
+    return Loss(problem)

@@ -1,0 +1,61 @@
+"""From what the user asked for to a solver."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from odr_pyomo.errors import InputError, unknown
+from odr_pyomo.problem.declarations import positive, table, whole
+from odr_pyomo.solvers.contract import Solver
+from odr_pyomo.solvers.embedded import Embedded
+from odr_pyomo.solvers.external import PyomoSolver
+from odr_pyomo.solvers.installed import KNOWN, executable, missing
+
+
+def default_name() -> str:
+    """The first known solver that is installed."""
+    return next(known.name for known in KNOWN if missing(known.name) is None)
+
+
+def choose(solver: str | Solver, options: Mapping[str, Any] | None = None, verbose: bool = False) -> Solver:
+    """The solver that `solver` names, checked with its `options`. An object is taken as it is."""
+    options = table(options, None, "solver_options")
+    if not isinstance(solver, str):
+        if isinstance(solver, type) or not isinstance(solver, Solver):
+            raise InputError(
+                "`solver` must be a name such as 'ipopt', or an object with `name`, `sees_edits` and "
+                f"`solve(job)`, not {solver!r}."
+            )
+        if options:
+            raise InputError("`solver_options` are for a solver given by name. Set them on your own object.")
+        return solver
+    if solver == "embedded":
+        table(options, ("max_iter", "tol"), "solver_options")
+        limit = whole(options["max_iter"], "max_iter") if "max_iter" in options else None
+        return Embedded(limit, positive(options["tol"], "tol") if "tol" in options else None, verbose)
+    known = next((known for known in KNOWN if known.name == solver), None)
+    if known is None:
+        _check_exists(solver)
+    elif (reason := missing(solver)) is not None:
+        raise InputError(f"The solver {solver!r} cannot run: {reason}. To get it: {known.install}.")
+    if known is None or options:
+        PyomoSolver(solver, options).check()
+    return PyomoSolver(solver, options, verbose)
+
+
+def _check_exists(name: str) -> None:
+    import pyomo.environ as pyo
+    from pyomo.common.log import LoggingIntercept
+
+    if executable(name):
+        return
+    if name not in pyo.SolverFactory:
+        advice = "Any other Pyomo NLP solver works too, once its executable is on PATH."
+        raise unknown("solver", name, (known.name for known in KNOWN), advice)
+    with LoggingIntercept(module="pyomo"):
+        if not pyo.SolverFactory(name).available(exception_flag=False):
+            raise InputError(
+                f"Pyomo knows the solver {name!r}, but its executable or package is missing. Install it, or "
+                "choose one from `odr-pyomo solvers`."
+            )

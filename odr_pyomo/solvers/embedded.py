@@ -1,0 +1,187 @@
+"""The banded Gauss-Newton solver. It minimises the same loss as the Pyomo model, in O(N) a step.
+
+A step is judged by the augmented Lagrangian, with the step's own multipliers λ:
+
+    merit = misfit(X) + prior(θ) + λ·e + ½ ‖e − σ²λ‖² in the metric S⁻¹
+
+The step always descends on it, and unlike the raw loss it does not reject good steps when σdt is small.
+When a step must be cut short, the dynamics are softened and θ is damped, and both then fade by a factor of
+four a step. Near the minimum Gauss-Newton converges only linearly, so Anderson mixing finishes the job.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from odr_pyomo.objective.linearisation import Linearisation, Step, linearise
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.problem import Point, Problem
+from odr_pyomo.solvers.contract import Job, Outcome
+
+log = logging.getLogger("odr_pyomo.solver")
+
+#: The squared length of the last step, in standard errors, at full precision.
+FULL_PRECISION = 1e-13
+#: A step this short is accepted as the end when rounding or a kink in the model prevents a shorter one.
+GOOD_ENOUGH = 1e-4
+#: Below this squared length steps are mixed, not searched along.
+NEAR = 0.05
+MEMORY = 5
+
+
+@dataclass(frozen=True)
+class Embedded:
+    """The solver, as a value."""
+
+    max_iter: int | None = None
+    tol: float | None = None
+    verbose: bool = False
+    name = "embedded"
+    sees_edits = False
+
+    @np.errstate(all="ignore")
+    def solve(self, job: Job) -> Outcome:
+        tolerance = max(job.tolerance, self.tol or FULL_PRECISION)
+        limit = job.max_iterations if self.max_iter is None else self.max_iter
+        descent = _Descent(job.problem, admissible(job.problem, job.point), tolerance)
+        status, message, iteration = "iteration_limit", "", 0
+        try:
+            for iteration in range(1, limit + 1):
+                finished = descent.advance()
+                if self.verbose:
+                    log.info("iteration %3d  loss %.10g  step %.2e", iteration, descent.loss, descent.size)
+                if finished:
+                    status = "optimal" if descent.size <= max(tolerance, GOOD_ENOUGH) else "failed"
+                    message = "" if status == "optimal" else "no step lowers the loss"
+                    break
+        except np.linalg.LinAlgError as error:
+            status, message = "infeasible" if "constraints" in str(error) else "diverged", str(error)
+        job.point = descent.point
+        return Outcome(status, iteration, message)
+
+
+def admissible(problem: Problem, point: Point) -> Point:
+    """`point` inside its bounds, with the known entries in place and the terms that are out at zero."""
+    system, known = problem.system, problem.record.known
+    states = np.where(np.isnan(known), np.clip(point.states, system.state_lower, system.state_upper), known)
+    theta = np.where(system.selectable & ~problem.active, 0.0, point.theta)
+    for k, parameter in enumerate(system.parameters, len(system.coefficients)):
+        theta[k] = min(max(theta[k], parameter.lower), parameter.upper)
+    return Point(states, theta)
+
+
+class _Descent:
+    """The state of one solve."""
+
+    def __init__(self, problem: Problem, point: Point, tolerance: float) -> None:
+        self.problem, self.point, self.tolerance = problem, point, tolerance
+        self.loss = self.size = self.smallest = np.inf
+        self.softness, self.damping = np.zeros(len(problem.system.states)), 0.0
+        self.history: list[tuple[Floats, Floats]] = []
+        self.stalls = self.setbacks = 0
+
+    def advance(self) -> bool:
+        """Take one step, and say whether the solve is over."""
+        problem = self.problem
+        if self.softness.any():
+            problem = replace(problem, dynamics_std=np.hypot(problem.dynamics_std, self.softness))
+        here = linearise(problem, self.point)
+        step = here.step
+        self.loss, self.size = step.minimum.loss, _size(here, step)
+        if not self.softness.any():
+            self.stalls = 0 if self.size < 0.7 * self.smallest else self.stalls + 1
+            self.smallest = min(self.smallest, self.size)
+            if self.size <= self.tolerance or (self.stalls >= 4 and self.size <= GOOD_ENOUGH):
+                return True
+            if self.size < NEAR and self.stalls < 4 and _meets_relations(problem, self.point):
+                self.point = admissible(problem, self._mixed(here, step))
+                return False
+        self.history.clear()
+        if self.damping:
+            step = here.damped_step(self.damping * step.quadratic.gram.diagonal())
+        length, point = _search(here, step)
+        self._adapt(here, length)
+        self.point = admissible(problem, point)
+        return self.setbacks >= 6
+
+    def _adapt(self, here: Linearisation, length: float) -> None:
+        loss = here.loss
+        self.setbacks = self.setbacks + 1 if length == 0 else 0
+        if length < 0.2:
+            self.damping = min(max(30 * self.damping, 1e-6), 1e3)
+            left = np.sqrt(np.mean(here.rows[loss.operators.live, : loss.states] ** 2, axis=0))
+            if self.size > 1 and not self.softness.any():
+                self.softness = np.where(left > 3 * self._felt(here), left, 0.0)
+                return
+        elif length == 1:
+            self.damping = self.damping / 16 if self.damping > 1e-9 else 0.0
+        if length > 0.4 or self.size < 1:
+            self.softness = np.where(self.softness > self._felt(here), self.softness / 4, 0.0)
+
+    def _felt(self, here: Linearisation) -> Floats:
+        """The least softness that changes the fit: σdt itself, or one that adds up to the noise over a run."""
+        record, live = self.problem.record, here.loss.operators.live
+        drift = self.problem.state_std * len(record.runs) / record.steps.sum()
+        return np.maximum(np.median(self.problem.dynamics_std[live], axis=0), drift)
+
+    def _mixed(self, here: Linearisation, step: Step) -> Point:
+        """The combination of the last few steps' targets whose combined step is shortest."""
+        index, target = step.quadratic.index, step.point
+        spread = np.linalg.norm(step.minimum.root, axis=1)
+        moved = (target.theta - self.point.theta)[index] / np.where(spread > 0, spread, np.inf)
+        change = np.append((target.states - self.point.states) / np.sqrt(here.loss.reference), moved)
+        self.history = [*self.history[1 - MEMORY :], (np.append(target.states, target.theta), change)]
+        targets, changes = (np.array(part) for part in zip(*self.history, strict=True))
+        if len(targets) == 1:
+            return target
+        weights = np.linalg.lstsq((changes[-1] - changes[:-1]).T, change, rcond=1e-8)[0]
+        shift = weights @ (targets[-1] - targets[:-1])
+        states, theta = np.split(targets[-1] - shift / max(1.0, np.abs(weights).max() / 30), [target.states.size])
+        return Point(states.reshape(target.states.shape), theta)
+
+
+def _violation(here: Linearisation, rows: Floats, step: Step) -> float:
+    whitened = here.factor.whiten((rows - here.loss.variance * step.multipliers).reshape(-1, 1))[:, 0]
+    return float(whitened @ whitened)
+
+
+def _size(here: Linearisation, step: Step) -> float:
+    """The merit's rate of descent along the step. It is the step's squared length in standard errors."""
+    states, theta = step.point.states - here.point.states, step.point.theta - here.point.theta
+    moved = np.vdot(here.loss.precision, states**2) + np.sum((theta / here.problem.prior_std) ** 2)
+    return float(moved) + _violation(here, here.rows, step)
+
+
+def _meets_relations(problem: Problem, point: Point) -> bool:
+    relations = problem.system.relations
+    slack = relations.matrix @ point.theta + relations.offset
+    room = 1e-8 * (np.abs(relations.matrix) @ (np.abs(point.theta) + 1e-6 * problem.prior_std))
+    return bool(np.all(np.where(relations.equal, np.abs(slack), -slack) <= room))
+
+
+def _search(here: Linearisation, step: Step) -> tuple[float, Point]:
+    """Backtrack along the step. Returns the share of it that was taken, and the point reached."""
+    loss, start = here.loss, here.point
+
+    def merit(point: Point, rows: Floats, tilt: float) -> float:
+        value = loss.misfit(point.states) + loss.prior(point.theta) + tilt
+        return value + float(np.vdot(step.multipliers, rows)) + _violation(here, rows, step) / 2
+
+    # From a start that breaks a linear constraint the loss may have to rise.
+    level = merit(start, here.rows, loss.tilt(here.evaluation)) if _meets_relations(here.problem, start) else np.inf
+    slope, length = _size(here, step), 1.0
+    while length > 1e-4:
+        point = Point(
+            start.states + length * (step.point.states - start.states),
+            start.theta + length * (step.point.theta - start.theta),
+        )
+        evaluation = loss.evaluate(point)
+        rise = merit(point, loss.rows(point, evaluation), loss.tilt(evaluation)) - level
+        if rise <= -0.05 * length * slope:
+            return length, point
+        best = slope * length**2 / (2 * (rise + slope * length)) if np.isfinite(rise) else 0.0
+        length = min(max(best, 0.2 * length), 0.6 * length)
+    return 0.0, start
