@@ -1,0 +1,25 @@
+# CONDA=PROGRAM picks micromamba, mamba or conda, and CONDA=none makes a plain venv. PYTEST_ARGS goes to pytest.
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: demo env test lint
+
+demo: env
+	$(BIN)/odr-pyomo discover models/lorenz.toml
+
+env: $(READY)
+
+test: env
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 $(PYTEST_ARGS)
+
+lint: env
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The mark is made last, so that an interrupted set-up is taken up again.
+$(READY): pyproject.toml scripts/make_env.sh
+	@rm -f $@
+	@CONDA="$(CONDA)" bash scripts/make_env.sh
+	@touch $@
