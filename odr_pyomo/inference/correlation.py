@@ -9,15 +9,15 @@ import numpy as np
 from odr_pyomo.inference.conditions import Conditions
 from odr_pyomo.inference.instrument import FEWEST_FOR_SHAPE, Instrument
 from odr_pyomo.inference.route import Solution
-from odr_pyomo.inference.tuning import LinearModel
-from odr_pyomo.objective.loss import predecessors
+from odr_pyomo.objective.linearisation import Linearisation
+from odr_pyomo.objective.loss import Loss, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
 
 STRONGEST = 0.995
 #: A lag-1 correlation counts once it is this large, and this many of its standard errors.
 WEAKEST, SIGNIFICANT = 0.15, 4.0
-#: Correlated errors get a search of their own when a first look leaves them within this many nats.
-PROMISING = 10.0
+#: Process noise is cut by this factor to see whether correlated errors could take its place.
+TIGHTER = 30.0
 
 
 def lag_one(instrument: Instrument, errors: Floats) -> tuple[Floats, Mask]:
@@ -55,21 +55,15 @@ def with_correlation_of(instrument: Instrument, errors: Floats, start: bool = Fa
 
 @np.errstate(all="ignore")
 def correlated_alternative(conditions: Conditions, solution: Solution) -> Conditions | None:
-    """Conditions with correlated errors in place of process noise, where the linearised fit finds them promising."""
-    instrument = conditions.instrument
+    """Tighter conditions with correlated errors, where the errors under tighter dynamics are correlated."""
+    instrument, freed = conditions.instrument, conditions.noisy & conditions.estimated
     if not _open(instrument).any():
         return None
+    slack = np.maximum(np.where(freed, conditions.slack / TIGHTER, 0.0), conditions.target)
+    tighter = replace(conditions, slack=slack, noisy=conditions.noisy & ~freed)
     try:
-        model = LinearModel(conditions, solution)
-        exact = replace(conditions, slack=conditions.target, noisy=conditions.noisy & ~conditions.estimated)
-        here = model.under(exact) if (conditions.noisy & conditions.estimated).any() else model.own
-        for _ in range(2):
-            guess = with_correlation_of(instrument, here.loss.errors(here.step.point), start=True)
-            if np.array_equal(guess.correlation, instrument.correlation):
-                return None
-            here = model.under(replace(exact, instrument=guess))
-        if model.evidence(here) > solution.evidence + PROMISING:
-            return None
+        here = Linearisation(Loss(tighter.problem(solution.active)), solution.point)
+        guess = with_correlation_of(instrument, here.loss.errors(here.step.point), start=True)
     except np.linalg.LinAlgError:
         return None
-    return replace(exact, instrument=guess, slack=np.maximum(conditions.slack, exact.slack))
+    return None if np.array_equal(guess.correlation, instrument.correlation) else replace(tighter, instrument=guess)

@@ -24,6 +24,8 @@ from odr_pyomo.problem.specification import Specification
 SHARES = np.array([0.0, 0.5, 0.8, 0.95, 0.99, 0.999, 0.9999])
 #: The gain in nats that makes noise proportional. Constant noise reaches it once in 10⁴ columns.
 PROPORTIONAL_GAIN = 8.0
+#: The degrees of freedom of the likelihood that compares shares.
+TAILS = 8.0
 #: An error is wild beyond this many σ. Gaussian noise gets there once in 150,000 samples.
 WILD = 4.5
 #: A column with fewer values is taken to have constant, Gaussian, independent noise.
@@ -80,21 +82,25 @@ class Instrument:
     def seeing(self, signal: Floats, errors: list[tuple[Indices, Floats]] | None) -> Instrument:
         """With the shapes that follow `signal`. `errors` holds each column's noise samples, to choose shares by."""
         level, share, shape = self.level.copy(), self.share.copy(), self.shape.copy()
-        for c, (declared, own) in enumerate(zip(self.specification.noise.columns, self.members, strict=True)):
-            power = signal[own] ** 2 / (np.mean(signal[own] ** 2) or 1.0)
+        noise = self.specification.noise
+        powers = [signal[own] ** 2 / (np.mean(signal[own] ** 2) or 1.0) for own in self.members]
+        samples = {
+            c: (powers[c][where], values)
+            for c, (where, values) in enumerate(errors or ())
+            if _shape_is_open(noise.columns[c], len(powers[c]), noise.shared)
+        }
+        for c, best in _best_shares({c: _share_costs(*pair) for c, pair in samples.items()}).items():
+            if best != share[c]:
+                share[c], (power, values) = best, samples[c]
+                level[c] = max(clipped_rms(values / np.sqrt(1 - best + best * power)), noise_floor(self.series(c)))
+        for c, (declared, own) in enumerate(zip(noise.columns, self.members, strict=True)):
             if declared.relative is not None:
                 floor = declared.std or 0.01 * declared.relative * np.sqrt(np.mean(signal[own] ** 2))
                 std = np.hypot(floor, declared.relative * signal[own])
                 level[c] = np.sqrt(np.mean(std**2))
                 share[c], shape[own] = 1 - (floor / level[c]) ** 2, std / level[c]
             elif not declared.known:
-                if errors is not None and _shape_is_open(declared, len(own), self.specification.noise.shared):
-                    where, samples = errors[c]
-                    share[c] = _best_share(power[where], samples)
-                    if share[c] != self.share[c]:
-                        typical = clipped_rms(samples / np.sqrt(1 - share[c] + share[c] * power[where]))
-                        level[c] = max(typical, noise_floor(self.series(c)))
-                shape[own] = np.sqrt(1 - share[c] + share[c] * power)
+                shape[own] = np.sqrt(1 - share[c] + share[c] * powers[c])
         return replace(self, level=level, share=share, shape=shape)
 
     def after_fit(self, errors: Floats, trusted: bool) -> Instrument:
@@ -148,7 +154,7 @@ def first_errors(instrument: Instrument) -> list[tuple[Indices, Floats]]:
 
 
 def _shape_is_open(declared: ColumnNoise, count: int, shared: bool) -> bool:
-    return declared.kind is None and not shared and count >= FEWEST_FOR_SHAPE
+    return declared.kind is None and not declared.known and not shared and count >= FEWEST_FOR_SHAPE
 
 
 def _may_have_outliers(declared: ColumnNoise, count: int) -> bool:
@@ -158,16 +164,24 @@ def _may_have_outliers(declared: ColumnNoise, count: int) -> bool:
     return not declared.known and count >= FEWEST_FOR_SHAPE
 
 
-def _best_share(power: Floats, errors: Floats) -> float:
+def _share_costs(power: Floats, errors: Floats) -> Floats:
+    """The cost of each share, in nats above constant noise. Student's t keeps a few wild errors from deciding."""
     if len(errors) < FEWEST_FOR_SHAPE / 2 or not errors.any():
-        return 0.0
+        return np.where(SHARES > 0, np.inf, 0.0)
     variance = 1 - SHARES[:, None] + SHARES[:, None] * power
-    # The largest few are left out, so that a spike in the signal or an outlier cannot decide.
-    keep = len(errors) - len(errors) // 100
-    scaled = np.partition(errors**2 / variance, keep - 1, axis=1)[:, :keep]
-    cost = (np.log(variance).sum(axis=1) + len(errors) * np.log(scaled.mean(axis=1) + 1e-300)) / 2
-    cost[0] -= PROPORTIONAL_GAIN + len(errors) / 100
-    return float(SHARES[np.argmin(cost)])
+    squares = errors**2 / variance
+    scale = 2 * np.median(squares, axis=1, keepdims=True) + 1e-12 * squares.mean(axis=1, keepdims=True)
+    for _ in range(4):
+        scale = scale * np.mean((TAILS + 1) * squares / (TAILS * scale + squares), axis=1, keepdims=True)
+    costs = np.sum(np.log(variance * scale) + (TAILS + 1) * np.log1p(squares / (TAILS * scale)), axis=1) / 2
+    return costs - costs[0]
+
+
+def _best_shares(costs: dict[int, Floats]) -> dict[int, float]:
+    """Each column's share. Once the columns together are proportional, one that cannot tell is taken to be too."""
+    together = sum(cost[-2] for cost in costs.values()) < -PROPORTIONAL_GAIN
+    handicap = np.where(SHARES > 0, -1.0 - 2 * (SHARES[-1] == SHARES) if together else PROPORTIONAL_GAIN, 0.0)
+    return {c: float(SHARES[np.argmin(cost + handicap)]) for c, cost in costs.items()}
 
 
 def _local_size(values: Floats, half: int) -> Floats:

@@ -13,6 +13,7 @@ from odr_pyomo.inference.conditions import declared_floor, mesh_is_fixed
 from odr_pyomo.inference.findings import Findings
 from odr_pyomo.inference.procedure import Plan, Searched, finish, search
 from odr_pyomo.objective.loss import HALF_LOG_2PI
+from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.problem.specification import Specification
 
 
@@ -61,4 +62,5 @@ def comparable_evidence(findings: Findings) -> float:
     record, states = findings.problem.record, findings.point.states
     width = np.maximum(np.sqrt(np.mean(states**2, axis=0)), findings.problem.state_std)
     free = np.isnan(record.known[record.edges[:-1]])
-    return findings.evidence + float(np.sum(free * (np.log(width) + HALF_LOG_2PI)))
+    starts = float(np.sum(free * (np.log(width) + HALF_LOG_2PI)))
+    return findings.evidence + volume_correction(findings.problem, findings.point) + starts

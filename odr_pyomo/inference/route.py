@@ -13,6 +13,7 @@ from odr_pyomo.inference.domain import pole
 from odr_pyomo.inference.priors import structure_prior
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.objective.quadratic import Minimum, Quadratic
+from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.objective.workspace import Edit, Workspace
 from odr_pyomo.problem.arrays import Indices, Mask
 from odr_pyomo.problem.problem import Point, Problem
@@ -57,13 +58,21 @@ class Solution:
         return self.laplace.quadratic.evidence(self.laplace.minimum) if self.laplace else np.inf
 
     @cached_property
-    def score(self) -> float:
-        """The negative log posterior of this set of terms. A model that may not be chosen has infinity."""
+    def plain_score(self) -> float:
+        """The negative log posterior of these terms, under the paper's evidence. Infinite if they may not be chosen."""
         system = self.problem.system
         if self.laplace is None or not self.converged or system.clashes(self.active):
             return np.inf
         # Resting on a bound removes a direction from the integral, which must not count in a model's favour.
-        return self.evidence - self.laplace.minimum.contact + structure_prior(system).cost(self.active)
+        minimum = self.laplace.minimum
+        return minimum.loss + minimum.occam - minimum.contact + structure_prior(system).cost(self.active)
+
+    @cached_property
+    def score(self) -> float:
+        """The same under the problem's own evidence."""
+        if self.laplace is None or np.isinf(self.plain_score) or not self.problem.marginal:
+            return self.plain_score
+        return self.plain_score + self.laplace.quadratic.constant + volume_correction(self.problem, self.point)
 
 
 class Route:

@@ -81,8 +81,10 @@ class Schedule:
         best = min(candidates or ladder[-1:], key=lambda stage: stage.score)
         if best.solution.converged and (guess := correlated_alternative(best.conditions, best.solution)):
             log.info("trying correlated measurement errors")
-            rival = self._settle(self._ladder(self._stage(guess, best.solution), patience=np.inf)[-1])
-            best = rival if rival.score < best.score - WORTH_A_NOISE_MODEL else best
+            rival = self._stage(guess, best.solution)
+            if rival.score < best.score + 4 * HOPELESS:
+                rival = self._settle(self._ladder(rival)[-1])
+                best = rival if rival.score < best.score - WORTH_A_NOISE_MODEL else best
         if best.solution.laplace is None:
             raise ConvergenceError(f"No fit converged. {best.solution.outcome.advice}")
         return best
@@ -136,7 +138,7 @@ class Schedule:
     def _at_target(conditions: Conditions) -> bool:
         return bool(np.all(conditions.slack <= 1.5 * conditions.target))
 
-    def _ladder(self, stage: Stage, patience: float = HOPELESS) -> list[Stage]:
+    def _ladder(self, stage: Stage) -> list[Stage]:
         """Tighten stage by stage, down to the declared σdt or to one that the data cannot tell from zero."""
         stages, factor = [stage], TIGHTENING
         while not self._at_target(stage.conditions) and stage.solution.laplace is not None:
@@ -154,7 +156,7 @@ class Schedule:
             stages.append(stage)
             kept = np.array_equal(previous.solution.active, stage.solution.active) and stage.score < previous.score
             factor = TIGHTENING**2 if kept and len(stages) > 2 else TIGHTENING
-            if conditions.estimated.any() and stage.score > min(s.score for s in stages) + patience:
+            if conditions.estimated.any() and stage.score > min(s.score for s in stages) + HOPELESS:
                 break
         return stages
 

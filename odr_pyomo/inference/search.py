@@ -65,11 +65,7 @@ class Search:
         Under more slack than the data show, log det S rewards any term that damps the dynamics.
         """
         softened = (self.conditions.slack > 1.5 * self.conditions.target) & ~self.conditions.noisy
-        return (
-            solution.score - solution.laplace.quadratic.constant
-            if solution.laplace and softened.any()
-            else solution.score
-        )
+        return solution.plain_score if softened.any() else solution.score
 
     def _accept(self, solution: Solution) -> None:
         self.best, self.scores[solution.active.tobytes()] = solution, self.merit(solution)
@@ -98,8 +94,8 @@ class Search:
         """Refit the models that look best from `base`, until one is better than the best so far."""
         if base.laplace is None:
             return False
-        thorough = self.route.thorough and self.final
-        landscape = Landscape(base.problem.system, base.laplace.wider(shortlist(base)))
+        system, thorough = base.problem.system, self.route.thorough and self.final
+        landscape = Landscape(system, base.laplace.wider(shortlist(base)))
         ranking, here = landscape.explore(base.active, thorough=self.final), landscape.predict(base.active)
         if base is self.best and here is not None:
             self.ranking = [(p.active, p.score - here.score) for p in ranking]
@@ -108,10 +104,12 @@ class Search:
         if here is not None and np.isfinite(self.merit(base)):
             bar = here.score + self.merit(self.best) - self.merit(base) + (BENEFIT_OF_DOUBT if thorough else -1e-3)
         fresh = [p for p in ranking if p.score < bar and p.active.tobytes() not in self.scores]
-        for prediction in fresh[: REFITS[self.route.thorough]]:
+        # A prediction far from `base` can be badly wrong, so the best near one comes second.
+        near = [p for p in fresh[1:] if np.count_nonzero((p.active != base.active) & system.selectable) <= 2]
+        for prediction in list(dict.fromkeys([*fresh[:1], *near[:1], *fresh]))[: REFITS[self.route.thorough]]:
             theta = landscape.quadratic.scatter(prediction.minimum.theta, base.point.theta)
             # The linear prediction of a parameter is unsafe over a long way, so it starts where it is.
-            theta = np.where(base.problem.system.selectable, theta, base.point.theta)
+            theta = np.where(system.selectable, theta, base.point.theta)
             if self._try(prediction.active, Point(base.point.states, theta)):
                 return True
         return False

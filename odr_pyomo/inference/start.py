@@ -21,6 +21,8 @@ from odr_pyomo.solvers.embedded import admissible
 
 #: The first slack lets a state drift by this share of its spread within its own time scale.
 SOFTEST = 0.1
+#: A signal of this size, in units of the noise, may be lost in smoothing.
+UNRESOLVED = 0.5
 #: Further starts multiply the parameters by this, or divide them.
 START_FACTOR = 3.0
 #: A library with more candidates than this is not fitted whole. The search grows a model from nothing.
@@ -122,10 +124,10 @@ def _sizes(record: Record, states: Floats, slopes: Floats) -> tuple[Floats, Floa
 
 def _softened(conditions: Conditions, point: Point, softness: float = SOFTEST) -> Conditions:
     system = conditions.specification.system
-    # A column that is all noise has next to no spread left once smoothed.
-    duration = conditions.record.steps.sum() / len(conditions.record.runs)
-    spread = np.maximum(conditions.spread, 0.3 * conditions.precision)
-    rate = np.maximum(conditions.rate, spread / duration)
+    # The smoother erases what is small beside the noise, and that may be as fast as anything else.
+    hidden = UNRESOLVED * conditions.precision
+    pace = np.max(conditions.rate / np.maximum(conditions.spread, hidden))
+    spread, rate = np.maximum(conditions.spread, hidden), np.maximum(conditions.rate, hidden * pace)
     defined = np.isin(system.states, list(system.rates.values()))
     slack = np.maximum(softness * np.sqrt(spread * rate) * ~defined, conditions.target)
     return replace(conditions, spread=spread, rate=rate, slack=slack).with_prior_at(point)

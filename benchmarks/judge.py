@@ -1,0 +1,72 @@
+"""One run of odr-pyomo on a record, judged against the truth."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+from systems import truth
+
+import odr_pyomo as odr
+from odr_pyomo.inference.priors import structure_prior
+from odr_pyomo.inference.route import Route
+from odr_pyomo.problem.problem import Point
+from odr_pyomo.solvers.embedded import Embedded
+
+#: The true model must be ahead by more than the search's own tolerance to count as missed.
+MISSED_BY = 0.2
+
+
+def compared(found, true):
+    """Whether the terms are exactly the true ones, and ‖Ξ − Ξ_true‖ / ‖Ξ_true‖."""
+    errors = [found.get(key, 0.0) - true.get(key, 0.0) for key in {*found, *true}]
+    return {"exact": found.keys() == true.keys(), "error": np.linalg.norm(errors) / np.linalg.norm([*true.values()])}
+
+
+def run(cell, seed, **options):
+    """With no `options`, the default search gets the data and the degree, and nothing else."""
+    (data, states), true = cell.record(seed), truth(cell.system)
+    started = time.process_time()
+    try:
+        result = odr.discover(data, degree=cell.system.degree, solver="embedded", workers=1, **options)
+    except odr.ConvergenceError:
+        return {
+            "exact": False,
+            "error": 1.0,
+            "seconds": time.process_time() - started,
+            "fault": "search",
+            "terms": [],
+            "warnings": ["not_converged"],
+        }
+    seconds, summary = time.process_time() - started, result.to_dict()
+    found = {(term["state"], term["term"]): term for term in summary["terms"]}
+    row = compared({key: term["coefficient"] for key, term in found.items()}, true)
+    row |= {"seconds": seconds, "warnings": [w["code"] for w in summary["warnings"]], "weight": summary["weight"]}
+    row["terms"] = [
+        {
+            "name": f"{key[0]}: {key[1]}",
+            "true": key in true,
+            "inclusion": term["inclusion"],
+            "z": (term["coefficient"] - true.get(key, 0.0)) / (term["std"] or np.inf),
+        }
+        for key, term in found.items()
+    ]
+    if not row["exact"] and not options:
+        row["fault"] = "search" if _lead_of_truth(result, data, states, true) > MISSED_BY else "prior"
+    return row
+
+
+def _lead_of_truth(result, data, states, true):
+    """How many nats the true model is ahead: under the winner's σ's from the true trajectory, or under its own."""
+    findings = result._findings
+    problem, system = findings.problem, findings.problem.system
+    theta = np.array([true.get((system.states[c.state], c.name), 0.0) for c in system.coefficients])
+    start = Point(np.column_stack([np.interp(problem.record.times, data.t, column) for column in states.T]), theta)
+    prior = structure_prior(system)
+    scores = [Route(Embedded()).fit(replace(problem, active=theta != 0), start, 1e-4).score]
+    try:
+        required = {state: [term for s, term in true if s == state] for state in system.states}
+        alone = odr.discover(data, terms=[], require=required, solver="embedded")
+        scores.append(alone.to_dict()["neg_log_evidence"] + prior.cost(theta != 0))
+    except odr.ConvergenceError:
+        pass
+    return findings.evidence + prior.cost(problem.active) - min(scores)
