@@ -12,6 +12,7 @@ from odr_pyomo.inference.route import Solution
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import Loss, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.problem import Point, Problem
 
 STRONGEST = 0.995
 #: A lag-1 correlation counts once it is this large, and this many of its standard errors.
@@ -39,12 +40,14 @@ def _open(instrument: Instrument) -> Mask:
     return enough & instrument.unknown & np.array([column.correlation is None for column in declared])
 
 
-def with_correlation_of(instrument: Instrument, errors: Floats, start: bool = False) -> Instrument:
-    """With each estimated correlation taken from `errors`. Only with `start` may a column gain one."""
+def with_correlation_of(instrument: Instrument, errors: Floats, stiffness: Floats | None = None) -> Instrument:
+    """With each estimated correlation updated from a fit of that `stiffness`. Without one, columns may gain one."""
+    start = stiffness is None
     if not (start or instrument.correlation.any()):
         return instrument
     rho, counts = lag_one(instrument, errors)
-    chosen = _open(instrument) & (counts if start else instrument.correlation > 0)
+    shown = instrument.shown_by(errors, 1.0 if stiffness is None else stiffness)
+    chosen = _open(instrument) & shown & (counts if start else instrument.correlation > 0)
     rho = np.where(chosen, np.clip(rho, 0.01, STRONGEST), instrument.correlation)
     column = instrument.specification.record.column
     rms = np.sqrt(np.bincount(column, (errors / instrument.std) ** 2) / np.bincount(column)) * instrument.level
@@ -63,7 +66,35 @@ def correlated_alternative(conditions: Conditions, solution: Solution) -> Condit
     tighter = replace(conditions, slack=slack, noisy=conditions.noisy & ~freed)
     try:
         here = Linearisation(Loss(tighter.problem(solution.active)), solution.point)
-        guess = with_correlation_of(instrument, here.loss.errors(here.step.point), start=True)
+        guess = with_correlation_of(instrument, here.loss.errors(here.step.point))
     except np.linalg.LinAlgError:
         return None
     return None if np.array_equal(guess.correlation, instrument.correlation) else replace(tighter, instrument=guess)
+
+
+@np.errstate(all="ignore")
+def left_over(problem: Problem, point: Point) -> dict[str, float]:
+    """The columns whose prediction errors are correlated at lag 1, which under a correct model they are not."""
+    problem = replace(problem, process_noise=np.zeros_like(problem.process_noise))
+    loss, names = Loss(problem), problem.system.states
+    measured = np.repeat(loss.operators.live[:, None], len(names), axis=1)
+    if len(loss.row_columns) or not (loss.measured | loss.known).all():
+        # A row of η that meets an unmeasured entry predicts no measurement, so each gets a row of its own.
+        loss = Loss(problem, unfolded=True)
+        names, measured = tuple(column.name for column in problem.system.columns), loss.measured[:, len(names) :]
+    try:
+        errors = Linearisation(loss, point).residual.reshape(loss.count, -1)[:, -len(names) :]
+    except np.linalg.LinAlgError:
+        return {}
+    found = {}
+    for name, column, real in zip(names, errors.T, measured.T, strict=True):
+        series = column[real]
+        rho = float(series[1:] @ series[:-1] / max(series @ series, 1e-300))
+        if rho > WEAKEST and rho * np.sqrt(len(series)) > SIGNIFICANT and np.mean(series**2) > 0.1:
+            found[name] = rho
+    return found
+
+
+def overcounting(rho: float) -> float:
+    """How many times too narrow an error bar is, where errors of this correlation are taken as independent."""
+    return float(np.sqrt((1 + rho) / (1 - rho)))

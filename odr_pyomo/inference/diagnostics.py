@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.special import chdtri
 
 from odr_pyomo.inference import mesh
-from odr_pyomo.inference.correlation import SIGNIFICANT, WEAKEST
+from odr_pyomo.inference.correlation import left_over, overcounting
 from odr_pyomo.inference.findings import Caution, Findings
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Floats, Mask
@@ -25,17 +25,18 @@ FALSE_ALARM = 1e-4
 PROBES = 40
 
 
-def cautions(findings: Findings, here: Linearisation | None) -> Iterator[Caution]:
-    """All but those on identifiability. `here` is the linearisation at the solution, where there is one."""
+def cautions(findings: Findings, here: Linearisation | None, declared: Mask) -> Iterator[Caution]:
+    """All but those on identifiability.
+
+    `here` is the linearisation at the solution, where there is one. `declared` marks the columns whose errors
+    the user knows to be correlated.
+    """
     if not findings.outcome.converged:
         yield Caution("not_converged", f"The final fit did not converge. {findings.outcome.advice}")
     yield from _ambiguous(findings)
     if here is not None:
-        unexplained = here.residual + here.whitened(here.quadratic().index) @ (
-            here.step.minimum.theta - here.quadratic().theta
-        )
-        yield from _inadequate(findings, here, unexplained)
-        yield from _correlated(here, unexplained)
+        yield from _inadequate(findings, here)
+        yield from _correlated(findings, declared)
         yield from _unresolved(here)
 
 
@@ -65,33 +66,42 @@ def _ambiguous(findings: Findings) -> Iterator[Caution]:
         )
 
 
-def _probes(states: Floats) -> Floats:
-    """An orthonormal basis for low-degree polynomials of the standardised states."""
-    count = states.shape[1]
-    unit = (states - states.mean(axis=0)) / np.maximum(states.std(axis=0), 1e-300)
+def _probes(states: Floats) -> tuple[Floats, Callable[[int], Floats]]:
+    """An orthonormal basis for low-degree polynomials of the states, and its derivative by any one state."""
+    count, size = states.shape[1], np.maximum(states.std(axis=0), 1e-300)
+    unit = (states - states.mean(axis=0)) / size
     top = max((n for n in range(1, 6) if math.comb(count + n, n) <= PROBES), default=1)
-    powers = itertools.chain.from_iterable(
-        itertools.combinations_with_replacement(range(count), n) for n in range(top + 1)
-    )
-    left, singular, _ = np.linalg.svd(np.array([unit[:, list(p)].prod(axis=1) for p in powers]).T, full_matrices=False)
-    return left[:, singular > 1e-6 * singular[0]]
+    powers = [list(p) for n in range(top + 1) for p in itertools.combinations_with_replacement(range(count), n)]
+
+    def monomials(values: Floats) -> Floats:
+        return np.array([values[:, power].prod(axis=1) for power in powers]).T
+
+    values = monomials(unit)
+    strength, directions = np.linalg.eigh(values.T @ values)
+    kept = strength > 1e-12 * strength[-1]
+    mixing = directions[:, kept] / np.sqrt(strength[kept])
+    return values @ mixing, lambda d: (monomials(unit + 1e-6 * np.eye(count)[d]) - values) @ mixing / (1e-6 * size[d])
 
 
-def _inadequate(findings: Findings, here: Linearisation, unexplained: Floats) -> Iterator[Caution]:
+def _inadequate(findings: Findings, here: Linearisation) -> Iterator[Caution]:
     """A score test: would some smooth function of the states, added to an equation, fit far better than chance?"""
-    loss, system = here.loss, here.problem.system
-    own = here.whitened(here.quadratic().index) @ here.step.minimum.root
-    probes, suspects = loss.to_rows(0, _probes(here.point.states)), []
+    loss, system, quadratic = here.loss, here.problem.system, here.quadratic()
+    whitened = here.whitened(quadratic.index)
+    unexplained = here.residual + whitened @ (here.step.minimum.theta - quadratic.theta)
+    own, (basis, slopes) = whitened @ here.step.minimum.root, _probes(here.point.states)
+    probes, suspects = loss.to_rows(0, basis), []
     modelled = [d for d, name in enumerate(system.states) if name not in system.rates.values()]
     for d in modelled:
         columns = np.zeros((probes.shape[1], *here.rows.shape))
         columns[:, :, d] = probes.T
         columns = here.factor.whiten(columns.reshape(len(columns), -1).T)
-        size = np.linalg.norm(columns, axis=0).max()
-        columns -= own @ (own.T @ columns)
-        strength, directions = np.linalg.eigh(columns.T @ columns)
-        kept = strength > 1e-10 * size**2
-        gain = np.sum((directions.T @ (columns.T @ unexplained))[kept] ** 2 / strength[kept])
+        overlap, gram, score = own.T @ columns, columns.T @ columns, columns.T @ unexplained
+        strength, directions = np.linalg.eigh(gram - overlap.T @ overlap)
+        kept = strength > 1e-10 * gram.diagonal().max()
+        scores = [score - overlap.T @ (own.T @ unexplained)]
+        if d in loss.noisy:  # the true score lies between those with and without the probe's own divergence
+            scores.append(score + loss.half_weights @ slopes(d))
+        gain = min(np.sum((directions.T @ one)[kept] ** 2 / strength[kept]) for one in scores)
         if kept.any() and gain > chdtri(kept.sum(), FALSE_ALARM / len(modelled)):
             suspects.append((gain, system.states[d]))
     freedom = max(len(here.problem.record.value) - int(findings.problem.active.sum()), 1)
@@ -112,28 +122,22 @@ def _inadequate(findings: Findings, here: Linearisation, unexplained: Floats) ->
         )
 
 
-def _correlated(here: Linearisation, unexplained: Floats) -> Iterator[Caution]:
-    """Under a correct model, the errors of predicting each row from those before it are independent."""
-    loss, problem, record = here.loss, here.problem, here.problem.record
-    errors, pivots = unexplained.reshape(here.rows.shape), here.factor.pivots.reshape(here.rows.shape)
-    names = [*problem.system.states, *(problem.system.columns[c].name for c in loss.row_columns)]
-    worst = (0.0, "")
-    for i, name in enumerate(names):
-        if i < loss.states:  # a row that only meets an unmeasured entry predicts nothing
-            real = loss.operators.live & (pivots[:, i] * record.steps < 100 * problem.state_std[i])
-        else:
-            real = loss.measured[:, i]
-        series = errors[real, i]
-        rho = series[1:] @ series[:-1] / max(series @ series, 1e-300)
-        if rho > WEAKEST and rho * np.sqrt(len(series)) > SIGNIFICANT and np.mean(series**2) > 1e-2:
-            worst = max(worst, (rho, name))
-    if worst[0]:
-        rho, name = worst
+def _correlated(findings: Findings, declared: Mask) -> Iterator[Caution]:
+    problem = findings.problem
+    if found := left_over(problem, findings.point):
+        rho = max(found.values())
         yield Caution(
             "correlated_residuals",
-            f"The residuals of {name} are correlated in time ({rho:.2f} at lag 1), so the error bars are too "
-            f"narrow, perhaps {np.sqrt((1 + rho) / (1 - rho)):.1f} times or more, and small terms may be spurious. "
+            f"The residuals of {', '.join(found)} are correlated in time (up to {rho:.2f} at lag 1), so the error "
+            f"bars are too narrow, perhaps {overcounting(rho):.1f} times or more, and small terms may be spurious. "
             "The data may have been filtered, or the model may miss something slow.",
+        )
+    elif (modelled := np.flatnonzero((problem.correlation > 0) & ~declared)).size:
+        yield Caution(
+            "correlated_residuals",
+            f"The errors of {', '.join(problem.system.columns[c].name for c in modelled)} are correlated in time "
+            f"(up to {problem.correlation[modelled].max():.2f} at lag 1). The error bars allow for that, but would "
+            "still be too narrow if the cause is a missing term and not the instrument.",
         )
 
 

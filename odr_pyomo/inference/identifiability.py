@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from odr_pyomo.inference.findings import Caution, Findings
+from odr_pyomo.inference.priors import structure_prior
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.expressions import to_text
@@ -16,32 +17,32 @@ PRIOR_SHARE = 0.5
 #: A collinearity is reported when it takes no more candidates than this, or than there are states.
 FEW = 3
 MOST_COMPARED = 150
+#: However noisy the data, a relation must hold to this share of the term.
+LOOSEST = 0.02
 
 
 def assess(findings: Findings, here: Linearisation, informed: Mask) -> tuple[Mask, list[Caution]]:
     """The entries of θ that only a wide prior holds, and the warnings. `informed` entries have a real prior."""
     problem, loss, covariance = findings.problem, here.loss, findings.covariance
     system, index = problem.system, np.flatnonzero(problem.active)
+    vague = problem.prior_std[index] ** -2 * ~informed[index]
+    loose = np.zeros(system.size, dtype=bool)
+    loose[index] = covariance**2 @ vague > PRIOR_SHARE * covariance.diagonal()
+    # One that only leans on such a parameter can still be known well.
+    loose &= findings.std > PRIOR_SHARE * np.abs(findings.point.theta)
     # An unmeasured entry's large variance acts as a wide prior too, on whatever it must move along with.
-    precision = np.diag(problem.prior_std[index] ** -2 * ~informed[index])
-    unmeasured = np.flatnonzero((loss.precision == 0) & ~loss.known)
-    loose_states = []
+    unmeasured, loose_states = np.flatnonzero((loss.precision == 0) & ~loss.known), []
     if len(unmeasured):
         sensitivity, wide = here.state_sensitivity(), loss.covariance.ravel()[unmeasured]
-        precision = precision + sensitivity[unmeasured].T / wide @ sensitivity[unmeasured]
+        shared = sensitivity @ covariance
+        loose[index] |= (1 / wide) @ shared[unmeasured] ** 2 > PRIOR_SHARE * covariance.diagonal() + 1e-300
         for d in np.setdiff1d(np.arange(loss.states), system.direct):
             entries = np.unique(np.linspace(0, loss.count - 1, 7).astype(np.intp)) * loss.states + d
-            columns = here.state_covariance(entries) + sensitivity @ covariance @ sensitivity[entries].T
-            linked = covariance @ sensitivity[entries].T
-            held = (columns[unmeasured] ** 2).T @ (1 / wide) + (linked**2).T @ (
-                problem.prior_std[index] ** -2 * ~informed[index]
-            )
-            variance = columns[entries, np.arange(len(entries))]
+            columns = here.state_covariance(entries) + shared @ sensitivity[entries].T
+            variance, size = columns[entries, np.arange(len(entries))], np.mean(here.point.states[:, d] ** 2)
+            held = (1 / wide) @ columns[unmeasured] ** 2 + shared[entries] ** 2 @ vague * (variance > size / 4)
             if np.any((held > PRIOR_SHARE * variance) & (variance > problem.state_std[d] ** 2)):
                 loose_states.append(f"the hidden state {system.states[d]}")
-    loose = np.zeros(system.size, dtype=bool)
-    loose[index] = np.einsum("ij,jk,ki->i", covariance, precision, covariance) > PRIOR_SHARE * covariance.diagonal()
-    loose &= findings.std > 1e-6 * np.abs(findings.point.theta)
     found = list(_collinear(findings, here))
     if loose.any() or loose_states:
         names = ", ".join([*np.array(system.names, dtype=object)[loose], *loose_states])
@@ -59,7 +60,8 @@ def _collinear(findings: Findings, here: Linearisation) -> Iterator[Caution]:
     problem, system = findings.problem, findings.problem.system
     rows = np.unique(np.linspace(0, here.loss.count - 1, 400).astype(np.intp))
     noise = np.median(problem.state_std / np.maximum(here.point.states.std(axis=0), problem.state_std))
-    tolerance = 3 * noise * np.sqrt(len(system.columns) / len(problem.record.value))
+    tolerance = min(3 * noise * np.sqrt(len(system.columns) / len(problem.record.value)), LOOSEST)
+    linear = structure_prior(system).degree <= 1
     for d in range(len(system.states)):
         own = [k for k, c in enumerate(system.coefficients) if c.state == d]
         own = sorted(own, key=lambda k: not problem.active[k])[:MOST_COMPARED]
@@ -74,7 +76,10 @@ def _collinear(findings: Findings, here: Linearisation) -> Iterator[Caution]:
         for j in np.flatnonzero(problem.active[own]).tolist():
             # A term that varies little is close to the constant, but that alone is no relation.
             room = tolerance * max(values[j].std() * np.sqrt(len(rows)), 1.0 if np.ptp(values[j]) == 0 else 0.0)
-            others = _few_that_explain(values, int(j), room, max(FEW, len(system.states)))
+            most, simple = max(FEW, len(system.states)), np.flatnonzero(linear[own] | (np.arange(len(own)) == j))
+            others = simple[_few_that_explain(values[simple], int(np.searchsorted(simple, j)), room, most)].tolist()
+            # Powers of a short stretch imitate one another, so a relation among them must hold far more closely.
+            others = (linear[own[j]] and others) or _few_that_explain(values, j, room / 30, most)
             if others:
                 names = [to_text(system.coefficients[own[i]].term) for i in (j, *sorted(others))]
                 yield Caution(

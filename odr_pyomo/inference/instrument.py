@@ -28,6 +28,8 @@ PROPORTIONAL_GAIN = 8.0
 TAILS = 8.0
 #: An error is wild beyond this many σ. Gaussian noise gets there once in 150,000 samples.
 WILD = 4.5
+#: A fit's errors show the form of the noise once it leaves them this share of the degrees of freedom.
+TRUSTED_STIFFNESS = 0.7
 #: A column with fewer values is taken to have constant, Gaussian, independent noise.
 FEWEST_FOR_SHAPE = 50
 
@@ -79,14 +81,14 @@ class Instrument:
         series = [self.series(c) for c in group]
         return max(map(noise_floor, series)), 2 * max(float(s.value.std()) for s in series)
 
-    def seeing(self, signal: Floats, errors: list[tuple[Indices, Floats]] | None) -> Instrument:
+    def seeing(self, signal: Floats, errors: dict[int, tuple[Indices, Floats]]) -> Instrument:
         """With the shapes that follow `signal`. `errors` holds each column's noise samples, to choose shares by."""
         level, share, shape = self.level.copy(), self.share.copy(), self.shape.copy()
         noise = self.specification.noise
         powers = [signal[own] ** 2 / (np.mean(signal[own] ** 2) or 1.0) for own in self.members]
         samples = {
             c: (powers[c][where], values)
-            for c, (where, values) in enumerate(errors or ())
+            for c, (where, values) in errors.items()
             if _shape_is_open(noise.columns[c], len(powers[c]), noise.shared)
         }
         for c, best in _best_shares({c: _share_costs(*pair) for c, pair in samples.items()}).items():
@@ -103,19 +105,27 @@ class Instrument:
                 shape[own] = np.sqrt(1 - share[c] + share[c] * powers[c])
         return replace(self, level=level, share=share, shape=shape)
 
-    def after_fit(self, errors: Floats, trusted: bool) -> Instrument:
-        """Updated from a fit's errors. They are `trusted` where the fit is too stiff to follow the noise."""
-        samples = []
-        for own in self.members:
-            regular = np.flatnonzero(self.wild[own] == 0)
-            samples.append((regular, errors[own][regular]))
-        updated = self.seeing(self.specification.record.value - errors, samples if trusted else None)
+    def after_fit(self, errors: Floats, stiffness: Floats) -> Instrument:
+        """Updated from a fit's errors. A fit of low `stiffness` follows the noise, and so hides its form."""
+        samples = {}
+        for c in np.flatnonzero(self.shown_by(errors, stiffness)).tolist():
+            regular = np.flatnonzero(self.wild[self.members[c]] == 0)
+            samples[c] = regular, errors[self.members[c]][regular]
+        updated = self.seeing(self.specification.record.value - errors, samples)
         wild = np.zeros_like(self.wild)
-        for declared, own in zip(self.specification.noise.columns, self.members, strict=True):
+        for c, (declared, own) in enumerate(zip(self.specification.noise.columns, self.members, strict=True)):
             if _may_have_outliers(declared, len(own)):
-                found = _isolated(errors[own] / updated.regular_std[own], self.wild[own] > 0)
-                wild[own[found]] = np.abs(errors[own[found]])
+                # The fit shrinks the error of a measurement that it holds, and adds its own to one set aside.
+                aside = self.wild[own] > 0
+                std = updated.regular_std[own] * max(stiffness[c], 1e-6) ** np.where(aside, -0.5, 0.5)
+                found = own[_isolated(errors[own] / std, aside)]
+                wild[found] = np.maximum(np.abs(errors[found]), WILD * updated.regular_std[found])
         return replace(updated, wild=wild)
+
+    def shown_by(self, errors: Floats, stiffness: Floats | float = 1.0) -> Mask:
+        """The columns whose `errors` are their noise. Those of clean data are only rounding."""
+        sizes = [np.sqrt(np.mean(errors[own] ** 2)) / noise_floor(self.series(c)) for c, own in enumerate(self.members)]
+        return (np.array(sizes) > 1) & (np.asarray(stiffness) > TRUSTED_STIFFNESS)
 
 
 def first_instrument(specification: Specification) -> Instrument:
@@ -143,13 +153,14 @@ def first_instrument(specification: Specification) -> Instrument:
     return found
 
 
-def first_errors(instrument: Instrument) -> list[tuple[Indices, Floats]]:
+def first_errors(instrument: Instrument) -> dict[int, tuple[Indices, Floats]]:
     """Each column's noise samples, before there is any fit."""
-    samples = []
+    samples = {}
     for c, own in enumerate(instrument.members):
         regular = instrument.wild[own] == 0
         where, values = roughness(instrument.series(c).where(regular))
-        samples.append((np.flatnonzero(regular)[where], values))
+        if instrument.level[c] > 3 * noise_floor(instrument.series(c)):
+            samples[c] = np.flatnonzero(regular)[where], values
     return samples
 
 

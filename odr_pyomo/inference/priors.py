@@ -26,6 +26,9 @@ COEFFICIENT_WIDTH = 10.0
 PARAMETER_WIDTH = 100.0
 #: Nats for each term, and for each unit of its degree. Chosen on seeds 1000 and up of benchmarks/recovery.py.
 TERM_COST, DEGREE_COST = 1.0, 0.7
+#: Nats for each parameter in use. A wide prior alone charges nothing for one that switches its own effect off
+#: when large, as Ki does in Haldane's law.
+PARAMETER_COST = 2.0
 
 
 @np.errstate(all="ignore")
@@ -78,6 +81,7 @@ class StructurePrior:
         for k, (_, term) in system.candidates.items():
             self.degree[k] = known[term]
         self.each = (TERM_COST + DEGREE_COST * self.degree) * self.optional
+        self.each[~system.selectable] = PARAMETER_COST
         self.sizes = np.bincount(self.degree[self.optional], minlength=self.degree.max(initial=0) + 1)
         self._log_factorial = np.cumsum(np.log(np.maximum(np.arange(system.size + 2), 1)))
 

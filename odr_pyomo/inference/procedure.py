@@ -185,16 +185,18 @@ def assess(
         weight=rivals[0].weight if rivals else None,
         full_hessian=full,
     )
+    noise = conditions.specification.noise.columns if conditions else None
+    declared = np.array([c.correlation is not None for c in noise]) if noise else problem.correlation > 0
     try:
         here = linearise(problem, solution.point)
         here.step  # noqa: B018 (it raises now if it ever will)
     except np.linalg.LinAlgError:
-        return replace(findings, cautions=tuple(diagnostics.cautions(findings, None)))
+        return replace(findings, cautions=tuple(diagnostics.cautions(findings, None, declared)))
     informed = np.array(
         [False] * len(system.coefficients) + [p.prior_std is not None for p in system.parameters], dtype=bool
     )
     loose, doubts = identifiability.assess(findings, here, informed)
-    return replace(findings, unidentifiable=loose, cautions=(*diagnostics.cautions(findings, here), *doubts))
+    return replace(findings, unidentifiable=loose, cautions=(*diagnostics.cautions(findings, here, declared), *doubts))
 
 
 def _rms(values: np.ndarray) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.inference import mesh
 from odr_pyomo.inference.conditions import Conditions, declared_floor, mesh_is_fixed
-from odr_pyomo.inference.correlation import correlated_alternative, with_correlation_of
+from odr_pyomo.inference.correlation import correlated_alternative, left_over, overcounting, with_correlation_of
 from odr_pyomo.inference.findings import Visit
 from odr_pyomo.inference.route import Route, Solution
 from odr_pyomo.inference.search import Search
@@ -34,8 +34,6 @@ TIGHTENING = 5.0
 HOPELESS = 15.0
 #: Process noise or correlated errors must gain this many nats over exact dynamics with white noise.
 WORTH_A_NOISE_MODEL = 3.0
-#: The fit's errors show the form of the noise once it leaves them this share of the degrees of freedom.
-TRUSTED_STIFFNESS = 0.8
 MOST_ROUNDS = 8
 
 
@@ -87,7 +85,27 @@ class Schedule:
                 best = rival if rival.score < best.score - WORTH_A_NOISE_MODEL else best
         if best.solution.laplace is None:
             raise ConvergenceError(f"No fit converged. {best.solution.outcome.advice}")
-        return best
+        return self._sceptical(best)
+
+    def _sceptical(self, stage: Stage) -> Stage:
+        """Choose the terms again under wider σ's, where no noise model has left the residuals independent.
+
+        Correlated residuals make every gain in fit look larger than it is, and so let in small false terms.
+        """
+        conditions, solution = stage.tuned.conditions, stage.solution
+        if not (stage.search.ranking and (conditions.noisy & conditions.estimated).any()):
+            return stage
+        if not (found := left_over(solution.problem, solution.point)):
+            return stage
+        factor, instrument = overcounting(max(found.values())), conditions.instrument
+        wider = replace(instrument, level=factor * instrument.level, wild=factor * instrument.wild)
+        wide = replace(conditions, instrument=wider, slack=factor * conditions.slack, noisy=conditions.noisy & False)
+        search = Search(self.route, wide, self.route.fit(wide.problem(solution.active), solution.point), final=True)
+        if not search.run().converged:
+            return stage
+        self.path += search.path
+        refit = self.route.fit(conditions.problem(search.best.active), search.best.point)
+        return Stage(search, tune(conditions, refit, 12, process=conditions.noisy)) if refit.converged else stage
 
     def _first(self) -> Stage:
         """The best of the soft searches from each start."""
@@ -201,11 +219,11 @@ class Schedule:
     def _learned(self, stage: Stage) -> Conditions:
         """The conditions with all that a stage's fit has shown: noise, the size of terms, and a fine enough mesh."""
         solution, conditions = stage.solution, stage.tuned.conditions
-        system, trusted = self.specification.system, stage.tuned.stiffness > TRUSTED_STIFFNESS
+        system, stiffness = self.specification.system, stage.tuned.stiffness
         with np.errstate(all="ignore"):
             errors = loss_of(solution.problem).errors(solution.point)
-        instrument = conditions.instrument.after_fit(errors, trusted)
-        conditions = replace(conditions, instrument=with_correlation_of(instrument, errors) if trusted else instrument)
+        instrument = conditions.instrument.after_fit(errors, stiffness)
+        conditions = replace(conditions, instrument=with_correlation_of(instrument, errors, stiffness))
         if system.uses.any():
             conditions = conditions.with_prior_at(self._point(solution, conditions))
             conditions = conditions.with_room_for(solution.point.theta, solution.active)

@@ -16,7 +16,7 @@ from odr_pyomo.inference.conditions import Conditions
 from odr_pyomo.inference.route import Solution
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import Loss, predecessors
-from odr_pyomo.problem.arrays import Floats, Indices
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.relations import no_relations
 from odr_pyomo.problem.system import System
 
@@ -34,8 +34,8 @@ class Tuned:
     conditions: Conditions
     #: The negative log marginal that the fit would have under them.
     evidence: float
-    #: The share of the measurements' degrees of freedom that the fit leaves to the noise.
-    stiffness: float
+    #: For each column, the share of its degrees of freedom that the fit leaves to the noise.
+    stiffness: Floats
 
 
 @lru_cache(maxsize=2)
@@ -86,9 +86,9 @@ def _squares(here: Linearisation, errors: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def tune(conditions: Conditions, solution: Solution, rounds: int, process: bool = False) -> Tuned:
-    """Better measurement noise, and with `process` better process noise too."""
-    tuned = Tuned(conditions, solution.evidence, 1.0)
+def tune(conditions: Conditions, solution: Solution, rounds: int, process: Mask | bool = False) -> Tuned:
+    """Better measurement noise, and better process noise for the states in `process`."""
+    tuned = Tuned(conditions, solution.evidence, np.ones(len(conditions.instrument.level)))
     groups = conditions.instrument.groups()
     states = np.flatnonzero(conditions.estimated & process)
     if not (groups or len(states)) or solution.laplace is None:
@@ -118,7 +118,7 @@ def _round(
     groups: list[Indices],
     states: Indices,
     excess: Floats,
-) -> tuple[Conditions, float, float]:
+) -> tuple[Conditions, float, Floats]:
     """One update of every level, the gain that it promises, and the stiffness."""
     instrument, (loss, rest) = conditions.instrument, _parts(here)
     level, slack, gain = instrument.level.copy(), conditions.slack.copy(), 0.0
@@ -146,11 +146,12 @@ def _round(
         found = [(float(own[group].sum()), float(share * size)) for group, size in zip(groups, sizes, strict=True)]
     else:
         found = [rates(group, none) for group in groups]
-    for group, (squares, count) in zip(groups, found, strict=True):
+    stiffness = np.ones(len(level))
+    for group, size, (squares, count) in zip(groups, sizes, found, strict=True):
+        stiffness[group] = min(count / size, 1.0)
         squares += AGAINST_ZERO + np.sum(excess[group] / instrument.level[group] ** 2)
         level[group] = update(level[group[0]], squares, count, *instrument.limits(group))
     for d in states:
         widest = 30 * np.sqrt(conditions.spread[d] * conditions.rate[d])
         slack[d] = update(slack[d], *rates(none, np.array([d])), conditions.tightest[d], widest)
-    stiffness = sum(count for _, count in found) / sizes.sum() if groups else 1.0
-    return replace(conditions, instrument=replace(instrument, level=level), slack=slack), gain, float(stiffness)
+    return replace(conditions, instrument=replace(instrument, level=level), slack=slack), gain, stiffness

@@ -128,12 +128,7 @@ class Cholesky:
 
     @property
     def half_log_det(self) -> float:
-        return float(np.log(self.pivots).sum())
-
-    @property
-    def pivots(self) -> Floats:
-        """The σ of each row, given the rows before it."""
-        return self._factor[0]
+        return float(np.log(self._factor[0]).sum())
 
     def whiten(self, columns: Floats) -> Floats:
         """L⁻¹ @ columns."""

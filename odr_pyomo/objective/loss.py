@@ -54,11 +54,12 @@ def innovation_std(problem: Problem) -> Floats:
 class Loss:
     """Everything about a problem's loss that does not depend on the point."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, unfolded: bool = False) -> None:
+        """With `unfolded`, every column is a row of its own. The loss is the same."""
         system, record = problem.system, problem.record
         self.problem, self.operators = problem, operators(record)
         self.count, self.states = len(record.times), len(system.states)
-        self.row_columns = np.flatnonzero(as_rows(problem))
+        self.row_columns = np.flatnonzero(as_rows(problem) | unfolded)
         self.observed = [system.columns[c].expression for c in self.row_columns]
         self.noisy = np.flatnonzero(problem.process_noise > 0)
 
