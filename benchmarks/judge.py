@@ -1,5 +1,6 @@
 """One run of odr-pyomo on a record, judged against the truth."""
 
+import contextlib
 import time
 from dataclasses import replace
 
@@ -7,7 +8,7 @@ import numpy as np
 from systems import truth
 
 import odr_pyomo as odr
-from odr_pyomo.inference.priors import structure_prior
+from odr_pyomo.inference.rivals import score
 from odr_pyomo.inference.route import Route
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.solvers.embedded import Embedded
@@ -61,12 +62,14 @@ def _lead_of_truth(result, data, states, true):
     problem, system = findings.problem, findings.problem.system
     theta = np.array([true.get((system.states[c.state], c.name), 0.0) for c in system.coefficients])
     start = Point(np.column_stack([np.interp(problem.record.times, data.t, column) for column in states.T]), theta)
-    prior = structure_prior(system)
     scores = [Route(Embedded()).fit(replace(problem, active=theta != 0), start, 1e-4).score]
-    try:
+    with contextlib.suppress(odr.ConvergenceError):
         required = {state: [term for s, term in true if s == state] for state in system.states}
-        alone = odr.discover(data, terms=[], require=required, solver="embedded")
-        scores.append(alone.to_dict()["neg_log_evidence"] + prior.cost(theta != 0))
-    except odr.ConvergenceError:
-        pass
-    return findings.evidence + prior.cost(problem.active) - min(scores)
+        alone = odr.discover(data, terms=[], require=required, solver="embedded")._findings
+        # Its σ's and its trajectory, in the whole library, where its terms pay their prior.
+        index = [system.names.index(name) for name in alone.problem.system.names]
+        theta[index], widths = alone.point.theta, problem.prior_std.copy()
+        widths[index] = alone.problem.prior_std
+        own = replace(alone.problem, system=system, active=theta != 0, prior_mean=problem.prior_mean, prior_std=widths)
+        scores.append(Route(Embedded()).fit(own, Point(alone.point.states, theta), 1e-4).score)
+    return score(findings) - min(scores)

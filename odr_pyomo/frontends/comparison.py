@@ -15,7 +15,6 @@ from odr_pyomo.frontends import display
 from odr_pyomo.frontends.api import Options, one_thread, prepare
 from odr_pyomo.frontends.result import Discovery
 from odr_pyomo.frontends.summary import FORMAT_VERSION
-from odr_pyomo.inference.priors import structure_prior
 from odr_pyomo.inference.rivals import comparable_evidence, on_one_mesh
 from odr_pyomo.problem.declarations import listed, table
 from odr_pyomo.problem.names import unused
@@ -108,9 +107,7 @@ def compare(
     for name, findings, source, how in zip(names, found, sources, plans, strict=True):
         edit = how.searching.workspace.edit
         results[name] = Discovery(findings, source.runs, source.declared, edit=edit, edited=edit is not None)
-        # A rival that still had terms to choose pays for the choice.
-        choice = structure_prior(findings.problem.system).cost(findings.problem.active)
-        scores[name] = comparable_evidence(findings) + choice
+        scores[name] = comparable_evidence(findings)
     order = sorted(names, key=scores.__getitem__)
     return Comparison({name: results[name] for name in order}, {name: scores[name] for name in order})
 

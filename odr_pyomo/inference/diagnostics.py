@@ -17,8 +17,9 @@ from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.expressions import to_text
 from odr_pyomo.problem.system import System
 
-#: The model is ambiguous below this weight. Chosen on seeds 1000 and up of benchmarks/recovery.py.
-CONFIDENT = 0.7
+#: The model is ambiguous while it is under this many times as probable as a rival. Chosen on seeds 1000 and up
+#: of benchmarks/recovery.py.
+CONFIDENT_ODDS = 8.0
 #: How often a test of the residuals may cry wolf on a correct model.
 FALSE_ALARM = 1e-4
 #: Each equation is probed with about this many monomials of the states.
@@ -56,7 +57,7 @@ def difference(system: System, chosen: Mask, other: Mask) -> str:
 
 
 def _ambiguous(findings: Findings) -> Iterator[Caution]:
-    if findings.weight is not None and findings.weight < CONFIDENT and findings.rivals:
+    if findings.weight is not None and findings.rivals and findings.weight < CONFIDENT_ODDS * findings.rivals[0].weight:
         rival = findings.rivals[0]
         yield Caution(
             "ambiguous_model",

@@ -6,7 +6,7 @@ With C the posterior covariance of a model, g the gradient and H the Hessian, al
     add k:    −½ g_k² / s_k + ½ log s_k,        s_k = H_kk − H_k· C H_·k
     swap:     drop j, then add k with  s_k + u²/C_jj  and  g_k − u θ_j / C_jj,   u = (C H_·k)_j
 
-These are exact for free coefficients. Under constraints, parameters or alternatives they only shortlist the
+For free coefficients these are the exact changes in evidence. Under constraints, parameters or alternatives they only shortlist the
 moves, and each is then scored by the quadratic itself.
 """
 
@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from odr_pyomo.inference.priors import structure_prior
+from odr_pyomo.inference.priors import narrowing, structure_prior
 from odr_pyomo.objective.quadratic import Minimum, Quadratic
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.system import System
@@ -67,7 +67,7 @@ class Landscape:
             size = (np.abs(minimum.theta[own]) + np.linalg.norm(minimum.root[own], axis=1)) / self.quadratic.scale[own]
             if (size < 1e-12).any():
                 return self.predict(self._switched(active, own[size < 1e-12])) or None
-        score = minimum.loss + minimum.occam - minimum.contact + self.prior.cost(active)
+        score = minimum.loss + minimum.occam - minimum.contact + self.prior.cost_at(active, self.quadratic, minimum)
         return Prediction(active, score + CLASH * self.system.clashes(active), minimum)
 
     def _switched(self, active: Mask, entries: Indices | list[int]) -> Mask:
@@ -89,10 +89,12 @@ class Landscape:
         link = root[inside] @ overlap.T
         rooms = np.vstack([room + link**2 / variance[:, None], room])
         slopes = np.vstack([slope - link * (theta[inside] / variance)[:, None], slope])
-        costs = self.prior.changes(here.active)[self.index]
+        each, averaged = self.prior.each[self.index], self.prior.averaged[self.index]
+        adding = each[outside] + averaged[outside] * narrowing(slopes / rooms, 1 / rooms)
+        dropping = -each[inside] - averaged[inside] * narrowing(theta[inside], variance)
         changes = np.zeros((len(inside) + 1, len(outside) + 1))
-        changes[:, :-1] = (np.log(rooms) - slopes**2 / rooms) / 2 + costs[outside]
-        changes[:-1] += ((theta[inside] ** 2 / variance + np.log(variance)) / 2 + costs[inside])[:, None]
+        changes[:, :-1] = (np.log(rooms) - slopes**2 / rooms) / 2 + adding
+        changes[:-1] += ((theta[inside] ** 2 / variance + np.log(variance)) / 2 + dropping)[:, None]
         changes[-1, -1] = np.inf
         return inside, outside, changes
 
@@ -139,8 +141,11 @@ class Landscape:
         here = self.predict(start)
         while here is not None:
             best = self._best(self.neighbours(here, 1 if self.plain else SHORTLIST, banned, below=0.0), banned)
-            if not self.plain and (best is None or best.score >= here.score - 1e-6 or here.score > CLASH / 2):
-                best = self._best([*self.neighbours(here, LONGLIST, banned), *self._compound(here, banned)], banned)
+            if best is None or best.score >= here.score - 1e-6 or here.score > CLASH / 2:
+                if self.plain:  # a move also changes how well the other terms are known, which their priors feel
+                    best = self._best(self.neighbours(here, SHORTLIST, banned, below=1.0), banned)
+                else:
+                    best = self._best([*self.neighbours(here, LONGLIST, banned), *self._compound(here, banned)], banned)
             if best is None or best.score >= here.score - 1e-6:
                 break
             here = best

@@ -1,9 +1,12 @@
 """What is believed before the data: how large a coefficient may be, and how likely a set of terms is.
 
-A coefficient's σp lets its term be some multiple of its equation's whole rate, so it is free of units.
-Terms are classed by degree. Each class has its own unknown rate of inclusion, uniform and integrated out, so
-a model that picks k of a class's n candidates pays log((n + 1) · C(n, k)): large classes cost more a term,
-and a model of cubic terms alone is not charged for each anew. Each term also pays by its degree.
+A coefficient's σp lets its term be some multiple of its equation's whole rate, so it is free of units. It is
+wide, so that it does not pull on the estimate. Choosing terms takes two further beliefs, which leave the fit
+and its evidence alone:
+
+- Most terms are far smaller than σp allows. The evidence of each is averaged over narrower priors.
+- Simple terms are likelier. Each pays by its degree and by its number of variables, and less if it depends on
+  its own state alone, as decay, friction and crowding do.
 """
 
 from __future__ import annotations
@@ -15,7 +18,8 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.objective.callbacks import Evaluation
-from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.objective.quadratic import Minimum, Quadratic
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.expressions import symbol_names
 from odr_pyomo.problem.problem import Point, Record
 from odr_pyomo.problem.system import System
@@ -24,8 +28,13 @@ from odr_pyomo.problem.system import System
 COEFFICIENT_WIDTH = 10.0
 #: A parameter's σ in units of its start. At 3 it moves α-pinene's rates by 2.5%.
 PARAMETER_WIDTH = 100.0
-#: Nats for each term, and for each unit of its degree. Chosen on seeds 1000 and up of benchmarks/recovery.py.
-TERM_COST, DEGREE_COST = 1.0, 0.7
+#: The narrower priors, in units of σp, and their weights.
+WIDTHS, WIDTH_WEIGHTS = np.array([1.0, 0.1, 0.01]), np.array([0.1, 0.5, 0.4])
+#: Nats for a term, for each unit of its degree, for each variable in it, and off for its own state alone.
+#: These and the weights above were chosen on seeds 1000 and up of benchmarks/recovery.py.
+TERM_COST, DEGREE_COST, VARIABLE_COST, OWN_STATE_RELIEF = 2.0, 1.5, 1.0, 3.5
+#: Beyond this many candidates of one degree, each also pays the logarithm of the excess.
+USUAL_CLASS = 40
 #: Nats for each parameter in use. A wide prior alone charges nothing for one that switches its own effect off
 #: when large, as Ki does in Haldane's law.
 PARAMETER_COST = 2.0
@@ -76,29 +85,37 @@ class StructurePrior:
     def __init__(self, system: System) -> None:
         variables = frozenset((*system.states, *system.inputs, system.time))
         self.optional = system.selectable & ~system.required
+        #: The entries whose evidence is averaged over widths. A σp that the user has set is taken as it is.
+        self.averaged = self.optional & (not system.widths_declared)
         self.degree = np.zeros(system.size, dtype=np.intp)
-        known = {term: degree(term, variables) for term in {term for _, term in system.candidates.values()}}
-        for k, (_, term) in system.candidates.items():
-            self.degree[k] = known[term]
-        self.each = (TERM_COST + DEGREE_COST * self.degree) * self.optional
-        self.each[~system.selectable] = PARAMETER_COST
-        self.sizes = np.bincount(self.degree[self.optional], minlength=self.degree.max(initial=0) + 1)
-        self._log_factorial = np.cumsum(np.log(np.maximum(np.arange(system.size + 2), 1)))
+        self.each = np.where(system.selectable, 0.0, PARAMETER_COST)
+        terms = {term for _, term in system.candidates.values()}
+        known = {term: (degree(term, variables), symbol_names(term) & variables) for term in terms}
+        for k, (d, term) in system.candidates.items():
+            self.degree[k], names = known[term]
+            self.each[k] = TERM_COST + DEGREE_COST * self.degree[k] + VARIABLE_COST * len(names)
+            self.each[k] -= OWN_STATE_RELIEF * (names == {system.states[d]})
+        crowd = np.bincount(self.degree, self.optional)[self.degree] / USUAL_CLASS
+        self.each += np.log(np.maximum(crowd, 1.0)) * self.optional
+        self.each[system.selectable & system.required] = 0.0
 
-    def counts(self, active: Mask) -> np.ndarray:
-        return np.bincount(self.degree[active & self.optional], minlength=len(self.sizes))
+    def cost(self, active: Mask, index: Indices, theta: Floats, variance: Floats) -> float:
+        """For a fitted model. `theta` and its posterior `variance` are in units of σp, over the entries `index`."""
+        own = np.flatnonzero((active & self.averaged)[index])
+        return float(self.each @ active + narrowing(theta[own], variance[own]).sum())
 
-    def cost(self, active: Mask) -> float:
-        chosen, log_factorial = self.counts(active), self._log_factorial
-        ways = log_factorial[self.sizes] - log_factorial[chosen] - log_factorial[self.sizes - chosen]
-        return float(self.each @ active + ways.sum())
+    def cost_at(self, active: Mask, quadratic: Quadratic, minimum: Minimum) -> float:
+        variance = np.einsum("ij,ij->i", minimum.root, minimum.root) / quadratic.scale**2
+        return self.cost(active, quadratic.index, minimum.theta / quadratic.scale, variance)
 
-    def changes(self, active: Mask) -> Floats:
-        """For each entry, the change in cost if it alone were switched."""
-        chosen = self.counts(active)
-        left = self.sizes - chosen
-        adding, dropping = np.log(np.maximum(left, 1) / (chosen + 1)), np.log(np.maximum(chosen, 1) / (left + 1))
-        return np.where(active, dropping[self.degree] - self.each, adding[self.degree] + self.each)
+
+def narrowing(theta: Floats, variance: Floats) -> Floats:
+    """The change in −log evidence when one coefficient's prior is averaged over `WIDTHS`. Units are of σp."""
+    extra = WIDTHS**-2 - 1
+    stretch = 1 + variance[..., None] * extra
+    return -np.log(
+        np.exp(-(theta[..., None] ** 2) * extra / (2 * stretch)) / np.sqrt(stretch) @ (WIDTH_WEIGHTS / WIDTHS)
+    )
 
 
 @lru_cache(maxsize=4)

@@ -11,6 +11,7 @@ import numpy as np
 from odr_pyomo.inference import mesh
 from odr_pyomo.inference.conditions import declared_floor, mesh_is_fixed
 from odr_pyomo.inference.findings import Findings
+from odr_pyomo.inference.priors import structure_prior
 from odr_pyomo.inference.procedure import Plan, Searched, finish, search
 from odr_pyomo.objective.loss import HALF_LOG_2PI
 from odr_pyomo.objective.volume import volume_correction
@@ -53,8 +54,16 @@ def _remeshed(found: Searched, meshes: Sequence[np.ndarray]) -> Searched:
     return replace(found, conditions=conditions, point=mesh.moved(found.point, old, record))
 
 
+def score(findings: Findings) -> float:
+    """The negative log evidence as the search ranks by it: with the exact volume term and the prior on terms."""
+    problem, scale = findings.problem, findings.problem.prior_std
+    sizes = findings.point.theta / scale, (findings.std / scale) ** 2
+    prior = structure_prior(problem.system).cost(problem.active, np.arange(len(scale)), *sizes)
+    return findings.evidence + volume_correction(problem, findings.point) + prior
+
+
 def comparable_evidence(findings: Findings) -> float:
-    """The negative log evidence with a prior on each free initial value, as wide as that state's range.
+    """The score with a prior on each free initial value, as wide as that state's range.
 
     The marginal itself gives them a flat prior of unit density. That cancels between models with the same free
     starts, but would let the choice of units decide between any others.
@@ -63,4 +72,4 @@ def comparable_evidence(findings: Findings) -> float:
     width = np.maximum(np.sqrt(np.mean(states**2, axis=0)), findings.problem.state_std)
     free = np.isnan(record.known[record.edges[:-1]])
     starts = float(np.sum(free * (np.log(width) + HALF_LOG_2PI)))
-    return findings.evidence + volume_correction(findings.problem, findings.point) + starts
+    return score(findings) + starts

@@ -65,7 +65,8 @@ class Solution:
             return np.inf
         # Resting on a bound removes a direction from the integral, which must not count in a model's favour.
         minimum = self.laplace.minimum
-        return minimum.loss + minimum.occam - minimum.contact + structure_prior(system).cost(self.active)
+        prior = structure_prior(system).cost_at(self.active, self.laplace.quadratic, minimum)
+        return minimum.loss + minimum.occam - minimum.contact + prior
 
     @cached_property
     def score(self) -> float:
@@ -138,6 +139,8 @@ def from_model(model: object, outcome: Outcome, solver: str, unedited: bool = Fa
     minimum = quadratic.minimise(problem.active)
     if minimum is None:
         return Solution(problem, point, _failed(outcome, "the loss has no minimum here"), solver, None)
+    if outcome.converged and (unmet := reduction.unmet()):
+        outcome = Outcome("failed", outcome.iterations, unmet)
     if outcome.converged and (distance := reduction.distance()) > UNSOLVED:
         message = f"the values are {np.sqrt(distance):.2g} standard errors from an optimum"
         outcome = Outcome("failed", outcome.iterations, message)

@@ -84,6 +84,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
         rates=roles.rates,
         alternatives=alternatives,
         constants=tuple(words.constants),
+        widths_declared=declared.get("coefficient_std") is not None,
     )
     system = constrain(system, roles, words, declared)
 

@@ -92,6 +92,8 @@ class System:
     alternatives: tuple[tuple[Indices, ...], ...] = ()
     #: The inputs that are named constants.
     constants: tuple[str, ...] = ()
+    #: Whether the user has set the coefficients' prior widths. Only a search asks.
+    widths_declared: bool = False
 
     @property
     def size(self) -> int:
