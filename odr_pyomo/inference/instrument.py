@@ -81,7 +81,7 @@ class Instrument:
         series = [self.series(c) for c in group]
         return max(map(noise_floor, series)), 2 * max(float(s.value.std()) for s in series)
 
-    def seeing(self, signal: Floats, errors: dict[int, tuple[Indices, Floats]]) -> Instrument:
+    def seeing(self, signal: Floats, errors: dict[int, tuple[Indices, Floats]], least_share: float = 0.0) -> Instrument:
         """With the shapes that follow `signal`. `errors` holds each column's noise samples, to choose shares by."""
         level, share, shape = self.level.copy(), self.share.copy(), self.shape.copy()
         noise = self.specification.noise
@@ -92,7 +92,7 @@ class Instrument:
             if _shape_is_open(noise.columns[c], len(powers[c]), noise.shared)
         }
         for c, best in _best_shares({c: _share_costs(*pair) for c, pair in samples.items()}).items():
-            if best != share[c]:
+            if best != share[c] and best >= least_share:
                 share[c], (power, values) = best, samples[c]
                 level[c] = max(clipped_rms(values / np.sqrt(1 - best + best * power)), noise_floor(self.series(c)))
         for c, (declared, own) in enumerate(zip(noise.columns, self.members, strict=True)):

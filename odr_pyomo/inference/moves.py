@@ -6,8 +6,8 @@ With C the posterior covariance of a model, g the gradient and H the Hessian, al
     add k:    −½ g_k² / s_k + ½ log s_k,        s_k = H_kk − H_k· C H_·k
     swap:     drop j, then add k with  s_k + u²/C_jj  and  g_k − u θ_j / C_jj,   u = (C H_·k)_j
 
-For free coefficients these are the exact changes in evidence. Under constraints, parameters or alternatives they only shortlist the
-moves, and each is then scored by the quadratic itself.
+For free coefficients these are the exact changes in evidence. Under constraints, parameters or alternatives
+they only shortlist the moves. Either way a move is then scored by the quadratic itself.
 """
 
 from __future__ import annotations

@@ -34,7 +34,7 @@ TIGHTENING = 5.0
 HOPELESS = 15.0
 #: Process noise or correlated errors must gain this many nats over exact dynamics with white noise.
 WORTH_A_NOISE_MODEL = 3.0
-MOST_ROUNDS = 8
+MOST_ROUNDS, MOST_RIVALS = 8, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +144,10 @@ class Schedule:
         """Fit the previous model under new conditions, and search on from it."""
         solution = self.route.fit(conditions.problem(previous.active), self._point(previous, conditions))
         search = Search(self.route, conditions, solution, final)
-        rivals = list(self.winners.values())[-4:] if final and self.route.thorough else []
-        search.run(replace(rival, point=self._point(rival, conditions)) for rival in rivals)
+        # An earlier winner may have lost only to the noise levels of its time. The last search retries them all.
+        rivals = sorted(self.winners.values(), key=lambda rival: rival.active.sum())
+        rivals = rivals[: MOST_RIVALS if final else 1] if self.route.thorough else []
+        search.run((rival.active, self._point(rival, conditions).theta) for rival in rivals)
         return self._finished(search, process)
 
     def _point(self, solution: Solution, conditions: Conditions) -> Point:

@@ -13,7 +13,7 @@ from odr_pyomo.inference.findings import Visit
 from odr_pyomo.inference.moves import Landscape
 from odr_pyomo.inference.route import Route, Solution
 from odr_pyomo.inference.screening import shortlist
-from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point
 
 log = logging.getLogger("odr_pyomo")
@@ -38,13 +38,13 @@ class Search:
     scores: dict[bytes, float] = field(default_factory=dict)
     ranking: list[tuple[Mask, float]] = field(default_factory=list)
 
-    def run(self, rivals: Iterable[Solution] = ()) -> Solution:
-        """Improve on `best` until no proposal does. `rivals` are fits on this mesh that deserve a try."""
+    def run(self, rivals: Iterable[tuple[Mask, Floats]] = ()) -> Solution:
+        """Improve on `best` until no proposal does. `rivals` are models, with their θ, that deserve a try."""
         self._accept(self.best)
         if not (self.best.problem.system.selectable & ~self.best.problem.system.required).any():
             return self.best
-        for rival in rivals:
-            self._try(rival.active, rival.point)
+        for active, theta in rivals:
+            self._try(active, Point(self.best.point.states, theta))
         while self._propose(self.best) or self._bridge():
             pass
         return self.best

@@ -89,8 +89,8 @@ def _smooth(instrument: Instrument) -> tuple[Instrument, list[Spline]]:
     splines, signal = [spline(c) for c in range(len(direct))], np.empty(len(record.value))
     for c, own in enumerate(instrument.members):
         signal[own] = splines[c](record.run_of[record.point[own]], record.times[record.point[own]])
-    instrument = instrument.seeing(signal, first_errors(instrument))
-    return instrument, [spline(c) if instrument.share[c] else splines[c] for c in range(len(direct))]
+    # A signal too fast for its sampling also leaves large differences, so only a clear proportion counts yet.
+    return instrument.seeing(signal, first_errors(instrument), least_share=0.99), splines
 
 
 def _trajectory(specification: Specification, record: Record, splines: list[Spline]) -> tuple[Floats, Floats, Mask]:
