@@ -34,7 +34,7 @@ STARTS = 8
 FIRST_RESAMPLES, TRIAL_RESAMPLES = 1000, 100
 TRIAL_ITERATIONS, FULL_ITERATIONS = 100, 1000
 #: Evidences are compared to far better than this, in nats.
-TRIAL_TOLERANCE = 1e-4
+TRIAL_TOLERANCE = 3e-3
 
 
 def conditions_for(specification: Specification, route: Route, search: bool = False) -> tuple[Conditions, Point]:
@@ -77,13 +77,13 @@ def bootstrapped(problem: Problem, point: Point, resamples: int, seed: Sequence[
     rows, slopes = regression.system(theta, index)
     live, block = np.flatnonzero(regression.loss.operators.live), regression.loss.variance.shape[1]
     owners = np.array([system.coefficients[k].state for k in index])
+    weights = np.array(
+        [np.bincount(rng.integers(len(live), size=len(live)), minlength=len(live)) for _ in range(resamples)],
+        dtype=float,
+    )
     for d in np.unique(owners):
         own = np.column_stack([slopes[live * block + d][:, owners == d], rows[live * block + d]])
-        fits = []
-        for _ in range(resamples):
-            drawn = own[rng.integers(len(own), size=len(own))]
-            fits.append(drawn.T @ drawn)
-        grams = np.array(fits)
+        grams = np.stack([weights @ (own * column[:, None]) for column in own.T], axis=1)
         ridge = np.diag(1 + 1e-12 * grams[0].diagonal()[:-1])
         solved = np.linalg.solve(grams[:, :-1, :-1] + ridge, -grams[:, :-1, -1:])[..., 0]
         theta[index[owners == d]] = np.median(solved, axis=0) * problem.prior_std[index[owners == d]]

@@ -140,9 +140,10 @@ def _round(
     none = np.zeros(0, dtype=np.intp)
     regular = np.bincount(conditions.record.column, instrument.wild == 0)
     sizes = np.array([regular[group].sum() for group in groups])
-    if len(groups) > MOST_LEVELS_APART:
+    # Where the fit takes up few degrees of freedom it matters little whose they are, and one γ serves all.
+    share = rates(np.concatenate(groups), none)[1] / sizes.sum() if len(groups) > 1 else 0.0
+    if share > 0.9 or len(groups) > MOST_LEVELS_APART:
         own = _squares(here, here.loss.errors(here.step.point))
-        share = rates(np.concatenate(groups), none)[1] / sizes.sum()
         found = [(float(own[group].sum()), float(share * size)) for group, size in zip(groups, sizes, strict=True)]
     else:
         found = [rates(group, none) for group in groups]
