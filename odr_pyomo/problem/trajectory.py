@@ -70,6 +70,14 @@ class Trajectory:
 
 
 def _numbers(values: Any, what: str) -> Floats:
+    if type(values) is np.ndarray and values.dtype == np.float64:
+        owner = values if values.base is None else values.base
+        if (
+            isinstance(owner, np.ndarray)
+            and owner.base is None
+            and not (owner.flags.writeable or values.flags.writeable)
+        ):
+            return values  # nothing can change it, so a large table needs no copy
     try:
         kind = np.asarray(values).dtype.kind
         if kind not in "cmM":

@@ -113,6 +113,7 @@ def _interpret(table: Table, name: str | None, options: Options) -> tuple[tuple[
     for k, column in enumerate(measured):
         x[:, k] = numbers(table, column)
         column.cells = x[:, k]  # frees the loaded column before the next is copied
+    x.flags.writeable = False  # so that a trajectory can keep it
     runs = tuple(
         Trajectory(
             t,
