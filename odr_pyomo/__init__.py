@@ -14,7 +14,10 @@ from odr_pyomo.errors import ConvergenceError, InputError, OdrError
 if TYPE_CHECKING:
     from odr_pyomo.frontends.api import discover, evidence, fit, from_model
     from odr_pyomo.frontends.comparison import Comparison, compare
+    from odr_pyomo.frontends.estimator import Estimator
+    from odr_pyomo.frontends.forecast import Forecast
     from odr_pyomo.frontends.result import Discovery
+    from odr_pyomo.frontends.store import load
     from odr_pyomo.problem.trajectory import Trajectory
     from odr_pyomo.solvers.contract import Outcome, Solver
 
@@ -23,6 +26,8 @@ __all__ = [
     "Comparison",
     "ConvergenceError",
     "Discovery",
+    "Estimator",
+    "Forecast",
     "InputError",
     "OdrError",
     "Outcome",
@@ -33,12 +38,16 @@ __all__ = [
     "evidence",
     "fit",
     "from_model",
+    "load",
 ]
 
 _HOMES = {
     "frontends.api": ("discover", "evidence", "fit", "from_model"),
     "frontends.comparison": ("Comparison", "compare"),
+    "frontends.estimator": ("Estimator",),
+    "frontends.forecast": ("Forecast",),
     "frontends.result": ("Discovery",),
+    "frontends.store": ("load",),
     "problem.trajectory": ("Trajectory",),
     "solvers.contract": ("Outcome", "Solver"),
 }

@@ -37,21 +37,38 @@ class Options(Declarations, total=False):
     seed: int | None
 
 
-def discover(data: Any, **options: Unpack[Options]) -> Discovery:
+def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Options]) -> Discovery:
     """Find the differential equations behind `data`.
 
     `data` is a path, a DataFrame or a `Trajectory`, a list of them for several runs, or the path of a model
     file. The keywords declare the library (`degree`, `terms`), what is known (`equations`, `parameters`,
     `noise`, ...) and how to solve (`solver`, `method`, `edit`). docs/api.md lists them all.
+    `holdout` keeps back that share of the end of each run, and scores the forecast on it.
 
     Raises `InputError` for input that cannot be used, and `ConvergenceError` when no fit converges.
     """
-    return solve(*prepare(data, options), complete=False)
+    return _analyse(data, options, holdout, complete=False)
 
 
-def fit(data: Any, **options: Unpack[Options]) -> Discovery:
+def fit(data: Any, *, holdout: float | None = None, **options: Unpack[Options]) -> Discovery:
     """Estimate the parameters of complete equations. It takes what `discover` takes, and adds or removes no term."""
-    return solve(*prepare(data, options), complete=True)
+    return _analyse(data, options, holdout, complete=True)
+
+
+def _analyse(data: Any, options: Mapping[str, Any], holdout: float | None, complete: bool) -> Discovery:
+    source, plan = prepare(data, options)
+    if holdout is None:
+        result = solve(source, plan, complete)
+    else:
+        from odr_pyomo.frontends import validation
+
+        with source.located():
+            kept, held = validation.split(source.runs, source.declared, holdout)
+        result = solve(replace(source, runs=kept), plan, complete)
+        result._held, result._settings["holdout"] = held, holdout
+        result._holdout = validation.score_holdout(result)
+    result._settings.update({k: options[k] for k in ("solver", "solver_options", "seed") if options.get(k) is not None})
+    return result
 
 
 def prepare(data: Any, options: Mapping[str, Any]) -> tuple[Source, procedure.Plan]:
@@ -113,7 +130,7 @@ def from_model(model: Any, solver: str = "user", hessian: str | None = None) -> 
         findings = procedure.assess(_solved(model, solver), _wants_full(model, hessian))
     parent = origin(model).result
     data, settings = (parent._data, parent._settings) if parent else ((), {})
-    return Discovery(findings, data, settings, edited=True, model=model)
+    return Discovery(findings, data, settings, edited=True, model=model, held=parent._held if parent else ())
 
 
 def _wants_full(model: Any, hessian: str | None) -> bool:

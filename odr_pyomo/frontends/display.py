@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -37,6 +38,13 @@ def primed(system: System) -> dict[str, str]:
     for state in system.states:
         names[state] = f"{names[system.rates[state]]}'" if state in system.rates else state
     return names
+
+
+def candidate(system: System, k: int) -> str:
+    """Entry `k` of θ in words, such as ``x*y in z'``."""
+    (d, term), names = system.candidates[k], primed(system)
+    text = "a constant" if term == 1 else to_text(term.xreplace({sp.Symbol(s): sp.Symbol(n) for s, n in names.items()}))
+    return f"{text} in {'the denominator of ' * (k >= len(system.coefficients))}{names[system.states[d]]}'"
 
 
 def equation_lines(findings: Findings) -> Iterator[str]:
@@ -127,7 +135,28 @@ def warning_lines(findings: Findings) -> list[str]:
     return [textwrap.fill(f"Warning ({c.code}): {c.message}", WIDTH, subsequent_indent="  ") for c in findings.cautions]
 
 
-def as_text(findings: Findings, warnings: bool = True) -> str:
+def score_rows(score: Mapping[str, Any]) -> list[tuple[str, ...]]:
+    """A score as a table, under its header."""
+    rows = [("column", "values", "rms error", "noise", "R²", "in 95% band")]
+    for name, entry in score["columns"].items():
+        rmse, r2 = ("-" if entry[key] is None else f"{entry[key]:.3g}" for key in ("rmse", "r2"))
+        rows.append((name, f"{entry['count']:,}", rmse, f"{entry['noise']:.3g}", r2, f"{entry['coverage']:.0%}"))
+    return list(rows)
+
+
+def score_lines(score: Mapping[str, Any]) -> Iterator[str]:
+    for run in score["runs"][:5]:
+        yield f"Forecast of {run['name']} from {run['start']}, time {run['from']:g} to {run['until']:g}"
+    if len(score["runs"]) > 5:
+        yield f"and of {len(score['runs']) - 5} more runs"
+    rows = score_rows(score)
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    for row in rows:
+        yield "".join(cell.rjust(width + 2) for cell, width in zip(row, widths, strict=True))
+    yield from (textwrap.fill(message, WIDTH) for message in score["messages"])
+
+
+def as_text(findings: Findings, warnings: bool = True, holdout: Mapping[str, Any] | None = None) -> str:
     """The equations, the parameters, and what else a reader needs to judge them."""
     facts = list(fact_lines(findings))
     width = max(len(heading) for heading, _ in facts) + 2
@@ -138,6 +167,7 @@ def as_text(findings: Findings, warnings: bool = True) -> str:
             textwrap.fill(text, WIDTH, initial_indent=f"{heading + ':':<{width}}", subsequent_indent=" " * width)
             for heading, text in facts
         ],
+        list(score_lines(holdout)) if holdout else [],
         warning_lines(findings) if warnings else [],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)

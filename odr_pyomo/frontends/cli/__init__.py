@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from odr_pyomo.errors import InputError, OdrError
-from odr_pyomo.frontends.cli import compare, discover, inspect, solvers
+from odr_pyomo.frontends.cli import compare, discover, inspect, saved, solvers
 from odr_pyomo.frontends.cli.progress import progress
 
 
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         prog="odr-pyomo", description="Find the differential equations behind noisy time series, with error bars."
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for module in (discover, inspect, compare, solvers):
+    for module in (discover, saved, inspect, compare, solvers):
         module.register(commands)
     options = parser.parse_args(arguments)
     try:

@@ -22,15 +22,37 @@ def register(commands: Any) -> None:
         parser.add_argument(
             "--profile", action="store_true", help="add profile-likelihood intervals for the parameters"
         )
+        parser.add_argument("--out", metavar="DIR", help="write result.json, states.csv and report.html there")
+        parser.add_argument("--force", action="store_true", help="let --out replace a finished result")
+        parser.add_argument(
+            "--holdout",
+            type=float,
+            metavar="SHARE",
+            help="keep back the end of each run, such as 0.2, and score the forecast on it",
+        )
         arguments.add_problem(parser)
         arguments.add_solver(parser)
         parser.set_defaults(handler=run)
 
 
 def run(options: argparse.Namespace) -> None:
-    from odr_pyomo.frontends import api, display
+    from odr_pyomo.frontends import api
+    from odr_pyomo.frontends.cli import folder
 
-    result = api.solve(*api.prepare(options.data, arguments.keywords(options)), complete=options.command == "fit")
+    if options.out is not None:
+        folder.check(options.out, options.force, options.data)
+    analyse = api.fit if options.command == "fit" else api.discover
+    result = analyse(options.data, holdout=options.holdout, **arguments.keywords(options))
+    try:
+        _print(result, options)
+    finally:  # a closed pipe, or a profile that fails, must not cost the files
+        if options.out is not None:
+            folder.write(result, options.out, options.force)
+
+
+def _print(result: Any, options: argparse.Namespace) -> None:
+    from odr_pyomo.frontends import display
+
     intervals = result.profile() if options.profile else {}
     if options.json:
         summary = result.to_dict()
@@ -40,7 +62,7 @@ def run(options: argparse.Namespace) -> None:
             }
         show(json.dumps(summary, indent=2, allow_nan=False))
     else:
-        show(display.as_text(result._findings, warnings=False))
+        show(display.as_text(result._findings, warnings=False, holdout=result._holdout))
         if intervals:
             show("\n95% profile-likelihood intervals:")
             show("\n".join(f"  {name}: {low:.5g} to {high:.5g}" for name, (low, high) in intervals.items()))
