@@ -10,6 +10,7 @@ import pytest
 
 # Before NumPy is imported, and for every subprocess: BLAS threads only oversubscribe parallel test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 from odr_pyomo.solvers.installed import KNOWN, missing
 

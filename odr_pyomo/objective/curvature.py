@@ -1,12 +1,12 @@
 """The full Hessian of the loss in θ, from the NumPy callbacks.
 
-Gauss-Newton leaves out Σ λ·∇²e, the curvature of the rows e weighted by their multipliers. That may be
-indefinite, so the states are minimised out by a sparse LU and not by the banded Cholesky.
+Gauss-Newton leaves out Σ λ·∇²e, the curvature of the rows e weighted by their multipliers, and that of
+½∫div f dt. Either may be indefinite, so the states are minimised out by a sparse LU and not by the banded Cholesky.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -30,18 +30,22 @@ def with_full_hessian(here: Linearisation) -> Quadratic:
     for group in loss.band.groups[1:]:
         weights[:, group.rows] = (group.operators[0].T @ multipliers[:, group.rows]) * loss.measured[:, group.rows]
 
-    def along_mesh(summands: Iterable[tuple[int, Any]]) -> Floats:
-        return sum((weights[:, output] * value for output, value in summands), np.zeros(loss.count))
+    def along_mesh(derivative: Callable[..., Iterable[tuple[int, Any]]], *by: Any) -> Floats:
+        """A second derivative of λ·e + ½∫div f dt, point by point."""
+        total = sum((weights[:, output] * value for output, value in derivative(*by)), np.zeros(loss.count))
+        for d in loss.noisy:
+            total += loss.half_weights * sum(value for output, value in derivative(*by, names[d]) if output == d)
+        return total
 
     index, free = quadratic.index, np.flatnonzero(~loss.known)
-    inner = np.array([[along_mesh(evaluation.by_names(a, b)) for b in names] for a in names]).transpose(2, 0, 1)
-    mixed = np.array([[along_mesh(evaluation.by_theta(k, name)) for name in names] for k in index])
+    inner = np.array([[along_mesh(evaluation.by_names, a, b) for b in names] for a in names]).transpose(2, 0, 1)
+    mixed = np.array([[along_mesh(evaluation.by_theta, k, name) for name in names] for k in index])
     mixed = mixed.reshape(len(index), loss.states, loss.count).transpose(2, 1, 0).reshape(loss.known.size, -1)[free]
     outer = np.zeros((len(index), len(index)))
     for j in np.flatnonzero(index >= len(system.coefficients)):
         parameter = system.parameter(index[j])
         share = True if parameter.run is None else here.problem.record.run_of == parameter.run
-        outer[j] = outer[:, j] = [np.sum(share * along_mesh(evaluation.by_theta(k, parameter.symbol))) for k in index]
+        outer[j] = outer[:, j] = [np.sum(share * along_mesh(evaluation.by_theta, k, parameter.symbol)) for k in index]
 
     blocks = sparse.bsr_array((inner, np.arange(loss.count), np.arange(loss.count + 1))).tocsr()
     hessian = blocks[free][:, free] + sparse.diags_array(1 / loss.covariance.ravel()[free])

@@ -3,7 +3,7 @@
 The objective's Hessian W and the constraints' Jacobian C come from the model's own expressions. Every
 residual is a variable with a constraint, so leaving out the constraints' curvature gives Gauss-Newton.
 The states are then minimised out of the sparse optimality conditions, whose determinant also gives
-½ log det S. Nothing here uses the NumPy callbacks or the banded factorisation.
+½ log det S. No number here comes from the NumPy callbacks or the banded factorisation.
 """
 
 from __future__ import annotations
@@ -16,48 +16,17 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
-from odr_pyomo.errors import InputError
+from odr_pyomo.objective.feasibility import few, title
 from odr_pyomo.objective.jets import Jets
 from odr_pyomo.objective.loss import HALF_LOG_2PI, UNMEASURED, Loss, innovation_std
 from odr_pyomo.objective.pyomo_model import origin, state_variables, theta_variables
-from odr_pyomo.objective.quadratic import Limits, Quadratic, Rows, with_limits
+from odr_pyomo.objective.quadratic import Limits, Minimum, Quadratic, Rows, with_limits
 from odr_pyomo.objective.saddle import Saddle
+from odr_pyomo.objective.standing import as_it_stands, check_equations, only_objective
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
-from odr_pyomo.problem.problem import Problem
 
 #: The prior σ of a variable that an edit adds and that the objective does not hold. It is meant as flat.
 FLAT = 1e8
-
-
-def only_objective(model: Any) -> Any:
-    objectives = list(model.component_data_objects(pyo.Objective, active=True))
-    if len(objectives) != 1 or objectives[0].sense != pyo.minimize:
-        raise InputError(
-            f"The model must minimise one objective, and has {len(objectives)} active. To add a term, write "
-            "`model.objective.expr += term`."
-        )
-    return objectives[0]
-
-
-def as_it_stands(model: Any) -> Problem:
-    """The problem that `model` encodes now, after any change to its σ's or to which terms are fixed."""
-    problem = origin(model).problem
-
-    def values(*parameters: Any) -> Floats:
-        return np.array([entry.value for parameter in parameters for entry in parameter.values()], dtype=float)
-
-    theta = theta_variables(model)
-    count, selectable = len(model.coefficient), problem.system.selectable
-    held = np.array([v.fixed and bool(v.value) for v in theta], dtype=bool)
-    active = np.array([not v.fixed for v in theta], dtype=bool) | (held & selectable)
-    active |= problem.system.complete(active) & ~selectable
-    return replace(
-        problem,
-        active=active,
-        measurement_std=values(model.measurement_std),
-        prior_mean=np.append(np.zeros(count), values(model.parameter_mean)),
-        prior_std=values(model.coefficient_std, model.parameter_std),
-    )
 
 
 class Reduction:
@@ -74,6 +43,8 @@ class Reduction:
         self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         with PauseGC():
             self._differentiate()
+            self._rhs = self._jets.first(list(model.rhs.values()))
+            check_equations(model, self.problem, np.array([jet[0] for jet in self._rhs], dtype=float))
             self._partition()
             self._eliminate()
 
@@ -105,8 +76,11 @@ class Reduction:
         everything = sparse.vstack([slopes[1:], sparse.eye_array(len(jets.variables))], format="csr")
         self._source = np.concatenate([above, below])
         self._slope = sparse.vstack([everything[above], -everything[below]], format="csr")
+        self._sign = np.repeat([1.0, -1.0], [len(above), len(below)])
         self._slack = np.concatenate([(values - low)[above], (high - values)[below]])
         self._equal = equal[self._source]
+        own = {id(c) for family in (self.model.dynamics, self.model.observation) for c in family.values()}
+        self._edited = np.array([id(c) not in own for c in self.constraints] + [True] * len(self._values))[self._source]
 
     def _partition(self) -> None:
         """Split the variables into outer (θ, and added variables tied to θ alone) and inner, and the rows likewise."""
@@ -132,7 +106,8 @@ class Reduction:
         proximal = np.zeros(count)
         proximal[size + unmeasured] = 1 / (UNMEASURED * reference[unmeasured] ** 2)
         proximal[self._own :][curvature <= 0] = FLAT**-2
-        self._hessian = self._hessian + sparse.diags_array(proximal)
+        self._proximal = sparse.diags_array(proximal)
+        self._hessian = self._hessian + self._proximal
 
     def _reduce(self, hessian: sparse.csr_array) -> tuple[Saddle, Floats, Floats]:
         """K, the response K⁻¹[b, B] of the inner variables and multipliers, and [b, B]ᵀ of that."""
@@ -194,29 +169,36 @@ class Reduction:
         direct = loss.place % loss.measured.shape[1] < loss.states
         std = self.problem.measurement_std
         total = np.log(steps).sum() + np.log(std[direct]).sum()
-        total += (len(steps) + len(std) - len(self._free)) * HALF_LOG_2PI + self._saddle.half_log_det
+        measured = len(std) - sum(not constraint.active for constraint in model.observation.values())
+        total += (len(steps) + measured - len(self._free)) * HALF_LOG_2PI + self._saddle.half_log_det
         # An observation's constraint is divided by √(1 − ρ²), which its density must not be.
         total += np.log(innovation_std(self.problem) / std).sum()
 
         # The constraints of an edit restrict the prior, and are not data: take out their own density.
         added = self._inner[self._inner >= self._own]
         total += np.log(self._std[added]).sum()
-        own = {id(c) for family in (model.dynamics, model.observation) for c in family.values()}
-        edited = np.array([id(c) not in own for c in self.constraints] + [True] * len(self._values))
-        rows = self._local & self._equal & edited[self._source]
+        rows = self._local & self._equal & self._edited
         if rows.any():
             free = np.flatnonzero(np.pad(self.problem.active, (0, len(self._values) - size), constant_values=True))
             precision = sparse.diags_array(self._std[free] ** -2)
             prior = Saddle(precision, self._slope[rows][:, free], self._unit[free])
             total -= prior.half_log_det + np.log(self._std[free]).sum()
 
-        # The part of ½∫div f dt that the objective does not hold.
-        calm = np.flatnonzero(np.tile(self.problem.process_noise == 0, loss.count)[self._free])
-        rhs = list(model.rhs.values())
-        entries = self._free[calm]
-        chosen = [rhs[entry % loss.states * loss.count + entry // loss.states] for entry in entries]
-        slopes = self._jets.jacobian(self._jets.first(chosen))[:, size + calm].diagonal()
-        return float(total + slopes @ loss.half_weights[entries // loss.states])
+        return float(total) + self._calm_divergence()
+
+    def _calm_divergence(self) -> float:
+        """The part of ½∫div f dt that the objective does not hold."""
+        loss, states = self._loss, state_variables(self.model)
+        entries = np.arange(len(states))
+        place, fixed = entries % loss.states * loss.count + entries // loss.states, np.delete(entries, self._free)
+        slopes = np.empty(len(states))
+        by_free = self._jets.jacobian([self._rhs[i] for i in place[self._free]])
+        slopes[self._free] = by_free.diagonal(self.problem.system.size)
+        if len(fixed):
+            jets, rhs = Jets([states[i] for i in fixed]), list(self.model.rhs.values())
+            slopes[fixed] = jets.jacobian(jets.first([rhs[i] for i in place[fixed]])).diagonal()
+        total = slopes.reshape(loss.count, -1)[:, self.problem.process_noise == 0].sum(axis=1) @ loss.half_weights
+        return float(total) if np.isfinite(total) else 0.0
 
     def with_full_hessian(self) -> Quadratic:
         """`quadratic`, with the constraints' curvature in its Gram matrix."""
@@ -226,11 +208,22 @@ class Reduction:
         inner, rows = self._inner, np.flatnonzero(self._local & self._equal)
         pushed = self._saddle.solve((self._slope[self._rows][:, inner].T @ minimum.forces)[:, None])[:, 0]
         multipliers = (pushed - self._response @ np.append(1.0, minimum.theta - quadratic.theta))[len(inner) :]
-        listed = self._source[rows] < len(self._bodies)
+        sources = np.concatenate([self._source[rows], self._source[self._rows]])
+        weights = np.concatenate([multipliers, -self._forces(minimum) * self._sign[self._rows]])
+        listed = (sources < len(self._bodies)) & (weights != 0)
         with PauseGC():
-            curvature = self._jets.hessian([self._bodies[i] for i in self._source[rows][listed]], multipliers[listed])
-        hessian = self._hessian + curvature
+            expressions = [self._objective.expr, *(self._bodies[i] for i in sources[listed])]
+            hessian = self._jets.hessian(expressions, np.append(1.0, weights[listed])) + self._proximal
         return replace(quadratic, gram=self._gram(hessian, self._reduce(hessian)[2]))
+
+    def _forces(self, minimum: Minimum) -> Floats:
+        """The multiplier of each row of the quadratic. Those on θ alone balance what is left of the gradient."""
+        quadratic, rows, forces = self.quadratic, self.quadratic.rows, minimum.forces.copy()
+        gradient = quadratic.gradient + quadratic.gram @ (minimum.theta - quadratic.theta) - forces @ rows.slope
+        gradient += (minimum.theta - quadratic.prior_mean) / quadratic.prior_std**2
+        hard, scale = minimum.binding & ~rows.on_states, quadratic.scale * quadratic.select(self.problem.active)
+        forces[hard] = np.linalg.lstsq((rows.slope[hard] * scale).T, gradient * scale)[0]
+        return forces
 
     def distance(self) -> float:
         """How far the model's values are from the optimum: the squared length of a step, in standard errors."""
@@ -243,13 +236,30 @@ class Reduction:
         step[self._inner] = (pushed - self._response @ np.append(1.0, step[self._outer]))[: len(self._inner)]
         return float(abs(step @ self._hessian @ step) + abs(self.objective - minimum.loss))
 
+    def unmet(self) -> str:
+        """Which bounds, and which constraints beside the loss's own, the model's values break. Empty if none."""
+        room = abs(self._slope) @ (1e-5 * np.abs(self._values))
+        room += np.where(self._local, 1e-3, 1e-7) * (abs(self._slope) @ self._unit)
+        broken = self._edited & (np.where(self._equal, np.abs(self._slack), -self._slack) > room)
+        return f"its values do not meet {few(map(self._name, np.flatnonzero(broken)))}" if broken.any() else ""
+
     def binding(self) -> list[str]:
-        """The name of each inequality that holds with equality, and of each equality on θ alone."""
-        minimum, names = self.quadratic.minimise(self.problem.active), []
-        for source in self._source[self._rows[minimum.binding]] if minimum is not None else ():
-            if source < len(self.constraints):
-                names.append(self.constraints[source].name)
-            else:
-                variable = self._jets.variables[source - len(self.constraints)]
-                names.append(f"{variable.name} = {variable.value:.6g}")
-        return names
+        """The name of each inequality that holds with equality, and of each equality beside the loss's own."""
+        minimum = self.quadratic.minimise(self.problem.active)
+        rows = self._edited & self._equal
+        rows[self._rows[minimum.binding] if minimum is not None else []] = True
+        return [self._name(row) for row in np.flatnonzero(rows)]
+
+    def _name(self, row: int) -> str:
+        if (source := self._source[row]) < len(self.constraints):
+            return title(self.constraints[source])
+        variable = self._jets.variables[source - len(self.constraints)]
+        if self._equal[row]:
+            return f"{variable.name} = {variable.value if variable.fixed else variable.lb:.6g}"
+        return f"{variable.name} ≥ {variable.lb:.6g}" if self._sign[row] > 0 else f"{variable.name} ≤ {variable.ub:.6g}"
+
+    @property
+    def jacobian(self) -> sparse.csr_array:
+        """Of the constraints, by the variables that are free."""
+        rows = np.unique(self._source, return_index=True)[1][: len(self.constraints)]
+        return self._slope[rows][:, [not variable.fixed for variable in self._jets.variables]]

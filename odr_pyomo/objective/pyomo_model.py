@@ -265,7 +265,10 @@ def load(model: Any, problem: Problem, point: Point) -> None:
         unit[problem.dynamics_std[live] == 0] = 0.0
         # Far from a solution η/σ is huge, and an infeasible start serves a solver better than such a residual.
         _set_free(model.residual, unit.T if np.mean(unit**2) < 10 else np.zeros_like(unit))
-    for sample, variable in model.misfit.items():
+    for name, value in point.added.items():
+        if (variable := model.find_component(name)) is not None and not variable.fixed:
+            variable.set_value(value, skip_validation=True)
+    for sample, variable in ((sample, v) for sample, v in model.misfit.items() if not v.fixed):
         variable.set_value(0.0)
         error = pyo.value(model.observation[sample].body, exception=False)
         if isinstance(error, float) and np.isfinite(error):

@@ -9,7 +9,8 @@ and for any model, that is any subset of θ, Laplace's approximation gives in cl
     −log evidence = min loss + ½ log det(Zᵀ H Z) − ½ log det(Zᵀ Λ Z) + constant
 
 H is gram plus the prior's precision Λ, and Z spans the directions that the active constraints leave free.
-Without constraints the two determinants are Σ log σp + ½ log det H.
+Without constraints the two determinants are Σ log σp + ½ log det H. Equalities condition the prior, so its
+least loss under them is taken off as well: a coefficient fixed at 3 has the evidence of a known term.
 """
 
 from __future__ import annotations
@@ -167,6 +168,7 @@ class Quadratic:
                 return None
             hessian = basis.T @ hessian @ basis
             occam -= np.linalg.slogdet(basis.T * precision[own] @ basis)[1] / 2
+            occam -= self._least_prior_loss(free, hard & rows.equal)
         else:
             occam -= np.log(precision[own]).sum() / 2
         root = np.zeros((len(step), len(hessian)))
@@ -185,6 +187,14 @@ class Quadratic:
         if soft.any():
             forces[soft] = -linalg.solve_triangular(spread, push + pull @ step, lower=True, trans="T")
         return Minimum(theta, float(loss), occam + contact, root * self.scale[:, None], binding, forces, contact)
+
+    def _least_prior_loss(self, free: Mask, equalities: Mask) -> float:
+        """What the prior charges every θ that meets the equalities. They are given, so it is not held against them."""
+        slope = self.rows.slope[equalities]
+        miss = self.rows.slack[equalities] + slope @ (np.where(free, self.prior_mean, self.rest) - self.theta)
+        if (np.abs(miss) <= self._tolerance(self.theta)[equalities]).all():
+            return 0.0
+        return float(np.sum(_subspace((slope * self.prior_std)[:, free], -miss)[0] ** 2)) / 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,8 @@ Row k belongs to mesh point k, is in the units of a derivative, and is empty whe
 - central: the derivative at k of the polynomial through nearby values of X, minus f[k].
 - weak: −∫φ′X − ∫φf over a window centred on k, for φ = (tᵠ − 1)ᴾ with unit integral.
 
-No stencil reaches across the end of a run or a jump in a held input.
+No stencil reaches across the end of a run or a jump in a held input. The step that ends at a jump has f on one
+side only, and the widest stencil there that does not amplify noise is of third order.
 """
 
 from __future__ import annotations

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from odr_pyomo.errors import InputError
+from odr_pyomo.objective.pyomo_setup import import_pyomo
 from odr_pyomo.problem.problem import Point, Problem
 
 Edit = Callable[[Any], object]
@@ -24,35 +26,58 @@ class Workspace:
 
     def load(self, problem: Problem, point: Point) -> Any:
         """The model of `problem`, holding `point`."""
+        import_pyomo()
         from odr_pyomo.objective import pyomo_model  # importing Pyomo takes longer than a small search
 
         if self.compact or self.model is None or not pyomo_model.encodes(self.model, problem):
-            self.model = pyomo_model.build_model(problem, problem.active if self.compact else None)
+            model = pyomo_model.build_model(problem, problem.active if self.compact else None)
             if self.edit is not None:
-                self._apply(self.edit, problem, point)
+                pyomo_model.load(model, problem, point)
+                _apply(self.edit, model)
+            self.model = model
         pyomo_model.load(self.model, problem, point)
         return self.model
-
-    def _apply(self, edit: Edit, problem: Problem, point: Point) -> None:
-        from odr_pyomo.objective import kkt, pyomo_model
-
-        model = self.model
-        pyomo_model.load(model, problem, point)
-        theta = pyomo_model.theta_variables(model)
-        for variable in theta:
-            variable.unfix()
-        before = pyomo_model.settings(model)
-        edit(model)
-        kkt.only_objective(model)
-        link = pyomo_model.origin(model)
-        link.locked = {k: float(variable.value) for k, variable in enumerate(theta) if variable.fixed}
-        after = pyomo_model.settings(model)
-        link.settings = {int(i): float(after[i]) for i in np.flatnonzero(after != before)}
 
     def solved(self, problem: Problem, point: Point) -> Any:
         """The model of `problem` at its solution `point`, with the values of any variables that the edit adds."""
         model = self.load(problem, point)
-        for name, value in point.added.items():
-            if (variable := model.find_component(name)) is not None:
-                variable.set_value(value, skip_validation=True)
+        # A solved problem holds the edit's σ's already, and an edit that scales them must not do so twice.
+        if model._odr_origin.settings:
+            model._odr_origin.settings = {}
+            self.load(problem, point)
         return model
+
+    def adopt(self, model: Any) -> None:
+        """Work on a copy of a model that the user has changed. What is fixed away from zero stays so."""
+        from odr_pyomo.objective.pyomo_model import origin, theta_variables
+        from odr_pyomo.objective.standing import as_it_stands
+
+        self.model = model.clone()
+        link, active = origin(self.model), as_it_stands(model).active
+        fixed = [(k, float(v.value)) for k, v in enumerate(theta_variables(model)) if v.fixed]
+        link.locked, link.settings = {k: value for k, value in fixed if active[k] or k in link.locked}, {}
+
+
+def _apply(edit: Edit, model: Any) -> None:
+    """Call `edit` with every coefficient free, and note what it fixes and sets, so that reloading keeps it."""
+    import pyomo.environ as pyo
+
+    from odr_pyomo.objective import feasibility, pyomo_model, standing
+
+    theta = pyomo_model.theta_variables(model)
+    for variable in theta:
+        variable.unfix()
+    before = pyomo_model.settings(model)
+    returned = edit(model)
+    if isinstance(returned, pyo.Model) and returned is not model:
+        raise InputError("`edit` returned another model, which would be ignored. Change the one given, in place.")
+    standing.only_objective(model)
+    standing.as_it_stands(model)
+    for variable in model.component_data_objects(pyo.Var):
+        if variable.value is None:
+            low, high = variable.bounds
+            variable.set_value(min(max(0, low or 0), np.inf if high is None else high), skip_validation=True)
+    feasibility.refuse_contradictions(model)
+    link, after = pyomo_model.origin(model), pyomo_model.settings(model)
+    link.locked = {k: float(variable.value) for k, variable in enumerate(theta) if variable.fixed}
+    link.settings = {int(i): float(after[i]) for i in np.flatnonzero(after != before)}

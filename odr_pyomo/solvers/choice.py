@@ -2,15 +2,31 @@
 
 from __future__ import annotations
 
+import logging
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 from odr_pyomo.errors import InputError, unknown
+from odr_pyomo.objective.pyomo_setup import import_pyomo
 from odr_pyomo.problem.declarations import positive, table, whole
 from odr_pyomo.solvers.contract import Solver
 from odr_pyomo.solvers.embedded import Embedded
 from odr_pyomo.solvers.external import PyomoSolver
 from odr_pyomo.solvers.installed import KNOWN, executable, missing
+
+
+class _Console(logging.Handler):
+    """Shows a solver's log, once it is asked for, in a program that has not set up logging."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not logging.getLogger("odr_pyomo").hasHandlers():
+            print(record.getMessage(), file=sys.stderr)
+
+
+# Solvers write to this logger only on request, so it lets everything through.
+logging.getLogger("odr_pyomo.solver").setLevel(logging.INFO)
+logging.getLogger("odr_pyomo.solver").addHandler(_Console())
 
 
 def default_name() -> str:
@@ -45,6 +61,7 @@ def choose(solver: str | Solver, options: Mapping[str, Any] | None = None, verbo
 
 
 def _check_exists(name: str) -> None:
+    import_pyomo()
     import pyomo.environ as pyo
     from pyomo.common.log import LoggingIntercept
 

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import importlib
 import logging
+import os
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from io import StringIO
 from typing import Any
 
-import numpy as np
+from threadpoolctl import threadpool_limits
 
 from odr_pyomo.errors import InputError
+from odr_pyomo.objective.pyomo_setup import import_pyomo
 from odr_pyomo.solvers.contract import Job, Outcome
-from odr_pyomo.solvers.installed import executable
+from odr_pyomo.solvers.installed import bundled, executable
 
 log = logging.getLogger("odr_pyomo.solver")
 
@@ -52,6 +55,16 @@ INTERIOR_POINT_OPTIONS = {
     "bound_frac": 1e-4,
     "mu_init": 1e-3,
 }
+#: Under tight dynamics MUMPS's usual threshold delays so many pivots that a step takes ten times as long.
+#: IPOPT raises it again by itself where a solve is inaccurate.
+MUMPS_OPTIONS = {"mumps_pivtol": 1e-10}
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "ipopt": INTERIOR_POINT_OPTIONS | MUMPS_OPTIONS,
+    "cyipopt": INTERIOR_POINT_OPTIONS | MUMPS_OPTIONS,
+    "pounce": INTERIOR_POINT_OPTIONS,
+    "bonmin": {"bonmin.nlp_log_level": 2, "bound_relax_factor": 0.0},
+}
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS")
 
 
 @dataclass(frozen=True)
@@ -65,18 +78,34 @@ class PyomoSolver:
 
     def solve(self, job: Job) -> Outcome:
         model, options = job.model, dict(self.options)
+        import pyomo.environ as pyo
+
+        from odr_pyomo.objective.feasibility import blame
+        from odr_pyomo.solvers.preparation import scaled, without_redundancy
+
         if self.name in INTERIOR_POINT:
-            tolerance = 1e-5 if job.tolerance else 1e-8
-            options = {**INTERIOR_POINT_OPTIONS, "max_iter": job.max_iterations, "tol": tolerance, **options}
-        elif self.name == "bonmin":  # it hands a model without integers to IPOPT, but knows no scaling suffix
-            options = {"max_iter": job.max_iterations, "nlp_log_level": 2, **options}
-        with _without_redundancy(model) as broken, _scaled(job, self.name in INTERIOR_POINT):
+            for variable in model.component_data_objects(pyo.Var):
+                if not (variable.fixed or variable.is_continuous()):
+                    raise InputError(
+                        f"The solver {self.name!r} would ignore that {variable.name} takes whole values only. "
+                        "Choose one that knows integer variables, such as 'bonmin'."
+                    )
+        if self.name in DEFAULTS:
+            limits = {"max_iter": job.max_iterations, "tol": 1e-5 if job.tolerance else 1e-8}
+            options = {**DEFAULTS[self.name], **limits, **options}
+        with without_redundancy(model) as broken:
             if broken:
                 return Outcome("infeasible", 0, f"{broken} cannot hold with the terms of this model")
-            return self._run(model, options)[0]
+            with scaled(model, job.point) if self.name in INTERIOR_POINT else nullcontext():
+                outcome = self._run(model, options)[0]
+            if outcome.converged:
+                return outcome
+            causes = (blame(model, outcome.status == "infeasible"), outcome.message)
+            return replace(outcome, message="; ".join(filter(None, causes)))
 
     def check(self) -> None:
         """Solve a tiny nonlinear problem, so that a wrong kind of solver or a wrong option shows at once."""
+        import_pyomo()
         import pyomo.environ as pyo
 
         model = pyo.ConcreteModel()
@@ -100,14 +129,17 @@ class PyomoSolver:
     def _run(self, model: Any, options: Mapping[str, Any]) -> tuple[Outcome, str]:
         from pyomo.common.log import LoggingIntercept
         from pyomo.common.tee import capture_output
+        from pyomo.common.tempfiles import TempfileManager
 
         # Pyomo reports trouble by logging to the console, and solvers by printing. Both become the message.
         said, status, message = StringIO(), "failed", ""
         with capture_output(said, capture_fd=self.name == "cyipopt"), LoggingIntercept(said, "pyomo"):
             try:
-                results = self._factory().solve(model, options=dict(options), tee=True, load_solutions=False)
+                # A plugin leaves its files behind when the solver exits with an error.
+                with TempfileManager, _one_thread(self.name):
+                    results = self._factory().solve(model, options=dict(options), tee=True, load_solutions=False)
                 status = STATUSES.get(results.solver.termination_condition.name, "failed")
-                if len(results.solution) and status in ("optimal", "iteration_limit"):
+                if len(results.solution) and status in ("optimal", "iteration_limit", "infeasible"):
                     results.solver.status = "ok"
                     model.solutions.load_from(results)
                     model.solutions.clear()
@@ -117,7 +149,9 @@ class PyomoSolver:
         text = said.getvalue()
         if self.verbose:
             log.info("%s", text.rstrip())
-        counts = re.findall(r"Number of Iterations\.*:\s*(\d+)", text)
+        counts = re.findall(r"(?:Number of Iterations\.*:|iter count)\s*(\d+)", text)
+        if status == "failed" and counts and counts[-1] == str(options.get("max_iter")):  # Bonmin calls it an error
+            status, message = "iteration_limit", ""
         if status == "failed":
             message = f"{message}; {_last_words(text)}".strip("; ")
         return Outcome(status, int(counts[-1]) if counts else None, "" if status == "optimal" else message), text
@@ -127,10 +161,27 @@ class PyomoSolver:
 
         path = executable(self.name)
         if self.name == "pounce":  # it speaks AMPL's protocol like IPOPT, and its plugin is slow to import
-            return pyo.SolverFactory("asl", solver=self.name, executable=path)
+            return pyo.SolverFactory("asl", solver=self.name, executable=bundled(self.name) or path)
         if path is None or self.name == "cyipopt":
             return pyo.SolverFactory(self.name)
         return pyo.SolverFactory(self.name, executable=path)
+
+
+@contextmanager
+def _one_thread(name: str) -> Iterator[None]:
+    """On a busy machine a solver's threads wait for each other, and a small solve takes a hundred times as long."""
+    if name == "cyipopt":
+        importlib.import_module(name)  # only libraries that are loaded can be limited
+        with threadpool_limits(1):
+            yield
+        return
+    unset = [variable for variable in THREAD_VARIABLES if variable not in os.environ]
+    os.environ.update(dict.fromkeys(unset, "1"))
+    try:
+        yield
+    finally:
+        for variable in unset:
+            os.environ.pop(variable, None)
 
 
 def _words(message: Any) -> str:
@@ -142,81 +193,3 @@ def _last_words(text: str) -> str:
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     telling = [line for line in lines if re.search(r"(?i)unknown|not a valid|invalid|error|exit:", line)]
     return (telling[0] if telling else lines[-1] if lines else "")[:300]
-
-
-@contextmanager
-def _without_redundancy(model: Any) -> Iterator[str]:
-    """Switch off linear equalities on θ that the others imply once terms are out, since solvers need full rank.
-
-    Yields the name of a constraint or bound that the fixed entries break, if there is one.
-    """
-    import pyomo.environ as pyo
-    from pyomo.repn import generate_standard_repn
-
-    from odr_pyomo.objective.pyomo_model import origin, theta_variables
-
-    theta, scale = theta_variables(model), origin(model).problem.prior_std
-    column = {id(variable): k for k, variable in enumerate(theta)}
-    broken = [f"the bound on {v.name}" for v in theta if v.fixed and _outside(v.value, v.lb, v.ub)]
-    basis, idle = np.zeros((0, len(theta) + 1)), []
-    for family in model.component_objects(pyo.Constraint, active=True):
-        for constraint in () if family is model.dynamics or family is model.observation else family.values():
-            if not constraint.active:
-                continue
-            linear = generate_standard_repn(constraint.body, quadratic=False)
-            if linear.is_constant():
-                idle.append(constraint)
-                broken += [constraint.name] * _outside(linear.constant, constraint.lb, constraint.ub)
-            elif constraint.equality and linear.is_linear() and all(id(v) in column for v in linear.linear_vars):
-                row = np.append(np.zeros(len(theta)), linear.constant - constraint.lb)
-                for variable, weight in zip(linear.linear_vars, linear.linear_coefs, strict=True):
-                    row[column[id(variable)]] = weight * scale[column[id(variable)]]
-                row /= np.linalg.norm(row[:-1])
-                row -= basis.T @ (basis[:, :-1] @ row[:-1])
-                if np.linalg.norm(row[:-1]) > 1e-10:
-                    basis = np.vstack([basis, row / np.linalg.norm(row[:-1])])
-                else:
-                    idle.append(constraint)
-                    broken += [constraint.name] * bool(abs(row[-1]) > 1e-10)
-    for constraint in idle:
-        constraint.deactivate()
-    try:
-        yield broken[0] if broken else ""
-    finally:
-        for constraint in idle:
-            constraint.activate()
-
-
-def _outside(value: float, low: float | None, high: float | None) -> bool:
-    room = 1e-12 * abs(value)
-    return (low is not None and value < low - room) or (high is not None and value > high + room)
-
-
-@contextmanager
-def _scaled(job: Job, wanted: bool) -> Iterator[None]:
-    """Give the solver each unknown in units of its uncertainty, so that the data's units do not matter."""
-    import pyomo.environ as pyo
-
-    from odr_pyomo.objective.pyomo_model import theta_variables
-    from odr_pyomo.objective.rules import operators
-
-    model, problem = job.model, job.problem
-    if not wanted or model.component("scaling_factor") is not None:
-        yield
-        return
-    factors = model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
-    rule, noise = operators(problem.record), problem.state_std
-    relative = float(np.min(noise / np.maximum(job.point.states.std(axis=0), noise)))
-    rows = np.hypot(noise * rule.derivative.max(axis=1).toarray().reshape(-1, 1), problem.dynamics_std)[rule.live]
-    sizes = [
-        (model.state.values(), np.repeat(noise, len(model.time))),
-        (theta_variables(model), problem.prior_std * relative / 30),
-        (model.dynamics.values(), rows.T.ravel()),
-        (model.observation.values(), [model.measurement_std[sample].value for sample in model.observed]),
-    ]
-    for components, values in sizes:
-        factors.update((component, 1 / float(size)) for component, size in zip(components, values, strict=True))
-    try:
-        yield
-    finally:
-        model.del_component(factors)

@@ -37,6 +37,12 @@ def executable(name: str) -> str | None:
     return shutil.which(name, path=os.pathsep.join(map(str, folders)))
 
 
+def bundled(name: str) -> str | None:
+    """The program inside the package `name`. Its launcher on PATH starts a Python for every solve."""
+    spec = importlib.util.find_spec(name)
+    return shutil.which(name, path=Path(spec.origin).parent / "bin") if spec and spec.origin else None
+
+
 def missing(name: str) -> str | None:
     """Why the known solver `name` cannot run, or None where it can."""
     if name == "embedded":
