@@ -53,17 +53,16 @@ class Conditions:
         return precision
 
     @property
+    def _best_sample(self) -> float:
+        """The σ of the most precise measurement, as a share of its column's level."""
+        return float(np.sqrt(np.min(1 - self.instrument.share)))
+
+    @property
     def tightest(self) -> Floats:
         """A slack that the data cannot tell from none."""
-        samples, instrument = self.specification.record, self.instrument
-        best = np.sqrt(np.min(1 - instrument.share, initial=1.0))
-        return (
-            TIGHTEST_DRIFT
-            * best
-            * self.precision
-            * len(samples.runs)
-            / np.sqrt(len(samples.times) * samples.steps.sum())
-        )
+        samples = self.specification.record
+        root = np.sqrt(len(samples.times) * samples.steps.sum()) / len(samples.runs)
+        return TIGHTEST_DRIFT * self._best_sample * self.precision / root
 
     @property
     def estimated(self) -> Mask:
@@ -75,6 +74,11 @@ class Conditions:
     def target(self) -> Floats:
         """The slack as declared, and the tightest where it is not."""
         return np.where(self.estimated, self.tightest, np.nan_to_num(self.specification.noise.process))
+
+    @property
+    def softened(self) -> bool:
+        """Whether some slack is there only to help the search."""
+        return bool(np.any((self.slack > 1.5 * self.target) & ~self.noisy))
 
     @cached_property
     def _problem(self) -> Problem:
@@ -88,7 +92,8 @@ class Conditions:
             correlation=self.instrument.correlation,
             dynamics_std=np.hypot(self.slack / np.sqrt(step), self.floor),
             process_noise=self.slack * self.noisy,
-            state_std=np.hypot(self.precision, self.slack * np.sqrt(record.steps.mean())),
+            # Under proportional noise, midway between the typical and the best sample keeps S well conditioned.
+            state_std=np.hypot(self.precision * np.sqrt(self._best_sample), self.slack * np.sqrt(record.steps.mean())),
             prior_mean=self.prior_mean,
             prior_std=self.prior_std,
             marginal=record.rule.name == "integral",

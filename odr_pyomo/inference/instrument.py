@@ -81,7 +81,13 @@ class Instrument:
         series = [self.series(c) for c in group]
         return max(map(noise_floor, series)), 2 * max(float(s.value.std()) for s in series)
 
-    def seeing(self, signal: Floats, errors: dict[int, tuple[Indices, Floats]], least_share: float = 0.0) -> Instrument:
+    def seeing(
+        self,
+        signal: Floats,
+        errors: dict[int, tuple[Indices, Floats]],
+        least_share: float = 0.0,
+        most_share: Floats | None = None,
+    ) -> Instrument:
         """With the shapes that follow `signal`. `errors` holds each column's noise samples, to choose shares by."""
         level, share, shape = self.level.copy(), self.share.copy(), self.shape.copy()
         noise = self.specification.noise
@@ -92,7 +98,7 @@ class Instrument:
             if _shape_is_open(noise.columns[c], len(powers[c]), noise.shared)
         }
         for c, best in _best_shares({c: _share_costs(*pair) for c, pair in samples.items()}).items():
-            if best != share[c] and best >= least_share:
+            if best != share[c] and least_share <= best <= (1.0 if most_share is None else most_share[c]):
                 share[c], (power, values) = best, samples[c]
                 level[c] = max(clipped_rms(values / np.sqrt(1 - best + best * power)), noise_floor(self.series(c)))
         for c, (declared, own) in enumerate(zip(noise.columns, self.members, strict=True)):
@@ -108,10 +114,12 @@ class Instrument:
     def after_fit(self, errors: Floats, stiffness: Floats) -> Instrument:
         """Updated from a fit's errors. A fit of low `stiffness` follows the noise, and so hides its form."""
         samples = {}
-        for c in np.flatnonzero(self.shown_by(errors, stiffness)).tolist():
+        for c in np.flatnonzero(self.shown_by(errors)).tolist():
             regular = np.flatnonzero(self.wild[self.members[c]] == 0)
             samples[c] = regular, errors[self.members[c]][regular]
-        updated = self.seeing(self.specification.record.value - errors, samples)
+        # Such a fit makes any growth with the signal look greater, so it may only argue for less.
+        most = np.where(stiffness > TRUSTED_STIFFNESS, 1.0, self.share)
+        updated = self.seeing(self.specification.record.value - errors, samples, most_share=most)
         wild = np.zeros_like(self.wild)
         for c, (declared, own) in enumerate(zip(self.specification.noise.columns, self.members, strict=True)):
             if _may_have_outliers(declared, len(own)):

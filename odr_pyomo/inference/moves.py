@@ -21,6 +21,7 @@ import numpy as np
 from odr_pyomo.inference.priors import narrowing, structure_prior
 from odr_pyomo.objective.quadratic import Minimum, Quadratic
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.problem import Point
 from odr_pyomo.problem.system import System
 
 #: The cost of each alternative too many. It outweighs any evidence, so a descent first resolves the clash.
@@ -69,6 +70,11 @@ class Landscape:
                 return self.predict(self._switched(active, own[size < 1e-12])) or None
         score = minimum.loss + minimum.occam - minimum.contact + self.prior.cost_at(active, self.quadratic, minimum)
         return Prediction(active, score + CLASH * self.system.clashes(active), minimum)
+
+    def start(self, prediction: Prediction, point: Point) -> Point:
+        """A start for the refit. The linear prediction of a parameter is unsafe, so it stays where it is."""
+        theta = self.quadratic.scatter(prediction.minimum.theta, point.theta)
+        return Point(point.states, np.where(self.system.selectable, theta, point.theta))
 
     def _switched(self, active: Mask, entries: Indices | list[int]) -> Mask:
         other = active.copy()

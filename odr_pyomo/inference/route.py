@@ -58,22 +58,15 @@ class Solution:
         return self.laplace.quadratic.evidence(self.laplace.minimum) if self.laplace else np.inf
 
     @cached_property
-    def plain_score(self) -> float:
-        """The negative log posterior of these terms, under the paper's evidence. Infinite if they may not be chosen."""
-        system = self.problem.system
-        if self.laplace is None or not self.converged or system.clashes(self.active):
-            return np.inf
-        # Resting on a bound removes a direction from the integral, which must not count in a model's favour.
-        minimum = self.laplace.minimum
-        prior = structure_prior(system).cost_at(self.active, self.laplace.quadratic, minimum)
-        return minimum.loss + minimum.occam - minimum.contact + prior
-
-    @cached_property
     def score(self) -> float:
-        """The same under the problem's own evidence."""
-        if self.laplace is None or np.isinf(self.plain_score) or not self.problem.marginal:
-            return self.plain_score
-        return self.plain_score + self.laplace.quadratic.constant + volume_correction(self.problem, self.point)
+        """The negative log posterior of this set of terms. A model that may not be chosen has infinity."""
+        problem, laplace = self.problem, self.laplace
+        if laplace is None or not self.converged or problem.system.clashes(self.active):
+            return np.inf
+        prior = structure_prior(problem.system).cost_at(self.active, laplace.quadratic, laplace.minimum)
+        volume = volume_correction(problem, self.point) if problem.marginal else 0.0
+        # Resting on a bound removes a direction from the integral, which must not count in a model's favour.
+        return self.evidence - laplace.minimum.contact + volume + prior
 
 
 class Route:

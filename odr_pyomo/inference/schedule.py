@@ -128,7 +128,7 @@ class Schedule:
             if not self.route.thorough and searches[-1].best.converged:
                 break
         self.rest = starts[0].theta
-        search = min(searches, key=lambda s: (s.merit(s.best), s.best.evidence))
+        search = min(searches, key=lambda s: (s.best.score, s.best.evidence))
         if search.best.laplace is None:
             raise ConvergenceError(f"No fit converged. {search.best.outcome.advice}")
         return self._finished(search)
@@ -214,7 +214,11 @@ class Schedule:
                 return self._stage(replace(conditions, noisy=before.noisy), stage.solution, final=True)
             if best is not None and not following.solution.converged:
                 break
+            idle = best is not None and np.array_equal(following.solution.active, stage.solution.active)
+            idle = idle and conditions.record is before.record and abs(following.score - stage.score) < 5
             best = stage = following
+            if idle and following.solution.evidence - following.tuned.evidence < 0.5:
+                break
         stage = best or stage
         return replace(stage, tuned=replace(stage.tuned, conditions=stage.conditions))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from odr_pyomo.inference.findings import Visit
 from odr_pyomo.inference.moves import Landscape
 from odr_pyomo.inference.route import Route, Solution
 from odr_pyomo.inference.screening import shortlist
+from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point
 
@@ -23,6 +24,8 @@ REFITS = {True: 3, False: 2}
 #: A thorough search also refits a model that is predicted to be worse by up to this many nats.
 BENEFIT_OF_DOUBT = 2.0
 TRIAL_ITERATIONS = 25
+#: The slack of a fresh start, as a share of a state's spread within its time scale.
+AFRESH_SOFTNESS = 0.03
 
 
 @dataclass(eq=False)
@@ -45,7 +48,7 @@ class Search:
             return self.best
         for active, theta in rivals:
             self._try(active, Point(self.best.point.states, theta))
-        while self._propose(self.best) or self._bridge():
+        while self._propose(self.best) or self._bridge() or self._afresh():
             pass
         return self.best
 
@@ -53,22 +56,14 @@ class Search:
         """Each model looked at and how many nats worse than the best it is: by its refit where it had one."""
         gaps = {active.tobytes(): max(gap, 0.0) for active, gap in self.ranking}
         gaps.update(
-            {key: max(score - self.merit(self.best), 0.0) for key, score in self.scores.items() if np.isfinite(score)}
+            {key: max(score - self.best.score, 0.0) for key, score in self.scores.items() if np.isfinite(score)}
         )
         gaps.pop(self.best.active.tobytes(), None)
         others = [(np.frombuffer(key, dtype=bool), gap) for key, gap in gaps.items()]
         return [(self.best.active, 0.0), *sorted(others, key=lambda model: model[1])]
 
-    def merit(self, solution: Solution) -> float:
-        """The score, less the evidence's constant while the slack is mere softening.
-
-        Under more slack than the data show, log det S rewards any term that damps the dynamics.
-        """
-        softened = (self.conditions.slack > 1.5 * self.conditions.target) & ~self.conditions.noisy
-        return solution.plain_score if softened.any() else solution.score
-
     def _accept(self, solution: Solution) -> None:
-        self.best, self.scores[solution.active.tobytes()] = solution, self.merit(solution)
+        self.best, self.scores[solution.active.tobytes()] = solution, solution.score
         if solution.converged:
             self.path.append(Visit.of(solution.problem, solution.evidence))
             terms = np.count_nonzero(solution.active & solution.problem.system.selectable)
@@ -78,14 +73,14 @@ class Search:
         if active.tobytes() in self.scores:
             return None
         solution = self.route.fit(self.conditions.problem(active), start, limit=TRIAL_ITERATIONS)
-        self.scores[active.tobytes()] = self.merit(solution)
+        self.scores[active.tobytes()] = solution.score
         return solution
 
     def _try(self, active: Mask, start: Point) -> bool:
         return self._take(self._fit(active, start))
 
     def _take(self, solution: Solution | None) -> bool:
-        if solution is None or not self.merit(solution) < self.merit(self.best) - 1e-3:
+        if solution is None or not solution.score < self.best.score - 1e-3:
             return False
         self._accept(solution)
         return True
@@ -101,16 +96,13 @@ class Search:
             self.ranking = [(p.active, p.score - here.score) for p in ranking]
         # Predictions are relative to `base`. One that did not converge, or may not be chosen, sets no bar.
         bar = np.inf
-        if here is not None and np.isfinite(self.merit(base)):
-            bar = here.score + self.merit(self.best) - self.merit(base) + (BENEFIT_OF_DOUBT if thorough else -1e-3)
+        if here is not None and np.isfinite(base.score):
+            bar = here.score + self.best.score - base.score + (BENEFIT_OF_DOUBT if thorough else -1e-3)
         fresh = [p for p in ranking if p.score < bar and p.active.tobytes() not in self.scores]
         # A prediction far from `base` can be badly wrong, so the best near one comes second.
         near = [p for p in fresh[1:] if np.count_nonzero((p.active != base.active) & system.selectable) <= 2]
         for prediction in list(dict.fromkeys([*fresh[:1], *near[:1], *fresh]))[: REFITS[self.route.thorough]]:
-            theta = landscape.quadratic.scatter(prediction.minimum.theta, base.point.theta)
-            # The linear prediction of a parameter is unsafe over a long way, so it starts where it is.
-            theta = np.where(system.selectable, theta, base.point.theta)
-            if self._try(prediction.active, Point(base.point.states, theta)):
+            if self._try(prediction.active, landscape.start(prediction, base.point)):
                 return True
         return False
 
@@ -127,5 +119,30 @@ class Search:
             chosen[:count] |= (system.uses == needs).all(axis=1)
             bridge = self._fit(system.complete(chosen), best.point)
             if bridge is not None and (self._take(bridge) or self._propose(bridge)):
+                return True
+        return False
+
+    def _afresh(self) -> bool:
+        """Grow a model from nothing on the denoised trajectory.
+
+        The closed forms weigh the data by the current model's own dynamics, which flatters models like it.
+        """
+        best, conditions = self.best, self.conditions
+        if not (self.final and self.route.thorough and best.converged):
+            return False
+        system, slack = best.problem.system, np.sqrt(conditions.spread * conditions.rate) * conditions.estimated
+        problem = replace(conditions, slack=np.maximum(conditions.slack, AFRESH_SOFTNESS * slack)).problem(
+            system.required
+        )
+        problem = replace(problem, process_noise=0 * problem.process_noise, marginal=False)
+        start = Point(best.point.states, np.where(system.selectable & ~system.required, 0.0, best.point.theta))
+        try:
+            landscape = Landscape(system, linearise(problem, start).quadratic(shortlist(best)))
+        except np.linalg.LinAlgError:
+            return False
+        for prediction in landscape.explore(best.active, thorough=False)[:2]:
+            if np.array_equal(prediction.active, best.active):
+                break
+            if self._try(prediction.active, landscape.start(prediction, best.point)):
                 return True
         return False

@@ -151,7 +151,10 @@ def _round(
     for group, size, (squares, count) in zip(groups, sizes, found, strict=True):
         stiffness[group] = min(count / size, 1.0)
         squares += AGAINST_ZERO + np.sum(excess[group] / instrument.level[group] ** 2)
-        level[group] = update(level[group[0]], squares, count, *instrument.limits(group))
+        low, high = instrument.limits(group)
+        if count < size / 2 and conditions.softened and not len(states):
+            low = level[group[0]]  # slack that is about to go would otherwise claim the noise for itself
+        level[group] = update(level[group[0]], squares, count, low, high)
     for d in states:
         widest = 30 * np.sqrt(conditions.spread[d] * conditions.rate[d])
         slack[d] = update(slack[d], *rates(none, np.array([d])), conditions.tightest[d], widest)

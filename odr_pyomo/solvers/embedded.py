@@ -54,7 +54,7 @@ class Embedded:
                 if self.verbose:
                     log.info("iteration %3d  loss %.10g  step %.2e", iteration, descent.loss, descent.size)
                 if finished:
-                    status = "optimal" if descent.size <= max(tolerance, GOOD_ENOUGH) else "failed"
+                    status = "optimal" if descent.size <= max(tolerance, 100 * GOOD_ENOUGH) else "failed"
                     message = "" if status == "optimal" else "no step lowers the loss"
                     break
         except np.linalg.LinAlgError as error:
