@@ -22,6 +22,7 @@ from pyomo.core.expr.numeric_expr import SumExpression
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.callbacks import Functions, partials, translate
 from odr_pyomo.objective.loss import Loss, as_rows, loss_of, predecessors
+from odr_pyomo.objective.rules import operators
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.names import FUNCTION_NAMES
 from odr_pyomo.problem.problem import Point, Problem, Record
@@ -46,8 +47,8 @@ class Origin:
     problem: Problem
     #: The entries of θ that the user's edit fixed, and their values.
     locked: dict[int, float] = field(default_factory=dict)
-    #: The entries of `settings` that the edit changed, and their values.
-    settings: dict[int, float] = field(default_factory=dict)
+    #: The entries of `settings` that the edit changed: the value that it found, and the one that it left.
+    settings: dict[int, tuple[float, float]] = field(default_factory=dict)
     #: The result that the model was built for. Only the front ends look into it.
     result: Any = None
 
@@ -233,25 +234,34 @@ def _add_prior(model: Any, problem: Problem) -> None:
 
 def encodes(model: Any, problem: Problem) -> bool:
     """Whether `load` can turn `model` into `problem`: they differ in σ's and active terms only."""
-    built = origin(model).problem
-    return (
+    built, edited = origin(model).problem, origin(model).settings
+    same_form = (
         built.record is problem.record
         and built.system is problem.system
         and np.array_equal(built.correlation, problem.correlation)
         and np.array_equal(built.process_noise > 0, problem.process_noise > 0)
     )
+    if not (same_form and edited):
+        return same_form
+    # An edit may work a σ out from the one that it finds, so its answer holds for that one only.
+    values = _settings_of(problem, problem.prior_mean)
+    return all(values[i] in pair for i, pair in edited.items() if i < len(values) - len(model.parameters))
+
+
+def _settings_of(problem: Problem, means: Floats) -> Floats:
+    rows = problem.dynamics_std[operators(problem.record).live].T.ravel()
+    return np.concatenate([problem.measurement_std, rows, problem.prior_std, means[len(problem.system.coefficients) :]])
 
 
 def load(model: Any, problem: Problem, point: Point) -> None:
     """Put `problem`'s σ's and active terms, and the values of `point`, into `model`."""
     system, loss, link = problem.system, loss_of(problem), origin(model)
-    link.problem, count, live = problem, len(system.coefficients), loss.operators.live
+    link.problem, live = problem, loss.operators.live
     theta = np.where(system.selectable & ~problem.active, 0.0, point.theta)
     theta[list(link.locked)] = list(link.locked.values())
     # A parameter that no term uses must add nothing to the loss.
-    means = np.where(problem.active | system.selectable, problem.prior_mean, theta)[count:]
-    values = np.concatenate([problem.measurement_std, problem.dynamics_std[live].T.ravel(), problem.prior_std, means])
-    values[list(link.settings)] = list(link.settings.values())
+    values = _settings_of(problem, np.where(problem.active | system.selectable, problem.prior_mean, theta))
+    values[list(link.settings)] = [left for _, left in link.settings.values()]
     for entry, value in zip(_mutable(model), values.tolist(), strict=True):
         entry.value = value
     for k, variable in enumerate(theta_variables(model)):

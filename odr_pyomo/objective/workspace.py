@@ -80,4 +80,4 @@ def _apply(edit: Edit, model: Any) -> None:
     feasibility.refuse_contradictions(model)
     link, after = pyomo_model.origin(model), pyomo_model.settings(model)
     link.locked = {k: float(variable.value) for k, variable in enumerate(theta) if variable.fixed}
-    link.settings = {int(i): float(after[i]) for i in np.flatnonzero(after != before)}
+    link.settings = {int(i): (before[i], after[i]) for i in np.flatnonzero(after != before)}
