@@ -22,8 +22,8 @@ from odr_pyomo.problem.arrays import Mask
 if TYPE_CHECKING:
     from odr_pyomo.frontends.result import Discovery
 
-#: Unless another is given, the forecast goes on for this share of the run's length.
-AHEAD = 0.25
+#: Unless another is given, the forecast goes on for this share of the run's length, and this many samples at most.
+AHEAD, MOST_AHEAD = 0.25, 2000
 HEADLINES = {
     "library_inadequate": "A term may be missing",
     "ambiguous_model": "Other equations fit about as well",
@@ -145,7 +145,9 @@ def _default_forecasts(result: Discovery) -> tuple[list[Forecast], list[str]]:
     for r, run in enumerate(result._findings.problem.record.runs[: plots.MOST_RUNS]):
         end = float(run.mesh[-1])
         until = float(result._held[r].t.max() if result._held else end + AHEAD * np.ptp(run.mesh))
-        rows = int(np.clip(np.count_nonzero(run.mesh > 2 * end - until), 200, 1000))
+        step = float(np.ptp(run.mesh)) / len(np.unique(run.time))
+        until = min(until, end + MOST_AHEAD * step)
+        rows = int(np.clip((until - end) / step, 200, 1000))
         try:
             forecasts.append(simulate(result, times=np.linspace(end, until, rows), run=r))
         except InputError:

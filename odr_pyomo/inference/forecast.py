@@ -117,7 +117,9 @@ class Draws:
         self.names = (*self.system.states, *columns)
         self.messages: list[str] = []
         self.complete = True
-        if samples and any(caution.code == "unidentifiable" for caution in findings.cautions):
+        # Terms that are collinear on the data agree along its trajectory, but not from another start.
+        doubted = bool(scenario.given) and any(caution.code == "unidentifiable" for caution in findings.cautions)
+        if samples and (doubted or findings.unidentifiable.any()):
             self.messages.append("The data do not fix every unknown of this model, so the band is only a rough guide.")
 
     def at(self, times: Floats) -> Iterator[Floats]:
