@@ -55,7 +55,7 @@ class Formulas:
         formula.append(self.sign.name(family.local_name))
         if family.is_indexed():
             index = member.index()
-            parts = ([Slot(part, True)] for part in (index if isinstance(index, tuple) else (index,)))
+            parts: list[Formula] = [[Slot(part, True)] for part in (index if isinstance(index, tuple) else (index,))]
             formula += ["[", *_joined(parts, ", "), "]"]
         return formula
 

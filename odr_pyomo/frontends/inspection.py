@@ -140,7 +140,7 @@ def _weak_directions(problem: Problem, theta: np.ndarray, root: np.ndarray) -> I
         return
     sizes = np.maximum(np.abs(theta[index]), 0.1 * np.linalg.norm(root[index], axis=1))
     axes, lengths, _ = np.linalg.svd(root[index] / sizes[:, None], full_matrices=False)
-    for axis, length in list(zip(axes.T, lengths, strict=True))[: min(max(np.sum(lengths > LOOSE), 2), 5)]:
+    for axis, length in list(zip(axes.T, lengths, strict=True))[: min(max(int(np.sum(lengths > LOOSE)), 2), 5)]:
         order = np.argsort(-np.abs(axis))
         moves = axis * length * np.sign(axis[order[0]])
         large = [k for k in order[:4] if abs(axis[k]) > 0.25 * abs(axis[order[0]])]

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core.expr.numeric_expr import SumExpression
+from pyomo.core.expr.visitor import identify_variables
 from scipy import sparse
 
 from odr_pyomo.objective.feasibility import few, title
@@ -95,7 +97,7 @@ class Reduction:
         self._local: Mask = pattern @ ~outer
 
         # The variance of each variable before the dynamics are imposed.
-        curvature = self._hessian.diagonal()[self._own :]
+        curvature = self._added_precision()
         added = np.where(curvature > 0, curvature, FLAT**-2) ** -0.5
         reference = np.sqrt(self._loss.reference.ravel()[self._free])
         self._std = np.concatenate(
@@ -108,6 +110,17 @@ class Reduction:
         proximal[self._own :][curvature <= 0] = FLAT**-2
         self._proximal = sparse.diags_array(proximal)
         self._hessian = self._hessian + self._proximal
+
+    def _added_precision(self) -> Floats:
+        """The prior of each variable that an edit adds: its curvature in the objective's terms that hold no state."""
+        if len(self._values) == self._own:
+            return np.zeros(0)
+        terms, jets = [self._objective.expr], self._jets
+        while any(isinstance(term, SumExpression) for term in terms):
+            terms = [part for term in terms for part in (term.args if isinstance(term, SumExpression) else [term])]
+        inner = {id(variable) for variable in jets.variables[self.problem.system.size : self._own]}
+        terms = [term for term in terms if not any(id(variable) in inner for variable in identify_variables(term))]
+        return jets.hessian(terms, np.ones(len(terms)), skip=self.model.divergence).diagonal()[self._own :]
 
     def _reduce(self, hessian: sparse.csr_array) -> tuple[Saddle, Floats, Floats]:
         """K, the response K⁻¹[b, B] of the inner variables and multipliers, and [b, B]ᵀ of that."""
@@ -250,7 +263,7 @@ class Reduction:
         rows[self._rows[minimum.binding] if minimum is not None else []] = True
         return [self._name(row) for row in np.flatnonzero(rows)]
 
-    def _name(self, row: int) -> str:
+    def _name(self, row: np.intp) -> str:
         if (source := self._source[row]) < len(self.constraints):
             return title(self.constraints[source])
         variable = self._jets.variables[source - len(self.constraints)]
