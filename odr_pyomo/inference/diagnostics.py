@@ -24,6 +24,8 @@ CONFIDENT_ODDS = 8.0
 FALSE_ALARM = 1e-4
 #: Each equation is probed with about this many monomials of the states.
 PROBES = 40
+#: A long record gets fewer, so that they fit in memory.
+MOST_PROBE_VALUES = 6_000_000
 
 
 def cautions(findings: Findings, here: Linearisation | None, declared: Mask) -> Iterator[Caution]:
@@ -71,7 +73,8 @@ def _probes(states: Floats) -> tuple[Floats, Callable[[int], Floats]]:
     """An orthonormal basis for low-degree polynomials of the states, and its derivative by any one state."""
     count, size = states.shape[1], np.maximum(states.std(axis=0), 1e-300)
     unit = (states - states.mean(axis=0)) / size
-    top = max((n for n in range(1, 6) if math.comb(count + n, n) <= PROBES), default=1)
+    most = min(PROBES, MOST_PROBE_VALUES // states.size)
+    top = max((n for n in range(1, 6) if math.comb(count + n, n) <= most), default=1)
     powers = [list(p) for n in range(top + 1) for p in itertools.combinations_with_replacement(range(count), n)]
 
     def monomials(values: Floats) -> Floats:

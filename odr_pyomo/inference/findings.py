@@ -10,6 +10,9 @@ from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.solvers.contract import Outcome
 
+#: The code of the warning on a search that did not finish.
+STOPPED_EARLY = "stopped_early"
+
 
 @dataclass(frozen=True, eq=False)
 class Visit:

@@ -61,6 +61,11 @@ class Instrument:
         return np.maximum(self.regular_std, self.wild)
 
     @property
+    def outlier_cost(self) -> float:
+        """The nats that the outliers owe their prior: at the threshold, setting one aside gains nothing."""
+        return int(np.count_nonzero(self.wild)) * (WILD**2 / 2 - 0.5 - float(np.log(WILD)))
+
+    @property
     def unknown(self) -> Mask:
         """The columns whose level is estimated."""
         return np.array([not column.known for column in self.specification.noise.columns])
@@ -212,10 +217,10 @@ def _local_size(values: Floats, half: int) -> Floats:
 def _isolated(unit_errors: Floats, suspected: Mask) -> Indices:
     """The wild errors among quiet neighbours. A whole stretch of large errors is the model's fault."""
     size = np.abs(unit_errors)
-    limit = np.where(suspected, WILD - 1, WILD)
-    if not (size > limit).any():
+    # Among very many Gaussian errors a few are this large. Some must be beyond what chance explains.
+    if size.max() < max(WILD, np.sqrt(2 * np.log(100 * len(size))) - 0.4) - suspected.any():
         return np.zeros(0, dtype=np.intp)
-    return np.flatnonzero((size > limit) & (size > 3 * _local_size(unit_errors, 3)))
+    return np.flatnonzero((size > WILD - suspected) & (size > (3 - suspected) * _local_size(unit_errors, 3)))
 
 
 def _spikes(series: Series) -> Floats:

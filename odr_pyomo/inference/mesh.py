@@ -94,4 +94,4 @@ def carried(values: Floats, old: Record, new: Record) -> Floats:
 
 
 def moved(point: Point, old: Record, new: Record) -> Point:
-    return point if old is new else Point(carried(point.states, old, new), point.theta)
+    return point if old is new else replace(point, states=carried(point.states, old, new))

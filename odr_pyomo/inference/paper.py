@@ -7,6 +7,7 @@ repeat, until the evidence has fallen twice in a row. The answer is the best mod
 from __future__ import annotations
 
 import logging
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -22,11 +23,9 @@ from odr_pyomo.inference.route import Route, Solution
 from odr_pyomo.inference.schedule import Schedule
 from odr_pyomo.inference.start import begin
 from odr_pyomo.objective.loss import loss_of
-from odr_pyomo.objective.workspace import Edit
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Problem, Rule
 from odr_pyomo.problem.specification import Specification
-from odr_pyomo.solvers.contract import Solver
 
 log = logging.getLogger("odr_pyomo")
 
@@ -98,12 +97,13 @@ class Trial:
     limit: int
 
 
-def _refit(
-    trials: Sequence[Trial], solver: Solver, edit: Edit | None, problem: Problem, parent: Point
-) -> list[tuple[float, Point]]:
+def _refit(trials: Sequence[Trial], route: Route, problem: Problem, parent: Point) -> list[tuple[float, Point]]:
     """The evidence and the point of each trial. One that does not converge has infinite evidence."""
-    route, results = Route(solver, edit), []
+    results = []
     for trial in trials:
+        if time.time() > route.supervision.deadline:
+            results.append((np.inf, parent))
+            continue
         own = replace(problem, active=trial.active)
         start = Point(parent.states, bootstrapped(own, parent, trial.resamples, trial.seed))
         solution = route.fit(own, start, TRIAL_TOLERANCE, trial.limit)
@@ -118,7 +118,8 @@ def eliminate(conditions: Conditions, smooth: Point, route: Route, workers: Work
     problem = replace(conditions.problem(system.complete(np.ones(system.size, dtype=bool))), marginal=False)
 
     def best_of(trials: list[Trial], parent: Point) -> Solution | None:
-        results = workers.map(_refit, trials, route.solver, route.workspace.edit, problem, parent)
+        results = workers.map(_refit, trials, route.for_worker(), problem, parent)
+        route.supervision.check()
         evidence, point, trial = min(((*r, t) for r, t in zip(results, trials, strict=True)), key=lambda r: r[0])
         if not np.isfinite(evidence):
             return None
@@ -138,6 +139,8 @@ def eliminate(conditions: Conditions, smooth: Point, route: Route, workers: Work
     owners = np.array([system.candidates.get(k, (-1,))[0] for k in range(system.size)])
     while falls < 2:
         active = current.active
+        if not system.clashes(active):
+            route.supervision.offer(conditions, current, current.evidence)
         spare = np.bincount(owners[active & system.selectable], minlength=len(system.states) + 1) > 1
         spare[: len(system.states)] |= [known != 0 for known in system.known]
         droppable = np.flatnonzero(active & system.selectable & ~system.required & spare[owners])

@@ -12,12 +12,13 @@ import numpy as np
 from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.inference import diagnostics, identifiability, paper
 from odr_pyomo.inference.conditions import Conditions
-from odr_pyomo.inference.findings import Findings, Rival, Visit
+from odr_pyomo.inference.findings import STOPPED_EARLY, Caution, Findings, Rival, Visit
 from odr_pyomo.inference.parallel import Workers
 from odr_pyomo.inference.route import Route, Solution
 from odr_pyomo.inference.schedule import Schedule
 from odr_pyomo.inference.search import Search
-from odr_pyomo.objective.linearisation import linearise
+from odr_pyomo.inference.supervision import OutOfTime, Supervision
+from odr_pyomo.objective.linearisation import forget, linearise
 from odr_pyomo.objective.quadratic import Minimum, Quadratic
 from odr_pyomo.objective.workspace import Edit
 from odr_pyomo.problem.arrays import Mask
@@ -46,20 +47,26 @@ class Plan:
     note: str = ""
 
 
-def plan(solver: str | Solver | None, options: Mapping[str, Any] | None, verbose: bool, edit: Edit | None) -> Plan:
+def plan(
+    solver: str | Solver | None,
+    options: Mapping[str, Any] | None,
+    verbose: bool,
+    edit: Edit | None,
+    supervision: Supervision | None = None,
+) -> Plan:
     """A named solver, and any solver of an edited model, does all. Otherwise the embedded one does the search."""
     if solver is not None:
-        return Plan(Route(choose(solver, options, verbose), edit))
+        return Plan(Route(choose(solver, options, verbose), edit, supervision=supervision))
     name = default_name()
     if name == "embedded" and edit is not None:
         raise InputError(
             "`edit` needs a solver that works on the Pyomo model, and none is installed. "
             "Install one, for example with `pip install pyomo-pounce`."
         )
-    route = Route(choose(name, options, verbose), edit, compact=edit is None)
+    route = Route(choose(name, options, verbose), edit, edit is None, supervision)
     if name == "embedded":
         return Plan(route, note="no Pyomo solver is installed")
-    return Plan(route) if edit is not None else Plan(Route(Embedded()), route)
+    return Plan(route) if edit is not None else Plan(Route(Embedded(), supervision=route.supervision), route)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +84,27 @@ class Searched:
 
 
 def infer(specification: Specification, how: Plan) -> Findings:
-    """Run the search, if there are terms to choose, and the final fit."""
-    return finish(search(specification, how), how)
+    """Run the search, if there are terms to choose, and the final fit. If stopped, return the best so far."""
+    supervision = how.searching.supervision
+    try:
+        findings = finish(search(specification, how), how)
+    except (KeyboardInterrupt, OutOfTime) as stop:
+        if supervision.best is None:
+            raise
+        conditions, solution, _ = supervision.best
+        findings = assess(solution, False, conditions)
+        cause = "reached its time limit" if isinstance(stop, OutOfTime) else "was interrupted"
+        part = ", on a part of the record" * (
+            conditions.specification.record.value.size < specification.record.value.size
+        )
+        advice = "Run it again to carry on from its checkpoints." if supervision.journal else "Allow it more time."
+        message = f"The search {cause}. This is the best model so far{part}; terms and errors may change. {advice}"
+        cautions = (Caution(STOPPED_EARLY, message), *findings.cautions)
+        return replace(findings, cautions=cautions, path=(Visit.of(solution.problem, findings.evidence),))
+    finally:
+        supervision.best = None
+        forget()
+    return findings
 
 
 def search(specification: Specification, how: Plan) -> Searched:
@@ -88,7 +114,7 @@ def search(specification: Specification, how: Plan) -> Searched:
         best, path = paper.eliminate(conditions, smooth, route, how.workers)
         return Searched(conditions, best.active, best.point, path, [])
     if specification.record.rule.name == "integral":
-        schedule = Schedule(specification, route)
+        schedule = Schedule(specification, route, how.workers)
         stage = schedule.run()
         last, conditions, path = stage.search, stage.tuned.conditions, schedule.path
     else:

@@ -11,6 +11,7 @@ import numpy as np
 from odr_pyomo.errors import InputError
 from odr_pyomo.inference.domain import pole
 from odr_pyomo.inference.priors import structure_prior
+from odr_pyomo.inference.supervision import Supervision
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.objective.quadratic import Minimum, Quadratic
 from odr_pyomo.objective.volume import volume_correction
@@ -18,9 +19,12 @@ from odr_pyomo.objective.workspace import Edit, Workspace
 from odr_pyomo.problem.arrays import Indices, Mask
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.solvers.contract import Job, Outcome, Solver
+from odr_pyomo.solvers.embedded import Embedded
 
 #: While searching, a fit may stop this many nats from its minimum.
 SEARCH_TOLERANCE = 0.02
+#: A model whose Gauss-Newton step is longer than this, in squared standard errors, is not solved.
+UNSOLVED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,26 +76,59 @@ class Solution:
 class Route:
     """A solver, with the Pyomo model that it works on where it uses one."""
 
-    def __init__(self, solver: Solver, edit: Edit | None = None, compact: bool = False) -> None:
+    def __init__(
+        self, solver: Solver, edit: Edit | None = None, compact: bool = False, supervision: Supervision | None = None
+    ) -> None:
         if edit is not None and not solver.sees_edits:
             raise InputError(
                 f"The solver {solver.name!r} does not work on the Pyomo model, so it cannot see `edit`. "
                 "Leave `solver` out, or choose one that can from `odr-pyomo solvers`."
             )
         self.solver, self.workspace = solver, Workspace(edit, compact)
+        self.supervision = supervision or Supervision()
         #: Whether a fit is cheap enough to try models that are not expected to win.
         self.thorough = not solver.sees_edits
 
     def fit(self, problem: Problem, start: Point, tolerance: float = SEARCH_TOLERANCE, limit: int = 60) -> Solution:
         """Fit one model. `limit` counts Gauss-Newton steps; an interior-point solver gets 100 at least."""
+        self.supervision.check()
         job = Job(problem, start, self.workspace.load, max(limit, 100 * self.solver.sees_edits), tolerance)
-        outcome = self.solver.solve(job)
+        journal = self.supervision.journal
+        if journal is None:
+            return self._solve(job)
+        entry = journal.entry(
+            problem,
+            start,
+            repr(self.solver) if isinstance(self.solver, Embedded) else self.solver.name,
+            tolerance,
+            limit,
+        )
+        if (stored := journal.read(entry, start)) is not None:
+            solution = self._solution(Job(problem, stored[0], self.workspace.load), stored[1])
+            if solution.converged == stored[1].converged:  # otherwise the edit is not what it was
+                return solution
+        solution = self._solve(job)
+        journal.write(entry, solution.point, solution.outcome)
+        return solution
+
+    def for_worker(self) -> Route:
+        """A copy that holds no model and no fit, to send to another process."""
+        return Route(self.solver, self.workspace.edit, self.workspace.compact, self.supervision.for_worker())
+
+    def _solve(self, job: Job) -> Solution:
+        if self.solver.sees_edits:
+            job.model  # noqa: B018 (an error in the user's edit is not the solver's, and must not be caught)
+        embedded = isinstance(self.solver, Embedded)
+        outcome = self.solver.solve(job) if embedded else self.supervision.guarded(self.solver, job)
         if not isinstance(outcome, Outcome):
             raise InputError(f"The solver {self.solver.name!r} returned {outcome!r}. It must return an Outcome.")
+        return self._solution(job, outcome)
+
+    def _solution(self, job: Job, outcome: Outcome) -> Solution:
         if self.solver.sees_edits or "model" in vars(job):
             solution = from_model(job.model, outcome, self.solver.name, self.workspace.compact)
         else:
-            solution = from_point(problem, job.point, outcome, self.solver.name)
+            solution = from_point(job.problem, job.point, outcome, self.solver.name)
         if solution.converged and (culprit := pole(solution.problem, solution.point)):
             return replace(solution, outcome=Outcome("diverged", outcome.iterations, culprit))
         return solution
@@ -100,17 +137,19 @@ class Route:
 def from_point(problem: Problem, point: Point, outcome: Outcome, solver: str) -> Solution:
     """The solution at `point`, with its evidence from the banded linearisation."""
     try:
-        here = linearise(problem, point)
-        step = here.step
+        step = linearise(problem, point).step
     except np.linalg.LinAlgError as error:
         return Solution(problem, point, _failed(outcome, error), solver, None)
 
     def full() -> Quadratic:
         from odr_pyomo.objective.curvature import with_full_hessian
 
-        return with_full_hessian(here)
+        return with_full_hessian(linearise(problem, point))
 
-    return Solution(problem, point, outcome, solver, Laplace(step.quadratic, step.minimum, here.quadratic, full))
+    def wider(index: Indices) -> Quadratic:
+        return linearise(problem, point).quadratic(index)  # a factorisation is too large for each solution to keep
+
+    return Solution(problem, point, outcome, solver, Laplace(step.quadratic, step.minimum, wider, full))
 
 
 def from_model(model: object, outcome: Outcome, solver: str, unedited: bool = False) -> Solution:
@@ -139,10 +178,6 @@ def from_model(model: object, outcome: Outcome, solver: str, unedited: bool = Fa
         outcome = Outcome("failed", outcome.iterations, message)
     laplace = Laplace(quadratic, minimum, lambda _: quadratic, reduction.with_full_hessian)
     return Solution(problem, point, outcome, solver, laplace)
-
-
-#: A model whose Gauss-Newton step is longer than this, in squared standard errors, is not solved.
-UNSOLVED = 0.1
 
 
 def _failed(outcome: Outcome, reason: object) -> Outcome:

@@ -65,6 +65,8 @@ class Search:
     def _accept(self, solution: Solution) -> None:
         self.best, self.scores[solution.active.tobytes()] = solution, solution.score
         if solution.converged:
+            if np.isfinite(solution.score):
+                self.route.supervision.offer(self.conditions, solution, solution.score)
             self.path.append(Visit.of(solution.problem, solution.evidence))
             terms = np.count_nonzero(solution.active & solution.problem.system.selectable)
             log.info("%d terms, -log evidence %.1f", terms, solution.evidence)

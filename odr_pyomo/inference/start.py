@@ -31,6 +31,11 @@ LARGEST_FITTED_WHOLE = 200
 
 def begin(specification: Specification, route: Route) -> tuple[Conditions, Mask, list[Point]]:
     """Soft conditions, the first model, and its starts, best first."""
+    return first_model(*first_conditions(specification, route))
+
+
+def first_conditions(specification: Specification, route: Route) -> tuple[Conditions, Point, bool]:
+    """Soft conditions, a smooth trajectory with θ at its declared start, and whether some state is only guessed."""
     system, record = specification.system, specification.record
     instrument, splines = _smooth(first_instrument(specification))
     states, slopes, unseen = _trajectory(specification, record, splines)
@@ -56,14 +61,20 @@ def begin(specification: Specification, route: Route) -> tuple[Conditions, Mask,
     refuse_undefined(system, record, Point(states, theta), set(np.array(system.states)[unseen]))
     if unseen.any():
         conditions, states = _first_hidden(conditions, route, Point(states, theta), unseen)
+    return conditions, Point(states, theta), bool(unseen.any())
 
+
+def first_model(conditions: Conditions, point: Point, guessed: bool) -> tuple[Conditions, Mask, list[Point]]:
+    """The conditions with priors sized at the best start, the first model, and its starts, best first."""
+    specification, states, theta = conditions.specification, point.states, point.theta
+    system = specification.system
     whole = np.count_nonzero(system.selectable) <= LARGEST_FITTED_WHOLE
     active = system.complete(np.full(system.size, whole))
     thetas = [theta]
     if nonlinear_symbols(system):
         regression = Regression(conditions.problem(system.complete(np.ones(system.size, dtype=bool))), states)
         thetas.insert(0, regression.scan(theta))
-    if nonlinear_symbols(system) or unseen.any():
+    if nonlinear_symbols(system) or guessed:
         thetas += _varied(specification, thetas[0])
     conditions = conditions.with_prior_at(Point(states, thetas[0]))
     problem = conditions.problem(active)

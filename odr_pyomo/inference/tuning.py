@@ -14,7 +14,7 @@ import numpy as np
 
 from odr_pyomo.inference.conditions import Conditions
 from odr_pyomo.inference.route import Solution
-from odr_pyomo.objective.linearisation import Linearisation
+from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.objective.loss import Loss, predecessors
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.relations import no_relations
@@ -52,16 +52,22 @@ class LinearModel:
     """
 
     def __init__(self, conditions: Conditions, solution: Solution) -> None:
-        self.solution = solution
-        self._like: dict[bytes, Linearisation] = {}
-        self.own = self.under(conditions)
+        self.solution, self._like = solution, linearise(solution.problem, solution.point)
+        problem = solution.problem
+        plain = (
+            not len(problem.system.relations.offset)
+            and np.isinf([problem.system.state_lower, problem.system.state_upper]).all()
+        )
+        mine = conditions.problem(solution.active)
+        same = all(
+            getattr(problem, name) is getattr(mine, name) for name in ("measurement_std", "dynamics_std", "prior_std")
+        )
+        self.own = self._like if plain and same and problem.marginal else self.under(conditions)
 
     def under(self, conditions: Conditions) -> Linearisation:
         problem = conditions.problem(self.solution.active)
         loss = Loss(replace(problem, system=_unconstrained(problem.system), marginal=True))
-        form = problem.correlation.tobytes()
-        self._like[form] = Linearisation(loss, self.solution.point, self._like.get(form))
-        return self._like[form]
+        return Linearisation(loss, self.solution.point, self._like)
 
     def evidence(self, here: Linearisation) -> float:
         return self.solution.evidence + sum(_parts(here)) - sum(_parts(self.own))

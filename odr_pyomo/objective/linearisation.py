@@ -14,7 +14,7 @@ Nothing here divides by σ, so hard dynamics need no special case. With process 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -24,6 +24,11 @@ from odr_pyomo.objective.loss import Loss, loss_of
 from odr_pyomo.objective.quadratic import Limits, Minimum, Quadratic, Rows, with_limits
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.problem import Point, Problem
+
+#: Candidates are whitened about this many numbers at a time, which bounds the temporary arrays.
+BATCH = 2_000_000
+#: With more entries of X than this, an old linearisation is released before a new one is made.
+LARGE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +102,11 @@ class Linearisation:
         own, ready = self._own
         if len(index) == len(own):
             return ready
-        new = ~self.problem.active[index]
+        new = np.flatnonzero(~self.problem.active[index])
         columns = np.empty((len(self.residual), len(index)), order="F")
-        columns[:, ~new], columns[:, new] = ready, self.factor.whiten(self.loss.jacobian(self.evaluation, index[new]))
+        columns[:, self.problem.active[index]] = ready
+        for batch in np.array_split(new, 1 + len(new) * len(columns) // BATCH):
+            columns[:, batch] = self.factor.whiten(self.loss.jacobian(self.evaluation, index[batch]))
         return columns
 
     def quadratic(self, index: Indices | None = None) -> Quadratic:
@@ -210,7 +217,20 @@ class Linearisation:
         return Step(point, multipliers.reshape(self.rows.shape), quadratic, minimum)
 
 
-@lru_cache(maxsize=2)
+_recent: list[Linearisation] = []
+
+
 def linearise(problem: Problem, point: Point) -> Linearisation:
-    """The linearisation at a point. The evidence asks again for the one at which a solve ended."""
-    return Linearisation(loss_of(problem), point)
+    """The linearisation at a point. The last few are kept: the evidence asks again for the one that ended a solve."""
+    for known in _recent[:]:
+        if known.problem is problem and known.point is point:
+            return known
+    del _recent[0 if point.states.size > LARGE else 2 :]
+    _recent.insert(0, made := Linearisation(loss_of(problem), point))
+    return made
+
+
+def forget() -> None:
+    """Release what is cached. For a long record that is most of the memory in use."""
+    _recent.clear()
+    loss_of.cache_clear()
