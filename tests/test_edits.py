@@ -200,6 +200,29 @@ def test_a_state_fixed_by_hand_is_a_known_initial_value():
     assert odr.evidence(model) == pytest.approx(solved("known start").evidence, abs=1e-5)
 
 
+def test_a_boundary_condition_under_exact_dynamics_matches_dense_algebra():
+    """With the start known the states follow from θ, so the condition is one on θ alone."""
+
+    def edit(model):
+        model.end = pyo.Constraint(expr=model.state["x", 6.0] == 1.1)
+
+    problem, start = by_hand([noisy_prey()], dynamics=0.0, initial={"x": 2.0, "y": 0.5})
+    solution, dense = fitted(problem, start, "ipopt", edit), Dense(problem)
+    z = dense.minimum(dense.pack(solution.point), lambda z: z[46] - 1.1)
+    expected, covariance = dense.laplace(z, np.eye(52)[46])
+    np.testing.assert_allclose(dense.pack(solution.point), z, atol=1e-7)
+    np.testing.assert_allclose(assess(solution, False).covariance, covariance, rtol=1e-3)
+    assert solution.evidence == pytest.approx(expected, abs=1e-3)
+
+
+def test_more_exact_equations_than_unknowns_are_refused():
+    def edit(model):
+        model.total = pyo.Constraint(model.time, rule=lambda m, t: m.state["x", t] + m.state["y", t] == 3)
+
+    with pytest.raises(odr.InputError, match=r"total\[0.0\].*more equations than there are unknowns"):
+        fitted(*case("hard"), "ipopt", edit)
+
+
 def test_a_term_freed_by_hand_joins_the_result():
     model = plain().model.clone()
     model.coefficient["y", "x"].unfix()
@@ -281,6 +304,10 @@ def against_a_relation(model):
     model.coefficient["x", "x*y"].fix(1)
 
 
+def negative_square(model):
+    model.square = pyo.Constraint(expr=model.coefficient["x", "x"] ** 2 <= -1)
+
+
 def second_objective(model):
     model.mine = pyo.Objective(expr=model.coefficient["x", "x"] ** 2)
 
@@ -298,6 +325,7 @@ def changed_equation(model):
         (against_a_relation, r"infeasible: 'coefficient\[x, x\] == -coef"),
         (lambda model: model.state["x", 0.0].setub(-1), r"state\[x,0.0\] must lie between 0 and -1"),
         (lambda model: model.state["x", 0.0].fix(-1), r"state\[x,0.0\] is fixed at -1"),
+        (negative_square, "infeasible: square cannot hold"),
         (second_objective, r"has 2.*model.objective.expr \+="),
         (lambda model: model.objective.set_sense(pyo.maximize), "must be minimised"),
         (lambda model: model.clone(), "in place"),
@@ -314,7 +342,7 @@ def test_an_unusable_edit_is_refused_with_the_cause(edit, words):
 def test_an_infeasible_nonlinear_edit_is_named():
     def imaginary(model):
         model.harmless = pyo.Constraint(expr=model.parameter["a"] <= 100)
-        model.imaginary = pyo.Constraint(expr=model.parameter["a"] ** 2 <= -1)
+        model.imaginary = pyo.Constraint(expr=model.parameter["a"] ** 2 - model.parameter["a"] <= -1)
 
     known = {"equations": {"x": "a*x - x*y", "y": "0.6*x*y - 0.8*y"}, "parameters": {"a": {"start": 1.0}}}
     with pytest.raises(odr.ConvergenceError, match="could not meet the constraint imaginary;"):

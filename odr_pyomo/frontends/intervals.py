@@ -30,6 +30,8 @@ def profile(result: Discovery, names: Sequence[str], level: float) -> dict[str, 
     entries = {system.names[k]: int(k) for k in np.flatnonzero(findings.problem.active)}
     labels = {name: system.labels.get(name, name) for name in entries}
     route, intervals = plan(None, None, False, result._edit).searching, {}
+    if result._edit is not None:
+        route.workspace.solved(findings.problem, findings.point)  # or an edit that scales a σ would do so twice
     with threadpool_limits(1, "blas"):
         for name in [resolve(name, labels, "parameter") for name in names] or entries:
             log.info("profiling %s", name)

@@ -33,7 +33,7 @@ def opening(conditions: Conditions, active: Mask, starts: Sequence[Point], route
             ends = _ends(starts, conditions, active, route)
         _, active, point, path = min(ends, key=lambda end: end[0])
         search = Search(route, conditions, route.fit(conditions.problem(active), point), path=path)
-    if search.best.laplace is None:
+    if search.best.laplace is None or search.best.outcome.status == "infeasible":
         raise ConvergenceError(f"No fit converged. {search.best.outcome.advice}")
     return search
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
@@ -52,7 +53,9 @@ def refuse_contradictions(model: Any) -> None:
     variables: dict[int, Any] = {}
     for constraint in side_constraints(model):
         linear = generate_standard_repn(constraint.body, quadratic=False)
-        if linear.is_linear():
+        if not linear.is_linear():
+            _refuse_out_of_range(constraint)
+        else:
             family = constraint.parent_component()
             name = title(constraint) if family is model.relation or len(family) <= 8 else family.name
             low, high = _limits(constraint.lb, constraint.ub)
@@ -74,6 +77,15 @@ def refuse_contradictions(model: Any) -> None:
             culprits.remove(name)
     verdict = "cannot hold together" if len(culprits) > 1 else "cannot hold"
     raise InputError(f"The edit is infeasible: {few(culprits, 8)} {verdict}. Loosen or remove a constraint.")
+
+
+def _refuse_out_of_range(constraint: Any) -> None:
+    """Interval arithmetic proves some nonlinear constraints impossible, which takes a solver long to find."""
+    least, most = compute_bounds_on_expr(constraint.body)
+    if (least is not None and outside(least, None, constraint.ub)) or (
+        most is not None and outside(most, constraint.lb, None)
+    ):
+        raise InputError(f"The edit is infeasible: {constraint.name} cannot hold for any values. Loosen or remove it.")
 
 
 def _limits(low: float | None, high: float | None) -> tuple[float, float]:

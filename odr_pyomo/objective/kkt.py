@@ -18,11 +18,12 @@ from pyomo.core.expr.numeric_expr import SumExpression
 from pyomo.core.expr.visitor import identify_variables
 from scipy import sparse
 
+from odr_pyomo.errors import InputError
 from odr_pyomo.objective.feasibility import few, title
 from odr_pyomo.objective.jets import Jets
 from odr_pyomo.objective.loss import HALF_LOG_2PI, UNMEASURED, Loss, innovation_std
 from odr_pyomo.objective.pyomo_model import origin, state_variables, theta_variables
-from odr_pyomo.objective.quadratic import Limits, Minimum, Quadratic, Rows, with_limits
+from odr_pyomo.objective.quadratic import GIVE, Limits, Minimum, Quadratic, Rows, with_limits
 from odr_pyomo.objective.saddle import Saddle
 from odr_pyomo.objective.standing import as_it_stands, check_equations, only_objective
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
@@ -48,6 +49,7 @@ class Reduction:
             self._rhs = self._jets.first(list(model.rhs.values()))
             check_equations(model, self.problem, np.array([jet[0] for jet in self._rhs], dtype=float))
             self._partition()
+            self._refuse_overdetermined()
             self._eliminate()
 
     def _differentiate(self) -> None:
@@ -111,6 +113,17 @@ class Reduction:
         self._proximal = sparse.diags_array(proximal)
         self._hessian = self._hessian + self._proximal
 
+    def _refuse_overdetermined(self) -> None:
+        """More exact equations than unknowns hold only where some repeat others, and then have no density."""
+        units = np.arange(self.problem.system.size + len(self._free), self._own)
+        exact = self._local & self._equal & (abs(self._slope[:, units]).sum(axis=1) == 0)
+        if (exact & self._edited).any() and exact.sum() > len(self._values) - len(units):
+            raise InputError(
+                f"With exact dynamics, {few(map(self._name, np.flatnonzero(exact & self._edited)), 2)} are more "
+                "equations than there are unknowns. Declare a constant sum under `conserved` and constrain one "
+                "time only, or let the dynamics have noise."
+            )
+
     def _added_precision(self) -> Floats:
         """The prior of each variable that an edit adds: its curvature in the objective's terms that hold no state."""
         if len(self._values) == self._own:
@@ -126,7 +139,10 @@ class Reduction:
         """K, the response K⁻¹[b, B] of the inner variables and multipliers, and [b, B]ᵀ of that."""
         inner, outer, rows = self._inner, self._outer, self._local & self._equal
         jacobian = self._slope[rows]
-        saddle = Saddle(hessian[inner][:, inner], jacobian[:, inner], self._unit[inner])
+        # Exact dynamics may leave the states no room for an edit's equality, which then falls on θ alone.
+        give = GIVE * self._edited[rows] * (not self.problem.dynamics_std[self._loss.operators.live].all())
+        variance = jacobian[:, inner].power(2) @ self._unit[inner] ** 2
+        saddle = Saddle(hessian[inner][:, inner], jacobian[:, inner], self._unit[inner], give * variance)
         top = np.column_stack([self._gradient[inner], hessian[inner][:, outer].toarray()])
         bottom = np.column_stack([self._slack[rows], jacobian[:, outer].toarray()])
         response = saddle.solve(top, bottom)
