@@ -10,7 +10,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from odr_pyomo.errors import InputError
+from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.frontends import display
 from odr_pyomo.frontends.api import Options, one_thread, prepare
 from odr_pyomo.frontends.result import Discovery
@@ -27,6 +27,8 @@ class Comparison:
 
     results: dict[str, Discovery]
     neg_log_evidence: dict[str, float]
+    #: The models that are not ranked because no fit converged, and why.
+    failures: dict[str, str]
 
     @property
     def weights(self) -> dict[str, float]:
@@ -45,13 +47,14 @@ class Comparison:
             }
             for (name, result), weight in zip(self.results.items(), self.weights.values(), strict=True)
         ]
-        return {"format_version": FORMAT_VERSION, "ranking": ranking}
+        return {"format_version": FORMAT_VERSION, "ranking": ranking, "failures": self.failures}
 
     def __str__(self) -> str:
         width, best = max(5, *map(len, self.results)), min(self.neg_log_evidence.values())
         lines = [f"{'model':<{width}}  {'-log E':>10}  {'behind by':>9}  probability"]
         for name, value in self.neg_log_evidence.items():
             lines.append(f"{name:<{width}}  {value:10.2f}  {value - best:9.2f}  {self.weights[name]:11.3f}")
+        lines += [f"{name:<{width}}  not ranked. {message}" for name, message in self.failures.items()]
         for name, result in self.results.items():
             findings = result._findings
             body = [
@@ -103,13 +106,18 @@ def compare(
             )
     with one_thread():
         found = on_one_mesh(specifications, plans, [source.located for source in sources])
-    results, scores = {}, {}
+    results, scores, failures = {}, {}, {}
     for name, findings, source, how in zip(names, found, sources, plans, strict=True):
+        if isinstance(findings, ConvergenceError):
+            failures[name] = str(findings)
+            continue
         edit = how.searching.workspace.edit
         results[name] = Discovery(findings, source.runs, source.declared, edit=edit, edited=edit is not None)
         scores[name] = comparable_evidence(findings)
-    order = sorted(names, key=scores.__getitem__)
-    return Comparison({name: results[name] for name in order}, {name: scores[name] for name in order})
+    if not results:
+        raise ConvergenceError(" ".join(f"{name}: {message}" for name, message in failures.items()))
+    order = sorted(results, key=scores.__getitem__)
+    return Comparison({name: results[name] for name in order}, {name: scores[name] for name in order}, failures)
 
 
 def _difference(first: Specification, second: Specification) -> str:

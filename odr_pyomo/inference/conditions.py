@@ -75,10 +75,9 @@ class Conditions:
         """The slack as declared, and the tightest where it is not."""
         return np.where(self.estimated, self.tightest, np.nan_to_num(self.specification.noise.process))
 
-    @property
-    def softened(self) -> bool:
-        """Whether some slack is there only to help the search."""
-        return bool(np.any((self.slack > 1.5 * self.target) & ~self.noisy))
+    def softened(self, by: float = 1.5) -> bool:
+        """Whether some slack, `by` times the target or more, is there only to help the search."""
+        return bool(np.any((self.slack > by * self.target) & ~self.noisy))
 
     @cached_property
     def _problem(self) -> Problem:

@@ -13,6 +13,7 @@ from odr_pyomo.inference import mesh
 from odr_pyomo.inference.correlation import left_over, overcounting
 from odr_pyomo.inference.findings import Caution, Findings
 from odr_pyomo.objective.linearisation import Linearisation
+from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.expressions import to_text
 from odr_pyomo.problem.system import System
@@ -146,9 +147,11 @@ def _correlated(findings: Findings, declared: Mask) -> Iterator[Caution]:
 
 
 def _unresolved(here: Linearisation) -> Iterator[Caution]:
-    if here.problem.record.rule.name == "integral" and (size := mesh.truncation(here)[1]) > 9 + len(here.residual) / 20:
-        yield Caution(
-            "coarse_mesh",
-            f"The discretisation error may move the estimates by up to {np.sqrt(size):.0f} standard errors. The "
-            "dynamics are too fast for the finest mesh: sample more often, or allow process noise.",
-        )
+    problem, allowed = here.problem, 9 + len(here.residual) / 20
+    advice = "The dynamics are too fast for the mesh: sample more often, or bound the fastest rates."
+    if problem.record.rule.name == "integral" and (size := mesh.truncation(here)[1]) > allowed:
+        text = f"The discretisation error may move the estimates by up to {np.sqrt(size):.0f} standard errors."
+        yield Caution("coarse_mesh", f"{text} {advice}")
+    elif problem.marginal and abs(error := volume_correction(problem, here.point)) > allowed:
+        text = f"The reported -log evidence is about {error:.0f} nats too low; the search and `compare` correct for it."
+        yield Caution("coarse_mesh", f"{text} {advice}")

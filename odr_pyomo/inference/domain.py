@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 import sympy as sp
@@ -11,14 +10,9 @@ import sympy as sp
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.objective.callbacks import Evaluation
 from odr_pyomo.problem.arrays import Indices, Mask
-from odr_pyomo.problem.expressions import symbol_names, to_text
+from odr_pyomo.problem.expressions import divisors, symbol_names, to_text
 from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.problem.system import System
-
-
-@lru_cache(maxsize=4096)
-def _divisors(expression: sp.Expr) -> tuple[sp.Expr, ...]:
-    return tuple(power.base for power in expression.atoms(sp.Pow) if power.exp.is_negative)
 
 
 def _expressions(system: System, active: Mask) -> Iterator[tuple[sp.Expr, tuple[str, ...]]]:
@@ -45,10 +39,9 @@ def _at(record: Record, n: int) -> str:
 @np.errstate(all="ignore")
 def pole(problem: Problem, point: Point) -> str:
     """Names a denominator of the model that crosses zero along the trajectory. Empty where none does."""
-    divisors = {d for expression, _ in _expressions(problem.system, problem.active) for d in _divisors(expression)}
-    if divisors:
+    if below := problem.system.divisors(problem.active):
         evaluate = Evaluation(problem.system, problem.record, point, problem.active)
-        for divisor in sorted(divisors, key=to_text):
+        for divisor in below:
             for n in _crossings(problem.record, evaluate(divisor))[:1]:
                 return f"the denominator {to_text(divisor)} crosses zero {_at(problem.record, n)}"
     return ""
@@ -72,7 +65,7 @@ def refuse_undefined(system: System, record: Record, point: Point, unseen: set[s
                     f"The term {text} is undefined on the data {_at(record, n)}, where {where}. {advice} "
                     "If only noise takes a state below zero, declare it `nonnegative`."
                 )
-            for divisor in _divisors(expression):
+            for divisor in divisors(expression):
                 for n in _crossings(record, evaluate(divisor))[:1]:
                     raise InputError(
                         f"The denominator {to_text(divisor)} of {text} crosses zero on the data {_at(record, n)}. "

@@ -56,7 +56,7 @@ def assess(findings: Findings, here: Linearisation, informed: Mask) -> tuple[Mas
 
 @np.errstate(all="ignore")
 def _collinear(findings: Findings, here: Linearisation) -> Iterator[Caution]:
-    """A chosen term that a few other candidates of its equation reproduce to within what the data can tell."""
+    """A term that a few other candidates of its equation reproduce to within what the data can tell."""
     problem, system = findings.problem, findings.problem.system
     rows = np.unique(np.linspace(0, here.loss.count - 1, 400).astype(np.intp))
     noise = np.median(problem.state_std / np.maximum(here.point.states.std(axis=0), problem.state_std))
@@ -73,20 +73,21 @@ def _collinear(findings: Findings, here: Linearisation) -> Iterator[Caution]:
         if len(usable) < 2 or len(rows) < 2 * FEW:
             continue
         own, values = [own[i] for i in usable], values[usable] / sizes[usable, None]
-        for j in np.flatnonzero(problem.active[own]).tolist():
+        most, simple = max(FEW, len(system.states)), np.flatnonzero(linear[own])
+        # A relation among the states themselves is the plainest, and spreads to all their products. Powers of a
+        # short stretch imitate one another, so a relation among those must hold far more closely.
+        trials = [(j, simple, 1.0) for j in simple.tolist() if problem.active[own].any()]
+        trials += [(j, np.arange(len(own)), 1 / 30) for j in np.flatnonzero(problem.active[own]).tolist()]
+        for j, among, strictness in trials:
             # A term that varies little is close to the constant, but that alone is no relation.
-            room = tolerance * max(values[j].std() * np.sqrt(len(rows)), 1.0 if np.ptp(values[j]) == 0 else 0.0)
-            most, simple = max(FEW, len(system.states)), np.flatnonzero(linear[own] | (np.arange(len(own)) == j))
-            others = simple[_few_that_explain(values[simple], int(np.searchsorted(simple, j)), room, most)].tolist()
-            # Powers of a short stretch imitate one another, so a relation among them must hold far more closely.
-            others = (linear[own[j]] and others) or _few_that_explain(values, j, room / 30, most)
-            if others:
-                names = [to_text(system.coefficients[own[i]].term) for i in (j, *sorted(others))]
+            room = strictness * tolerance * values[j].std() * np.sqrt(len(rows)) + 1e-7
+            if others := among[_few_that_explain(values[among], int(np.searchsorted(among, j)), room, most)].tolist():
+                names = sorted((to_text(system.coefficients[own[i]].term) for i in (j, *others)), key=len)
                 yield Caution(
                     "unidentifiable",
-                    f"The candidates {', '.join(names)} are collinear on these data, as under a conserved quantity, so "
-                    f"{names[0]} in {system.states[d]}' could be written with the others. Add a run that breaks the "
-                    "relation, or remove one of the states or terms.",
+                    f"The candidates {', '.join(names)} are collinear on these data, as under a conserved quantity, "
+                    "so other terms could give the same rates. Add a run that breaks the relation, or leave out one "
+                    "of the states or terms.",
                 )
                 return
 

@@ -223,10 +223,23 @@ def _isolated(unit_errors: Floats, suspected: Mask) -> Indices:
     return np.flatnonzero((size > WILD - suspected) & (size > (3 - suspected) * _local_size(unit_errors, 3)))
 
 
+def _far_from_median(series: Series) -> Floats:
+    """The errors that stand far out from the seven values around them. Several such may lie side by side."""
+    wild = np.zeros(len(series.time))
+    if len(wild) > 7:
+        windows = sliding_window_view(np.pad(series.value, 3, "reflect"), 7)
+        middle = np.median(windows, axis=1)
+        spread = np.maximum(1.5 * np.median(np.abs(windows - middle[:, None]), axis=1), first_noise(series))
+        run = np.pad(series.run, 3, "edge")
+        far = (np.abs(series.value - middle) > 2 * WILD * spread) & (run[:-6] == run[6:])
+        wild[far] = (series.value - middle)[far]
+    return wild
+
+
 def _spikes(series: Series) -> Floats:
     """The size of each error that alone explains the fourth differences around it, and zero elsewhere."""
     means, group = series.merged()
-    wild = np.zeros(len(means.time))
+    wild = _far_from_median(means)
     for _ in range(3):
         first, weights, rough = differences(replace(means, value=means.value - wild), 4)
         if len(rough) < 9 or not (np.abs(rough) > (WILD + 1) * (typical := clipped_rms(rough))).any():

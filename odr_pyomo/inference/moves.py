@@ -30,6 +30,7 @@ CLASH = 1e12
 SHORTLIST, LONGLIST = 4, 24
 #: A model with more terms than this moves by several at once.
 LARGE = 40
+MOST_EXPANDED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +178,18 @@ class Landscape:
             inside = self.movable[best.active[self.index[self.movable]]]
             for j in inside if len(inside) <= LARGE else ():
                 self.descend(self._switched(best.active, [j]), banned=int(j))
-            for model in self.neighbours(best, 12, below=8.0):
-                self.predict(model)
+            # The likely models' neighbours carry the rest of the probability.
+            expanded: set[bytes] = set()
+            for _ in range(MOST_EXPANDED):
+                ranking = self._ranking()
+                likely = (p for p in ranking if p.score < ranking[0].score + 4 and p.active.tobytes() not in expanded)
+                if (here := next(likely, None)) is None:
+                    break
+                expanded.add(here.active.tobytes())
+                for model in self.neighbours(here, 12, below=ranking[0].score + 8 - here.score):
+                    self.predict(model)
+        return self._ranking()
+
+    def _ranking(self) -> list[Prediction]:
         distinct = {p.active.tobytes(): p for p in self.seen.values() if p is not None and p.score < CLASH / 2}
         return sorted(distinct.values(), key=lambda p: p.score)

@@ -7,7 +7,6 @@ repeat, until the evidence has fallen twice in a row. The answer is the best mod
 from __future__ import annotations
 
 import logging
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -101,9 +100,6 @@ def _refit(trials: Sequence[Trial], route: Route, problem: Problem, parent: Poin
     """The evidence and the point of each trial. One that does not converge has infinite evidence."""
     results = []
     for trial in trials:
-        if time.time() > route.supervision.deadline:
-            results.append((np.inf, parent))
-            continue
         own = replace(problem, active=trial.active)
         start = Point(parent.states, bootstrapped(own, parent, trial.resamples, trial.seed))
         solution = route.fit(own, start, TRIAL_TOLERANCE, trial.limit)
@@ -119,11 +115,12 @@ def eliminate(conditions: Conditions, smooth: Point, route: Route, workers: Work
 
     def best_of(trials: list[Trial], parent: Point) -> Solution | None:
         results = workers.map(_refit, trials, route.for_worker(), problem, parent)
-        route.supervision.check()
-        evidence, point, trial = min(((*r, t) for r, t in zip(results, trials, strict=True)), key=lambda r: r[0])
-        if not np.isfinite(evidence):
-            return None
-        return route.fit(replace(problem, active=trial.active), point, 0.0, FULL_ITERATIONS)
+        for (evidence, point), trial in sorted(zip(results, trials, strict=True), key=lambda pair: pair[0][0]):
+            if np.isfinite(evidence):
+                solution = route.fit(replace(problem, active=trial.active), point, 0.0, FULL_ITERATIONS)
+                if solution.converged:
+                    return solution
+        return None
 
     loss = loss_of(problem)
     data = Point(np.where(loss.precision > 0, loss.mean, smooth.states), smooth.theta)

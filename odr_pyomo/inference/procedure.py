@@ -134,6 +134,12 @@ def finish(found: Searched, how: Plan) -> Findings:
         raise ConvergenceError(f"No fit converged. {solution.outcome.advice}")
     solution, note = reported(solution, how)
     findings = assess(solution, found.conditions.specification.full_hessian, found.conditions, found.models)
+    if how.method != "paper" and problem.marginal and found.conditions.softened(by=10):
+        message = (
+            "The equations could be fitted only while held loosely, so they do not describe these data exactly, "
+            "and the estimates may be biased. Check them, and the parameters' bounds."
+        )
+        findings = replace(findings, cautions=(Caution("library_inadequate", message), *findings.cautions))
     if how.method != "paper":
         path = [*path, Visit.of(solution.problem, findings.evidence)]
     return replace(findings, path=tuple(path), solver_note=note)

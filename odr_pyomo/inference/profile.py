@@ -39,8 +39,6 @@ def interval(findings: Findings, route: Route, k: int, level: float) -> tuple[fl
         lower, upper = problem.system.parameter(k).lower, problem.system.parameter(k).upper
 
     def end(sign: float, bound: float) -> float:
-        if findings.unidentifiable[k]:
-            return bound
         # The rise is `inner[1]` at distance `inner[0]`, and past the target at `outer[0]`.
         inner, outer, start = (0.0, 0.0), (np.inf, np.inf), best.point
         room = min(abs(bound - centre), problem.prior_std[k] + abs(centre))

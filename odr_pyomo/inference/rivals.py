@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.inference import mesh
 from odr_pyomo.inference.conditions import declared_floor, mesh_is_fixed
 from odr_pyomo.inference.findings import Findings
@@ -22,17 +23,29 @@ def on_one_mesh(
     specifications: Sequence[Specification],
     plans: Sequence[Plan],
     contexts: Sequence[Callable[[], AbstractContextManager[None]]],
-) -> list[Findings]:
-    """Each rival's findings, on the union of the meshes that each needs. Each is searched inside its context."""
-    found = []
-    for specification, how, context in zip(specifications, plans, contexts, strict=True):
-        with context():
-            found.append(search(specification, how))
+) -> list[Findings | ConvergenceError]:
+    """Each rival's findings on the union of the meshes that each needs, or why it has none.
+
+    Each is searched inside its context.
+    """
+    found: dict[int, Searched] = {}
+    ends: dict[int, Findings | ConvergenceError] = {}
+    for number, (specification, how, context) in enumerate(zip(specifications, plans, contexts, strict=True)):
+        try:
+            with context():
+                found[number] = search(specification, how)
+        except ConvergenceError as error:
+            ends[number] = error
     meshes = [
         np.unique(np.concatenate([run.mesh for run in runs]))
-        for runs in zip(*(one.conditions.record.runs for one in found), strict=True)
+        for runs in zip(*(one.conditions.record.runs for one in found.values()), strict=True)
     ]
-    return [finish(_remeshed(one, meshes), how) for one, how in zip(found, plans, strict=True)]
+    for number, one in found.items():
+        try:
+            ends[number] = finish(_remeshed(one, meshes), plans[number])
+        except ConvergenceError as error:
+            ends[number] = error
+    return [ends[number] for number in range(len(plans))]
 
 
 def _remeshed(found: Searched, meshes: Sequence[np.ndarray]) -> Searched:

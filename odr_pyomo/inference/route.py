@@ -10,6 +10,7 @@ import numpy as np
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.inference.domain import pole
+from odr_pyomo.inference.journal import NotedEdit
 from odr_pyomo.inference.priors import structure_prior
 from odr_pyomo.inference.supervision import Supervision
 from odr_pyomo.objective.linearisation import linearise
@@ -84,8 +85,10 @@ class Route:
                 f"The solver {solver.name!r} does not work on the Pyomo model, so it cannot see `edit`. "
                 "Leave `solver` out, or choose one that can from `odr-pyomo solvers`."
             )
-        self.solver, self.workspace = solver, Workspace(edit, compact)
         self.supervision = supervision or Supervision()
+        if self.supervision.journal and edit is not None and not isinstance(edit, NotedEdit):
+            edit = NotedEdit(edit)
+        self.solver, self.workspace = solver, Workspace(edit, compact)
         #: Whether a fit is cheap enough to try models that are not expected to win.
         self.thorough = not solver.sees_edits
 
@@ -95,34 +98,25 @@ class Route:
         job = Job(problem, start, self.workspace.load, max(limit, 100 * self.solver.sees_edits), tolerance)
         journal = self.supervision.journal
         if journal is None:
-            return self._solve(job)
-        entry = journal.entry(
-            problem,
-            start,
-            repr(self.solver) if isinstance(self.solver, Embedded) else self.solver.name,
-            tolerance,
-            limit,
-        )
-        if (stored := journal.read(entry, start)) is not None:
-            solution = self._solution(Job(problem, stored[0], self.workspace.load), stored[1])
-            if solution.converged == stored[1].converged:  # otherwise the edit is not what it was
-                return solution
-        solution = self._solve(job)
-        journal.write(entry, solution.point, solution.outcome)
-        return solution
+            return self._solution(job, self._solve(job))
+        entry = journal.entry(job, self.solver, self.workspace.edit)
+        if (outcome := journal.restore(entry, job)) is None:
+            outcome = self._solve(job)
+            journal.write(entry, job, outcome)
+        return self._solution(job, outcome)
 
     def for_worker(self) -> Route:
         """A copy that holds no model and no fit, to send to another process."""
         return Route(self.solver, self.workspace.edit, self.workspace.compact, self.supervision.for_worker())
 
-    def _solve(self, job: Job) -> Solution:
+    def _solve(self, job: Job) -> Outcome:
         if self.solver.sees_edits:
             job.model  # noqa: B018 (an error in the user's edit is not the solver's, and must not be caught)
         embedded = isinstance(self.solver, Embedded)
         outcome = self.solver.solve(job) if embedded else self.supervision.guarded(self.solver, job)
         if not isinstance(outcome, Outcome):
             raise InputError(f"The solver {self.solver.name!r} returned {outcome!r}. It must return an Outcome.")
-        return self._solution(job, outcome)
+        return outcome
 
     def _solution(self, job: Job, outcome: Outcome) -> Solution:
         if self.solver.sees_edits or "model" in vars(job):

@@ -106,6 +106,8 @@ class Schedule:
         if peak.score < bar and peak.conditions.estimated.any():
             candidates.append(self._settle(peak, process=True))
         best = min(candidates or ladder[-1:], key=lambda stage: stage.score)
+        if not best.solution.converged and peak.solution.converged and peak.conditions.estimated.any():
+            best = peak
         if best.solution.converged and (guess := correlated_alternative(best.conditions, best.solution)):
             log.info("trying correlated measurement errors")
             rival = self._stage(guess, best.solution)
@@ -152,7 +154,7 @@ class Schedule:
             slack = conditions.slack / factor
             slack = np.maximum(np.where(slack < 2 * conditions.tightest, 0.0, slack), conditions.target)
             conditions = replace(conditions, slack=slack)
-            last = not conditions.softened
+            last = not conditions.softened()
             log.info("tightening the dynamics (stage %d)", len(stages) + 1)
             previous = stage
             stage = self._stage(self._with_declared_noise(conditions) if last else conditions, stage.solution, last)

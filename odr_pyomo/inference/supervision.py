@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import os
 import signal
 import threading
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 from odr_pyomo.errors import OdrError
 from odr_pyomo.inference.journal import Journal
@@ -25,6 +26,8 @@ log = logging.getLogger("odr_pyomo")
 LEAST_PATIENCE, PATIENCE_FACTOR = 30.0, 30.0
 #: Before any solve has finished: seconds for each entry of X and active term. That is some 100 times the usual.
 FIRST_PATIENCE = 2e-3
+#: Seconds for an overdue solver to return by itself, and for one to clean up after it was killed or interrupted.
+GRACE, CLEANING = 1.0, 10.0
 
 
 class OutOfTime(BaseException):
@@ -44,6 +47,15 @@ class Supervision:
     solver_timeout: float | None = None
     best: tuple[Conditions, Solution, float] | None = field(default=None, repr=False)
     slowest: float = 0.0
+    #: Whether the process that sent this copy to a worker has a model to return.
+    covered: bool = False
+    #: What is raised at the deadline.
+    stop: type[BaseException] = OutOfTime
+
+    @property
+    def left(self) -> float:
+        """Seconds until the deadline, which holds only once there is something to return."""
+        return self.deadline - time.time() if self.best or self.covered else float("inf")
 
     def offer(self, conditions: Conditions, solution: Solution, score: float) -> None:
         """Keep `solution` if it is the best so far. Scores on different data do not compare: the later data win."""
@@ -51,23 +63,23 @@ class Supervision:
             self.best = conditions, solution, score
 
     def check(self) -> None:
-        """Stop once the time is up and there is something to return."""
-        if self.best is not None and time.time() > self.deadline:
-            raise OutOfTime
+        if self.left <= 0:
+            raise self.stop
+
+    def end(self, cause: BaseException) -> None:
+        """Stop at the first chance, as `cause` stopped another search."""
+        self.deadline, self.stop = 0.0, type(cause)
 
     def for_worker(self) -> Supervision:
-        return Supervision(
-            self.journal, self.deadline if self.best else float("inf"), self.solver_timeout, None, self.slowest
-        )
+        return replace(self, best=None, covered=self.best is not None)
 
     def guarded(self, solver: Solver, job: Job) -> Outcome:
         """Solve. If the solver crashes or hangs, that is the outcome of this one fit."""
         first = FIRST_PATIENCE * job.point.states.size * job.problem.active.sum()
         patience = self.solver_timeout or max(LEAST_PATIENCE, PATIENCE_FACTOR * self.slowest or first)
-        left = max(self.deadline - time.time(), 0.01) if self.best else float("inf")
         started = time.monotonic()
         try:
-            with _alarm(min(patience, left)):
+            with _alarm(min(patience, self.left + 0.01)):
                 outcome = solver.solve(job)
         except _Hung:
             self.check()
@@ -77,10 +89,33 @@ class Supervision:
         except Exception as error:
             outcome = Outcome("failed", None, f"it raised {type(error).__name__}: {error}")
         else:
-            self.slowest = max(self.slowest, time.monotonic() - started)
-            return outcome
+            if not isinstance(outcome, Outcome) or outcome.status != "failed" or outcome.iterations is not None:
+                self.slowest = max(self.slowest, time.monotonic() - started)
+                return outcome
         log.warning("The solver %s gave no answer for one candidate: %s", solver.name, outcome.message)
         return outcome
+
+
+def _children() -> set[Any]:
+    """This process's own children. Most often it has none, which the system tells without a search."""
+    if hasattr(os, "waitid"):
+        try:
+            os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+        except ChildProcessError:
+            return set()
+    import psutil
+
+    return set(psutil.Process().children())
+
+
+def _kill(children: set[Any]) -> None:
+    import psutil
+
+    for child in children:
+        with contextlib.suppress(psutil.Error):
+            for process in (child, *child.children(recursive=True)):
+                with contextlib.suppress(psutil.Error):
+                    process.kill()
 
 
 @contextlib.contextmanager
@@ -89,19 +124,20 @@ def _alarm(seconds: float) -> Iterator[None]:
 
     Code in this process can be interrupted only in the main thread, and only where there are signals.
     """
-    import psutil
-
-    before, rung = set(psutil.Process().children(recursive=True)), threading.Event()
+    before, rung = _children(), threading.Event()
     interruptible = hasattr(signal, "pthread_kill") and threading.current_thread() is threading.main_thread()
 
     def ring() -> None:
         rung.set()
-        for child in set(psutil.Process().children(recursive=True)) - before:
-            with contextlib.suppress(psutil.Error):
-                child.kill()
-        # A solver that lost its process returns by itself, and cleans up on its way.
-        if interruptible and not done.wait(1.0):
-            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGALRM)
+        due = time.monotonic() + GRACE
+        while not done.wait(0.05):
+            if started := _children() - before:
+                _kill(started)
+                before.update(started)
+                due = time.monotonic() + CLEANING  # a solver that lost its process returns by itself
+            elif interruptible and time.monotonic() > due:
+                signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGALRM)
+                due = time.monotonic() + CLEANING
 
     def interrupt(*_: object) -> None:
         if not done.is_set():

@@ -158,7 +158,7 @@ def _round(
         stiffness[group] = min(count / size, 1.0)
         squares += AGAINST_ZERO + np.sum(excess[group] / instrument.level[group] ** 2)
         low, high = instrument.limits(group)
-        if count < size / 2 and conditions.softened and not len(states):
+        if count < size / 2 and conditions.softened() and not len(states):
             low = level[group[0]]  # slack that is about to go would otherwise claim the noise for itself
         level[group] = update(level[group[0]], squares, count, low, high)
     for d in states:

@@ -183,6 +183,12 @@ def to_text(expression: sp.Expr) -> str:
     return _ExactPrinter().doprint(expression)
 
 
+@lru_cache(maxsize=MAX_CANDIDATES)
+def divisors(expression: sp.Expr) -> tuple[sp.Expr, ...]:
+    """The denominators within `expression`."""
+    return tuple(sorted((power.base for power in expression.atoms(sp.Pow) if power.exp.is_negative), key=to_text))
+
+
 def symbol_names(expression: sp.Expr) -> set[str]:
     """The names that `expression` depends on."""
     return {symbol.name for symbol in expression.free_symbols}

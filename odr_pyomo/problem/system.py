@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
-from odr_pyomo.problem.expressions import symbol_names, to_text
+from odr_pyomo.problem.expressions import divisors, symbol_names, to_text
 
 
 @dataclass(frozen=True)
@@ -180,6 +180,12 @@ class System:
         for k in np.flatnonzero(active[: len(self.coefficients)]):
             parts[self.coefficients[k].state].append(sp.Float(theta[k]) * self.term(int(k), active))
         return [sp.Add(*terms) for terms in parts]
+
+    def divisors(self, active: Mask) -> list[sp.Expr]:
+        """Everything that the model `active` divides by."""
+        terms = (self.coefficients[k].term for k in np.flatnonzero(active[: len(self.coefficients)]))
+        expressions = (*self.known, *terms, *(column.expression for column in self.columns))
+        return list(dict.fromkeys(divisor for expression in expressions for divisor in divisors(expression)))
 
     def term(self, k: int, active: Mask) -> sp.Expr:
         """The term of coefficient `k`, with only the active candidates in its denominator."""

@@ -200,6 +200,7 @@ def _inside(lower: float, upper: float) -> float:
 
 
 def _typical(data: Sequence[Trajectory], roles: Roles, name: str) -> float:
+    """The mean size. A median would be the noise's own where a state has decayed for most of the record."""
     values = np.abs(np.concatenate([roles.values(run, name) for run in data]))
     values = values[values > 0]
-    return float(np.median(values)) if len(values) else 1.0
+    return float(values.mean()) if len(values) else 1.0

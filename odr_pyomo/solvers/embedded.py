@@ -173,6 +173,7 @@ def _search(here: Linearisation, step: Step) -> tuple[float, Point]:
     # From a start that breaks a linear constraint the loss may have to rise.
     level = merit(start, here.rows, loss.tilt(here.evaluation)) if _meets_relations(here.problem, start) else np.inf
     slope, length = _size(here, step), 1.0
+    divisors = [d for d in here.problem.system.divisors(here.problem.active) if np.ptp(np.sign(here.evaluation(d))) < 2]
     while length > 1e-4:
         point = Point(
             start.states + length * (step.point.states - start.states),
@@ -180,6 +181,9 @@ def _search(here: Linearisation, step: Step) -> tuple[float, Point]:
         )
         evaluation = loss.evaluate(point)
         rise = merit(point, loss.rows(point, evaluation), loss.tilt(evaluation)) - level
+        # Beyond a pole the merit may be low again, but no trajectory gets there.
+        if any(np.any(evaluation(divisor) * here.evaluation(divisor) < 0) for divisor in divisors):
+            rise = np.nan
         if rise <= -0.05 * length * slope:
             return length, point
         best = slope * length**2 / (2 * (rise + slope * length)) if np.isfinite(rise) else 0.0
