@@ -135,7 +135,10 @@ def test_everyday_names_are_plain_symbols():
 
 
 class TestModelFile:
-    GOOD = '[data]\nfiles = ["run.csv"]\n\n[library]\ndegree = 1\n\n[parameters]\nk = { start = 1 }\n\n[equations]\ny = "-k*y + ..."\n'
+    GOOD = (
+        '[data]\nfiles = ["run.csv"]\n\n[library]\ndegree = 1\n\n'
+        '[parameters]\nk = { start = 1 }\n\n[equations]\ny = "-k*y + ..."\n'
+    )
 
     @pytest.fixture
     def path(self, tmp_path):

@@ -204,7 +204,8 @@ class TestCommand:
 
     def test_the_embedded_solver_imports_no_pyomo(self, tmp_path):
         path = write_csv(tmp_path / "a.csv", oscillator())
-        script = f"import sys, odr_pyomo; odr_pyomo.discover({str(path)!r}, solver='embedded'); print('pyomo' in sys.modules)"
+        script = f"import sys, odr_pyomo; odr_pyomo.discover({str(path)!r}, solver='embedded')"
+        script += "; print('pyomo' in sys.modules)"
         done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True, text=True)
         assert (done.stdout, done.stderr) == ("False\n", "")
 

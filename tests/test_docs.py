@@ -22,7 +22,12 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return [pytest.param(page, id=page.name) for page in PAGES if blocks(page, language)]
+    found = {page: "".join(blocks(page, language)) for page in PAGES}
+    return [
+        pytest.param(page, id=page.name, marks=[pytest.mark.solver("ipopt")] * ('"ipopt"' in text))
+        for page, text in found.items()
+        if text
+    ]
 
 
 @pytest.mark.parametrize("page", pages_with("python"))

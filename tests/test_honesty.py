@@ -75,6 +75,12 @@ class TestNoise:
         values = CLEAN.x + np.random.default_rng(0).normal(size=CLEAN.x.shape) * [0.01, 1, 3]
         assert discover(with_values(CLEAN, values))["noise"] == pytest.approx({"x": 0.01, "y": 1, "z": 3}, rel=0.07)
 
+    def test_a_level_for_each_run(self):
+        precise, rough = oscillator(noise=0.002), oscillator(noise=0.2, seed=1)
+        alone, both = discover(precise), discover([precise, rough])
+        assert [t["std"] for t in both["terms"]] == pytest.approx([t["std"] for t in alone["terms"]], rel=0.1)
+        assert (both["outliers"], codes(both)) == ([], [])
+
     @pytest.mark.parametrize("noise", [None, {"x": {"relative": 0.05}}, {"x": {"kind": "proportional"}}])
     def test_noise_that_grows_with_the_signal(self, noise):
         times = np.arange(300) * 0.02

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from odr_pyomo.inference.conditions import Conditions
-from odr_pyomo.inference.instrument import FEWEST_FOR_SHAPE, Instrument
+from odr_pyomo.inference.instrument import Instrument
+from odr_pyomo.inference.noise_form import FEWEST_FOR_SHAPE
 from odr_pyomo.inference.route import Solution
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import Loss, predecessors

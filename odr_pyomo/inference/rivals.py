@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,8 @@ from odr_pyomo.inference import mesh
 from odr_pyomo.inference.conditions import declared_floor, mesh_is_fixed
 from odr_pyomo.inference.findings import Findings
 from odr_pyomo.inference.priors import structure_prior
-from odr_pyomo.inference.procedure import Plan, Searched, finish, search
+from odr_pyomo.inference.procedure import Plan, Searched, finish, infer, search
+from odr_pyomo.inference.supervision import OutOfTime
 from odr_pyomo.objective.loss import HALF_LOG_2PI
 from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.problem.specification import Specification
@@ -26,8 +27,33 @@ def on_one_mesh(
 ) -> list[Findings | ConvergenceError]:
     """Each rival's findings on the union of the meshes that each needs, or why it has none.
 
-    Each is searched inside its context.
+    Each is searched inside its context. If stopped, each gives its best so far, and one that has not begun
+    goes as far as its first model.
     """
+    with ExitStack() as stack:
+        for how in plans:
+            stack.enter_context(how.workers)
+        try:
+            return _in_full(specifications, plans, contexts)
+        except (KeyboardInterrupt, OutOfTime) as stop:
+            if not any(how.searching.supervision.best for how in plans):
+                raise
+            for how in plans:
+                how.searching.supervision.end(stop)
+        ends: list[Findings | ConvergenceError] = []
+        for specification, how in zip(specifications, plans, strict=True):
+            try:
+                ends.append(infer(specification, how))
+            except ConvergenceError as error:
+                ends.append(error)
+        return ends
+
+
+def _in_full(
+    specifications: Sequence[Specification],
+    plans: Sequence[Plan],
+    contexts: Sequence[Callable[[], AbstractContextManager[None]]],
+) -> list[Findings | ConvergenceError]:
     found: dict[int, Searched] = {}
     ends: dict[int, Findings | ConvergenceError] = {}
     for number, (specification, how, context) in enumerate(zip(specifications, plans, contexts, strict=True)):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import null_space
 
 from odr_pyomo.inference.conditions import Conditions, declared_floor, mesh_is_fixed
 from odr_pyomo.inference.domain import refuse_undefined
@@ -13,9 +14,10 @@ from odr_pyomo.inference.mesh import first_mesh
 from odr_pyomo.inference.regression import Regression, nonlinear_symbols
 from odr_pyomo.inference.route import Route
 from odr_pyomo.inference.smoothing import Series, Spline
+from odr_pyomo.objective.callbacks import Evaluation
 from odr_pyomo.objective.rules import operators, trapezoid_weights
 from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.problem.problem import Point, Record
+from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.problem.specification import Specification
 from odr_pyomo.solvers.embedded import admissible
 
@@ -80,7 +82,10 @@ def first_model(conditions: Conditions, point: Point, guessed: bool) -> tuple[Co
     problem = conditions.problem(active)
     regression = Regression(problem, states)
     distinct = {theta.tobytes(): theta for theta in thetas}.values()
-    return conditions, active, [admissible(problem, Point(states, regression.coefficients(t))) for t in distinct]
+    starts = [Point(states, regression.coefficients(theta)) for theta in distinct]
+    if guessed and (balanced := _balanced(problem, starts[0])) is not None:
+        starts.insert(1, Point(balanced, Regression(problem, balanced).coefficients(thetas[0])))
+    return conditions, active, [admissible(problem, start) for start in starts]
 
 
 def _smooth(instrument: Instrument) -> tuple[Instrument, list[Spline]]:
@@ -167,6 +172,27 @@ def _first_hidden(conditions: Conditions, route: Route, point: Point, unseen: Ma
         if (np.abs(np.log(spread / before)) < 0.7).all():
             break
     return _softened(conditions, point), point.states
+
+
+@np.errstate(all="ignore")
+def _balanced(problem: Problem, point: Point) -> Floats | None:
+    """A second trajectory, where the observations leave a mixture of states open: the one of constant total.
+
+    The first is the one that moves least, and no small step leads from there to a chain of reactions.
+    """
+    system, record = problem.system, problem.record
+    outputs = Evaluation(system, record, point, problem.active, [column.expression for column in system.columns])
+    slopes = np.median(outputs.by_state[len(system.states) :], axis=2)
+    mixed = np.flatnonzero(slopes[system.direct < 0].any(axis=0))
+    if not (len(mixed) and np.isfinite(slopes).all()):
+        return None
+    unseen = null_space(slopes[:, mixed])
+    direction = unseen @ unseen.sum(axis=0)
+    if direction.sum() < 1e-6:
+        return None
+    states, total = point.states.copy(), point.states[:, mixed].sum(axis=1)
+    states[:, mixed] += np.outer(total[record.edges[record.run_of]] - total, direction / direction.sum())
+    return states
 
 
 def _varied(specification: Specification, theta: Floats) -> list[Floats]:
