@@ -2,13 +2,15 @@
 
 import itertools
 import time
+import timeit
 import warnings
 
 import numpy as np
 import pysindy as ps
 import sympy as sp
 from judge import compared
-from systems import truth
+from systems import PAPER, Cell, truth
+from threadpoolctl import threadpool_limits
 
 #: The half-width of a window in samples, the threshold as a share of the smallest true coefficient, the ridge.
 WINDOWS, THRESHOLDS, RIDGES = (4, 12, 36), (0.25, 0.5, 0.75), (1e-6, 1.0)
@@ -26,6 +28,13 @@ def reference_fit(times, values):
     """The unit of time of the speed targets, given Lorenz with N = 1000."""
     with warnings.catch_warnings(action="ignore"):
         return ps.SINDy(feature_library=_library(times, 2, 0.12), optimizer=_optimizer(0.5, 1.0)).fit(values, t=times)
+
+
+def reference_seconds(repeats=5):
+    """The median time of the reference fit, on one thread."""
+    data = Cell(PAPER["lorenz"], 1000, 0.2).record(0)[0]
+    with threadpool_limits(1):
+        return np.median(timeit.repeat(lambda: reference_fit(data.t, np.array(data.x)), number=1, repeat=repeats))
 
 
 def _fits(cell, seed, settings):

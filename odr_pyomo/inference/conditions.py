@@ -55,7 +55,7 @@ class Conditions:
     @property
     def _best_sample(self) -> float:
         """The σ of the most precise measurement, as a share of its column's level."""
-        return float(np.sqrt(np.min(1 - self.instrument.share)))
+        return max(float(self.instrument.shape.min()), 1e-3)
 
     @property
     def tightest(self) -> Floats:

@@ -105,9 +105,10 @@ class Instrument:
             scales, gain = run_scales(runs[c][where], values, by_run.shape[1])
             if most == 1:
                 by_run[c] = scales if gain > max(PROPORTIONAL_GAIN, -costs[c].min()) else 1.0
-            best = 0.0 if np.ptp(by_run[c]) else best
-            if best != share[c] and least_share <= best <= most:
-                share[c], typical = best, clipped_rms(values / np.sqrt(1 - best + best * powers[c][where]))
+            best = 0.0 if np.ptp(by_run[c]) else best if least_share <= best <= most else share[c]
+            if best != share[c] or not np.allclose(by_run[c], self.by_run[c], rtol=0.2, atol=0):
+                shapes = by_run[c, runs[c][where]] * np.sqrt(1 - best + best * powers[c][where])
+                share[c], typical = best, clipped_rms(values / shapes)
                 level[c] = max(typical, noise_floor(self.series(c)))
         for c, (declared, own) in enumerate(zip(noise.columns, self.members, strict=True)):
             if declared.relative is not None:

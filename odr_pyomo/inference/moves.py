@@ -178,7 +178,7 @@ class Landscape:
             inside = self.movable[best.active[self.index[self.movable]]]
             for j in inside if len(inside) <= LARGE else ():
                 self.descend(self._switched(best.active, [j]), banned=int(j))
-            outside = np.setdiff1d(self.movable, inside)
+            outside = np.setdiff1d(self.movable, inside).tolist()
             for k in outside if len(outside) <= 3 * LARGE else ():
                 self.predict(self._switched(best.active, [k]))
             # The likely models' neighbours carry the rest of the probability.
