@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from odr_pyomo.frontends.forecast import Forecast
     from odr_pyomo.frontends.result import Discovery
     from odr_pyomo.frontends.store import load
+    from odr_pyomo.frontends.study import Study, study
     from odr_pyomo.problem.trajectory import Trajectory
     from odr_pyomo.solvers.contract import Outcome, Solver
 
@@ -32,6 +33,7 @@ __all__ = [
     "OdrError",
     "Outcome",
     "Solver",
+    "Study",
     "Trajectory",
     "compare",
     "discover",
@@ -39,6 +41,7 @@ __all__ = [
     "fit",
     "from_model",
     "load",
+    "study",
 ]
 
 _HOMES = {
@@ -48,6 +51,7 @@ _HOMES = {
     "frontends.forecast": ("Forecast",),
     "frontends.result": ("Discovery",),
     "frontends.store": ("load",),
+    "frontends.study": ("Study", "study"),
     "problem.trajectory": ("Trajectory",),
     "solvers.contract": ("Outcome", "Solver"),
 }

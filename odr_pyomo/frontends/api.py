@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import logging
+import math
+import os
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,13 +13,17 @@ from typing import Any, Unpack
 
 from threadpoolctl import threadpool_limits
 
+from odr_pyomo import __version__
 from odr_pyomo.errors import InputError
+from odr_pyomo.frontends.folder import stopped_early, writable
 from odr_pyomo.frontends.result import Discovery
 from odr_pyomo.frontends.sources import Source, gather
 from odr_pyomo.inference import procedure, route
+from odr_pyomo.inference.journal import Journal
 from odr_pyomo.inference.parallel import Workers
+from odr_pyomo.inference.supervision import Supervision
 from odr_pyomo.objective.workspace import Edit
-from odr_pyomo.problem.declarations import Declarations, choice, table, whole
+from odr_pyomo.problem.declarations import Declarations, choice, positive, table, whole
 from odr_pyomo.problem.specification import specify
 from odr_pyomo.solvers.contract import Outcome, Solver
 
@@ -34,6 +41,10 @@ class Options(Declarations, total=False):
     method: str | None
     edit: Edit | None
     workers: int | None
+    scheduler: str | None
+    time_limit: float | None
+    solver_timeout: float | None
+    checkpoint: str | os.PathLike[str] | None
     seed: int | None
 
 
@@ -43,20 +54,23 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
     `data` is a path, a DataFrame or a `Trajectory`, a list of them for several runs, or the path of a model
     file. The keywords declare the library (`degree`, `terms`), what is known (`equations`, `parameters`,
     `noise`, ...) and how to solve (`solver`, `method`, `edit`). docs/api.md lists them all.
-    `holdout` keeps back that share of the end of each run, and scores the forecast on it.
+    `holdout` keeps back that share of the end of each run, and scores the forecast on it. Ctrl-C, or
+    `time_limit`, returns the best model so far, with the warning `stopped_early`.
 
     Raises `InputError` for input that cannot be used, and `ConvergenceError` when no fit converges.
     """
-    return _analyse(data, options, holdout, complete=False)
+    return analyse(*prepare(data, options), options, holdout, complete=False)
 
 
 def fit(data: Any, *, holdout: float | None = None, **options: Unpack[Options]) -> Discovery:
     """Estimate the parameters of complete equations. It takes what `discover` takes, and adds or removes no term."""
-    return _analyse(data, options, holdout, complete=True)
+    return analyse(*prepare(data, options), options, holdout, complete=True)
 
 
-def _analyse(data: Any, options: Mapping[str, Any], holdout: float | None, complete: bool) -> Discovery:
-    source, plan = prepare(data, options)
+def analyse(
+    source: Source, plan: procedure.Plan, options: Mapping[str, Any], holdout: float | None, complete: bool
+) -> Discovery:
+    """The result for what `prepare` made of `options`, scored on the `holdout`."""
     if holdout is None:
         result = solve(source, plan, complete)
     else:
@@ -66,21 +80,41 @@ def _analyse(data: Any, options: Mapping[str, Any], holdout: float | None, compl
             kept, held = validation.split(source.runs, source.declared, holdout)
         result = solve(replace(source, runs=kept), plan, complete)
         result._held, result._settings["holdout"] = held, holdout
-        result._holdout = validation.score_holdout(result)
+        # A search that stopped on the first part of a long record has no state from which to forecast its end.
+        ends = zip(result._findings.problem.record.runs, kept, strict=True)
+        if not (stopped_early(result) and any(run.mesh[-1] < data.t.max() for run, data in ends)):
+            result._holdout = validation.score_holdout(result)
     result._settings.update({k: options[k] for k in ("solver", "solver_options", "seed") if options.get(k) is not None})
     return result
 
 
 def prepare(data: Any, options: Mapping[str, Any]) -> tuple[Source, procedure.Plan]:
     """Check the options and read the data."""
-    declared = table(options, Options.__annotations__)
-    own = {key: declared.pop(key, None) for key in Options.__annotations__.keys() - Declarations.__annotations__}
+    plan = planned(options)
+    declared = {key: value for key, value in options.items() if key in Declarations.__annotations__}
+    return gather(data, declared, plan.method == "paper", options.get("seed")), plan
+
+
+def planned(options: Mapping[str, Any]) -> procedure.Plan:
+    """Check the options that say how to solve. The time limit runs from now."""
+    own = dict.fromkeys(Options.__annotations__) | table(options, Options.__annotations__)
     method = choice(own["method"] or "greedy", METHODS, "method")
     if own["edit"] is not None and not callable(own["edit"]):
         raise InputError(f"`edit` must be a function of the Pyomo model, not {own['edit']!r}.")
-    workers = Workers(None if own["workers"] is None else whole(own["workers"], "workers", least=1, most=1024))
-    plan = procedure.plan(own["solver"], own["solver_options"], bool(own["solver_log"]), own["edit"])
-    return gather(data, declared, method == "paper", own["seed"]), replace(plan, method=method, workers=workers)
+    workers = _workers(own["workers"], own["scheduler"])
+    limit, timeout = (None if own[k] is None else positive(own[k], k) for k in ("time_limit", "solver_timeout"))
+    folder = None if own["checkpoint"] is None else writable(own["checkpoint"], "checkpoint").absolute()
+    supervision = Supervision(folder and Journal(folder, __version__), time.time() + (limit or math.inf), timeout)
+    plan = procedure.plan(own["solver"], own["solver_options"], bool(own["solver_log"]), own["edit"], supervision)
+    return replace(plan, method=method, workers=workers)
+
+
+def _workers(count: Any, scheduler: Any) -> Workers:
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
+        raise InputError(f"`scheduler` must be a Dask scheduler's address, as tcp://HOST:PORT, not {scheduler!r}.")
+    if scheduler is not None and count is not None:
+        raise InputError("`workers` counts local processes, and a `scheduler` brings its own. Give one of the two.")
+    return Workers(None if count is None else whole(count, "workers", least=1, most=1024), scheduler)
 
 
 @contextmanager
@@ -96,7 +130,8 @@ def solve(source: Source, plan: procedure.Plan, complete: bool) -> Discovery:
         specification = specify(source.runs, source.declared, complete=complete)
         for line in source.summary:
             log.info("%s", line, extra={"summary": True})
-        findings = procedure.infer(specification, plan)
+        with plan.workers:
+            findings = procedure.infer(specification, plan)
     edit = plan.searching.workspace.edit
     settings = {"method": plan.method, **source.declared}
     return Discovery(findings, source.runs, settings, edit=edit, edited=edit is not None)

@@ -19,7 +19,6 @@ from typing import Any
 
 import numpy as np
 
-import odr_pyomo
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.workspace import Edit
 from odr_pyomo.problem.expressions import to_text
@@ -37,6 +36,8 @@ class Journal:
     """The folder is made when the first fit is written."""
 
     folder: Path
+    #: Of the package: another may not mean the same by a fit.
+    version: str = ""
 
     def entry(self, job: Job, solver: Solver, edit: Edit | None) -> Path:
         """The file for one fit. A solver of the user's own is known by its class and its name."""
@@ -44,7 +45,7 @@ class Journal:
         ours = isinstance(solver, Embedded | PyomoSolver)
         who = replace(solver, verbose=False) if ours else (type(solver).__qualname__, solver.name)  # type: ignore[type-var]
         numbers = [getattr(problem, f.name) for f in fields(problem) if f.name not in ("system", "record")]
-        asked = [odr_pyomo.__version__, who, job.tolerance, job.max_iterations, sorted(start.added.items())]
+        asked = [self.version, who, job.tolerance, job.max_iterations, sorted(start.added.items())]
         if isinstance(edit, NotedEdit):
             job.model  # noqa: B018 (building the model applies the edit)
             asked.append(edit.effect)

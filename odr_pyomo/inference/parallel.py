@@ -6,6 +6,7 @@ Both are used through `concurrent.futures.Executor`, and do their own scheduling
 from __future__ import annotations
 
 import logging
+import multiprocessing
 import os
 import pickle
 import shutil
@@ -192,4 +193,6 @@ def _serve(parent: int, scratch: str) -> None:
         os._exit(1)
 
     if os.name == "posix":  # elsewhere an orphan keeps its parent's number
+        # Under any other method Pyomo's locks have names, and each worker that is ended would cause a warning.
+        multiprocessing.set_start_method("fork", force=True)
         threading.Thread(target=watch, daemon=True).start()

@@ -10,6 +10,7 @@ from typing import Any
 _PASSED = (
     *("degree", "terms", "states", "inputs", "order", "time", "time_unit", "run", "day_first", "decimal", "sheet"),
     *("method", "rule", "hessian", "dynamics_std", "coefficient_std", "solver", "solver_log", "workers", "seed"),
+    *("scheduler", "time_limit", "solver_timeout", "checkpoint"),
 )
 
 
@@ -29,6 +30,14 @@ def _pair(text: str) -> tuple[str, int | float | str]:
     if not (name and equals and value):
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
     return name.strip(), _number_or_text(value.strip())
+
+
+def varied(text: str) -> tuple[str, list[int | float | str]]:
+    """NAME=A,B,... as a keyword and its values."""
+    name, equals, values = text.partition("=")
+    if not (name and equals and _names(values)):
+        raise argparse.ArgumentTypeError(f"expected NAME=A,B,..., not {text!r}")
+    return name.strip().replace("-", "_"), [_number_or_text(value) for value in _names(values)]
 
 
 def _noise(text: str) -> Any:
@@ -69,9 +78,6 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     method.add_argument("--method", metavar="NAME", help="greedy (default), or paper for the published procedure")
     method.add_argument("--rule", metavar="NAME", help="integral (default), central or weak")
     method.add_argument("--hessian", metavar="NAME", help="gauss-newton (default) or full")
-    method.add_argument(
-        "--workers", type=int, metavar="N", help="processes for the paper's refits (default: all cores)"
-    )
 
 
 def add_solver(parser: argparse.ArgumentParser) -> None:
@@ -82,6 +88,19 @@ def add_solver(parser: argparse.ArgumentParser) -> None:
         "--solver-option", type=_pair, action="append", metavar="NAME=VALUE", help="passed to the solver; repeatable"
     )
     group.add_argument("--solver-log", action="store_true", help="show the solver's own log")
+    group.add_argument(
+        "--solver-timeout", type=float, metavar="SECONDS", help="give up one Pyomo solve after this (default: adapts)"
+    )
+    long = parser.add_argument_group("long work")
+    long.add_argument("--time-limit", type=float, metavar="SECONDS", help="then return the best model so far")
+    long.add_argument("--checkpoint", metavar="DIR", help="keep each fit there, and resume from them")
+    long.add_argument(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="processes for studies and the paper's refits (default: all cores), and for starts (default: 1)",
+    )
+    long.add_argument("--scheduler", metavar="ADDRESS", help="use the workers of this Dask scheduler instead")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 

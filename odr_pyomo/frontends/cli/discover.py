@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import sys
+from pathlib import Path
 from typing import Any
 
 from odr_pyomo.frontends.cli import arguments
@@ -22,7 +23,9 @@ def register(commands: Any) -> None:
         parser.add_argument(
             "--profile", action="store_true", help="add profile-likelihood intervals for the parameters"
         )
-        parser.add_argument("--out", metavar="DIR", help="write result.json, states.csv and report.html there")
+        parser.add_argument(
+            "--out", metavar="DIR", help="write result.json, states.csv and report.html there, or resume there"
+        )
         parser.add_argument("--force", action="store_true", help="let --out replace a finished result")
         parser.add_argument(
             "--holdout",
@@ -36,13 +39,14 @@ def register(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from odr_pyomo.frontends import api
-    from odr_pyomo.frontends.cli import folder
+    from odr_pyomo.frontends import api, folder
 
+    keywords = arguments.keywords(options)
     if options.out is not None:
         folder.check(options.out, options.force, options.data)
+        keywords.setdefault("checkpoint", Path(options.out, folder.CHECKPOINTS))
     analyse = api.fit if options.command == "fit" else api.discover
-    result = analyse(options.data, holdout=options.holdout, **arguments.keywords(options))
+    result = analyse(options.data, holdout=options.holdout, **keywords)
     try:
         _print(result, options)
     finally:  # a closed pipe, or a profile that fails, must not cost the files
