@@ -13,7 +13,7 @@ from odr_pyomo.errors import InputError, blame
 from odr_pyomo.objective.callbacks import NUMPY, translate
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.declarations import flag, number, per_run, positive, table, whole
-from odr_pyomo.problem.expressions import Scope, parse
+from odr_pyomo.problem.expressions import Scope, parse, to_text
 from odr_pyomo.problem.limits import MAX_ROWS
 from odr_pyomo.problem.names import identifier
 from odr_pyomo.problem.trajectory import Trajectory
@@ -59,6 +59,9 @@ def generate(recipe: Any, seed: int | None = None) -> Generated:
         size = values.std() if flag(recipe.get("pooled", False), *key, "pooled") else values.std(axis=0)
         std = number(recipe.get("noise", 0), *key, "noise", least=0) * size * np.ones(len(measured))
         gaps, rng, runs = number(recipe.get("gaps", 0), *key, "gaps", least=0), np.random.default_rng(seed), []
+        if gaps >= 1:
+            with blame(*key, "gaps"):
+                raise InputError(f"`gaps` is a share of the cells, such as 0.2, and must be below 1, not {gaps:g}.")
         for times, x in clean:
             own = x[:, : len(measured)]
             own += std * rng.normal(size=own.shape)
@@ -80,6 +83,9 @@ def _run(recipe: Mapping[str, Any], run: int, count: int) -> tuple[Floats, Float
     states, start = list(entries("equations")), entries("start")
     if start.keys() != set(states):
         raise InputError(f"`start` needs one value for each of {', '.join(states)}.")
+    every = ["t", *states, *entries("constants"), *entries("inputs")]
+    for name in (name for name in every if every.count(name) > 1):
+        raise InputError(f"{name!r} names two of the time, the states, the constants and the inputs. Rename one.")
     names = {name: sp.Symbol(name) for name in ("t", *states)}
     names.update({name: sp.Float(number(value, name)) for name, value in entries("constants").items()})
     scope = Scope(names, advice="A new constant must be declared under `constants`.")
@@ -107,4 +113,9 @@ def _run(recipe: Mapping[str, Any], run: int, count: int) -> tuple[Floats, Float
     if not solved.success:
         raise trouble
     values = {"t": times, **dict(zip(states, solved.y, strict=True))}
-    return times, np.array([translate(e)(values, NUMPY) + 0 * times for e in (*columns, *inputs.values())]).T
+    written = (*columns, *inputs.values())
+    with np.errstate(all="ignore"):
+        x = np.array([translate(formula)(values, NUMPY) + 0 * times for formula in written]).T
+    for row, column in np.argwhere(~np.isfinite(x))[:1]:
+        raise InputError(f"{to_text(written[column])} is undefined at time {times[row]:g}. Correct the formula.")
+    return times, x

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -10,11 +11,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
+
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.frontends import tables
 from odr_pyomo.frontends.generate import generate
 from odr_pyomo.frontends.model_file import located, read_model_file
-from odr_pyomo.problem.declarations import READING_KEYS, Declarations, table
+from odr_pyomo.frontends.new_data import moment
+from odr_pyomo.problem.declarations import READING_KEYS, Declarations, flag, per_run, table
 from odr_pyomo.problem.roles import wanted_columns
 from odr_pyomo.problem.trajectory import Trajectory
 
@@ -70,6 +74,12 @@ def read_runs(items: Sequence[Any], declared: Declarations, like: Trajectory | N
     runs: list[Trajectory] = []
     summary = []
     options: dict[str, Any] = {key: value for key, value in declared.items() if key in READING_KEYS}
+    if options.get("day_first") is not None:
+        flag(options["day_first"], "day_first")
+    for key in ("time_unit", "sheet"):
+        if not isinstance(options.get(key), str | None):
+            with blame(key):
+                raise InputError(f"`{key}` must be a name in quotes, not {options[key]!r}.")
     for item in items:
         if isinstance(item, Trajectory):
             runs.append(item)
@@ -91,4 +101,15 @@ def read_runs(items: Sequence[Any], declared: Declarations, like: Trajectory | N
                 f"{run.name or 'A later run'} and {runs[0].name or 'the first'} differ in their columns: {odd}. "
                 "Rename them to match, or list the columns to model with `states`."
             )
-    return Source(tuple(runs), declared, tuple(summary))
+    return Source(tuple(runs), _on_the_clock(declared, runs), tuple(summary))
+
+
+def _on_the_clock(declared: Declarations, runs: Sequence[Trajectory]) -> Declarations:
+    """`declared`, with an initial time that is a date turned into a number for each run."""
+    initial = table(declared.get("initial"), None, "initial")
+    times = per_run(initial.get("time"), len(runs), "initial", "time")
+    if not any(isinstance(time, str | datetime.date | np.datetime64) for time in times):
+        return declared
+    with blame("initial", "time"):
+        initial["time"] = [moment(time, run, "initial.time") for time, run in zip(times, runs, strict=True)]
+    return {**declared, "initial": initial}

@@ -11,6 +11,7 @@ import numpy as np
 from odr_pyomo.inference.conditions import Conditions
 from odr_pyomo.inference.findings import Visit
 from odr_pyomo.inference.moves import Landscape
+from odr_pyomo.inference.priors import COEFFICIENT_WIDTH
 from odr_pyomo.inference.route import Route, Solution
 from odr_pyomo.inference.screening import shortlist
 from odr_pyomo.objective.linearisation import linearise
@@ -122,6 +123,16 @@ class Search:
             bridge = self._fit(system.complete(chosen), best.point)
             if bridge is not None and (self._take(bridge) or self._propose(bridge)):
                 return True
+        # A denominator that is one has no effect until its numerator is in, and that may be no gain by itself.
+        for d in system.denominators if self.route.thorough else ():
+            own = np.isin(np.arange(system.size), [k for k, (state, _) in system.candidates.items() if state == d])
+            below = own & (np.arange(system.size) >= count)
+            if not best.active[below].any():
+                sizes = best.problem.prior_std / COEFFICIENT_WIDTH / np.count_nonzero(below)
+                start = replace(best.point, theta=np.where(below, sizes, best.point.theta))
+                bridge = self._fit(system.complete(best.active | own), start)
+                if bridge is not None and (self._take(bridge) or self._propose(bridge)):
+                    return True
         return False
 
     def _afresh(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, TypedDict
 
@@ -11,7 +12,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.errors import InputError, blame, unknown
-from odr_pyomo.problem.names import identifier
+from odr_pyomo.problem.names import identifier, rate_name, unprimed
 
 Formula: TypeAlias = str | float | sp.Expr
 
@@ -92,8 +93,10 @@ def listed(value: Any, *key: str) -> list[Any]:
 def number(value: Any, *key: str, least: float = -math.inf, infinite: bool = False) -> float:
     """`value` as a finite float, no less than `least`."""
     with blame(*key):
-        if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real) or math.isnan(value):
+        if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real) or value != value:
             raise InputError(f"{_place(key)} must be a number, not {value!r}.")
+        if isinstance(value, int) and abs(value) > sys.float_info.max:
+            value = math.inf if value > 0 else -math.inf
         if value < least or (math.isinf(value) and not infinite):
             floor = f" and at least {least:g}" if least > -math.inf else ""
             raise InputError(f"{_place(key)} must be finite{floor}, not {value!r}.")
@@ -135,13 +138,32 @@ def choice(value: Any, choices: Sequence[str], *key: str) -> str:
 
 
 def resolve(name: Any, labels: Mapping[str, str], kind: str, *key: str, advice: str = "") -> str:
-    """The identifier that `name` refers to, given as a key or a value of `labels` (identifier: label)."""
+    """The identifier that `name` refers to, given as a key or a value of `labels` (identifier: label).
+
+    Unless it is a label, ``x'`` refers to the derivative ``x_dot``.
+    """
     text = str(name)
-    for found in (*(k for k, label in labels.items() if label == text), text, identifier(text)):
+    root, primes = unprimed(text)
+    safe = rate_name(identifier(root), primes) if primes else identifier(text)
+    for found in (*(k for k, label in labels.items() if label == text), text, safe):
         if found in labels:
             return found
     with blame(*key):
         raise unknown(kind, text, labels.values(), advice)
+
+
+def resolved(
+    entries: Mapping[str, Any], find: Callable[[str], str], *key: str
+) -> dict[str, tuple[tuple[str, ...], Any]]:
+    """Each entry with its place, under the name that `find` gives its key. No name may be meant twice."""
+    found: dict[str, tuple[tuple[str, ...], Any]] = {}
+    for label, entry in entries.items():
+        with blame(*key, label):
+            name = find(label)
+            if name in found:
+                raise InputError(f"In {_place(key)}, {found[name][0][-1]!r} and {label!r} mean the same. Keep one.")
+        found[name] = ((*key, label), entry)
+    return found
 
 
 def per_run(value: Any, runs: int, *key: str) -> list[Any]:

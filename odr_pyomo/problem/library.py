@@ -12,11 +12,11 @@ import sympy as sp
 
 from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.problem.arrays import Indices
-from odr_pyomo.problem.declarations import Declarations, listed, resolve, table, whole
+from odr_pyomo.problem.declarations import Declarations, listed, resolve, resolved, table, whole
 from odr_pyomo.problem.expressions import not_allowed, parse, parse_terms, symbol_names, to_text
 from odr_pyomo.problem.families import monomials
 from odr_pyomo.problem.limits import MAX_CANDIDATES, MAX_EXPONENT
-from odr_pyomo.problem.names import identifier, unused
+from odr_pyomo.problem.names import unprimed, unused
 from odr_pyomo.problem.roles import Roles
 from odr_pyomo.problem.system import Coefficient, Parameter
 from odr_pyomo.problem.vocabulary import Vocabulary
@@ -37,25 +37,41 @@ def known_parts(roles: Roles, words: Vocabulary, declared: Declarations) -> tupl
 
     parts = dict.fromkeys(roles.states, _REST)
     parts.update({state: sp.Symbol(rate) for rate, state in roles.rates.items()})
+    written = {}
     for label, formula in table(declared.get("equations"), None, "equations").items():
         with blame("equations", label):
-            state = equation_of(label.rstrip("'"), roles)
+            state, primes = _named(label, roles)
             expression = parse(formula, replace(words.scope, special=rest))
-            if expression == sp.Symbol(f"{identifier(label)}_dot") and state != identifier(label):
+            if primes <= 1 and expression == parts[state] != _REST:
                 continue  # x' = x_dot, which `order` has declared already
             if expression.diff(_REST) not in (0, 1, -1):
                 raise InputError(f"In {formula!r}, `...` must be added to the rest, as in '-k*x + ...'.")
-            parts[state] = expression
+            written[label] = expression
+    parts.update({state: expression for state, (_, expression) in _by_state(written, roles, "equations").items()})
     return [p.xreplace({_REST: sp.S.Zero}) for p in parts.values()], [p.has(_REST) for p in parts.values()]
 
 
 def equation_of(label: str, roles: Roles, *key: str) -> str:
     """The state whose equation `label` names. For a state of higher order that is its highest derivative."""
-    state = resolve(label, roles.among(roles.states), "state", *key)
     above = {lower: rate for rate, lower in roles.rates.items()}
-    while state in above:
-        state = above[state]
+    with blame(*key):
+        (named, primes), order = _named(label, roles), 1
+        state = named
+        while state in above:
+            state, order = above[state], order + 1
+        if primes not in (0, order):
+            raise InputError(
+                f"{label} is a derivative of order {primes}, but the equation of {named} is of order {order}. "
+                f"Correct the primes, or declare `order = {{ {named} = {primes} }}`."
+            )
     return state
+
+
+def _named(label: str, roles: Roles) -> tuple[str, int]:
+    """The state in an equation's label, and the number of primes after it."""
+    states = roles.among(roles.states)
+    root, primes = (label, 0) if label in states.values() else unprimed(label)
+    return resolve(root, states, "state"), primes
 
 
 def build_coefficients(
@@ -80,6 +96,8 @@ def build_coefficients(
     exclude = declared.get("exclude")
     banned = _by_state(exclude, roles, "exclude") if isinstance(exclude, Mapping) else {}
     nowhere = [] if isinstance(exclude, Mapping) else _terms(exclude, words, "exclude")
+    complete = (part for part, is_open in zip(known, open_, strict=True) if not is_open)
+    free = set(words.parameters).difference(*map(symbol_names, complete))
     coefficients: list[Coefficient] = []
     offered: list[sp.Expr] = []
     for d, state in enumerate(roles.states):
@@ -97,12 +115,15 @@ def build_coefficients(
         dropped = _terms(excluded, words, *exclude_key)
         with blame(*exclude_key):
             _refuse_strangers(dropped, [*terms, *needed])
-            for term in (term for term in dropped if term in needed):
+            for term in (term for term in dropped if _shape(term) in map(_shape, needed)):
                 raise InputError(f"{to_text(term)} is both required and excluded in {state}. Keep one.")
-        out = {*dropped, *nowhere, *_covered(known[d], words)}
-        kept = _distinct([*(term for term in terms if term not in out), *needed])
-        found = [Coefficient(d, term, term in needed) for term in kept]
-        if open_[d] and library.get("denominator") is not None:
+        rational = open_[d] and library.get("denominator") is not None
+        # Over a denominator, a term is no longer the one that the known part has.
+        out = set(map(_shape, (*dropped, *nowhere, *(() if rational else _covered(known[d], free)))))
+        kept = _distinct([*(term for term in terms if _shape(term) not in out), *needed])
+        forced = set(map(_shape, needed))
+        found = [Coefficient(d, term, _shape(term) in forced) for term in kept]
+        if rational:
             key = (*key, "denominator")
             with blame(*key):
                 below = expand(table(library["denominator"], ("degree", "terms"), *key), *key)
@@ -140,8 +161,7 @@ def build_alternatives(
 
 
 def _by_state(value: Any, roles: Roles, key: str) -> dict[str, tuple[tuple[str, ...], Any]]:
-    entries = table(value, None, key).items()
-    return {equation_of(label, roles, key, label): ((key, label), entry) for label, entry in entries}
+    return resolved(table(value, None, key), lambda label: equation_of(label, roles), key)
 
 
 def _terms(formulas: Any, words: Vocabulary, *key: str) -> list[sp.Expr]:
@@ -152,11 +172,16 @@ def _terms(formulas: Any, words: Vocabulary, *key: str) -> list[sp.Expr]:
     return terms
 
 
+def _shape(term: sp.Expr) -> sp.Expr:
+    """`term` without its numeric factor."""
+    return term.as_coeff_Mul()[1]
+
+
 def _distinct(terms: Sequence[sp.Expr]) -> list[sp.Expr]:
     """`terms` without those that are a multiple of an earlier one."""
     first: dict[sp.Expr, sp.Expr] = {}
     for term in terms:
-        first.setdefault(term.as_coeff_Mul()[1], term)
+        first.setdefault(_shape(term), term)
     return list(first.values())
 
 
@@ -166,12 +191,11 @@ def _refuse_strangers(terms: Sequence[sp.Expr], library: Sequence[sp.Expr]) -> N
             raise unknown("library term", to_text(term), map(to_text, library))
 
 
-def _covered(known: sp.Expr, words: Vocabulary) -> list[sp.Expr]:
-    """The terms that the known part already holds with an unknown factor, as ``s`` in ``-k*s``."""
-    symbols = [sp.Symbol(name) for name in words.parameters]
+def _covered(known: sp.Expr, free: set[str]) -> list[sp.Expr]:
+    """The terms that the known part already holds with a factor of `free` parameters, as ``s`` in ``-k*s``."""
+    symbols = [sp.Symbol(name) for name in free]
     pieces = (part.as_independent(*symbols, as_Add=False) for part in sp.Add.make_args(known))
-    unknowns = set(words.parameters)
-    return [t.as_coeff_Mul()[1] for t, factor in pieces if set() < symbol_names(factor) <= unknowns]
+    return [term for term, factor in pieces if set() < symbol_names(factor) <= free]
 
 
 def _denominator(d: int, state: str, terms: Sequence[sp.Expr], words: Vocabulary) -> sp.Expr:

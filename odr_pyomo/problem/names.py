@@ -37,6 +37,18 @@ def identifiers(labels: Iterable[str]) -> dict[str, str]:
     return names
 
 
+def rate_name(name: str, order: int) -> str:
+    """The name of a derivative: ``x_dot``, ``x_ddot``."""
+    return f"{name}_{'d' * order}ot"
+
+
+def unprimed(label: str) -> tuple[str, int]:
+    """`label` without its trailing primes, and how many there were."""
+    text = unicodedata.normalize("NFKC", label).strip()
+    root = text.rstrip("'’′")
+    return root, len(text) - len(root)
+
+
 def unused(name: str, taken: Iterable[str]) -> str:
     """`name`, numbered if it is taken."""
     taken, candidate, number = set(taken), name, 1

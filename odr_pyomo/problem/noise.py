@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,9 @@ import sympy as sp
 
 from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.declarations import Declarations, choice, flag, number, positive, resolve, table
+from odr_pyomo.problem.declarations import Declarations, choice, flag, number, positive, resolve, resolved, table
 from odr_pyomo.problem.expressions import parse, symbol_names, to_text
+from odr_pyomo.problem.library import equation_of
 from odr_pyomo.problem.roles import Roles
 from odr_pyomo.problem.system import System
 from odr_pyomo.problem.trajectory import Trajectory
@@ -94,7 +96,11 @@ def _entries(roles: Roles, declared: Declarations) -> dict[str, Any]:
         entries = {label: entry for label, entry in (noise or {}).items() if label != "dynamics"}
         columns = roles.among(roles.columns)
         advice = "Process noise goes under `dynamics`."
-        return {resolve(k, columns, "measured column", "noise", k, advice=advice): v for k, v in entries.items()}
+        if "dynamics" in (noise or {}) and "dynamics" in columns:
+            with blame("noise", "dynamics"):
+                raise InputError("`noise.dynamics` could mean the process noise or the column. Rename the column.")
+        found = resolved(entries, lambda label: resolve(label, columns, "measured column", advice=advice), "noise")
+        return {name: entry for name, (_, entry) in found.items()}
     values = _array(noise, "noise")
     if values.ndim and values.shape[-1] != len(roles.columns):
         raise InputError(f"`noise` has shape {values.shape}, but there are {len(roles.columns)} columns.")
@@ -113,11 +119,11 @@ def _per_row(values: Any, data: Sequence[Trajectory], name: str) -> list[Floats]
 
 
 def _array(values: Any, key: str) -> Floats:
-    try:
-        return np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        with blame(key):
-            raise InputError(f"`{key}` must be a number, an array or a table, not {values!r}.") from None
+    with suppress(TypeError, ValueError, OverflowError):
+        if np.asarray(values).dtype != bool:
+            return np.asarray(values, dtype=float)
+    with blame(key):
+        raise InputError(f"`{key}` must be a number, an array or a table, not {values!r}.")
 
 
 def process_noise(roles: Roles, declared: Declarations) -> Floats:
@@ -131,9 +137,14 @@ def process_noise(roles: Roles, declared: Declarations) -> Floats:
     if given is not None and not isinstance(given, Mapping):
         process[:] = number(given, "noise", "dynamics", least=0)
     process[[roles.states.index(state) for state in roles.rates.values()]] = 0.0
-    for label, value in given.items() if isinstance(given, Mapping) else ():
-        state = resolve(label, roles.among(roles.states), "state", "noise", "dynamics")
-        process[roles.states.index(state)] = number(value, "noise", "dynamics", least=0)
+    states = roles.among(roles.states)
+    named = resolved(
+        given if isinstance(given, Mapping) else {}, lambda k: resolve(k, states, "state"), "noise", "dynamics"
+    )
+    for state, (key, value) in named.items():
+        # Alone, x stands for its equation x''. Beside x_dot, it is the equation x' = x_dot.
+        highest = equation_of(state, roles)
+        process[roles.states.index(state if highest in named else highest)] = number(value, *key, least=0)
     return process
 
 
@@ -164,7 +175,7 @@ def prior_std(system: System, roles: Roles, words: Vocabulary, value: Any) -> Fl
     with blame("coefficient_std"):
         if isinstance(value, Mapping):
             for label, entry in value.items():
-                d = system.states.index(resolve(label, roles.among(roles.states), "state"))
+                d = system.states.index(equation_of(str(label), roles))
                 offered = {c.candidate: k for k, c in enumerate(system.coefficients) if c.state == d}
                 if not isinstance(entry, Mapping):
                     widths[list(offered.values())] = positive(entry, "coefficient_std", label)

@@ -90,7 +90,9 @@ def _comparisons(text: str, system: System, roles: Roles, words: Vocabulary) -> 
     tree = syntax_tree(text)
     if not isinstance(tree, ast.Compare) or any(type(op) not in _SIGNS for op in tree.ops):
         raise InputError(f"{text!r} is no comparison. Use ==, <= or >=, as in 'coefficient[x, y] >= 0'.")
-    sides = [single(side, replace(words.scope, special=coefficient)) for side in (tree.left, *tree.comparators)]
+    of_one_run = {p.name: sp.Symbol(p.name) for p in system.parameters if p.run is not None}
+    scope = replace(words.scope, names={**of_one_run, **words.names}, special=coefficient)
+    sides = [single(side, scope) for side in (tree.left, *tree.comparators)]
     for left, op, right in zip(sides, tree.ops, sides[1:], strict=False):
         yield _SIGNS[type(op)] * (left - right), isinstance(op, ast.Eq)
 
@@ -111,7 +113,8 @@ def _bound_state(gap: sp.Expr, equal: bool, text: str, system: System, lower: Fl
 
 def _rows(gap: sp.Expr, equal: bool, text: str, system: System) -> Iterator[Row]:
     """The rows of one comparison: one, or one a run where it holds a parameter that differs by run."""
-    entries = {_weight(k).name: [k] for k in range(len(system.coefficients))} | system.by_symbol
+    entries = {_weight(k).name: [k] for k in range(len(system.coefficients))}
+    entries |= {p.name: [k] for k, p in enumerate(system.parameters, len(entries))} | system.by_symbol
     slopes = {name: derivative(gap, name) for name in symbol_names(gap)}
     for name, slope in slopes.items():
         if name not in entries:
@@ -122,7 +125,7 @@ def _rows(gap: sp.Expr, equal: bool, text: str, system: System) -> Iterator[Row]
     for run in range(max((len(entries[name]) for name in slopes), default=1)):
         weights = np.zeros(system.size)
         for name, slope in slopes.items():
-            weights[entries[name][run % len(entries[name])]] = float(slope)
+            weights[entries[name][run % len(entries[name])]] += float(slope)
         if weights.any():
             yield weights, offset, equal, text
         elif offset < 0 or (equal and offset != 0):

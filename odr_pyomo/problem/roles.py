@@ -10,7 +10,7 @@ import numpy as np
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.declarations import Declarations, Formula, listed, resolve, table, whole
 from odr_pyomo.problem.limits import MAX_STATES
-from odr_pyomo.problem.names import identifier, identifiers, unused
+from odr_pyomo.problem.names import identifier, identifiers, rate_name, unused
 from odr_pyomo.problem.trajectory import Trajectory
 
 
@@ -96,7 +96,11 @@ def assign_roles(data: Sequence[Trajectory], declared: Declarations) -> Roles:
     for label, order in table(declared.get("order"), None, "order").items():
         root = lower = resolve(label, {name: labels[name] for name in states}, "state", "order", label)
         for level in range(1, whole(order, "order", label, least=1, most=4)):
-            rate = invent(f"{root}_{'d' * level}ot", "order", label)
+            rate = rate_name(root, level)
+            if rate in states:  # measured as well, or listed as hidden
+                states.remove(rate)
+            else:
+                invent(rate, "order", label)
             states.insert(states.index(lower) + 1, rate)
             rates[rate], lower = lower, rate
     if not states:

@@ -9,7 +9,7 @@ import numpy as np
 
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.declarations import Declarations, choice, number, per_run, resolve, table
+from odr_pyomo.problem.declarations import Declarations, choice, number, per_run, resolve, resolved, table
 from odr_pyomo.problem.problem import Run, Signal
 from odr_pyomo.problem.roles import Roles
 from odr_pyomo.problem.trajectory import Trajectory
@@ -109,16 +109,20 @@ def _initial(roles: Roles, words: Vocabulary, declared: Declarations) -> tuple[l
     """For each run: the initial time or None, the states known then, and the guesses."""
     count = len(words.runs)
     entries = table(declared.get("initial"), None, "initial")
+    states = roles.among(roles.states)
+    if "time" in entries and "time" in states:
+        with blame("initial", "time"):
+            raise InputError("`initial.time` could mean the clock or the state named time. Rename the state.")
     times = per_run(entries.pop("time", None), count, "initial", "time")
     starts = [None if time is None else number(time, "initial", "time") for time in times]
     known, guesses = np.full((2, count, len(roles.states)), np.nan)
-    for label, entry in entries.items():
-        with blame("initial", label):
-            d = roles.states.index(resolve(label, roles.among(roles.states), "state"))
-            for r, value in enumerate(per_run(entry, count, "initial", label)):
+    for state, (key, entry) in resolved(entries, lambda label: resolve(label, states, "state"), "initial").items():
+        with blame(*key):
+            d = roles.states.index(state)
+            for r, value in enumerate(per_run(entry, count, *key)):
                 if isinstance(value, Mapping):
-                    guess = table(value, ("guess",), "initial", label).get("guess")
-                    guesses[r, d] = words.constant(per_run(guess, count, "initial", label)[r], r)
+                    guess = table(value, ("guess",), *key).get("guess")
+                    guesses[r, d] = words.constant(per_run(guess, count, *key)[r], r)
                 else:
                     known[r, d] = words.constant(value, r)
     return starts, known, guesses

@@ -15,7 +15,7 @@ from odr_pyomo.problem.declarations import Declarations, choice, flag, table, wh
 from odr_pyomo.problem.expressions import parse, symbol_names
 from odr_pyomo.problem.library import build_alternatives, build_coefficients, known_parts
 from odr_pyomo.problem.limits import MIN_TIMES
-from odr_pyomo.problem.names import unused
+from odr_pyomo.problem.names import unprimed, unused
 from odr_pyomo.problem.noise import Noise
 from odr_pyomo.problem.problem import Record, Rule
 from odr_pyomo.problem.relations import constrain, no_relations
@@ -46,6 +46,8 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
     known, open_ = known_parts(roles, words, declared)
     if complete and any(open_):
         names = [state for state, is_open in zip(roles.states, open_, strict=True) if is_open]
+        for _ in roles.rates:
+            names = [roles.rates.get(name, name) for name in names]
         with blame("equations", roles.labels[names[0]]):
             raise InputError(
                 f"`fit` needs complete equations, but these are missing or end in '...': {', '.join(names)}. "
@@ -63,10 +65,6 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
     expressions = {*known, *(c.term for c in coefficients), *(column.expression for column in columns)}
     used = set().union(*map(symbol_names, expressions))
     parameters = tuple(p for name, group in words.parameters.items() if name in used for p in group)
-    for name in (name for name in words.parameters if name not in used):
-        if words.labels[name] in (declared.get("parameters") or ()):
-            with blame("parameters", words.labels[name]):
-                raise InputError(f"The parameter {name} is in no equation, term or observation. Remove it.")
     inputs = (*roles.inputs, *words.constants)
     shown = (*roles.states, *roles.observations, *inputs, *(p.name for p in parameters))
     system = System(
@@ -90,6 +88,14 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
 
     column_noise, bars = noise_declarations.column_noise(data, roles, declared)
     runs, error_bars = build_runs(data, roles, words, declared, bars)
+    for name in (name for name in words.parameters if name not in used):
+        if words.labels[name] in (declared.get("parameters") or ()):
+            with blame("parameters", words.labels[name]):
+                idle = declared.get("terms") and not any(open_)
+                advice = " The library's `terms` count only for an equation that ends in '+ ...'." if idle else ""
+                raise InputError(
+                    f"The parameter {name} is in no equation, candidate or observation. Remove it.{advice}"
+                )
     record = Record(runs, parse_rule(declared.get("rule", "integral")))
     _check_record(record, system, roles, declared, searching=any(open_))
     _check_hidden(system, record, roles, open_)
@@ -152,7 +158,7 @@ def _check_record(record: Record, system: System, roles: Roles, declared: Declar
                 raise InputError(f"The initial value of {state} is outside its declared bounds. Change one.")
     # With every equation written out, a column that none of them mentions is a mistake, not a state.
     if declared.get("states") is None and roles.observations:
-        written = {str(label).rstrip("'") for label in declared.get("equations") or ()}
+        written = {text for label in map(str, declared.get("equations") or ()) for text in (label, unprimed(label)[0])}
         expressions = (*system.known, *(column.expression for column in system.columns[len(roles.measured) :]))
         mentioned = written.union(*map(symbol_names, expressions))
         for name in (n for n in roles.measured if not {n, roles.labels[n]} & mentioned):

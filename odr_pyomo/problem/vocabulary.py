@@ -185,8 +185,11 @@ class Vocabulary:
         """The value in one run of a formula of constants."""
         values = {sp.Symbol(name): sp.Float(each[run]) for name, each in self.constants.items()}
         value = parse(formula, self.scope).xreplace(values)
-        if not (value.is_number and value.is_real):
-            raise InputError(f"{formula!r} must be a number, or a formula of named constants.")
+        if not (value.is_number and value.is_real and math.isfinite(value)):
+            raise InputError(
+                f"{formula!r} must be a number, or a formula of named constants. "
+                "An initial value that is left out, or given as { guess = ... }, is estimated."
+            )
         return float(value)
 
 
