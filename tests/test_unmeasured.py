@@ -1,6 +1,7 @@
 """Hidden states, observations, second order, rational equations, assays, and rival models."""
 
 import json
+from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -134,6 +135,7 @@ def test_an_assay_is_weighted_least_squares():
 
 class TestIdentifiability:
     DECAY = noisy(lambda _, s: [-0.6 * s[0]], [2], TIMES, ["x"], 0.002)
+    GAIN: ClassVar = {"hidden": ["A"], "observations": {"x": "gain*A"}, "equations": {"A": "-k*A"}}
 
     def test_a_product_of_two_parameters(self):
         result = odr.fit(self.DECAY, equations={"x": "-a*b*x"}, parameters=starts(a=1, b=2), solver="embedded")
@@ -143,12 +145,41 @@ class TestIdentifiability:
         assert "a = not identifiable" in str(result)
         assert float(result.equations["x"].coeff("x")) == pytest.approx(-0.6, rel=0.01)
 
-    def test_a_gain_and_the_scale_of_a_hidden_state(self):
-        declared = {"hidden": ["A"], "observations": {"x": "gain*A"}, "equations": {"A": "-k*A"}}
-        result = fit(self.DECAY, parameters=starts(gain=1, k=1), **declared)
-        assert "cannot fix gain, the hidden state A" in message(result, "unidentifiable")
-        assert values(result) == {"gain": None, "k": pytest.approx(0.6, rel=0.01)}
-        assert codes(fit(self.DECAY, parameters=starts(gain=1, k=1), initial={"A": 4}, **declared)) == []
+    @pytest.mark.parametrize("seed", range(5))
+    def test_a_gain_and_the_scale_of_a_hidden_state(self, seed):
+        data = noisy(lambda _, s: [-0.6 * s[0]], [2], TIMES, ["x"], 0.002, seed)
+        result = odr.fit(data, parameters=starts(gain=1, k=1), solver="embedded", **self.GAIN)
+        summary, direct = result.to_dict(), fit(data, equations={"x": "-k*x"}, parameters=starts(k=1))
+        assert "cannot fix gain, the hidden state A" in message(summary, "unidentifiable")
+        assert values(summary)["gain"] is None
+        assert summary["parameters"]["k"] == pytest.approx(direct["parameters"]["k"], rel=0.02)
+        assert result.profile("gain") == {"gain": (-np.inf, np.inf)}
+
+    @pytest.mark.parametrize(
+        ("more", "gain"),
+        [
+            ({"initial": {"A": 4}}, 0.5),
+            ({"parameters": {"gain": {"prior_mean": 3, "prior_std": 0.1}, "k": {}}}, 3),
+            ({"relations": ["gain == 2*k"]}, 1.2),
+            ({"equations": {"A": "-0.6*A + k*A**2"}}, None),
+        ],
+    )
+    def test_what_fixes_that_scale(self, more, gain):
+        result = fit(self.DECAY, **{"parameters": starts(gain=1, k=1), **self.GAIN, **more})
+        assert values(result)["gain"] == (gain and pytest.approx(gain, rel=0.01))
+        assert ("unidentifiable" in codes(result)) == (gain is None)
+
+    def test_a_gain_for_each_run_is_fixed_only_where_the_start_is_known(self):
+        runs = [odr.Trajectory(TIMES, size * self.DECAY.x, ["x"], name=name) for name, size in (("a", 1), ("b", 1.5))]
+        parameters = {"gain": {"per_run": True}, "k": {}}
+        result = fit(runs, parameters=parameters, initial={"A": [4, {"guess": 1}]}, **self.GAIN)
+        assert values(result) == {"gain_a": pytest.approx(0.5, 0.01), "gain_b": None, "k": pytest.approx(0.6, 0.01)}
+
+    def test_a_hidden_pool_whose_inflow_and_effect_are_both_unknown(self):
+        data = noisy(lambda _, s: [-2 * s[1], 0.5 * s[0] - 0.4 * s[1]], [1, 0], TIMES, ["x", "z"], 0.01)
+        seen, equations = odr.Trajectory(TIMES, data.x[:, 0], ["x"]), {"x": "-a*z", "z": "b*x - c*z"}
+        result = fit(seen, hidden=["z"], equations=equations, parameters=starts(a=1, b=1, c=1), initial={"z": 0})
+        assert values(result) == {"a": None, "b": None, "c": pytest.approx(0.4, rel=0.03)}
 
     def test_a_profile_interval_is_where_the_sum_of_squares_rises(self):
         from scipy.optimize import brentq, minimize_scalar

@@ -104,7 +104,8 @@ def planned(options: Mapping[str, Any]) -> procedure.Plan:
     workers = _workers(own["workers"], own["scheduler"])
     limit, timeout = (None if own[k] is None else positive(own[k], k) for k in ("time_limit", "solver_timeout"))
     folder = None if own["checkpoint"] is None else writable(own["checkpoint"], "checkpoint").absolute()
-    supervision = Supervision(folder and Journal(folder, __version__), time.time() + (limit or math.inf), timeout)
+    journal = None if folder is None else Journal(folder, __version__)
+    supervision = Supervision(journal, time.time() + (limit or math.inf), timeout)
     plan = procedure.plan(own["solver"], own["solver_options"], bool(own["solver_log"]), own["edit"], supervision)
     return replace(plan, method=method, workers=workers)
 

@@ -8,9 +8,12 @@ import numpy as np
 
 from odr_pyomo.inference.findings import Caution, Findings
 from odr_pyomo.inference.priors import structure_prior
+from odr_pyomo.inference.scaling import free_scales
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.noise import Noise
+from odr_pyomo.problem.system import System
 
 #: An estimate is not identifiable when more than this share of its variance is set by wide priors.
 PRIOR_SHARE = 0.5
@@ -21,8 +24,10 @@ MOST_COMPARED = 150
 LOOSEST = 0.02
 
 
-def assess(findings: Findings, here: Linearisation, informed: Mask) -> tuple[Mask, list[Caution]]:
-    """The entries of θ that only a wide prior holds, and the warnings. `informed` entries have a real prior."""
+def assess(
+    findings: Findings, here: Linearisation, informed: Mask, noise: Noise | None, edited: bool
+) -> tuple[Mask, list[Caution]]:
+    """The entries of θ that the data do not fix, and the warnings. `informed` entries have a real prior."""
     problem, loss, covariance = findings.problem, here.loss, findings.covariance
     system, index = problem.system, np.flatnonzero(problem.active)
     vague = problem.prior_std[index] ** -2 * ~informed[index]
@@ -31,7 +36,7 @@ def assess(findings: Findings, here: Linearisation, informed: Mask) -> tuple[Mas
     # One that only leans on such a parameter can still be known well.
     loose &= findings.std > PRIOR_SHARE * np.abs(findings.point.theta)
     # An unmeasured entry's large variance acts as a wide prior too, on whatever it must move along with.
-    unmeasured, loose_states = np.flatnonzero((loss.precision == 0) & ~loss.known), []
+    unmeasured, loose_states = np.flatnonzero((loss.precision == 0) & ~loss.known), np.zeros(loss.states, dtype=bool)
     if len(unmeasured):
         sensitivity, wide = here.state_sensitivity(), loss.covariance.ravel()[unmeasured]
         shared = sensitivity @ covariance
@@ -41,17 +46,29 @@ def assess(findings: Findings, here: Linearisation, informed: Mask) -> tuple[Mas
             columns = here.state_covariance(entries) + shared @ sensitivity[entries].T
             variance, size = columns[entries, np.arange(len(entries))], np.mean(here.point.states[:, d] ** 2)
             held = (1 / wide) @ columns[unmeasured] ** 2 + shared[entries] ** 2 @ vague * (variance > size / 4)
-            if np.any((held > PRIOR_SHARE * variance) & (variance > problem.state_std[d] ** 2)):
-                loose_states.append(f"the hidden state {system.states[d]}")
+            loose_states[d] = np.any((held > PRIOR_SHARE * variance) & (variance > problem.state_std[d] ** 2))
     found = list(_collinear(findings, here))
-    if loose.any() or loose_states:
-        names = ", ".join([*np.array(system.names, dtype=object)[loose], *loose_states])
+    scaled_states, scaled = free_scales(system, problem.record, problem.active, noise)
+    if not edited:
+        loose, loose_states = loose | scaled, loose_states | scaled_states
+    elif scaled_states.any():
         message = (
-            f"The data cannot fix {names}: other values fit equally well. Give one of them a known value or a "
-            "prior, state an initial value, or measure more."
+            f"Rescaling {_named(system, scaled, scaled_states)} leaves the declared model as it is. Unless your edit "
+            "fixes that scale, their values mean nothing."
+        )
+        found.insert(0, Caution("unidentifiable", message))
+    if loose.any() or loose_states.any():
+        message = (
+            f"The data cannot fix {_named(system, loose, loose_states)}: other values fit equally well. Give one of "
+            "them a known value or a prior, state an initial value, or measure more."
         )
         found.insert(0, Caution("unidentifiable", message))
     return loose, found
+
+
+def _named(system: System, entries: Mask, states: Mask) -> str:
+    hidden = [f"the hidden state {system.states[d]}" for d in np.flatnonzero(states)]
+    return ", ".join([*(system.names[k] for k in np.flatnonzero(entries)), *hidden])
 
 
 @np.errstate(all="ignore")

@@ -15,6 +15,7 @@ from odr_pyomo.inference.conditions import Conditions
 from odr_pyomo.inference.findings import STOPPED_EARLY, Caution, Findings, Rival, Visit
 from odr_pyomo.inference.parallel import Workers
 from odr_pyomo.inference.route import Route, Solution
+from odr_pyomo.inference.scaling import with_scales_held
 from odr_pyomo.inference.schedule import Schedule
 from odr_pyomo.inference.search import Search
 from odr_pyomo.inference.supervision import OutOfTime, Supervision
@@ -45,6 +46,10 @@ class Plan:
     method: str = "greedy"
     workers: Workers = field(default_factory=Workers)
     note: str = ""
+
+    @property
+    def edited(self) -> bool:
+        return self.searching.workspace.edit is not None
 
 
 def plan(
@@ -92,7 +97,7 @@ def infer(specification: Specification, how: Plan) -> Findings:
         if supervision.best is None:
             raise
         conditions, solution, _ = supervision.best
-        findings = assess(solution, False, conditions)
+        findings = assess(solution, False, conditions, edited=how.edited)
         cause = "reached its time limit" if isinstance(stop, OutOfTime) else "was interrupted"
         part = ", on a part of the record" * (
             conditions.specification.record.value.size < specification.record.value.size
@@ -109,6 +114,8 @@ def infer(specification: Specification, how: Plan) -> Findings:
 
 def search(specification: Specification, how: Plan) -> Searched:
     route = how.searching
+    if not how.edited:
+        specification = with_scales_held(specification)
     if how.method == "paper":
         conditions, smooth = paper.conditions_for(specification, route)
         best, path = paper.eliminate(conditions, smooth, route, how.workers)
@@ -133,7 +140,7 @@ def finish(found: Searched, how: Plan) -> Findings:
     if not solution.converged and not (found.converged and solution.laplace):
         raise ConvergenceError(f"No fit converged. {solution.outcome.advice}")
     solution, note = reported(solution, how)
-    findings = assess(solution, found.conditions.specification.full_hessian, found.conditions, found.models)
+    findings = assess(solution, found.conditions.specification.full_hessian, found.conditions, found.models, how.edited)
     if how.method != "paper" and problem.marginal and found.conditions.softened(by=10):
         message = (
             "The equations could be fitted only while held loosely, so they do not describe these data exactly, "
@@ -186,7 +193,11 @@ def curvature(solution: Solution, full: bool) -> tuple[Quadratic, Minimum]:
 
 
 def assess(
-    solution: Solution, full: bool, conditions: Conditions | None = None, models: Sequence[tuple[Mask, float]] = ()
+    solution: Solution,
+    full: bool,
+    conditions: Conditions | None = None,
+    models: Sequence[tuple[Mask, float]] = (),
+    edited: bool = True,
 ) -> Findings:
     """The findings of a solution. `models` are those that the search looked at, with their gaps in nats."""
     problem, system = solution.problem, solution.problem.system
@@ -217,8 +228,8 @@ def assess(
         weight=rivals[0].weight if rivals else None,
         full_hessian=full,
     )
-    noise = conditions.specification.noise.columns if conditions else None
-    declared = np.array([c.correlation is not None for c in noise]) if noise else problem.correlation > 0
+    noise = conditions.specification.noise if conditions else None
+    declared = np.array([c.correlation is not None for c in noise.columns]) if noise else problem.correlation > 0
     try:
         here = linearise(problem, solution.point)
         here.step  # noqa: B018 (it raises now if it ever will)
@@ -227,7 +238,7 @@ def assess(
     informed = np.array(
         [False] * len(system.coefficients) + [p.prior_std is not None for p in system.parameters], dtype=bool
     )
-    loose, doubts = identifiability.assess(findings, here, informed)
+    loose, doubts = identifiability.assess(findings, here, informed, noise, edited)
     return replace(findings, unidentifiable=loose, cautions=(*diagnostics.cautions(findings, here, declared), *doubts))
 
 

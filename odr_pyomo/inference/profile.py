@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.inference.findings import Findings
 from odr_pyomo.inference.route import Route
+from odr_pyomo.inference.scaling import free_scales
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.problem.system import Relations
 
@@ -30,13 +31,15 @@ def _holding(problem: Problem, k: int, value: float) -> Problem:
 def interval(findings: Findings, route: Route, k: int, level: float) -> tuple[float, float]:
     """The values of θ[k] whose best loss is within ½χ² of the minimum. An end that the data leave open is infinite."""
     problem, target = findings.problem, float(ndtri((1 + level) / 2))
+    lower, upper = -np.inf, np.inf
+    if k >= len(problem.system.coefficients):
+        lower, upper = problem.system.parameter(k).lower, problem.system.parameter(k).upper
+    if findings.unidentifiable[k] and free_scales(problem.system, problem.record, problem.active, None)[1][k]:
+        return lower, upper
     best = route.fit(problem, findings.point, 1e-6)
     if best.laplace is None:
         raise ConvergenceError(f"The fit to profile did not converge. {best.outcome.advice}")
     centre, floor = float(best.point.theta[k]), best.laplace.minimum.loss
-    lower, upper = -np.inf, np.inf
-    if k >= len(problem.system.coefficients):
-        lower, upper = problem.system.parameter(k).lower, problem.system.parameter(k).upper
 
     def end(sign: float, bound: float) -> float:
         # The rise is `inner[1]` at distance `inner[0]`, and past the target at `outer[0]`.
