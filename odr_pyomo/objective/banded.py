@@ -21,6 +21,11 @@ from scipy.linalg import lapack
 
 from odr_pyomo.problem.arrays import Floats
 
+#: From this many states on, a BLAS call for each point beats one loop over all points.
+MANY_STATES = 8
+#: Products are formed about this many numbers at a time, so that they stay in the processor's cache.
+CACHED = 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class RowGroup:
@@ -35,7 +40,10 @@ class RowGroup:
 
 
 class Band:
-    """The structure of G. Its values are `blocks`: every M_i stacked, as points × rows × states."""
+    """The structure of G. Its values are `blocks`: every M_i stacked, as rows × states × points.
+
+    Points come last because NumPy is quick only along a long innermost axis.
+    """
 
     def __init__(self, groups: Sequence[RowGroup]) -> None:
         self.groups = groups
@@ -75,7 +83,6 @@ class Band:
     def assemble(self, blocks: Floats, covariance: Floats, variance: Floats) -> Floats:
         """S in LAPACK's lower band storage, for a diagonal Σ (points × states)."""
         count, size, width = self.count, self.block, self.width
-        products = (blocks * covariance[:, None, :]) @ np.ascontiguousarray(blocks.transpose(0, 2, 1))
         # Row i of a block starts its band at column i. Rows written one entry shorter than they are read
         # make that shift; what spills over the diagonal lands beyond the band's last non-zero, and is erased.
         length = width * size
@@ -83,11 +90,13 @@ class Band:
         target = storage[:, : size * length].reshape(count, size, width, size)
         for left, mine, tables in zip(self.groups, self._stacked, self._tables, strict=True):
             for right, theirs, table in zip(self.groups, self._stacked, tables, strict=True):
-                shape = (count, len(left.operators), left.size, len(right.operators), right.size)
-                pairs = products[:, mine, theirs].reshape(shape).transpose(0, 1, 3, 2, 4)
-                bands = table @ pairs.reshape(-1, left.size * right.size)
-                bands = bands.reshape(count, width, left.size, right.size)
-                target[:, left.rows, :, right.rows] = bands.transpose(0, 2, 1, 3)
+                a = blocks[mine].reshape(len(left.operators), left.size, -1, count)
+                b = blocks[theirs].reshape(len(right.operators), right.size, -1, count)
+                bands = table @ _products(a, covariance, b).reshape(-1, left.size * right.size)
+                # A row of a block is copied as one item, which is twice as quick as number by number.
+                row = np.dtype((np.void, bands.itemsize * right.size))
+                bands = bands.view(row).reshape(count, width, left.size)
+                target[:, left.rows, :, right.rows].view(row)[..., 0] = bands.transpose(0, 2, 1)
         for i in range(1, size):
             target[:, i, 0, :i] = 0.0
         band = storage.reshape(count * size, length + 1)
@@ -96,7 +105,7 @@ class Band:
 
     def apply(self, blocks: Floats, states: Floats) -> Floats:
         """G @ states, from points × states × k to points × rows × k."""
-        local = blocks @ states
+        local = _each(blocks, states)
         result = np.zeros((self.count, self.block, states.shape[2]))
         for rows, operator, _, stacked in self._terms:
             result[:, rows] += (operator @ local[:, stacked].reshape(self.count, -1)).reshape(result[:, rows].shape)
@@ -105,17 +114,39 @@ class Band:
     def transpose_apply(self, blocks: Floats, rows: Floats) -> Floats:
         """Gᵀ @ rows, from points × rows × k to points × states × k."""
         spread = [transposed @ rows[:, own].reshape(self.count, -1) for own, _, transposed, _ in self._terms]
-        return blocks.transpose(0, 2, 1) @ np.hstack(spread).reshape(self.count, -1, rows.shape[2])
+        return _each(blocks.transpose(1, 0, 2), np.hstack(spread).reshape(self.count, -1, rows.shape[2]))
 
     def matrix(self, blocks: Floats) -> sparse.csr_array:
         """G as a sparse matrix."""
-        parts = []
+        parts, blocks = [], blocks.transpose(2, 0, 1)
         for rows, operator, _, stacked in self._terms:
             padded = np.zeros((operator.nnz, self.block, blocks.shape[2]))
             padded[:, rows] = operator.data[:, None, None] * blocks[operator.indices][:, stacked]
             shape = (self.count * self.block, self.count * blocks.shape[2])
             parts.append(sparse.bsr_array((padded, operator.indices, operator.indptr), shape=shape).tocsr())
         return sum(parts[1:], parts[0])
+
+
+def _products(a: Floats, covariance: Floats, b: Floats) -> Floats:
+    """M_i Σ M_jᵀ as points × i × j × rows × rows, from two arrays of operators × rows × states × points."""
+    (first, rows, states, count), (second, columns, *_) = a.shape, b.shape
+    products = np.empty((count, first, second, rows, columns))
+    length = max(CACHED // products[0].size, 256)
+    for part in (slice(start, start + length) for start in range(0, count, length)):
+        left, right = a[..., part] * covariance[part].T.copy(), b[..., part]
+        if states < MANY_STATES:
+            products[part] = np.einsum("irsn,jcsn->ijrcn", left, right).transpose(4, 0, 1, 2, 3)
+        else:
+            left, right = left.transpose(3, 0, 1, 2).copy(), right.transpose(3, 0, 2, 1).copy()
+            np.matmul(left[:, :, None], right[:, None], out=products[part])
+    return products
+
+
+def _each(matrices: Floats, columns: Floats) -> Floats:
+    """The product at each point, from rows × inner × points and points × inner × k to points × rows × k."""
+    if columns.shape[2] == 1:
+        return np.einsum("rsn,sn->rn", matrices, columns[..., 0].T.copy()).T[..., None]
+    return matrices.transpose(2, 0, 1).copy() @ columns
 
 
 class Cholesky:

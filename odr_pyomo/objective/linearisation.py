@@ -13,6 +13,7 @@ Nothing here divides by σ, so hard dynamics need no special case. With process 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -66,13 +67,12 @@ class Linearisation:
             raise np.linalg.LinAlgError("the model is not finite at this point")
 
     def _blocks(self) -> Floats:
-        loss, slopes = self.loss, self.evaluation.by_state.transpose(2, 0, 1)
-        states = loss.states
-        blocks = np.empty((loss.count, states + slopes.shape[1], states))
-        blocks[:, :states], blocks[:, states : 2 * states] = np.eye(states), -slopes[:, :states]
-        blocks[:, 2 * states :] = np.where(loss.measured[:, states:, None], slopes[:, states:], 0.0)
-        # A known entry never moves, and a term such as √x may have no slope at a known zero.
-        blocks[loss.known.nonzero()[0], :, loss.known.nonzero()[1]] = 0.0
+        loss, slopes, states = self.loss, self.evaluation.by_state, self.loss.states
+        blocks = np.empty((states + len(slopes), states, loss.count))
+        blocks[:states], blocks[states : 2 * states] = np.eye(states)[..., None], -slopes[:states]
+        blocks[2 * states :] = np.where(loss.measured.T[states:, None], slopes[states:], 0.0)
+        if loss.known.any():  # such an entry never moves, and a term such as √x may have no slope at a known zero
+            blocks[:, loss.known.T] = 0.0
         return blocks
 
     def _tilt_by_state(self) -> Floats:
@@ -90,7 +90,7 @@ class Linearisation:
             for i, k in enumerate(index):
                 parts = (v for output, v in self.evaluation.by_theta(k, names[d]) if output == d)
                 gradient[i] += np.sum(sum(parts) * self.loss.half_weights)
-        return np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
+        return np.where(np.isfinite(gradient), gradient, 0.0)
 
     @cached_property
     def _own(self) -> tuple[Indices, Floats]:
@@ -126,7 +126,7 @@ class Linearisation:
         if problem.marginal:
             with np.errstate(all="ignore"):
                 calm = self.evaluation.divergence(loss.half_weights, np.flatnonzero(problem.process_noise == 0))
-            constant = loss.normaliser + self.factor.half_log_det + float(np.nan_to_num(calm, posinf=0, neginf=0))
+            constant = loss.normaliser + self.factor.half_log_det + (calm if math.isfinite(calm) else 0.0)
         quadratic = Quadratic(
             index=index,
             theta=theta[index],
