@@ -121,6 +121,13 @@ class TestNoise:
         assert found["noise_form"]["x"]["correlation"] == pytest.approx(0.9, abs=0.04)
         assert found["parameters"]["k"]["std"] == pytest.approx(expected, rel=0.35)
 
+    @pytest.mark.parametrize("seed", range(3))
+    def test_correlated_errors_on_chaos_are_not_taken_for_process_noise(self, seed):
+        result = discover(with_values(CLEAN, CLEAN.x + 0.6 * correlated(CLEAN.x.shape, seed)))
+        assert terms(result) == pytest.approx(LORENZ, rel=0.2)
+        assert [form["correlation"] for form in result["noise_form"].values()] == pytest.approx([0.9] * 3, abs=0.05)
+        assert not any(result["process_noise"].values())
+
 
 @pytest.mark.parametrize("rows", [slice(9, None, 10), np.random.default_rng(0).choice(1000, 300, replace=False)])
 def test_sparse_sampling(rows):

@@ -20,6 +20,7 @@ STRONGEST = 0.995
 WEAKEST, SIGNIFICANT = 0.15, 4.0
 #: Process noise is cut by this factor to see whether correlated errors could take its place.
 TIGHTER = 30.0
+LOOKS = 5
 
 
 def lag_one(instrument: Instrument, errors: Floats) -> tuple[Floats, Mask]:
@@ -65,12 +66,19 @@ def correlated_alternative(conditions: Conditions, solution: Solution) -> Condit
         return None
     slack = np.maximum(np.where(freed, conditions.slack / TIGHTER, 0.0), conditions.target)
     tighter = replace(conditions, slack=slack, noisy=conditions.noisy & ~freed)
-    try:
-        here = Linearisation(Loss(tighter.problem(solution.active)), solution.point)
-        guess = with_correlation_of(instrument, here.loss.errors(here.step.point))
-    except np.linalg.LinAlgError:
-        return None
-    return None if np.array_equal(guess.correlation, instrument.correlation) else replace(tighter, instrument=guess)
+    # Process noise may have claimed nearly all of a column's errors, so the first look at them is badly weighted.
+    point = solution.point
+    for _ in range(LOOKS):
+        try:
+            here = Linearisation(Loss(tighter.problem(solution.active)), point)
+            point = here.step.point
+        except np.linalg.LinAlgError:
+            break
+        guess = with_correlation_of(tighter.instrument, here.loss.errors(point))
+        if np.allclose(guess.correlation, tighter.instrument.correlation, rtol=0, atol=0.01):
+            break
+        tighter = replace(tighter, instrument=guess)
+    return None if tighter.instrument is instrument else tighter
 
 
 @np.errstate(all="ignore")
