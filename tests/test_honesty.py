@@ -121,6 +121,12 @@ class TestNoise:
         assert found["noise_form"]["x"]["correlation"] == pytest.approx(0.9, abs=0.04)
         assert found["parameters"]["k"]["std"] == pytest.approx(expected, rel=0.35)
 
+    def test_a_short_record_does_not_understate_the_correlation(self):
+        times, model = np.arange(200) * 0.03, {"equations": {"x": "-k*x"}, "parameters": starts(k=1)}
+        records = (3 * np.exp(-0.5 * times) + 0.05 * correlated((200,), seed) for seed in range(24))
+        found = [fit(odr.Trajectory(times, x, ["x"]), noise={"dynamics": 0}, **model) for x in records]
+        assert 0.89 < np.median([result["noise_form"]["x"]["correlation"] for result in found]) < 0.93
+
     @pytest.mark.parametrize("seed", range(3))
     def test_correlated_errors_on_chaos_are_not_taken_for_process_noise(self, seed):
         result = discover(with_values(CLEAN, CLEAN.x + 0.6 * correlated(CLEAN.x.shape, seed)))

@@ -12,7 +12,7 @@ from odr_pyomo.inference.noise_form import FEWEST_FOR_SHAPE
 from odr_pyomo.inference.route import Solution
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import Loss, predecessors
-from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.problem import Point, Problem
 
 STRONGEST = 0.995
@@ -50,12 +50,24 @@ def with_correlation_of(instrument: Instrument, errors: Floats, stiffness: Float
     rho, counts = lag_one(instrument, errors)
     shown = instrument.shown_by(errors, 1.0 if stiffness is None else stiffness)
     chosen = _open(instrument) & shown & (counts if start else instrument.correlation > 0)
-    rho = np.where(chosen, np.clip(rho, 0.01, STRONGEST), instrument.correlation)
     column = instrument.specification.record.column
+    if stiffness is not None:
+        rho = _unbiased(rho, np.bincount(column), stiffness)
+    rho = np.where(chosen, np.clip(rho, 0.01, STRONGEST), instrument.correlation)
     rms = np.sqrt(np.bincount(column, (errors / instrument.std) ** 2) / np.bincount(column)) * instrument.level
     # The independent part is what the data fix best, so it stays as it was tuned.
     level = rms if start else instrument.level * np.sqrt((1 - instrument.correlation**2) / (1 - rho**2))
     return replace(instrument, correlation=rho, level=np.where(chosen, level, instrument.level))
+
+
+def _unbiased(rho: Floats, count: Indices, stiffness: Floats) -> Floats:
+    """The ρ that gives honest error bars, to first order in 1/`count`, from the ρ of a fit's errors.
+
+    The sample correlation is low by 2ρ/N, and by (1 + ρ)/N for each slow degree of freedom that the fit took up.
+    A variance grows as (1 − ρ)⁻², so averaging it over the doubt about ρ is worth 1.5 (1 + ρ)/N more.
+    """
+    shift = (2 * rho + 1.5 * (1 + rho)) / count + (1 + rho) * (1 - stiffness)
+    return rho + np.minimum(shift, (1 - rho) / 2)
 
 
 @np.errstate(all="ignore")

@@ -113,6 +113,7 @@ class Schedule:
             rival = self._stage(guess, best.solution)
             if rival.score < best.score + 4 * HOPELESS:
                 rival = self._settle(self._ladder(rival)[-1])
+                # It needs that lead over process noise too: a decay driven by noise is itself an autoregression.
                 best = rival if rival.score < best.score - WORTH_A_NOISE_MODEL else best
         if best.solution.laplace is None:
             raise ConvergenceError(f"No fit converged. {best.solution.outcome.advice}")
