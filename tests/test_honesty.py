@@ -68,6 +68,16 @@ class TestNoise:
         assert result["process_noise"] == pytest.approx({"x": intensity}, rel=0.05)
         assert codes(result) == []
 
+    @pytest.mark.parametrize(("seed", "noise"), [(0, 0.0), (1, 0.1), (2, 0.01)])
+    def test_two_states_that_only_noise_drives(self, seed, noise):
+        rng, drift, x, rows = np.random.default_rng(seed), np.array([[-1, 0], [1.5, -1]]), np.zeros(2), []
+        for kick in 0.1 * rng.normal(size=(10_000, 2)):
+            rows.append(x := x + 0.01 * drift @ x + kick)
+        values = rows[::10] + noise * rng.normal(size=(1000, 2))
+        result = discover(odr.Trajectory(np.arange(1000) * 0.1, values, ["x", "y"]))
+        assert terms(result) == pytest.approx({("x", "x"): -1, ("y", "x"): 1.5, ("y", "y"): -1}, abs=0.45)
+        assert result["process_noise"] == pytest.approx({"x": 1, "y": 1}, abs=0.15)
+
     def test_exact_dynamics_get_no_process_noise(self):
         assert not any(discover(lorenz(500))["process_noise"].values())
 

@@ -116,6 +116,12 @@ def left_over(problem: Problem, point: Point) -> dict[str, float]:
     return found
 
 
+def swamped(instrument: Instrument) -> bool:
+    """Whether correlated errors make up most of some column's variance."""
+    correlated = np.flatnonzero(instrument.correlation).tolist()
+    return any(2 * instrument.level[c] ** 2 > instrument.series(c).value.var() for c in correlated)
+
+
 def overcounting(rho: float) -> float:
     """How many times too narrow an error bar is, where errors of this correlation are taken as independent."""
     return float(np.sqrt((1 + rho) / (1 - rho)))

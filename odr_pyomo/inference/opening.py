@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,13 +14,37 @@ from odr_pyomo.inference.findings import Visit
 from odr_pyomo.inference.parallel import Workers
 from odr_pyomo.inference.route import Route
 from odr_pyomo.inference.search import Search
+from odr_pyomo.inference.tuning import gain_under
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.problem import Point
 
 log = logging.getLogger("odr_pyomo")
 
+#: The first search is made again, this much softer, where half as much would gain that many nats.
+LOOSENING, WORTH_LOOSENING, MOST_LOOSENINGS = 4.0, 15.0, 3
+
 
 def opening(conditions: Conditions, active: Mask, starts: Sequence[Point], route: Route, workers: Workers) -> Search:
+    """A search under dynamics that are soft enough.
+
+    The first slack suits a smooth signal. One that process noise drives needs far more, and without it false terms
+    grow huge in order to follow the noise.
+    """
+    search = _best(conditions, active, starts, route, workers)
+    for _ in range(MOST_LOOSENINGS if conditions.estimated.any() else 0):
+        if not gain_under(_looser(conditions, LOOSENING / 2), conditions, search.best) > WORTH_LOOSENING:
+            break
+        log.info("softening the dynamics")
+        conditions = _looser(conditions, LOOSENING)
+        search = _best(conditions, active, starts, route, workers)
+    return search
+
+
+def _looser(conditions: Conditions, factor: float) -> Conditions:
+    return replace(conditions, slack=conditions.slack * np.where(conditions.estimated, factor, 1.0))
+
+
+def _best(conditions: Conditions, active: Mask, starts: Sequence[Point], route: Route, workers: Workers) -> Search:
     """The best of the searches from `starts`. Where fits are dear, the first start that converges will do."""
     if len(starts) == 1 or not route.thorough:
         for start in starts[:2]:

@@ -15,7 +15,7 @@ import numpy as np
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.inference import mesh
 from odr_pyomo.inference.conditions import Conditions
-from odr_pyomo.inference.correlation import correlated_alternative, left_over, overcounting
+from odr_pyomo.inference.correlation import correlated_alternative, left_over, overcounting, swamped
 from odr_pyomo.inference.excerpt import excerpt
 from odr_pyomo.inference.findings import Visit
 from odr_pyomo.inference.learning import alike, learned
@@ -90,7 +90,11 @@ class Schedule:
                 *(len(s.record.times) for s in (part, self.specification)),
             )
             inner = Schedule(part, self.route, self.workers)
-            found = inner.run().solution
+            last = inner.run()
+            found, conditions = (
+                last.solution,
+                replace(conditions, slack=np.maximum(conditions.slack, last.conditions.slack)),
+            )
             active, starts = found.active, [Point(point.states, inner._theta(found))]
             conditions, self._confirming = conditions.with_prior_at(starts[0]), True
             search = Search(self.route, conditions, self.route.fit(conditions.problem(active), starts[0]))
@@ -113,8 +117,10 @@ class Schedule:
             rival = self._stage(guess, best.solution)
             if rival.score < best.score + 4 * HOPELESS:
                 rival = self._settle(self._ladder(rival)[-1])
-                # It needs that lead over process noise too: a decay driven by noise is itself an autoregression.
-                best = rival if rival.score < best.score - WORTH_A_NOISE_MODEL else best
+                # A decay driven by process noise is itself an autoregression, and must not be put down to the
+                # instrument just because that saves its term.
+                driven = best.conditions.noisy.any() and swamped(rival.conditions.instrument)
+                best = rival if rival.score < best.score - (4 * HOPELESS if driven else WORTH_A_NOISE_MODEL) else best
         if best.solution.laplace is None:
             raise ConvergenceError(f"No fit converged. {best.solution.outcome.advice}")
         return self._sceptical(best)

@@ -82,6 +82,16 @@ def _parts(here: Linearisation) -> tuple[float, float]:
     return minimum.loss, minimum.occam + quadratic.constant
 
 
+@np.errstate(all="ignore")
+def gain_under(other: Conditions, conditions: Conditions, solution: Solution) -> float:
+    """The nats that the marginal of `solution`, fitted under `conditions`, would gain under `other`."""
+    try:
+        model = LinearModel(conditions, solution)
+        return solution.evidence - model.evidence(model.under(other))
+    except np.linalg.LinAlgError:
+        return 0.0
+
+
 def _squares(here: Linearisation, errors: Floats) -> Floats:
     """Each column's sum of squared unit errors."""
     problem, column = here.problem, here.problem.record.column
