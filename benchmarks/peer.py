@@ -1,5 +1,6 @@
 """PySINDy in its best form: the weak formulation with bagged STLSQ, tuned with knowledge of the truth."""
 
+import contextlib
 import itertools
 import time
 import timeit
@@ -18,6 +19,14 @@ WINDOWS, THRESHOLDS, RIDGES = (4, 12, 36), (0.25, 0.5, 0.75), (1e-6, 1.0)
 
 def _library(times, degree, window):
     return ps.WeakPDELibrary(ps.PolynomialLibrary(degree), spatiotemporal_grid=times, K=500, H_xt=window, p=4)
+
+
+def _placed_library(times, degree, window):
+    """PySINDy 2.1 raises where a random window holds too few samples. Then all are placed again, a little wider."""
+    for wider in 1.05 ** np.arange(20):
+        with contextlib.suppress(ValueError):
+            return _library(times, degree, window * wider)
+    return _library(times, degree, window * wider)
 
 
 def _optimizer(threshold, ridge):
@@ -45,7 +54,7 @@ def _fits(cell, seed, settings):
     np.random.seed(seed)  # noqa: NPY002 (PySINDy draws from the global generator)
     for window, group in itertools.groupby(settings, key=lambda setting: setting[0]):
         with warnings.catch_warnings(action="ignore"):
-            library = _library(data.t, cell.system.degree, window * np.mean(np.diff(data.t)))
+            library = _placed_library(data.t, cell.system.degree, window * np.mean(np.diff(data.t)))
             values = ps.AxesArray(np.array(data.x), {"ax_time": 0, "ax_coord": 1})
             features, rates = np.asarray(library.fit_transform([values])[0]), library.convert_u_dot_integral(values)
             found = [

@@ -66,7 +66,7 @@ class TestNoise:
         result = discover(data)
         assert terms(result) == pytest.approx({("x", "x"): rate}, abs=0.5 * result["terms"][0]["std"])
         assert result["process_noise"] == pytest.approx({"x": intensity}, rel=0.05)
-        assert codes(result) == []
+        assert set(codes(result)) <= {"ambiguous_model"}  # a constant term is a fair rival
 
     @pytest.mark.parametrize(("seed", "noise"), [(0, 0.0), (1, 0.1), (2, 0.01)])
     def test_two_states_that_only_noise_drives(self, seed, noise):

@@ -20,7 +20,7 @@ from odr_pyomo.problem.system import System
 
 #: The model is ambiguous while it is under this many times as probable as a rival. Chosen on seeds 1000 and up
 #: of benchmarks/recovery.py.
-CONFIDENT_ODDS = 8.0
+CONFIDENT_ODDS = 12.0
 #: How often a test of the residuals may cry wolf on a correct model.
 FALSE_ALARM = 1e-4
 #: Each equation is probed with about this many monomials of the states.

@@ -102,6 +102,11 @@ class Landscape:
         changes = np.zeros((len(inside) + 1, len(outside) + 1))
         changes[:, :-1] = (np.log(rooms) - slopes**2 / rooms) / 2 + adding
         changes[:-1] += ((theta[inside] ** 2 / variance + np.log(variance)) / 2 + dropping)[:, None]
+        kinds, uses = self.prior.kind[self.index], self.prior.uses(here.active)
+        relief, count = self.prior.relief[kinds], uses[kinds]
+        changes[:-1] += (relief * (count > 1))[inside, None]
+        left = np.vstack([count[outside] - (kinds[inside, None] == kinds[outside]), count[outside]])
+        changes[:, :-1] -= relief[outside] * (left > 0)
         changes[-1, -1] = np.inf
         return inside, outside, changes
 

@@ -7,6 +7,7 @@ and its evidence alone:
 - Most terms are far smaller than σp allows. The evidence of each is averaged over narrower priors.
 - Simple terms are likelier. Each pays by its degree and by its number of variables, and less if it depends on
   its own state alone, as decay, friction and crowding do.
+- A nonlinear term is likelier once another equation has it, as a flux leaves one balance and enters another.
 """
 
 from __future__ import annotations
@@ -30,8 +31,10 @@ COEFFICIENT_WIDTH = 10.0
 PARAMETER_WIDTH = 100.0
 #: The narrower priors, in units of σp, and their weights.
 WIDTHS, WIDTH_WEIGHTS = np.array([1.0, 0.1, 0.01]), np.array([0.1, 0.5, 0.4])
+#: Nats off for each repeat of a term in another equation, for each unit of its degree above one.
+REPEAT_RELIEF = 1.0
 #: Nats for a term, for each unit of its degree, for each variable in it, and off for its own state alone.
-#: These and the weights above were chosen on seeds 1000 and up of benchmarks/recovery.py.
+#: These, the relief and the weights above were chosen on seeds 1000 and up of benchmarks/recovery.py.
 TERM_COST, DEGREE_COST, VARIABLE_COST, OWN_STATE_RELIEF = 2.0, 1.5, 1.0, 3.5
 #: Beyond this many candidates of one degree, each also pays the logarithm of the excess.
 USUAL_CLASS = 40
@@ -89,7 +92,9 @@ class StructurePrior:
         self.averaged = self.optional & (not system.widths_declared)
         self.degree = np.zeros(system.size, dtype=np.intp)
         self.each = np.where(system.selectable, 0.0, PARAMETER_COST)
-        terms = {term for _, term in system.candidates.values()}
+        terms = {term: n for n, term in enumerate(dict.fromkeys(term for _, term in system.candidates.values()), 1)}
+        #: Entries with the same term have the same kind. Those of a denominator and parameters have kind 0.
+        self.kind = np.array([terms[c.candidate] for c in system.coefficients] + [0] * len(system.parameters), np.intp)
         known = {term: (degree(term, variables), symbol_names(term) & variables) for term in terms}
         for k, (d, term) in system.candidates.items():
             self.degree[k], names = known[term]
@@ -98,11 +103,20 @@ class StructurePrior:
         crowd = np.bincount(self.degree, self.optional)[self.degree] / USUAL_CLASS
         self.each += np.log(np.maximum(crowd, 1.0)) * self.optional
         self.each[system.selectable & system.required] = 0.0
+        #: By kind.
+        self.relief = np.zeros(len(terms) + 1)
+        self.relief[self.kind] = REPEAT_RELIEF * np.maximum(self.degree - 1, 0) * (self.kind > 0)
+        self._given = np.maximum(self.uses(system.required), 1)
+
+    def uses(self, active: Mask) -> Indices:
+        """How many equations hold the term of each kind."""
+        return np.bincount(self.kind[active], minlength=len(self.relief))
 
     def cost(self, active: Mask, index: Indices, theta: Floats, variance: Floats) -> float:
         """For a fitted model. `theta` and its posterior `variance` are in units of σp, over the entries `index`."""
         own = np.flatnonzero((active & self.averaged)[index])
-        return float(self.each @ active + narrowing(theta[own], variance[own]).sum())
+        repeats = np.maximum(self.uses(active) - self._given, 0)
+        return float(self.each @ active - self.relief @ repeats + narrowing(theta[own], variance[own]).sum())
 
     def cost_at(self, active: Mask, quadratic: Quadratic, minimum: Minimum) -> float:
         variance = np.einsum("ij,ij->i", minimum.root, minimum.root) / quadratic.scale**2
