@@ -145,6 +145,13 @@ class TestNoise:
         assert not any(result["process_noise"].values())
 
 
+@pytest.mark.parametrize("offset", [30, 1000])
+def test_a_state_far_from_zero(offset):
+    data = oscillator(300)
+    found = terms(discover(with_values(data, data.x + np.array([offset, 0]))))
+    assert found == pytest.approx({("x", "y"): 1, ("y", "1"): offset, ("y", "x"): -1, ("y", "y"): -0.2}, rel=0.03)
+
+
 @pytest.mark.parametrize("rows", [slice(9, None, 10), np.random.default_rng(0).choice(1000, 300, replace=False)])
 def test_sparse_sampling(rows):
     data = lorenz()

@@ -50,11 +50,12 @@ def to_function(result: Discovery, run: int, inputs: Any) -> Callable[[Any, Any]
 
 
 def states_at(result: Discovery, run: int, times: Floats) -> Floats:
-    """The estimated states at rising times within a run."""
+    """The estimated states at rising times within a run. They are NaN in a gap that the fit did not bridge."""
     record = result._findings.problem.record
     own, none = record.runs[run], np.empty(0)
     wanted = Run(own.name, times, none, none.astype(np.intp), none, own.initial, own.guess)
-    return mesh.carried(result._findings.point.states[record.spans[run]], Record((own,)), Record((wanted,)))
+    states = mesh.carried(result._findings.point.states[record.spans[run]], Record((own,)), Record((wanted,)))
+    return np.where(own.in_break(times)[:, None], np.nan, states)
 
 
 def denoised(result: Discovery, run: int) -> Trajectory:

@@ -81,8 +81,9 @@ def _note_omitted(figure: Any, **counts: tuple[int, int]) -> None:
 
 def _smooth(result: Discovery, run: int) -> tuple[Floats, Floats]:
     """The estimated states on times dense enough to draw."""
-    mesh = result._findings.problem.record.runs[run].mesh
-    times = np.union1d(mesh[:: math.ceil(len(mesh) / 20_000)], np.linspace(mesh[0], mesh[-1], 400))
+    own = result._findings.problem.record.runs[run]
+    mesh, lifted = own.mesh, np.nextafter(own.breaks, np.inf)
+    times = np.unique([*mesh[:: math.ceil(len(mesh) / 20_000)], *np.linspace(mesh[0], mesh[-1], 400), *lifted])
     return times, export.states_at(result, run, times)
 
 

@@ -220,13 +220,15 @@ def _write_run(run: Run) -> dict[str, Any]:
             {"times": numbers(s.times), "values": numbers(s.values), "interpolation": s.interpolation}
             for s in run.signals
         ],
+        **({"breaks": list(run.breaks)} if run.breaks else {}),
     }
 
 
 def _read_run(entry: Plain, system: System) -> Run:
     column, mesh = _positions(entry["column"], len(system.columns)), _floats(entry, "mesh", -1)
-    time = _floats(entry, "time", len(column))
-    if (np.diff(mesh) <= 0).any() or not np.isin(time, mesh).all() or len(entry["signals"]) != len(system.inputs):
+    time, breaks = _floats(entry, "time", len(column)), _floats({"breaks": [], **entry}, "breaks", -1)
+    placed = np.isin(time, mesh).all() and np.isin(breaks, mesh).all()
+    if (np.diff(mesh) <= 0).any() or not placed or len(entry["signals"]) != len(system.inputs):
         raise ValueError("a run does not fit its mesh")
     return Run(
         name=str(entry["name"]),
@@ -244,6 +246,7 @@ def _read_run(entry: Plain, system: System) -> Run:
             )
             for s in entry["signals"]
         ),
+        breaks=tuple(breaks.tolist()),
     )
 
 

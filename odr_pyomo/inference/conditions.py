@@ -104,7 +104,7 @@ class Conditions:
     def with_prior_at(self, point: Point) -> Conditions:
         """With each undeclared σp sized to its term at `point`."""
         declared = self.specification.noise.prior_std
-        mean, std = automatic_prior(self.specification.system, self.record, point, self.rate)
+        mean, std = automatic_prior(self.specification.system, self.record, point, self.spread, self.rate)
         return replace(self, prior_mean=mean, prior_std=np.where(np.isnan(declared), std, declared))
 
     def with_room_for(self, theta: Floats, active: Mask) -> Conditions:

@@ -145,7 +145,16 @@ def _fingerprint(system: System, record: Record) -> str:
     signals = [part for run in record.runs for s in run.signals for part in (s.times, s.values, s.interpolation)]
     limits = system.relations.matrix, system.relations.offset, system.relations.equal
     names = system.states, system.inputs, system.time, system.names, system.parameters, system.rates
-    data = record.rule, record.edges, record.times, record.point, record.column, record.value, record.known
+    data = (
+        record.rule,
+        record.edges,
+        record.starts,
+        record.times,
+        record.point,
+        record.column,
+        record.value,
+        record.known,
+    )
     return _digest([*names, formulas, *limits, system.state_lower, system.state_upper, *data, *signals])
 
 

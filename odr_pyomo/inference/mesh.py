@@ -33,7 +33,7 @@ def first_mesh(record: Record, time_scale: float) -> Record:
     parts = np.maximum(np.ceil(steps / longest - 1e-6), np.repeat(np.ceil(3 / count), count))
     finer = subdivide(record, np.where(steps > 0, parts, 1).astype(np.intp))
     # The last step before a jump is extrapolated, so it is made short.
-    jumps = np.setdiff1d(piece_starts(finer), finer.edges)
+    jumps = np.setdiff1d(piece_starts(finer), finer.starts)
     return _with_points(finer, jumps - 1, finer.times[jumps] - finer.steps[jumps - 1] / 8)
 
 
@@ -82,7 +82,8 @@ def carried(values: Floats, old: Record, new: Record) -> Floats:
         return values
     pairs = zip(old.edges, old.runs, new.runs, strict=False)
     left = np.concatenate([first + np.searchsorted(a.mesh, b.mesh, "right") - 1 for first, a, b in pairs])
-    low, high = old.edges[new.run_of], old.edges[new.run_of + 1]
+    stretch = np.searchsorted(old.starts, np.maximum(left, old.edges[new.run_of]), "right")
+    low, high = old.starts[stretch - 1], old.starts[stretch]
     nodes = np.minimum(np.maximum(np.minimum(left - 1, high - 4), low)[:, None] + np.arange(4), high[:, None] - 1)
     times, weights = old.times[nodes], np.ones(nodes.shape)
     repeated = np.diff(nodes, prepend=-1) == 0  # in a run of fewer than four points

@@ -11,6 +11,7 @@ import numpy as np
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.inference.conditions import Conditions
 from odr_pyomo.inference.findings import Visit
+from odr_pyomo.inference.gaps import blindfolded
 from odr_pyomo.inference.parallel import Workers
 from odr_pyomo.inference.route import Route
 from odr_pyomo.inference.search import Search
@@ -30,6 +31,10 @@ def opening(conditions: Conditions, active: Mask, starts: Sequence[Point], route
     The first slack suits a smooth signal. One that process noise drives needs far more, and without it false terms
     grow huge in order to follow the noise.
     """
+    if (blind := blindfolded(conditions)) is not conditions:
+        # The rest of the record finds a model, which then leads the states through the gaps.
+        found = _best(blind, active, starts, route, workers).best
+        active, starts = found.active, [found.point]
     search = _best(conditions, active, starts, route, workers)
     for _ in range(MOST_LOOSENINGS if conditions.estimated.any() else 0):
         if not gain_under(_looser(conditions, LOOSENING / 2), conditions, search.best) > WORTH_LOOSENING:

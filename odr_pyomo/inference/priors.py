@@ -27,6 +27,8 @@ from odr_pyomo.problem.system import System
 
 #: σp in units of rms(x') / rms(term). Terms that cancel, as 28x − xz in Lorenz, need room above one.
 COEFFICIENT_WIDTH = 10.0
+#: σp grows with a variable's rms once that is this many times its spread, up to the given factor.
+FAR_FROM_ZERO, MOST_WIDENED = 5.0, 1e5
 #: A parameter's σ in units of its start. At 3 it moves α-pinene's rates by 2.5%.
 PARAMETER_WIDTH = 100.0
 #: The narrower priors, in units of σp, and their weights.
@@ -44,8 +46,10 @@ PARAMETER_COST = 2.0
 
 
 @np.errstate(all="ignore")
-def automatic_prior(system: System, record: Record, point: Point, rates: Floats) -> tuple[Floats, Floats]:
-    """The prior's mean and σ for each entry of θ, from a smooth trajectory and each state's rms rate."""
+def automatic_prior(
+    system: System, record: Record, point: Point, spreads: Floats, rates: Floats
+) -> tuple[Floats, Floats]:
+    """The prior's mean and σ for each entry of θ, from a smooth trajectory and each state's spread and rms rate."""
     evaluate = Evaluation(system, record, point, np.zeros(system.size, dtype=bool))
     sizes: dict[sp.Expr, float] = {}
 
@@ -59,6 +63,13 @@ def automatic_prior(system: System, record: Record, point: Point, rates: Floats)
     mean, std = np.zeros(system.size), np.empty(system.size)
     for k, coefficient in enumerate(system.coefficients):
         std[k] = COEFFICIENT_WIDTH * rates[coefficient.state] / size(coefficient.candidate)
+    # A variable far from zero, such as a temperature in kelvin, acts through terms that nearly cancel.
+    varied = zip((*system.states, *system.inputs), (*spreads, *record.inputs.std(axis=1)), strict=True)
+    offsets = {name: size(sp.Symbol(name)) / spread for name, spread in varied if spread > 0}
+    if far := {name: min(r + 1 - FAR_FROM_ZERO, MOST_WIDENED) for name, r in offsets.items() if r > FAR_FROM_ZERO}:
+        for k, term in enumerate(coefficient.candidate for coefficient in system.coefficients):
+            widest = max(far.get(name, 1.0) for name in symbol_names(term) or far)
+            std[k] *= max(widest / max(degree(term, frozenset(far)), 1), 1.0)
     for k, parameter in enumerate(system.parameters, len(system.coefficients)):
         if parameter.divides:
             std[k] = COEFFICIENT_WIDTH * size(system.denominators[parameter.divides[0]][1]) / size(parameter.divides[1])

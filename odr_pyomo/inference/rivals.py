@@ -81,7 +81,7 @@ def _remeshed(found: Searched, meshes: Sequence[np.ndarray]) -> Searched:
     runs = []
     for run, union in zip(old.runs, meshes, strict=True):
         # Rivals may start at different times, and may place the same point with different rounding.
-        new = union[(union > run.mesh[0]) & (union < run.mesh[-1])]
+        new = union[(union > run.mesh[0]) & (union < run.mesh[-1]) & ~run.in_break(union)]
         after, tiny = np.searchsorted(run.mesh, new), 1e-3 * np.diff(run.mesh).min()
         new = new[np.minimum(run.mesh[after] - new, new - run.mesh[after - 1]) > tiny]
         runs.append(replace(run, mesh=np.union1d(run.mesh, new[np.diff(new, prepend=-np.inf) > tiny])))
@@ -109,6 +109,6 @@ def comparable_evidence(findings: Findings) -> float:
     """
     record, states = findings.problem.record, findings.point.states
     width = np.maximum(np.sqrt(np.mean(states**2, axis=0)), findings.problem.state_std)
-    free = np.isnan(record.known[record.edges[:-1]])
+    free = np.isnan(record.known[record.starts[:-1]])
     starts = float(np.sum(free * (np.log(width) + HALF_LOG_2PI)))
     return score(findings) + starts

@@ -9,6 +9,7 @@ from scipy.linalg import null_space
 
 from odr_pyomo.inference.conditions import Conditions, declared_floor, mesh_is_fixed
 from odr_pyomo.inference.domain import refuse_undefined
+from odr_pyomo.inference.gaps import blindfolded, broken
 from odr_pyomo.inference.instrument import Instrument, first_errors, first_instrument
 from odr_pyomo.inference.mesh import first_mesh
 from odr_pyomo.inference.regression import Regression, nonlinear_symbols
@@ -44,7 +45,7 @@ def first_conditions(specification: Specification, route: Route) -> tuple[Condit
     if not mesh_is_fixed(specification):
         curves = [(s(record.run_of, record.times), s(record.run_of, record.times, 1)) for s in splines]
         scale = min(np.divide(*_sizes(record, x[:, None], slope[:, None]))[0] for x, slope in curves)
-        record = first_mesh(record, scale)
+        record = first_mesh(broken(specification, scale), scale)
         states, slopes, unseen = _trajectory(specification, record, splines)
 
     spread, rate = _sizes(record, states, slopes)
@@ -79,7 +80,7 @@ def first_model(conditions: Conditions, point: Point, guessed: bool) -> tuple[Co
     if nonlinear_symbols(system) or guessed:
         thetas += _varied(specification, thetas[0])
     conditions = conditions.with_prior_at(Point(states, thetas[0]))
-    problem = conditions.problem(active)
+    problem = blindfolded(conditions).problem(active)
     regression = Regression(problem, states)
     distinct = {theta.tobytes(): theta for theta in thetas}.values()
     starts = [Point(states, regression.coefficients(theta)) for theta in distinct]

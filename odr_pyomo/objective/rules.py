@@ -66,7 +66,7 @@ def operators(record: Record) -> Operators:
 
 def piece_starts(record: Record) -> Indices:
     """The first point of each stretch on which f is smooth, and the number of points."""
-    starts = [record.edges]
+    starts = [record.starts]
     for run, first in zip(record.runs, record.edges, strict=False):
         starts += [first + np.flatnonzero(np.isin(run.mesh, s.jumps)) for s in run.signals if len(s.times) > 1]
     return np.unique(np.concatenate(starts))

@@ -22,7 +22,7 @@ def volume_correction(problem: Problem, point: Point) -> float:
     slopes = np.where(loss.known[:, None], 0.0, evaluation.by_state[:size].transpose(2, 0, 1))
     average = loss.operators.average.tocoo()
     # Row k is the step to point k + 1, so that point's column is numbered k. Rows are scaled by their step.
-    free = ~np.isin(average.col, record.edges)
+    free = ~np.isin(average.col, record.starts)
     rows, points = average.row[free], average.col[free]
     below, above = (size * (int(np.max(sign * (rows - points + 1), initial=1)) + 1) - 1 for sign in (1, -1))
     band = np.zeros((count, size, 2 * below + above + 1))

@@ -75,6 +75,13 @@ class Run:
     initial: Floats
     guess: Floats
     signals: tuple[Signal, ...] = ()
+    #: The mesh points after which the states start afresh: no equation spans the step that follows one.
+    breaks: tuple[float, ...] = ()
+
+    def in_break(self, times: Floats) -> Mask:
+        """Which `times` lie strictly within such a step."""
+        before = self.mesh[np.maximum(np.searchsorted(self.mesh, times, "right") - 1, 0)]
+        return np.isin(before, self.breaks) & (times > before)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +112,16 @@ class Record:
 
     @cached_property
     def steps(self) -> Floats:
-        """The step after each mesh point. It is zero at the end of a run."""
-        return np.concatenate([np.diff(run.mesh, append=run.mesh[-1]) for run in self.runs])
+        """The step after each mesh point. It is zero at the end of a run, and at a break."""
+        parts = [np.diff(run.mesh, append=run.mesh[-1]) for run in self.runs]
+        for run, steps in zip(self.runs, parts, strict=True):
+            steps[np.searchsorted(run.mesh, run.breaks)] = 0.0
+        return np.concatenate(parts)
+
+    @cached_property
+    def starts(self) -> Indices:
+        """Like `edges`, with the first point after each break too."""
+        return np.append(0, np.flatnonzero(self.steps == 0) + 1)
 
     @cached_property
     def inputs(self) -> Floats:

@@ -1,0 +1,76 @@
+"""Long stretches without measurements. No smooth curve gives a start there, and under chaos no start would do."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from odr_pyomo.inference.conditions import Conditions, mesh_is_fixed
+from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.problem import Record, Run
+from odr_pyomo.problem.specification import Specification
+
+log = logging.getLogger("odr_pyomo")
+
+#: A gap is long beyond this many of the signal's time scales, and this many of the usual steps between samples.
+TIME_SCALES, STEPS = 3.0, 10
+#: One this many times as long is not bridged.
+UNBRIDGED = 1.5
+#: The samples that each column needs on either side of a break.
+FEWEST = 10
+#: The first search holds the equations this much more loosely where a column has a long gap.
+LOOSER = 30.0
+
+
+def _long(times: Floats, time_scale: float) -> Mask:
+    steps = np.diff(times)
+    return steps > max(TIME_SCALES * time_scale, STEPS * np.median(steps)) if len(steps) else steps > 0
+
+
+def broken(specification: Specification, time_scale: float) -> Record:
+    """The record with a break at each long gap in all columns, where the samples after it give a new start."""
+    system, record = specification.system, specification.record
+    direct = np.flatnonzero(system.direct >= 0)
+    given = {system.states[d] for d in system.direct[direct]} | set(system.rates)
+    if given != set(system.states) or np.all(specification.noise.process == 0):
+        return record
+
+    def enough(run: Run, first: float, last: float) -> bool:
+        within = (run.time >= first) & (run.time <= last)
+        return bool(np.all(np.bincount(run.column[within], minlength=len(system.columns))[direct] >= FEWEST))
+
+    runs = []
+    for run in record.runs:
+        times = np.unique(run.time)
+        ends = np.array([-1, *np.flatnonzero(_long(times, UNBRIDGED * time_scale)), len(times) - 1])
+        usable = np.array([enough(run, *pair) for pair in zip(times[ends[:-1] + 1], times[ends[1:]], strict=True)])
+        before, mesh = ends[1:-1][usable[:-1] & usable[1:]], run.mesh
+        for n in before:
+            mesh = mesh[(mesh <= times[n]) | (mesh >= times[n + 1])]
+        runs.append(replace(run, mesh=mesh, breaks=tuple(times[before].tolist())))
+    if not (count := sum(len(run.breaks) for run in runs)):
+        return record
+    log.info(
+        "The states start afresh after %s.",
+        f"{count} long gaps" if count > 1 else "a long gap",
+        extra={"summary": True},
+    )
+    return replace(record, runs=tuple(runs))
+
+
+def blindfolded(conditions: Conditions) -> Conditions:
+    """With the equations all but dropped where some column has a long gap, or `conditions` itself if none has."""
+    record, scale = conditions.record, float(np.min(conditions.spread / conditions.rate))
+    blind = np.zeros(len(record.times), dtype=bool)
+    for run, span in zip(record.runs, record.spans, strict=True):
+        for c in range(len(conditions.instrument.level)):
+            if len(times := np.unique(run.time[run.column == c])) >= 2 * FEWEST:
+                times = np.union1d(times, run.mesh[[0, -1]])
+                blind[span] |= np.append(_long(times, scale), False)[np.searchsorted(times, run.mesh, "right") - 1]
+    blind &= record.steps > 0
+    if not blind.any() or blind.mean() > 0.8 or mesh_is_fixed(conditions.specification):
+        return conditions
+    extra = LOOSER * np.outer(blind / np.sqrt(np.where(blind, record.steps, 1.0)), conditions.slack)
+    return replace(conditions, floor=np.hypot(conditions.floor, extra))
