@@ -152,6 +152,13 @@ def test_a_state_far_from_zero(offset):
     assert found == pytest.approx({("x", "y"): 1, ("y", "1"): offset, ("y", "x"): -1, ("y", "y"): -0.2}, rel=0.03)
 
 
+def test_a_trend_in_calendar_years():
+    age = np.linspace(0, 30, 150)
+    values = 5 * np.exp(-0.2 * age) + 0.1 * age + np.random.default_rng(0).normal(0, 0.03, 150)
+    found = terms(discover(odr.Trajectory(1990 + age, values, ["x"]), degree=1, terms=["t"]))
+    assert found == pytest.approx({("x", "1"): -39.7, ("x", "x"): -0.2, ("x", "t"): 0.02}, rel=0.03)
+
+
 @pytest.mark.parametrize("rows", [slice(9, None, 10), np.random.default_rng(0).choice(1000, 300, replace=False)])
 def test_sparse_sampling(rows):
     data = lorenz()
@@ -196,6 +203,11 @@ class TestWarnings:
         result = discover(noisy(slope, [0.98, 0.02, 0], np.arange(200) * 0.06, list("SIR")))
         named = message(result, "unidentifiable").partition("candidates ")[2].partition(" are")[0]
         assert set(named.split(", ")) == {"1", "S", "I", "R"}
+
+    def test_a_relation_is_named_on_clean_data_too(self):
+        times = np.linspace(0, 10, 500)
+        result = discover(odr.Trajectory(times, np.exp(-0.1 * times)[:, None] * [-0.1, -0.2] + [0.4, 0.25], ["x", "y"]))
+        assert "1, x, y are collinear" in message(result, "unidentifiable").replace("y, x", "x, y")
 
     def test_correlated_residuals_under_a_declared_noise(self):
         clean = oscillator(400, noise=0)

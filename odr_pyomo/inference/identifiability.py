@@ -20,8 +20,8 @@ PRIOR_SHARE = 0.5
 #: A collinearity is reported when it takes no more candidates than this, or than there are states.
 FEW = 3
 MOST_COMPARED = 150
-#: However noisy the data, a relation must hold to this share of the term.
-LOOSEST = 0.02
+#: However noisy the data, a relation must hold to this share of the term. However clean, rounding allows no less.
+LOOSEST, TIGHTEST = 0.02, 3e-5
 
 
 def assess(
@@ -97,7 +97,7 @@ def _collinear(findings: Findings, here: Linearisation) -> Iterator[Caution]:
         trials += [(j, np.arange(len(own)), 1 / 30) for j in np.flatnonzero(problem.active[own]).tolist()]
         for j, among, strictness in trials:
             # A term that varies little is close to the constant, but that alone is no relation.
-            room = strictness * tolerance * values[j].std() * np.sqrt(len(rows)) + 1e-7
+            room = strictness * max(tolerance * values[j].std() * np.sqrt(len(rows)), TIGHTEST) + 1e-7
             if others := among[_few_that_explain(values[among], int(np.searchsorted(among, j)), room, most)].tolist():
                 names = sorted((to_text(system.coefficients[own[i]].term) for i in (j, *others)), key=len)
                 yield Caution(

@@ -63,9 +63,11 @@ def automatic_prior(
     mean, std = np.zeros(system.size), np.empty(system.size)
     for k, coefficient in enumerate(system.coefficients):
         std[k] = COEFFICIENT_WIDTH * rates[coefficient.state] / size(coefficient.candidate)
-    # A variable far from zero, such as a temperature in kelvin, acts through terms that nearly cancel.
-    varied = zip((*system.states, *system.inputs), (*spreads, *record.inputs.std(axis=1)), strict=True)
-    offsets = {name: size(sp.Symbol(name)) / spread for name, spread in varied if spread > 0}
+    # A variable far from zero, such as a year or a temperature in kelvin, acts through terms that nearly cancel.
+    names = (*system.states, *system.inputs, system.time)
+    varied = zip(names, (*spreads, *record.inputs.std(axis=1), record.times.std()), strict=True)
+    used = set().union(*(symbol_names(coefficient.candidate) for coefficient in system.coefficients))
+    offsets = {name: size(sp.Symbol(name)) / s for name, s in varied if s > 0 and name in used}
     if far := {name: min(r + 1 - FAR_FROM_ZERO, MOST_WIDENED) for name, r in offsets.items() if r > FAR_FROM_ZERO}:
         for k, term in enumerate(coefficient.candidate for coefficient in system.coefficients):
             widest = max(far.get(name, 1.0) for name in symbol_names(term) or far)
