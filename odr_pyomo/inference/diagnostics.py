@@ -18,9 +18,11 @@ from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.expressions import to_text
 from odr_pyomo.problem.system import System
 
-#: The model is ambiguous while it is under this many times as probable as a rival. Chosen on seeds 1000 and up
-#: of benchmarks/recovery.py.
-CONFIDENT_ODDS = 12.0
+#: The model is ambiguous while it is under this many times as probable as a rival, or as one that only adds a
+#: linear coupling: the prior holds those back, so they are the commonest omission. Chosen on seeds 1000 and up of
+#: benchmarks/recovery.py.
+CONFIDENT_ODDS, ODDS_AGAINST_COUPLING = 10.0, 100.0
+MOST_NAMED = 8
 #: How often a test of the residuals may cry wolf on a correct model.
 FALSE_ALARM = 1e-4
 #: Each equation is probed with about this many monomials of the states.
@@ -44,30 +46,36 @@ def cautions(findings: Findings, here: Linearisation | None, declared: Mask) -> 
         yield from _unresolved(here)
 
 
-def difference(system: System, chosen: Mask, other: Mask) -> str:
-    """In words, how the model `other` differs from `chosen`."""
+def difference(system: System, chosen: Mask, other: Mask, most: int | None = None) -> str:
+    """In words, how the model `other` differs from `chosen`. It names the `most` terms each way."""
 
     def listed(entries: Mask) -> str:
         named = (system.candidates[int(k)] for k in np.flatnonzero(entries & system.selectable))
         below = np.flatnonzero(entries & system.selectable) >= len(system.coefficients)
-        return ", ".join(
+        names = [
             f"{to_text(term)} in {'the denominator of ' * bool(divides)}{system.states[d]}'"
             for (d, term), divides in zip(named, below, strict=True)
-        )
+        ]
+        return ", ".join(names[:most]) + (f", {len(names) - most} more" if most and len(names) > most else "")
 
     parts = (("adds", listed(other & ~chosen)), ("drops", listed(chosen & ~other)))
     return " and ".join(f"{verb} {terms}" for verb, terms in parts if terms)
 
 
 def _ambiguous(findings: Findings) -> Iterator[Caution]:
-    if findings.weight is not None and findings.rivals and findings.weight < CONFIDENT_ODDS * findings.rivals[0].weight:
-        rival = findings.rivals[0]
-        yield Caution(
-            "ambiguous_model",
-            f"The data do not settle the terms: this model has probability {findings.weight:.2f}. Its nearest "
-            f"rival ({rival.weight:.2f}) {difference(findings.problem.system, findings.problem.active, rival.active)}. "
-            "A longer record, a run from another start, or what you know of the terms would decide.",
-        )
+    system, active = findings.problem.system, findings.problem.active
+    for rival in findings.rivals:
+        changed = np.flatnonzero((rival.active != active) & system.selectable)
+        d, term = system.candidates[int(changed[0])]
+        coupling = len(changed) == 1 and not active[changed[0]] and term.is_Symbol and term.name != system.states[d]
+        if (ODDS_AGAINST_COUPLING if coupling else CONFIDENT_ODDS) * rival.weight > (findings.weight or 0.0):
+            yield Caution(
+                "ambiguous_model",
+                f"The data do not settle the terms: this model has probability {findings.weight:.2f}. A rival "
+                f"({rival.weight:.2g}) {difference(system, active, rival.active, MOST_NAMED)}. A longer record, a run "
+                "from another start, or what you know of the terms would decide.",
+            )
+            return
 
 
 def _probes(states: Floats) -> tuple[Floats, Callable[[int], Floats]]:

@@ -12,6 +12,7 @@ they only shortlist the moves. Either way a move is then scored by the quadratic
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -178,6 +179,8 @@ class Landscape:
         if len(self.movable) <= 3 * LARGE:
             starts.append(self._switched(empty, self.movable))
         ends = [end for start in starts if (end := self.descend(start)) is not None]
+        if ends and (simpler := self.simpler(min(ends, key=lambda end: end.score).active)) is not None:
+            ends.append(self.descend(simpler.active) or simpler)
         if thorough and ends:
             best = min(ends, key=lambda end: end.score)
             inside = self.movable[best.active[self.index[self.movable]]]
@@ -197,6 +200,22 @@ class Landscape:
                 for model in self.neighbours(here, 12, below=ranking[0].score + 8 - here.score):
                     self.predict(model)
         return self._ranking()
+
+    def simpler(self, active: Mask) -> Prediction | None:
+        """The best model of a lower degree than `active`, where that is above two.
+
+        A high power can imitate two simpler terms, and then no single move leads back to them.
+        """
+        top = self.prior.degree[active & self.prior.optional].max(initial=0)
+        if top <= 2:
+            return None
+        low, within = self.prior.degree < top, copy.copy(self)
+        within.movable = self.movable[low[self.index[self.movable]]]
+        starts = [active & (low | ~self.prior.optional)]
+        if len(within.movable) <= 3 * LARGE:
+            starts.append(self._switched(active & ~self.prior.optional, within.movable))
+        ends = (end for start in starts if (end := within.descend(start)) is not None)
+        return min(ends, key=lambda end: end.score, default=None)
 
     def _ranking(self) -> list[Prediction]:
         distinct = {p.active.tobytes(): p for p in self.seen.values() if p is not None and p.score < CLASH / 2}

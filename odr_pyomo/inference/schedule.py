@@ -194,7 +194,8 @@ class Schedule:
             if not following.solution.converged and process and number == 0:
                 # With little information the divergence term can run away. The plain loss is then all there is.
                 return self._stage(replace(conditions, noisy=before.noisy), stage.solution, final=True)
-            if not following.solution.converged and number > 0:
+            astray = following.score > stage.score + 4 * HOPELESS or following.gain > len(conditions.record.value)
+            if number > 0 and (not following.solution.converged or (process and astray)):
                 break
             same = (
                 np.array_equal(following.solution.active, stage.solution.active) and conditions.record is before.record

@@ -24,6 +24,8 @@ log = logging.getLogger("odr_pyomo")
 REFITS = {True: 3, False: 2}
 #: A thorough search also refits a model that is predicted to be worse by up to this many nats.
 BENEFIT_OF_DOUBT = 2.0
+#: The best model of a lower degree gets this many more.
+BENEFIT_OF_SIMPLICITY = 15.0
 TRIAL_ITERATIONS = 25
 #: The slack of a fresh start, as a share of a state's spread within its time scale.
 AFRESH_SOFTNESS = 0.03
@@ -107,7 +109,11 @@ class Search:
         for prediction in list(dict.fromkeys([*fresh[:1], *near[:1], *fresh]))[: REFITS[self.route.thorough]]:
             if self._try(prediction.active, landscape.start(prediction, base.point)):
                 return True
-        return False
+        # The closed forms flatter the model that they start from, most of all against one of another degree.
+        simpler = landscape.simpler(base.active) if thorough else None
+        if simpler is None or simpler.score > bar + BENEFIT_OF_SIMPLICITY:
+            return False
+        return self._try(simpler.active, landscape.start(simpler, base.point))
 
     def _bridge(self) -> bool:
         """Look on from the model with one parameterized term more.
