@@ -3,6 +3,7 @@
     python benchmarks/recovery.py --quick          # for daily work: ours alone, on ten seeds of the paper's systems
     python benchmarks/recovery.py                  # every suite but the grids, beside PySINDy
     python benchmarks/recovery.py grids --methods paper ours
+    python benchmarks/recovery.py rossler --only 20% --methods tuned ours    # is a cell limited by its data?
 
 Each finished run is appended to a file under --out, and the same command carries on from there. After a change
 to the package, pass --fresh. Seeds from 1000 up are for choosing constants and tuning PySINDy: report others.
@@ -18,6 +19,8 @@ import tables
 from suites import MAIN, PAPER_SETTINGS, QUICK, SUITES
 
 TUNING_SEED = 1000
+#: The factors on the published σdt and σp that the method "tuned" chooses from, and its number of seeds.
+PAPER_FACTORS, PAPER_SEEDS = ((1, 1), (0.2, 1), (5, 1), (1, 0.2)), 4
 
 
 def peer_tuning(row):
@@ -35,9 +38,9 @@ def peer_tuning(row):
 def work(key, method, cell, seed, extra):
     if method == "ours":
         return key, judge.run(cell, seed)
-    if method == "paper":
-        dynamics_std, coefficient_std, order = PAPER_SETTINGS[cell.system.name]
-        sigmas = {"noise": cell.std(None), "dynamics_std": dynamics_std, "coefficient_std": coefficient_std}
+    if method in ("paper", "tuned"):
+        (dynamics_std, coefficient_std, order), (a, b) = PAPER_SETTINGS[cell.system.name], extra or (1, 1)
+        sigmas = {"noise": cell.std(None), "dynamics_std": a * dynamics_std, "coefficient_std": b * coefficient_std}
         return key, judge.run(cell, seed, method="paper", rule={"name": "central", "order": order}, **sigmas)
     import peer
 
@@ -62,10 +65,22 @@ def complete(path, jobs, workers):
     return done
 
 
+def paper_tuning(row, path, workers):
+    """The factors with which the paper's method recovers the most tuning seeds, and then has the least error."""
+    (cell,), seeds = row.cells, range(TUNING_SEED, TUNING_SEED + PAPER_SEEDS)
+    jobs = {f: [(f"{cell.name} {f} #{seed}", "tuned", cell, seed, f) for seed in seeds] for f in PAPER_FACTORS}
+    done = complete(path, [job for own in jobs.values() for job in own], workers)
+    runs = {factors: [done[job[0]] for job in own] for factors, own in jobs.items()}
+    best = min(runs, key=lambda f: (-sum(run["exact"] for run in runs[f]), sum(run["error"] for run in runs[f])))
+    print(f"{row.label}: σdt × {best[0]}, σp × {best[1]}")
+    return {"setting": best}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
-    parser.add_argument("--methods", nargs="+", choices=("ours", "pysindy", "paper"))
+    parser.add_argument("--methods", nargs="+", choices=("ours", "pysindy", "paper", "tuned"))
+    parser.add_argument("--only", default="", metavar="TEXT", help="the rows whose label holds this text")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--seeds", type=int, help="for each cell (default: 50 for a single system)")
     parser.add_argument("--first-seed", type=int, default=0)
@@ -76,7 +91,9 @@ def main():
     names = options.suites or (QUICK if options.quick else MAIN)
     if unknown := set(names) - set(SUITES):
         parser.error(f"no such suite: {', '.join(unknown)}")
-    rows = [row for name in names for row in SUITES[name]()]
+    rows = [row for name in names for row in SUITES[name]() if options.only in row.label]
+    if not rows:
+        parser.error(f"no row's label holds {options.only!r}")
     options.out.mkdir(parents=True, exist_ok=True)
 
     results = {}
@@ -88,7 +105,10 @@ def main():
             tuning = [(f"{r.label}: {s}", "tuning", None, None, own) for r in rows for s, own in peer_tuning(r).items()]
             tuned = complete(options.out / "pysindy_settings.jsonl", tuning, options.workers)
         for row in rows:
-            if method != "paper" or row.cells[0].system.name in PAPER_SETTINGS:
+            if method in ("ours", "pysindy") or row.cells[0].system.name in PAPER_SETTINGS:
+                if method == "tuned":
+                    setting = paper_tuning(row, options.out / "tuned_settings.jsonl", options.workers)
+                    tuned[f"{row.label}: {row.cells[0].system.name}"] = setting
                 seeds = range(
                     options.first_seed, options.first_seed + (options.seeds or (10 if options.quick else row.seeds))
                 )

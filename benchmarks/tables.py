@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import binomtest
 from systems import SHARED
 
-NAMES = {"ours": "odr-pyomo", "pysindy": "PySINDy", "paper": "paper's method"}
+NAMES = {"ours": "odr-pyomo", "pysindy": "PySINDy", "paper": "paper's method", "tuned": "paper's method, tuned"}
 
 
 def markdown(header, rows):
