@@ -66,6 +66,11 @@ class Stage:
         return self.solution.score - self.gain + self.conditions.instrument.outlier_cost
 
     @property
+    def driven(self) -> bool:
+        """Whether it has process noise that was not declared."""
+        return bool((self.conditions.noisy & self.conditions.estimated).any())
+
+    @property
     def at_target(self) -> bool:
         return bool(np.all(self.conditions.slack <= 1.5 * self.conditions.target))
 
@@ -108,8 +113,9 @@ class Schedule:
         bar = min((stage.score for stage in candidates), default=np.inf) - WORTH_A_NOISE_MODEL
         peak = min(ladder, key=lambda stage: stage.score)
         if peak.score < bar and peak.conditions.estimated.any():
-            candidates.append(self._settle(peak, process=True))
-        best = min(candidates or ladder[-1:], key=lambda stage: stage.score)
+            candidates.append(noisy := self._settle(peak, process=True))
+            candidates += self._exact_after(noisy, ladder)
+        best = min(candidates or ladder[-1:], key=lambda stage: stage.score + WORTH_A_NOISE_MODEL * stage.driven)
         if not best.solution.converged and peak.solution.converged and peak.conditions.estimated.any():
             best = peak
         if best.solution.converged and (guess := correlated_alternative(best.conditions, best.solution)):
@@ -174,6 +180,15 @@ class Schedule:
             if conditions.estimated.any() and stage.score > min(s.score for s in stages) + HOPELESS:
                 break
         return stages
+
+    def _exact_after(self, noisy: Stage, ladder: list[Stage]) -> list[Stage]:
+        """Tighten again where process noise has found new terms: the ladder may have failed for want of them."""
+        active, conditions = noisy.solution.active, noisy.conditions
+        if not noisy.solution.converged or any(not (active & ~stage.solution.active).any() for stage in ladder):
+            return []
+        softened = replace(conditions, noisy=conditions.noisy & ~conditions.estimated)
+        again = self._ladder(self._stage(softened, noisy.solution))[-1]
+        return [self._settle(again)] if again.at_target and again.score < noisy.score + HOPELESS else []
 
     def _settle(self, stage: Stage, process: bool = False) -> Stage:
         """Alternate searching with tuning and refining until neither changes anything that matters."""
