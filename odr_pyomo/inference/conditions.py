@@ -24,6 +24,9 @@ from odr_pyomo.problem.specification import Specification
 
 #: At the tightest slack, a state may drift over a run by this share of the standard error of its mean.
 TIGHTEST_DRIFT = 0.3
+#: A run of more samples is held no tighter than one of this many. That would narrow the error bars a little, at
+#: the price of a finer mesh and several times the work.
+LONGEST_HELD = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,7 @@ class Conditions:
         """A slack that the data cannot tell from none."""
         samples = self.specification.record
         root = np.sqrt(len(samples.times) * samples.steps.sum()) / len(samples.runs)
+        root *= min(LONGEST_HELD * len(samples.runs) / len(samples.times), 1.0)
         return TIGHTEST_DRIFT * self._best_sample * self.precision / root
 
     @property

@@ -34,6 +34,8 @@ log = logging.getLogger("odr_pyomo")
 FINAL_ITERATIONS = 300
 #: Beyond this many entries of X, the Pyomo model costs many times the whole search, for the same answer.
 LARGEST_FOR_PYOMO = 40_000
+#: The fit of such a record ends within this squared distance of its minimum, in standard errors.
+LONG_RECORD_TOLERANCE = 1e-5
 MOST_RIVALS, FAINTEST_RIVAL = 10, 1e-3
 
 
@@ -136,7 +138,8 @@ def finish(found: Searched, how: Plan) -> Findings:
     log.info("final fit")
     problem, path = found.conditions.problem(found.active), found.path
     problem = replace(problem, marginal=problem.marginal and how.method != "paper")
-    solution = how.searching.fit(problem, found.point, 0.0, FINAL_ITERATIONS)
+    tolerance = LONG_RECORD_TOLERANCE * (found.point.states.size > LARGEST_FOR_PYOMO)
+    solution = how.searching.fit(problem, found.point, tolerance, FINAL_ITERATIONS)
     if not solution.converged and not (found.converged and solution.laplace):
         raise ConvergenceError(f"No fit converged. {solution.outcome.advice}")
     solution, note = reported(solution, how)

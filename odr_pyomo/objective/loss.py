@@ -23,6 +23,8 @@ from odr_pyomo.problem.problem import Point, Problem, Record
 #: An unmeasured entry has this multiple of its state's variance, about the current iterate. Standard errors
 #: are right to 1e-4 from 1e4 to 1e8; beyond that the factorisation loses too many digits.
 UNMEASURED = 1e6
+#: With more mesh points than this, only one mesh keeps its tables, which take 1 kB a point.
+ONE_BAND = 50_000
 HALF_LOG_2PI = float(np.log(2 * np.pi) / 2)
 
 _bands: WeakKeyDictionary[Record, tuple[object, Band]] = WeakKeyDictionary()
@@ -91,6 +93,8 @@ class Loss:
         problem, record = self.problem, self.problem.record
         key = (self.states, tuple(self.row_columns), tuple(problem.correlation))
         if _bands.get(record, (None,))[0] != key:
+            if self.count > ONE_BAND:
+                _bands.clear()
             groups = [RowGroup(slice(0, self.states), (self.operators.derivative, self.operators.average))]
             if problem.correlation.any():
                 places = enumerate(self.row_columns.tolist(), self.states)
