@@ -236,3 +236,14 @@ class TestCommand:
         path = write_csv(tmp_path / "a.csv", oscillator())
         assert main(["discover", str(path), "--solver", "embedded", "--solver-option", "max_iter=0"]) == 1
         assert "max_iter" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("noise", [None, {"x": {"correlation": 0.3}}])
+def test_a_mesh_in_stretches_gives_the_same_result(monkeypatch, noise):
+    whole = discover(lorenz(300), noise=noise)
+    for module in ("banded", "volume"):
+        monkeypatch.setattr(f"odr_pyomo.objective.{module}.STRETCH", 37)
+    parts = discover(lorenz(300), noise=noise)
+    assert terms(parts) == pytest.approx(terms(whole), rel=1e-6)
+    assert parts["neg_log_evidence"] == pytest.approx(whole["neg_log_evidence"], abs=1e-4)
+    assert parts["weight"] == pytest.approx(whole["weight"], abs=1e-4)

@@ -25,6 +25,8 @@ from odr_pyomo.problem.arrays import Floats
 MANY_STATES = 8
 #: Products are formed about this many numbers at a time, so that they stay in the processor's cache.
 CACHED = 20_000
+#: A long mesh is worked on in stretches of this many points. Fresh memory for all of it costs more than the sums.
+STRETCH = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,18 @@ class Band:
         used = np.flatnonzero(np.diff(reach.indptr))
         #: How many mesh points the band spans.
         self.width = 1 + int(np.max(reach.indices[reach.indptr[used + 1] - 1] - reach.indices[reach.indptr[used]]))
-        self._tables = [[self._tabulate(left, right) for right in groups] for left in groups]
+        self._tables = [[self._in_parts(self._tabulate(left, right)) for right in groups] for left in groups]
+
+    def _in_parts(self, table: sparse.csr_array) -> list[tuple[slice, slice, sparse.csr_array]]:
+        """For each stretch of mesh points: those points, the points that their rows use, and that part of `table`."""
+        if self.count <= STRETCH:
+            return [(slice(None), slice(None), table)]
+        parts, pairs = [], table.shape[1] // self.count
+        for first in range(0, self.count, STRETCH):
+            part = table[first * self.width : (first + STRETCH) * self.width]
+            low, high = (part.indices.min() // pairs, part.indices.max() // pairs + 1) if part.nnz else (0, 1)
+            parts.append((slice(first, first + STRETCH), slice(low, high), part[:, low * pairs : high * pairs]))
+        return parts
 
     def _tabulate(self, left: RowGroup, right: RowGroup) -> sparse.csr_array:
         """Rows (k, o), columns (n, i, j)."""
@@ -92,11 +105,13 @@ class Band:
             for right, theirs, table in zip(self.groups, self._stacked, tables, strict=True):
                 a = blocks[mine].reshape(len(left.operators), left.size, -1, count)
                 b = blocks[theirs].reshape(len(right.operators), right.size, -1, count)
-                bands = table @ _products(a, covariance, b).reshape(-1, left.size * right.size)
                 # A row of a block is copied as one item, which is twice as quick as number by number.
-                row = np.dtype((np.void, bands.itemsize * right.size))
-                bands = bands.view(row).reshape(count, width, left.size)
-                target[:, left.rows, :, right.rows].view(row)[..., 0] = bands.transpose(0, 2, 1)
+                row = np.dtype((np.void, storage.itemsize * right.size))
+                for own, used, part in table:
+                    products = _products(a[..., used], covariance[used], b[..., used])
+                    bands = (part @ products.reshape(-1, left.size * right.size)).view(row)
+                    bands = bands.reshape(-1, width, left.size).transpose(0, 2, 1)
+                    target[own, left.rows, :, right.rows].view(row)[..., 0] = bands
         for i in range(1, size):
             target[:, i, 0, :i] = 0.0
         band = storage.reshape(count * size, length + 1)

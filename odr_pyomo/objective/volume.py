@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
+from odr_pyomo.objective.banded import STRETCH
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.problem import Point, Problem
 
@@ -26,10 +27,11 @@ def volume_correction(problem: Problem, point: Point) -> float:
     rows, points = average.row[free], average.col[free]
     below, above = (size * (int(np.max(sign * (rows - points + 1), initial=1)) + 1) - 1 for sign in (1, -1))
     band = np.zeros((count, size, 2 * below + above + 1))
-    blocks = -(average.data[free] * record.steps[rows])[:, None, None] * slopes[points]
-    place = below + above + (rows - points + 1) * size
-    for j in range(size):
-        band[points[:, None] - 1, j, place[:, None] + np.arange(size) - j] = blocks[:, :, j]
+    weights, place = -average.data[free] * record.steps[rows], below + above + (rows - points + 1) * size
+    for part in (slice(first, first + STRETCH) for first in range(0, len(points), STRETCH)):
+        blocks = weights[part, None, None] * slopes[points[part]]
+        for j in range(size):
+            band[points[part, None] - 1, j, place[part, None] + np.arange(size) - j] = blocks[:, :, j]
     band[:, :, below + above] += 1.0
     band[:-1, :, below + above + size] -= ((record.steps[:-1] > 0) & (record.steps[1:] > 0))[:, None]
     factor, _, _ = lapack.dgbtrf(band.reshape(count * size, -1).T, below, above, overwrite_ab=1)
