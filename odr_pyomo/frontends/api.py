@@ -6,12 +6,9 @@ import logging
 import math
 import os
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
-
-from threadpoolctl import threadpool_limits
 
 from odr_pyomo import __version__
 from odr_pyomo.errors import InputError
@@ -20,7 +17,7 @@ from odr_pyomo.frontends.result import Discovery
 from odr_pyomo.frontends.sources import Source, gather
 from odr_pyomo.inference import procedure, route
 from odr_pyomo.inference.journal import Journal
-from odr_pyomo.inference.parallel import Workers
+from odr_pyomo.inference.parallel import Workers, one_thread
 from odr_pyomo.inference.supervision import Supervision
 from odr_pyomo.objective.workspace import Edit
 from odr_pyomo.problem.declarations import Declarations, choice, positive, table, whole
@@ -116,13 +113,6 @@ def _workers(count: Any, scheduler: Any) -> Workers:
     if scheduler is not None and count is not None:
         raise InputError("`workers` counts local processes, and a `scheduler` brings its own. Give one of the two.")
     return Workers(None if count is None else whole(count, "workers", least=1, most=1024), scheduler)
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """BLAS threads only slow banded problems down."""
-    with threadpool_limits(1, "blas"):
-        yield
 
 
 def solve(source: Source, plan: procedure.Plan, complete: bool) -> Discovery:

@@ -12,9 +12,10 @@ import numpy as np
 
 from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.frontends import display
-from odr_pyomo.frontends.api import Options, one_thread, prepare
+from odr_pyomo.frontends.api import Options, prepare
 from odr_pyomo.frontends.result import Discovery
 from odr_pyomo.frontends.summary import FORMAT_VERSION
+from odr_pyomo.inference.parallel import one_thread
 from odr_pyomo.inference.rivals import comparable_evidence, on_one_mesh
 from odr_pyomo.problem.declarations import listed, table
 from odr_pyomo.problem.names import unused

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from odr_pyomo.frontends.api import one_thread
 from odr_pyomo.frontends.sources import Source
 from odr_pyomo.inference.findings import Findings
+from odr_pyomo.inference.parallel import one_thread
 from odr_pyomo.inference.procedure import Plan
 from odr_pyomo.inference.route import UNSOLVED
 from odr_pyomo.inference.start import begin

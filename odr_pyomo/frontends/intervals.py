@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from odr_pyomo.errors import InputError
+from odr_pyomo.inference.parallel import one_thread
 from odr_pyomo.inference.procedure import plan
 from odr_pyomo.inference.profile import interval
 from odr_pyomo.problem.declarations import number, resolve
@@ -32,7 +32,7 @@ def profile(result: Discovery, names: Sequence[str], level: float) -> dict[str, 
     route, intervals = plan(None, None, False, result._edit).searching, {}
     if result._edit is not None:
         route.workspace.solved(findings.problem, findings.point)  # or an edit that scales a σ would do so twice
-    with threadpool_limits(1, "blas"):
+    with one_thread():
         for name in [resolve(name, labels, "parameter") for name in names] or entries:
             log.info("profiling %s", name)
             intervals[name] = interval(findings, route, entries[name], level)

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
-from threadpoolctl import threadpool_limits
 
 from odr_pyomo.errors import ConvergenceError, InputError, unknown
 from odr_pyomo.frontends.display import WIDTH, plus_minus
+from odr_pyomo.inference.parallel import one_thread
 from odr_pyomo.inference.procedure import FINAL_ITERATIONS, curvature, plan
 from odr_pyomo.inference.route import Route, Solution
 from odr_pyomo.problem.arrays import Mask
@@ -47,7 +47,7 @@ def why(result: Discovery, state: str, term: Any) -> dict[str, Any]:
         return answer | {"note": "The term is declared as required."}
     if system.clashes(other):
         return answer | {"note": "The term is an alternative to one that is in, and cannot join it."}
-    with threadpool_limits(1, "blas"):
+    with one_thread():
         route = _route(result)
         base = route.fit(findings.problem, findings.point, 0.0, FINAL_ITERATIONS)
         if not base.converged:

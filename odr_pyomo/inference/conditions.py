@@ -75,6 +75,16 @@ class Conditions:
         return np.isnan(noise.process) & (noise.dynamics_std is None)
 
     @property
+    def driven(self) -> Mask:
+        """The states with process noise that was not declared."""
+        return self.noisy & self.estimated
+
+    @property
+    def time_scale(self) -> float:
+        """The shortest time in which a state crosses its spread."""
+        return float(np.min(self.spread / self.rate))
+
+    @property
     def target(self) -> Floats:
         """The slack as declared, and the tightest where it is not."""
         return np.where(self.estimated, self.tightest, np.nan_to_num(self.specification.noise.process))

@@ -73,7 +73,7 @@ def _unbiased(rho: Floats, count: Indices, stiffness: Floats) -> Floats:
 @np.errstate(all="ignore")
 def correlated_alternative(conditions: Conditions, solution: Solution) -> Conditions | None:
     """Tighter conditions with correlated errors, where the errors under tighter dynamics are correlated."""
-    instrument, freed = conditions.instrument, conditions.noisy & conditions.estimated
+    instrument, freed = conditions.instrument, conditions.driven
     if not _open(instrument).any():
         return None
     slack = np.maximum(np.where(freed, conditions.slack / TIGHTER, 0.0), conditions.target)

@@ -21,7 +21,7 @@ def excerpt(conditions: Conditions) -> Specification | None:
     record = specification.record
     if len(record.times) < 4 * EXCERPT_TIMES or mesh_is_fixed(specification):
         return None
-    resolution = np.min(conditions.spread / conditions.rate) / PER_TIME_SCALE
+    resolution = conditions.time_scale / PER_TIME_SCALE
     stride = int(np.clip(resolution / record.steps.mean(), 1, len(record.times) // EXCERPT_TIMES))
     runs, kept = [], []
     for run in record.runs:

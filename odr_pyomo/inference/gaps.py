@@ -62,7 +62,7 @@ def broken(specification: Specification, time_scale: float) -> Record:
 
 def blindfolded(conditions: Conditions) -> Conditions:
     """With the equations all but dropped where some column has a long gap, or `conditions` itself if none has."""
-    record, scale = conditions.record, float(np.min(conditions.spread / conditions.rate))
+    record, scale = conditions.record, conditions.time_scale
     blind = np.zeros(len(record.times), dtype=bool)
     for run, span in zip(record.runs, record.spans, strict=True):
         for c in range(len(conditions.instrument.level)):

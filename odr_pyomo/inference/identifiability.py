@@ -24,13 +24,11 @@ MOST_COMPARED = 150
 LOOSEST, TIGHTEST = 0.02, 3e-5
 
 
-def assess(
-    findings: Findings, here: Linearisation, informed: Mask, noise: Noise | None, edited: bool
-) -> tuple[Mask, list[Caution]]:
-    """The entries of θ that the data do not fix, and the warnings. `informed` entries have a real prior."""
+def assess(findings: Findings, here: Linearisation, noise: Noise | None, edited: bool) -> tuple[Mask, list[Caution]]:
+    """The entries of θ that the data do not fix, and the warnings."""
     problem, loss, covariance = findings.problem, here.loss, findings.covariance
     system, index = problem.system, np.flatnonzero(problem.active)
-    vague = problem.prior_std[index] ** -2 * ~informed[index]
+    vague = problem.prior_std[index] ** -2 * ~system.informed[index]
     loose = np.zeros(system.size, dtype=bool)
     loose[index] = covariance**2 @ vague > PRIOR_SHARE * covariance.diagonal()
     # One that only leans on such a parameter can still be known well.

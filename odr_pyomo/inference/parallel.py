@@ -16,7 +16,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, as_completed
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -34,6 +34,13 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 _TURN = threading.RLock()
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """BLAS threads only slow banded problems down."""
+    with threadpool_limits(1, "blas"):
+        yield
+
+
 class _Task:
     """A call as one opaque object: Dask would search plain arguments for tasks of its own."""
 
@@ -41,7 +48,7 @@ class _Task:
         self.work = work
 
     def __call__(self) -> Any:
-        with threadpool_limits(1, "blas"):
+        with one_thread():
             return self.work()
 
 

@@ -238,10 +238,7 @@ def assess(
         here.step  # noqa: B018 (it raises now if it ever will)
     except np.linalg.LinAlgError:
         return replace(findings, cautions=tuple(diagnostics.cautions(findings, None, declared)))
-    informed = np.array(
-        [False] * len(system.coefficients) + [p.prior_std is not None for p in system.parameters], dtype=bool
-    )
-    loose, doubts = identifiability.assess(findings, here, informed, noise, edited)
+    loose, doubts = identifiability.assess(findings, here, noise, edited)
     return replace(findings, unidentifiable=loose, cautions=(*diagnostics.cautions(findings, here, declared), *doubts))
 
 

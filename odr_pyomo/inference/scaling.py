@@ -80,8 +80,7 @@ def _rescalings(system: System, record: Record, active: Mask, noise: Noise | Non
             block[:, first + entries[0]], block[:, first + entries[run]] = 0.0, own
         blocks.append(block)
     blocks.append(np.pad(_ties(system, active), ((0, 0), (first, 0))))
-    informed = [False] * len(system.coefficients) + [p.prior_std is not None for p in system.parameters]
-    free = np.concatenate([~fixed.ravel(), active & ~np.array(informed, dtype=bool)])
+    free = np.concatenate([~fixed.ravel(), active & ~system.informed])
     matrix = np.unique(np.vstack(blocks)[:, free], axis=0)
     found = null_space(matrix.T @ matrix, rcond=1e-10).T
     basis = np.zeros((len(found), len(free)))

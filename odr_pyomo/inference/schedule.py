@@ -66,11 +66,6 @@ class Stage:
         return self.solution.score - self.gain + self.conditions.instrument.outlier_cost
 
     @property
-    def driven(self) -> bool:
-        """Whether it has process noise that was not declared."""
-        return bool((self.conditions.noisy & self.conditions.estimated).any())
-
-    @property
     def at_target(self) -> bool:
         return bool(np.all(self.conditions.slack <= 1.5 * self.conditions.target))
 
@@ -96,11 +91,8 @@ class Schedule:
             )
             inner = Schedule(part, self.route, self.workers)
             last = inner.run()
-            found, conditions = (
-                last.solution,
-                replace(conditions, slack=np.maximum(conditions.slack, last.conditions.slack)),
-            )
-            active, starts = found.active, [Point(point.states, inner._theta(found))]
+            conditions = replace(conditions, slack=np.maximum(conditions.slack, last.conditions.slack))
+            active, starts = last.solution.active, [Point(point.states, inner._theta(last.solution))]
             conditions, self._confirming = conditions.with_prior_at(starts[0]), True
             search = Search(self.route, conditions, self.route.fit(conditions.problem(active), starts[0]))
         else:
@@ -115,7 +107,7 @@ class Schedule:
         if peak.score < bar and peak.conditions.estimated.any():
             candidates.append(noisy := self._settle(peak, process=True))
             candidates += self._exact_after(noisy, ladder)
-        best = min(candidates or ladder[-1:], key=lambda stage: stage.score + WORTH_A_NOISE_MODEL * stage.driven)
+        best = min(candidates or ladder[-1:], key=lambda s: s.score + WORTH_A_NOISE_MODEL * s.conditions.driven.any())
         if not best.solution.converged and peak.solution.converged and peak.conditions.estimated.any():
             best = peak
         if best.solution.converged and (guess := correlated_alternative(best.conditions, best.solution)):
@@ -227,7 +219,7 @@ class Schedule:
         Correlated residuals make every gain in fit look larger than it is, and so let in small false terms.
         """
         conditions, solution = stage.tuned.conditions, stage.solution
-        if not (stage.search.ranking and (conditions.noisy & conditions.estimated).any()):
+        if not (stage.search.ranking and conditions.driven.any()):
             return stage
         if not (found := left_over(solution.problem, solution.point)):
             return stage

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -116,29 +116,11 @@ class Search:
         return self._try(simpler.active, landscape.start(simpler, base.point))
 
     def _bridge(self) -> bool:
-        """Look on from the model with one parameterized term more.
-
-        While a term is out its parameters sit at a guess, so the closed form undersells it.
-        """
-        best, system = self.best, self.best.problem.system
-        count = len(system.coefficients)
-        idle = (system.uses & ~best.active[count:]).any(axis=1)
-        for needs in np.unique(system.uses[idle], axis=0) if self.route.thorough else ():
-            chosen = best.active.copy()
-            chosen[:count] |= (system.uses == needs).all(axis=1)
-            bridge = self._fit(system.complete(chosen), best.point)
+        """Look on from each larger model that the closed forms cannot judge."""
+        for chosen, start in _bridges(self.best) if self.route.thorough else ():
+            bridge = self._fit(self.best.problem.system.complete(chosen), start)
             if bridge is not None and (self._take(bridge) or self._propose(bridge)):
                 return True
-        # A denominator that is one has no effect until its numerator is in, and that may be no gain by itself.
-        for d in system.denominators if self.route.thorough else ():
-            own = np.isin(np.arange(system.size), [k for k, (state, _) in system.candidates.items() if state == d])
-            below = own & (np.arange(system.size) >= count)
-            if not best.active[below].any():
-                sizes = best.problem.prior_std / COEFFICIENT_WIDTH / np.count_nonzero(below)
-                start = replace(best.point, theta=np.where(below, sizes, best.point.theta))
-                bridge = self._fit(system.complete(best.active | own), start)
-                if bridge is not None and (self._take(bridge) or self._propose(bridge)):
-                    return True
         return False
 
     def _afresh(self) -> bool:
@@ -165,3 +147,22 @@ class Search:
             if self._try(prediction.active, landscape.start(prediction, best.point)):
                 return True
         return False
+
+
+def _bridges(best: Solution) -> Iterator[tuple[Mask, Point]]:
+    """`best` with the terms of some idle parameters, or with a whole rational equation, and a start for each."""
+    system = best.problem.system
+    count = len(system.coefficients)
+    # While a term is out its parameters sit at a guess, so the closed form undersells it.
+    idle = (system.uses & ~best.active[count:]).any(axis=1)
+    for needs in np.unique(system.uses[idle], axis=0):
+        chosen = best.active.copy()
+        chosen[:count] |= (system.uses == needs).all(axis=1)
+        yield chosen, best.point
+    # A denominator that is one has no effect until its numerator is in, and that may be no gain by itself.
+    for d in system.denominators:
+        own = np.isin(np.arange(system.size), [k for k, (state, _) in system.candidates.items() if state == d])
+        below = own & (np.arange(system.size) >= count)
+        if not best.active[below].any():
+            sizes = best.problem.prior_std / COEFFICIENT_WIDTH / np.count_nonzero(below)
+            yield best.active | own, replace(best.point, theta=np.where(below, sizes, best.point.theta))

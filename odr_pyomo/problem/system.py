@@ -148,6 +148,11 @@ class System:
         return mask | (linked[linked.sum(axis=1) > 1].any(axis=0) & ~self.selectable)
 
     @cached_property
+    def informed(self) -> Mask:
+        """The entries of θ that have a real prior: the parameters whose `prior_std` is declared."""
+        return np.array([False] * len(self.coefficients) + [p.prior_std is not None for p in self.parameters], bool)
+
+    @cached_property
     def uses(self) -> Mask:
         """Which parameters (columns) each coefficient's term (rows) needs."""
         count = len(self.coefficients)
