@@ -8,8 +8,8 @@ import numpy as np
 from systems import truth
 
 import odr_pyomo as odr
+from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.inference.rivals import score
-from odr_pyomo.inference.route import Route
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.solvers.embedded import Embedded
 
@@ -58,18 +58,18 @@ def run(cell, seed, **options):
 
 def _lead_of_truth(result, data, states, true):
     """How many nats the true model is ahead: under the winner's σ's from the true trajectory, or under its own."""
-    findings = result._findings
+    findings = result._analysis.findings
     problem, system = findings.problem, findings.problem.system
     theta = np.array([true.get((system.states[c.state], c.name), 0.0) for c in system.coefficients])
     start = Point(np.column_stack([np.interp(problem.record.times, data.t, column) for column in states.T]), theta)
-    scores = [Route(Embedded()).fit(replace(problem, active=theta != 0), start, 1e-4).score]
+    scores = [Fitter(Embedded()).fit(replace(problem, active=theta != 0), start, 1e-4).score]
     with contextlib.suppress(odr.ConvergenceError):
         required = {state: [term for s, term in true if s == state] for state in system.states}
-        alone = odr.discover(data, terms=[], require=required, solver="embedded")._findings
+        alone = odr.discover(data, terms=[], require=required, solver="embedded")._analysis.findings
         # Its σ's and its trajectory, in the whole library, where its terms pay their prior.
         index = [system.names.index(name) for name in alone.problem.system.names]
         theta[index], widths = alone.point.theta, problem.prior_std.copy()
         widths[index] = alone.problem.prior_std
         own = replace(alone.problem, system=system, active=theta != 0, prior_mean=problem.prior_mean, prior_std=widths)
-        scores.append(Route(Embedded()).fit(own, Point(alone.point.states, theta), 1e-4).score)
+        scores.append(Fitter(Embedded()).fit(own, Point(alone.point.states, theta), 1e-4).score)
     return score(findings) - min(scores)

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odr_pyomo.frontends.tables import read
+from odr_pyomo.io.tables import read
 
 TARGET = 2.0
 CASES = ("numbers", "export", "dates")

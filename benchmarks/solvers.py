@@ -21,11 +21,11 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
 import numpy as np
 
 import odr_pyomo as odr
-from odr_pyomo.frontends.sources import gather
+from odr_pyomo.algebraic.workspace import Workspace
+from odr_pyomo.declarations.specification import specify
+from odr_pyomo.io.sources import gather
 from odr_pyomo.objective.linearisation import linearise
-from odr_pyomo.objective.workspace import Workspace
 from odr_pyomo.problem.problem import Point, Problem
-from odr_pyomo.problem.specification import specify
 from odr_pyomo.solvers.choice import choose
 from odr_pyomo.solvers.contract import Job
 from odr_pyomo.solvers.installed import KNOWN, missing
@@ -95,7 +95,7 @@ def solve(name, problem, start, best):
     outcome = solver.solve(job)
     seconds, point = cpu() - began, job.point
     if solver.sees_edits:
-        from odr_pyomo.objective.pyomo_model import read_point
+        from odr_pyomo.algebraic.builder import read_point
 
         point = read_point(job.model)
     losses = [linearise(problem, p).step.minimum.loss for p in (point, best)] if outcome.converged else [1, 0]

@@ -78,7 +78,7 @@ def floor(states, count, repeats):
     system = lorenz96(states) if states > 3 else LORENZ
     data = Cell(system, count, 0.05, "own").record(0)[0]
     required = {state: [term for s, term in truth(system) if s == state] for state in system.states}
-    findings = odr.discover(data, terms=[], require=required, solver="embedded")._findings
+    findings = odr.discover(data, terms=[], require=required, solver="embedded")._analysis.findings
     loss, point = loss_of(findings.problem), findings.point
     here = Linearisation(loss, point)
     band = np.asfortranarray(loss.band.assemble(here.blocks, loss.covariance, loss.variance))

@@ -131,8 +131,8 @@ class Cell:
             errors[row] = 0.9 * errors[row - 1] + np.sqrt(1 - 0.9**2) * errors[row]
         values, keep = states + self.std(states) * errors, np.arange(len(times))
         if self.twist == "outliers":
-            wild = states.mean(axis=0) + states.std() * rng.uniform(-5, 5, states.shape)
-            values = np.where(rng.random(states.shape) < 0.02, wild, values)
+            outlier_size = states.mean(axis=0) + states.std() * rng.uniform(-5, 5, states.shape)
+            values = np.where(rng.random(states.shape) < 0.02, outlier_size, values)
         elif self.twist == "tenth":
             keep = keep[9::10]
         elif self.twist == "random":

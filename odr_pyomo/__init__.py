@@ -10,19 +10,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from odr_pyomo.errors import ConvergenceError, InputError, OdrError
+from odr_pyomo.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from odr_pyomo.frontends.api import discover, evidence, fit, from_model
-    from odr_pyomo.frontends.comparison import Comparison, compare
-    from odr_pyomo.frontends.estimator import Estimator
-    from odr_pyomo.frontends.forecast import Forecast
-    from odr_pyomo.frontends.result import Discovery
-    from odr_pyomo.frontends.store import load
-    from odr_pyomo.frontends.study import Study, study
+    from odr_pyomo.api.calls import discover, evidence, fit, from_model, load
+    from odr_pyomo.api.comparison import Comparison, compare
+    from odr_pyomo.api.discovery import Discovery
+    from odr_pyomo.api.estimator import Estimator
+    from odr_pyomo.api.study import Study, study
+    from odr_pyomo.predict.forecast import Forecast
     from odr_pyomo.problem.trajectory import Trajectory
     from odr_pyomo.solvers.contract import Outcome, Solver
 
-__version__ = "0.1.0"
 __all__ = [
     "Comparison",
     "ConvergenceError",
@@ -45,13 +44,12 @@ __all__ = [
 ]
 
 _HOMES = {
-    "frontends.api": ("discover", "evidence", "fit", "from_model"),
-    "frontends.comparison": ("Comparison", "compare"),
-    "frontends.estimator": ("Estimator",),
-    "frontends.forecast": ("Forecast",),
-    "frontends.result": ("Discovery",),
-    "frontends.store": ("load",),
-    "frontends.study": ("Study", "study"),
+    "api.calls": ("discover", "evidence", "fit", "from_model", "load"),
+    "api.comparison": ("Comparison", "compare"),
+    "api.estimator": ("Estimator",),
+    "predict.forecast": ("Forecast",),
+    "api.discovery": ("Discovery",),
+    "api.study": ("Study", "study"),
     "problem.trajectory": ("Trajectory",),
     "solvers.contract": ("Outcome", "Solver"),
 }

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from odr_pyomo import Trajectory
-from odr_pyomo.inference.route import Route
+from odr_pyomo.declarations.specification import specify
+from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.problem.problem import Point, Problem
-from odr_pyomo.problem.specification import specify
 from odr_pyomo.solvers.choice import choose
 
 NOISE = 0.05
@@ -138,7 +138,7 @@ def case(name):
 
 
 def fitted(problem, start, solver="embedded", edit=None):
-    solution = Route(choose(solver), edit).fit(problem, start, 0.0, 300)
+    solution = Fitter(choose(solver), edit).fit(problem, start, 0.0, 300)
     assert solution.converged, solution.outcome
     return solution
 

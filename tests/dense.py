@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 from scipy.linalg import null_space
 
-from odr_pyomo.objective.rules import operators
+from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.problem.problem import Point
 
 LOG_2PI = np.log(2 * np.pi)
@@ -81,11 +81,11 @@ class Dense:
         record, values = self.problem.record, self._along_mesh(self.diagonal, z)[:, states].sum(axis=1)
         return sum(np.trapezoid(values[span], record.times[span]) for span in record.spans) / 2
 
-    def tilt(self, z):
+    def noisy_divergence(self, z):
         return self.divergence(z, self.problem.process_noise > 0)
 
     def loss(self, z):
-        return np.sum(self.residuals(z) ** 2) / 2 + self.tilt(z)
+        return np.sum(self.residuals(z) ** 2) / 2 + self.noisy_divergence(z)
 
     def step(self, z, held=None):
         """The Gauss-Newton step, with `held(z)` kept at zero, and the multipliers of the constraints."""
@@ -95,7 +95,7 @@ class Dense:
 
         jacobian, normal = slopes(self.residuals, z), slopes(constraints, z)
         matrix = np.block([[jacobian.T @ jacobian, normal.T], [normal, np.zeros((len(normal),) * 2)]])
-        gradient = jacobian.T @ self.residuals(z) + slopes(self.tilt, z)
+        gradient = jacobian.T @ self.residuals(z) + slopes(self.noisy_divergence, z)
         return np.split(np.linalg.solve(matrix, -np.append(gradient, constraints(z))), [len(z)])
 
     def minimum(self, z, held=None):

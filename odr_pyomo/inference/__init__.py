@@ -1,1 +1,1 @@
-"""Starting points, evidence, search, noise levels and uncertainty. Returns plain data."""
+"""From a specification to findings."""

@@ -9,25 +9,26 @@ from typing import Any
 
 import numpy as np
 
+from odr_pyomo.algebraic.workspace import Edit
+from odr_pyomo.checks import diagnostics, identifiability
+from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.errors import ConvergenceError, InputError
-from odr_pyomo.inference import diagnostics, identifiability, paper
-from odr_pyomo.inference.conditions import Conditions
-from odr_pyomo.inference.findings import STOPPED_EARLY, Caution, Findings, Rival, Visit
-from odr_pyomo.inference.parallel import Workers
-from odr_pyomo.inference.route import Route, Solution
-from odr_pyomo.inference.scaling import with_scales_held
-from odr_pyomo.inference.schedule import Schedule
-from odr_pyomo.inference.search import Search
-from odr_pyomo.inference.supervision import OutOfTime, Supervision
-from odr_pyomo.objective.linearisation import forget, linearise
-from odr_pyomo.objective.quadratic import Minimum, Quadratic
-from odr_pyomo.objective.workspace import Edit
+from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings, ResultWarning, Rival, Visit
+from odr_pyomo.fitting.fitter import Fitter, Solution
+from odr_pyomo.linalg.quadratic import Minimum, Quadratic
+from odr_pyomo.noise.hyperparameters import Hyperparameters
+from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.problem import Point
-from odr_pyomo.problem.specification import Specification
+from odr_pyomo.runtime.supervision import OutOfTime, Supervision
+from odr_pyomo.runtime.workers import Workers
+from odr_pyomo.search import paper
+from odr_pyomo.search.greedy import Search
+from odr_pyomo.search.schedule import Schedule
 from odr_pyomo.solvers.choice import choose, default_name
 from odr_pyomo.solvers.contract import Solver
 from odr_pyomo.solvers.embedded import Embedded
+from odr_pyomo.starts.scaling import with_scales_held
 
 log = logging.getLogger("odr_pyomo")
 
@@ -43,8 +44,8 @@ MOST_RIVALS, FAINTEST_RIVAL = 10, 1e-3
 class Plan:
     """Who fits the candidates, and who makes the reported fit."""
 
-    searching: Route
-    reporting: Route | None = None
+    searching: Fitter
+    reporting: Fitter | None = None
     method: str = "greedy"
     workers: Workers = field(default_factory=Workers)
     note: str = ""
@@ -63,24 +64,24 @@ def plan(
 ) -> Plan:
     """A named solver, and any solver of an edited model, does all. Otherwise the embedded one does the search."""
     if solver is not None:
-        return Plan(Route(choose(solver, options, verbose), edit, supervision=supervision))
+        return Plan(Fitter(choose(solver, options, verbose), edit, supervision=supervision))
     name = default_name()
     if name == "embedded" and edit is not None:
         raise InputError(
             "`edit` needs a solver that works on the Pyomo model, and none is installed. "
             "Install one, for example with `pip install pyomo-pounce`."
         )
-    route = Route(choose(name, options, verbose), edit, edit is None, supervision)
+    fitter = Fitter(choose(name, options, verbose), edit, edit is None, supervision)
     if name == "embedded":
-        return Plan(route, note="no Pyomo solver is installed")
-    return Plan(route) if edit is not None else Plan(Route(Embedded(), supervision=route.supervision), route)
+        return Plan(fitter, note="no Pyomo solver is installed")
+    return Plan(fitter) if edit is not None else Plan(Fitter(Embedded(), supervision=fitter.supervision), fitter)
 
 
 @dataclass(frozen=True, eq=False)
 class Searched:
     """The chosen terms and noise levels, before the final fit."""
 
-    conditions: Conditions
+    hyper: Hyperparameters
     active: Mask
     point: Point
     path: list[Visit]
@@ -98,68 +99,66 @@ def infer(specification: Specification, how: Plan) -> Findings:
     except (KeyboardInterrupt, OutOfTime) as stop:
         if supervision.best is None:
             raise
-        conditions, solution, _ = supervision.best
-        findings = assess(solution, False, conditions, edited=how.edited)
+        hyper, solution = supervision.best
+        findings = assess(solution, False, hyper, edited=how.edited)
         cause = "reached its time limit" if isinstance(stop, OutOfTime) else "was interrupted"
-        part = ", on a part of the record" * (
-            conditions.specification.record.value.size < specification.record.value.size
-        )
-        advice = "Run it again to carry on from its checkpoints." if supervision.journal else "Allow it more time."
+        part = ", on a part of the record" * (hyper.specification.record.value.size < specification.record.value.size)
+        advice = "Run it again to carry on from its checkpoints." if supervision.checkpoints else "Allow it more time."
         message = f"The search {cause}. This is the best model so far{part}; terms and errors may change. {advice}"
-        cautions = (Caution(STOPPED_EARLY, message), *findings.cautions)
-        return replace(findings, cautions=cautions, path=(Visit.of(solution.problem, findings.evidence),))
+        warnings = (ResultWarning(STOPPED_EARLY, message), *findings.warnings)
+        return replace(findings, warnings=warnings, path=(Visit.of(solution.problem, findings.evidence),))
     finally:
         supervision.best = None
-        forget()
+        specification.system.cache.clear()  # for a long record, most of the memory in use
     return findings
 
 
 def search(specification: Specification, how: Plan) -> Searched:
-    route = how.searching
+    fitter = how.searching
     if not how.edited:
         specification = with_scales_held(specification)
     if how.method == "paper":
-        conditions, smooth = paper.conditions_for(specification, route)
-        best, path = paper.eliminate(conditions, smooth, route, how.workers)
-        return Searched(conditions, best.active, best.point, path, [])
+        hyper, smooth = paper.hyperparameters_for(specification, fitter)
+        best, path = paper.eliminate(hyper, smooth, fitter, how.workers)
+        return Searched(hyper, best.active, best.point, path, [])
     if specification.record.rule.name == "integral":
-        schedule = Schedule(specification, route, how.workers)
+        schedule = Schedule(specification, fitter, how.workers)
         stage = schedule.run()
-        last, conditions, path = stage.search, stage.tuned.conditions, schedule.path
+        last, hyper, path = stage.search, stage.tuned.hyper, schedule.path
     else:
-        last = _search_under_other_rule(specification, route)
-        conditions, path = last.conditions, last.path
+        last = _search_under_other_rule(specification, fitter)
+        hyper, path = last.hyper, last.path
     models = last.models() if last.ranking else []
-    return Searched(conditions, last.best.active, last.best.point, path, models, last.best.converged)
+    return Searched(hyper, last.best.active, last.best.point, path, models, last.best.converged)
 
 
 def finish(found: Searched, how: Plan) -> Findings:
     """The final fit at full precision, assessed."""
     log.info("final fit")
-    problem, path = found.conditions.problem(found.active), found.path
+    problem, path = found.hyper.problem(found.active), found.path
     problem = replace(problem, marginal=problem.marginal and how.method != "paper")
     tolerance = LONG_RECORD_TOLERANCE * (found.point.states.size > LARGEST_FOR_PYOMO)
     solution = how.searching.fit(problem, found.point, tolerance, FINAL_ITERATIONS)
     if not solution.converged and not (found.converged and solution.laplace):
         raise ConvergenceError(f"No fit converged. {solution.outcome.advice}")
     solution, note = reported(solution, how)
-    findings = assess(solution, found.conditions.specification.full_hessian, found.conditions, found.models, how.edited)
-    if how.method != "paper" and problem.marginal and found.conditions.softened(by=10):
+    findings = assess(solution, found.hyper.specification.full_hessian, found.hyper, found.models, how.edited)
+    if how.method != "paper" and problem.marginal and found.hyper.softened(by=10):
         message = (
             "The equations could be fitted only while held loosely, so they do not describe these data exactly, "
             "and the estimates may be biased. Check them, and the parameters' bounds."
         )
-        findings = replace(findings, cautions=(Caution("library_inadequate", message), *findings.cautions))
+        findings = replace(findings, warnings=(ResultWarning("library_inadequate", message), *findings.warnings))
     if how.method != "paper":
         path = [*path, Visit.of(solution.problem, findings.evidence)]
     return replace(findings, path=tuple(path), solver_note=note)
 
 
-def _search_under_other_rule(specification: Specification, route: Route) -> Search:
+def _search_under_other_rule(specification: Specification, fitter: Fitter) -> Search:
     """Only the integral rule's marginal can choose the σ's, so it does, and the search goes on from its answer."""
-    conditions, point = paper.conditions_for(specification, route, search=True)
+    hyper, point = paper.hyperparameters_for(specification, fitter, search=True)
     active = specification.system.complete(point.theta != 0)
-    last = Search(route, conditions, route.fit(conditions.problem(active), point), final=True)
+    last = Search(fitter, hyper, fitter.fit(hyper.problem(active), point), final=True)
     last.run()
     return last
 
@@ -198,7 +197,7 @@ def curvature(solution: Solution, full: bool) -> tuple[Quadratic, Minimum]:
 def assess(
     solution: Solution,
     full: bool,
-    conditions: Conditions | None = None,
+    hyper: Hyperparameters | None = None,
     models: Sequence[tuple[Mask, float]] = (),
     edited: bool = True,
 ) -> Findings:
@@ -209,11 +208,11 @@ def assess(
     weights = np.exp(-np.array([gap for _, gap in models]))
     weights /= weights.sum()
     rivals = [Rival(active, float(weight)) for (active, _), weight in zip(models, weights, strict=True)]
-    column, instrument = problem.record.column, conditions.instrument if conditions else None
+    column, measurement = problem.record.column, hyper.measurement if hyper else None
     std = (
         problem.measurement_std
-        if instrument is None
-        else np.where(instrument.wild > 0, instrument.regular_std, problem.measurement_std)
+        if measurement is None
+        else np.where(measurement.outlier_size > 0, measurement.regular_std, problem.measurement_std)
     )
     findings = Findings(
         problem=problem,
@@ -225,21 +224,21 @@ def assess(
         inclusion=np.clip(weights @ [active for active, _ in models], 0, 1) if models else np.full(system.size, np.nan),
         unidentifiable=np.zeros(system.size, dtype=bool),
         noise=np.array([_rms(std[column == c]) for c in range(len(system.columns))]),
-        proportional=instrument.share if instrument else np.zeros(len(system.columns)),
+        proportional=measurement.share if measurement else np.zeros(len(system.columns)),
         outliers=np.flatnonzero(std < problem.measurement_std),
         rivals=tuple(rival for rival in rivals[1 : 1 + MOST_RIVALS] if rival.weight > FAINTEST_RIVAL),
         weight=rivals[0].weight if rivals else None,
         full_hessian=full,
     )
-    noise = conditions.specification.noise if conditions else None
+    noise = hyper.specification.noise if hyper else None
     declared = np.array([c.correlation is not None for c in noise.columns]) if noise else problem.correlation > 0
     try:
         here = linearise(problem, solution.point)
         here.step  # noqa: B018 (it raises now if it ever will)
     except np.linalg.LinAlgError:
-        return replace(findings, cautions=tuple(diagnostics.cautions(findings, None, declared)))
+        return replace(findings, warnings=tuple(diagnostics.warnings(findings, None, declared)))
     loose, doubts = identifiability.assess(findings, here, noise, edited)
-    return replace(findings, unidentifiable=loose, cautions=(*diagnostics.cautions(findings, here, declared), *doubts))
+    return replace(findings, unidentifiable=loose, warnings=(*diagnostics.warnings(findings, here, declared), *doubts))
 
 
 def _rms(values: np.ndarray) -> float:

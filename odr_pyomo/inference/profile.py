@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.inference.findings import Findings
-from odr_pyomo.inference.route import Route
-from odr_pyomo.inference.scaling import free_scales
+from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.problem.system import Relations
+from odr_pyomo.starts.scaling import free_scales
 
 MOST_REFITS = 40
 #: An end is found once the root of twice the rise is this close to its target.
@@ -28,7 +28,7 @@ def _holding(problem: Problem, k: int, value: float) -> Problem:
     return replace(problem, system=replace(problem.system, relations=held))
 
 
-def interval(findings: Findings, route: Route, k: int, level: float) -> tuple[float, float]:
+def interval(findings: Findings, fitter: Fitter, k: int, level: float) -> tuple[float, float]:
     """The values of θ[k] whose best loss is within ½χ² of the minimum. An end that the data leave open is infinite."""
     problem, target = findings.problem, float(ndtri((1 + level) / 2))
     lower, upper = -np.inf, np.inf
@@ -36,7 +36,7 @@ def interval(findings: Findings, route: Route, k: int, level: float) -> tuple[fl
         lower, upper = problem.system.parameter(k).lower, problem.system.parameter(k).upper
     if findings.unidentifiable[k] and free_scales(problem.system, problem.record, problem.active, None)[1][k]:
         return lower, upper
-    best = route.fit(problem, findings.point, 1e-6)
+    best = fitter.fit(problem, findings.point, 1e-6)
     if best.laplace is None:
         raise ConvergenceError(f"The fit to profile did not converge. {best.outcome.advice}")
     centre, floor = float(best.point.theta[k]), best.laplace.minimum.loss
@@ -49,7 +49,7 @@ def interval(findings: Findings, route: Route, k: int, level: float) -> tuple[fl
         for _ in range(MOST_REFITS):
             theta = start.theta.copy()
             theta[k] = centre + sign * distance
-            trial = route.fit(_holding(problem, k, theta[k]), Point(start.states, theta), 1e-6)
+            trial = fitter.fit(_holding(problem, k, theta[k]), Point(start.states, theta), 1e-6)
             rise = np.inf
             if trial.converged and trial.laplace is not None:
                 rise = np.sqrt(2 * max(trial.laplace.minimum.loss - floor, 0.0))

@@ -8,16 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.discretisation import mesh
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.inference import mesh
-from odr_pyomo.inference.conditions import declared_floor, mesh_is_fixed
-from odr_pyomo.inference.findings import Findings
-from odr_pyomo.inference.priors import structure_prior
+from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.fitting.priors import structure_prior
 from odr_pyomo.inference.procedure import Plan, Searched, finish, infer, search
-from odr_pyomo.inference.supervision import OutOfTime
+from odr_pyomo.noise.hyperparameters import declared_floor, mesh_is_fixed
 from odr_pyomo.objective.loss import HALF_LOG_2PI
 from odr_pyomo.objective.volume import volume_correction
-from odr_pyomo.problem.specification import Specification
+from odr_pyomo.runtime.supervision import OutOfTime
 
 
 def on_one_mesh(
@@ -64,7 +64,7 @@ def _in_full(
             ends[number] = error
     meshes = [
         np.unique(np.concatenate([run.mesh for run in runs]))
-        for runs in zip(*(one.conditions.record.runs for one in found.values()), strict=True)
+        for runs in zip(*(one.hyper.record.runs for one in found.values()), strict=True)
     ]
     for number, one in found.items():
         try:
@@ -75,8 +75,8 @@ def _in_full(
 
 
 def _remeshed(found: Searched, meshes: Sequence[np.ndarray]) -> Searched:
-    conditions, old = found.conditions, found.conditions.record
-    if mesh_is_fixed(conditions.specification):
+    hyper, old = found.hyper, found.hyper.record
+    if mesh_is_fixed(hyper.specification):
         return found
     runs = []
     for run, union in zip(old.runs, meshes, strict=True):
@@ -86,11 +86,11 @@ def _remeshed(found: Searched, meshes: Sequence[np.ndarray]) -> Searched:
         new = new[np.minimum(run.mesh[after] - new, new - run.mesh[after - 1]) > tiny]
         runs.append(replace(run, mesh=np.union1d(run.mesh, new[np.diff(new, prepend=-np.inf) > tiny])))
     record = replace(old, runs=tuple(runs))
-    floor = declared_floor(conditions.specification, record)
-    if conditions.specification.noise.dynamics_std is None and isinstance(conditions.floor, np.ndarray):
-        floor = np.abs(mesh.carried(conditions.floor, old, record))
-    conditions = replace(conditions, record=record, floor=floor)
-    return replace(found, conditions=conditions, point=mesh.moved(found.point, old, record))
+    floor = declared_floor(hyper.specification, record)
+    if hyper.specification.noise.dynamics_std is None and isinstance(hyper.floor, np.ndarray):
+        floor = np.abs(mesh.carried(hyper.floor, old, record))
+    hyper = replace(hyper, record=record, floor=floor)
+    return replace(found, hyper=hyper, point=mesh.moved(found.point, old, record))
 
 
 def score(findings: Findings) -> float:

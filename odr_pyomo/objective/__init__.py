@@ -1,1 +1,1 @@
-"""The loss, twice: as NumPy residuals with their linearisation, and as a Pyomo model."""
+"""The loss as NumPy residuals, its linearisation and its evidence."""

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from odr_pyomo.linalg.quadratic import Quadratic
+from odr_pyomo.linalg.saddle import Saddle
 from odr_pyomo.objective.linearisation import Linearisation
-from odr_pyomo.objective.quadratic import Quadratic
-from odr_pyomo.objective.saddle import Saddle
 from odr_pyomo.problem.arrays import Floats
 
 

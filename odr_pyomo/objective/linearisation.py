@@ -19,10 +19,10 @@ from functools import cached_property
 
 import numpy as np
 
-from odr_pyomo.objective.banded import Cholesky
-from odr_pyomo.objective.callbacks import Evaluation
+from odr_pyomo.linalg.banded import Cholesky
+from odr_pyomo.linalg.quadratic import Limits, Minimum, Quadratic, Rows, with_limits
+from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.loss import Loss, loss_of
-from odr_pyomo.objective.quadratic import Limits, Minimum, Quadratic, Rows, with_limits
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.problem import Point, Problem
 
@@ -56,9 +56,9 @@ class Linearisation:
         self.factor = Cholesky(loss.band.assemble(self.blocks, loss.covariance, loss.variance))
         self.centre = np.where(loss.precision > 0, loss.mean, point.states)
         self.centre[loss.known] = self.problem.record.known[loss.known]
-        self._value = loss.misfit(self.centre) + loss.tilt(self.evaluation)
+        self._value = loss.misfit(self.centre) + loss.divergence(self.evaluation)
         if len(loss.noisy):
-            pull = self._tilt_by_state()
+            pull = self._divergence_by_state()
             self._value += np.vdot(pull, self.centre - point.states - loss.covariance * pull / 2)
             self.centre -= loss.covariance * pull
         shifted = self.rows + loss.band.apply(self.blocks, (self.centre - point.states)[..., None])[..., 0]
@@ -75,7 +75,7 @@ class Linearisation:
             blocks[:, loss.known.T] = 0.0
         return blocks
 
-    def _tilt_by_state(self) -> Floats:
+    def _divergence_by_state(self) -> Floats:
         names, pull = self.problem.system.states, np.zeros_like(self.centre)
         for d in self.loss.noisy:
             for other, name in enumerate(names):
@@ -83,7 +83,7 @@ class Linearisation:
         return pull * self.loss.half_weights[:, None] * ~self.loss.known
 
     @np.errstate(all="ignore")
-    def tilt_by_theta(self, index: Indices) -> Floats:
+    def divergence_by_theta(self, index: Indices) -> Floats:
         """The gradient of ½∫div f dt in the entries `index` of θ."""
         names, gradient = self.problem.system.states, np.zeros(len(index))
         for d in self.loss.noisy:
@@ -125,14 +125,20 @@ class Linearisation:
         constant = 0.0
         if problem.marginal:
             with np.errstate(all="ignore"):
-                calm = self.evaluation.divergence(loss.half_weights, np.flatnonzero(problem.process_noise == 0))
-            constant = loss.normaliser + self.factor.half_log_det + (calm if math.isfinite(calm) else 0.0)
+                rest_of_divergence = self.evaluation.divergence(
+                    loss.half_weights, np.flatnonzero(problem.process_noise == 0)
+                )
+            constant = (
+                loss.normaliser
+                + self.factor.half_log_det
+                + (rest_of_divergence if math.isfinite(rest_of_divergence) else 0.0)
+            )
         quadratic = Quadratic(
             index=index,
             theta=theta[index],
             rest=np.where(problem.system.selectable[index], 0.0, theta[index]),
             value=float(self._value + self.residual @ self.residual / 2),
-            gradient=whitened.T @ self.residual + self.tilt_by_theta(index),
+            gradient=whitened.T @ self.residual + self.divergence_by_theta(index),
             gram=whitened.T @ whitened,
             prior_mean=problem.prior_mean[index],
             prior_std=problem.prior_std[index],
@@ -168,6 +174,13 @@ class Linearisation:
         rows = self.loss.band.apply(self.blocks, shifts.reshape(*self.centre.shape, -1))
         return self.factor.whiten(rows.reshape(self.rows.size, -1))
 
+    def truncation(self) -> tuple[Floats, float]:
+        """The truncation error of each row of η, and its squared size in σ over the whole record."""
+        rows, states = np.zeros_like(self.rows), self.loss.states
+        rows[:, :states] = self.loss.operators.error @ self.evaluation.values[:, :states]
+        whitened = self.factor.whiten(rows.reshape(-1, 1))
+        return rows[:, :states], float(np.vdot(whitened, whitened))
+
     def state_covariance(self, entries: Indices) -> Floats:
         """The covariance at fixed θ of all of X (flat) with its `entries`."""
         shifts = np.zeros((self.centre.size, len(entries)))
@@ -196,11 +209,11 @@ class Linearisation:
         """The full Gauss-Newton step."""
         return self.damped_step(None)
 
-    def damped_step(self, stiffness: Floats | None) -> Step:
-        """The step when ½ Σ stiffness·dθ² over the active entries is added to the loss."""
+    def damped_step(self, damping: Floats | None) -> Step:
+        """The step when ½ Σ damping·dθ² over the active entries is added to the loss."""
         quadratic, held = self._held
-        if stiffness is not None:
-            quadratic = replace(quadratic, gram=quadratic.gram + np.diag(stiffness))
+        if damping is not None:
+            quadratic = replace(quadratic, gram=quadratic.gram + np.diag(damping))
         minimum = quadratic.minimise(self.problem.active)
         if minimum is None:
             raise np.linalg.LinAlgError("no θ meets the constraints")
@@ -217,20 +230,9 @@ class Linearisation:
         return Step(point, multipliers.reshape(self.rows.shape), quadratic, minimum)
 
 
-_recent: list[Linearisation] = []
-
-
 def linearise(problem: Problem, point: Point) -> Linearisation:
     """The linearisation at a point. The last few are kept: the evidence asks again for the one that ended a solve."""
-    for known in _recent[:]:
-        if known.problem is problem and known.point is point:
-            return known
-    del _recent[0 if point.states.size > LARGE else 2 :]
-    _recent.insert(0, made := Linearisation(loss_of(problem), point))
-    return made
-
-
-def forget() -> None:
-    """Release what is cached. For a long record that is most of the memory in use."""
-    _recent.clear()
-    loss_of.cache_clear()
+    keep = 1 if point.states.size > LARGE else 3
+    return problem.system.cache.recent(
+        linearise, (problem, point), lambda: Linearisation(loss_of(problem), point), keep
+    )

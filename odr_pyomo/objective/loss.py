@@ -8,15 +8,14 @@ column becomes extra rows beside those of η, so each mesh point has one block o
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
-from weakref import WeakKeyDictionary
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from odr_pyomo.objective.banded import Band, RowGroup
-from odr_pyomo.objective.callbacks import Evaluation
-from odr_pyomo.objective.rules import operators, trapezoid_weights
+from odr_pyomo.discretisation.rules import operators, trapezoid_weights
+from odr_pyomo.linalg.banded import Band, RowGroup
+from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.problem import Point, Problem, Record
 
@@ -26,8 +25,6 @@ UNMEASURED = 1e6
 #: With more mesh points than this, only one mesh keeps its tables, which take 1 kB a point.
 ONE_BAND = 50_000
 HALF_LOG_2PI = float(np.log(2 * np.pi) / 2)
-
-_bands: WeakKeyDictionary[Record, tuple[object, Band]] = WeakKeyDictionary()
 
 
 def as_rows(problem: Problem) -> Mask:
@@ -90,20 +87,19 @@ class Loss:
 
     @cached_property
     def band(self) -> Band:
-        problem, record = self.problem, self.problem.record
-        key = (self.states, tuple(self.row_columns), tuple(problem.correlation))
-        if _bands.get(record, (None,))[0] != key:
-            if self.count > ONE_BAND:
-                _bands.clear()
-            groups = [RowGroup(slice(0, self.states), (self.operators.derivative, self.operators.average))]
-            if problem.correlation.any():
-                places = enumerate(self.row_columns.tolist(), self.states)
-                groups += [RowGroup(slice(i, i + 1), (self._whitener(c),)) for i, c in places]
-            elif self.observed:
-                rows = slice(self.states, self.states + len(self.observed))
-                groups.append(RowGroup(rows, (sparse.eye_array(self.count, format="csr"),)))
-            _bands[record] = key, Band(groups)
-        return _bands[record][1]
+        problem = self.problem
+        key = (problem.record, self.states, tuple(self.row_columns), tuple(problem.correlation))
+        return problem.system.cache.recent(Band, key, self._new_band, 1 if self.count > ONE_BAND else 4)
+
+    def _new_band(self) -> Band:
+        groups = [RowGroup(slice(0, self.states), (self.operators.derivative, self.operators.average))]
+        if self.problem.correlation.any():
+            places = enumerate(self.row_columns.tolist(), self.states)
+            groups += [RowGroup(slice(i, i + 1), (self._whitener(c),)) for i, c in places]
+        elif self.observed:
+            rows = slice(self.states, self.states + len(self.observed))
+            groups.append(RowGroup(rows, (sparse.eye_array(self.count, format="csr"),)))
+        return Band(groups)
 
     def _whitener(self, column: int) -> sparse.csr_array:
         record, before = self.problem.record, predecessors(self.problem.record)
@@ -168,7 +164,7 @@ class Loss:
         """The weights of ½ ∫ · dt."""
         return trapezoid_weights(self.problem.record) / 2
 
-    def tilt(self, evaluation: Evaluation) -> float:
+    def divergence(self, evaluation: Evaluation) -> float:
         """½ ∫ div f dt over the states with process noise."""
         return evaluation.divergence(self.half_weights, self.noisy) if len(self.noisy) else 0.0
 
@@ -183,7 +179,6 @@ class Loss:
         return float(logs + self.states * np.log(steps).sum() + count * HALF_LOG_2PI)
 
 
-@lru_cache(maxsize=2)
 def loss_of(problem: Problem) -> Loss:
     """The `Loss` of a problem. A solve asks for the same one many times."""
-    return Loss(problem)
+    return problem.system.cache.recent(Loss, (problem,), lambda: Loss(problem), 2)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from odr_pyomo.objective.banded import STRETCH
+from odr_pyomo.linalg.banded import STRETCH
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.problem import Point, Problem
 

@@ -1,1 +1,1 @@
-"""What the user declares: runs, terms, equations and noise."""
+"""The problem as plain data: formulas, the system, runs and their meshes."""

@@ -6,13 +6,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.cache import Cache
 from odr_pyomo.problem.expressions import divisors, symbol_names, to_text
 
 
@@ -94,6 +95,8 @@ class System:
     constants: tuple[str, ...] = ()
     #: Whether the user has set the coefficients' prior widths. Only a search asks.
     widths_declared: bool = False
+    #: The latest losses and linearisations of one analysis. Systems made from this one share it.
+    cache: Cache = field(default_factory=Cache, repr=False, compare=False)
 
     @property
     def size(self) -> int:

@@ -7,9 +7,9 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+from odr_pyomo.algebraic.importing import import_pyomo
+from odr_pyomo.declarations.keywords import positive, table, whole
 from odr_pyomo.errors import InputError, unknown
-from odr_pyomo.objective.pyomo_setup import import_pyomo
-from odr_pyomo.problem.declarations import positive, table, whole
 from odr_pyomo.solvers.contract import Solver
 from odr_pyomo.solvers.embedded import Embedded
 from odr_pyomo.solvers.external import PyomoSolver

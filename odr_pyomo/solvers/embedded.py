@@ -166,12 +166,14 @@ def _search(here: Linearisation, step: Step) -> tuple[float, Point]:
     """Backtrack along the step. Returns the share of it that was taken, and the point reached."""
     loss, start = here.loss, here.point
 
-    def merit(point: Point, rows: Floats, tilt: float) -> float:
-        value = loss.misfit(point.states) + loss.prior(point.theta) + tilt
+    def merit(point: Point, rows: Floats, divergence: float) -> float:
+        value = loss.misfit(point.states) + loss.prior(point.theta) + divergence
         return value + float(np.vdot(step.multipliers, rows)) + _violation(here, rows, step) / 2
 
     # From a start that breaks a linear constraint the loss may have to rise.
-    level = merit(start, here.rows, loss.tilt(here.evaluation)) if _meets_relations(here.problem, start) else np.inf
+    level = (
+        merit(start, here.rows, loss.divergence(here.evaluation)) if _meets_relations(here.problem, start) else np.inf
+    )
     slope, length = _size(here, step), 1.0
     divisors = [d for d in here.problem.system.divisors(here.problem.active) if np.ptp(np.sign(here.evaluation(d))) < 2]
     while length > 1e-4:
@@ -180,7 +182,7 @@ def _search(here: Linearisation, step: Step) -> tuple[float, Point]:
             start.theta + length * (step.point.theta - start.theta),
         )
         evaluation = loss.evaluate(point)
-        rise = merit(point, loss.rows(point, evaluation), loss.tilt(evaluation)) - level
+        rise = merit(point, loss.rows(point, evaluation), loss.divergence(evaluation)) - level
         # Beyond a pole the merit may be low again, but no trajectory gets there.
         if any(np.any(evaluation(divisor) * here.evaluation(divisor) < 0) for divisor in divisors):
             rise = np.nan

@@ -14,8 +14,8 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from odr_pyomo.algebraic.importing import import_pyomo
 from odr_pyomo.errors import InputError
-from odr_pyomo.objective.pyomo_setup import import_pyomo
 from odr_pyomo.solvers.contract import Job, Outcome
 from odr_pyomo.solvers.installed import bundled, executable
 
@@ -80,7 +80,7 @@ class PyomoSolver:
         model, options = job.model, dict(self.options)
         import pyomo.environ as pyo
 
-        from odr_pyomo.objective.feasibility import blame
+        from odr_pyomo.algebraic.feasibility import blame
         from odr_pyomo.solvers.preparation import scaled, without_redundancy
 
         if self.name in INTERIOR_POINT:

@@ -10,10 +10,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
-from odr_pyomo.objective.feasibility import outside, title
-from odr_pyomo.objective.pyomo_model import origin, theta_variables
-from odr_pyomo.objective.rules import operators
-from odr_pyomo.objective.standing import side_constraints
+from odr_pyomo.algebraic.builder import origin, theta_variables
+from odr_pyomo.algebraic.edits import side_constraints
+from odr_pyomo.algebraic.feasibility import outside, title
+from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.problem.problem import Point
 
 

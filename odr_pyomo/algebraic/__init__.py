@@ -1,0 +1,1 @@
+"""The Pyomo model: building it, editing it, and its own Jacobians."""

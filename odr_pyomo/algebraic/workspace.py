@@ -1,0 +1,83 @@
+"""One Pyomo model for a whole search, edited by the user once and reloaded for each fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from odr_pyomo.algebraic.importing import import_pyomo
+from odr_pyomo.errors import InputError
+from odr_pyomo.problem.problem import Point, Problem
+
+Edit = Callable[[Any], object]
+
+
+class Workspace:
+    """Builds the model when first asked, and again only when the mesh or the form of the loss changes.
+
+    With `compact`, a model holds the active terms only and serves one fit.
+    """
+
+    def __init__(self, edit: Edit | None = None, compact: bool = False) -> None:
+        self.edit, self.compact = edit, compact
+        self.model: Any = None
+
+    def load(self, problem: Problem, point: Point) -> Any:
+        """The model of `problem`, holding `point`."""
+        import_pyomo()
+        from odr_pyomo.algebraic import builder
+
+        if self.compact or self.model is None or not builder.encodes(self.model, problem):
+            model = builder.build_model(problem, problem.active if self.compact else None)
+            if self.edit is not None:
+                builder.load(model, problem, point)
+                _apply(self.edit, model)
+            self.model = model
+        builder.load(self.model, problem, point)
+        return self.model
+
+    def solved(self, problem: Problem, point: Point) -> Any:
+        """The model of `problem` at its solution `point`, with the values of any variables that the edit adds."""
+        model = self.load(problem, point)
+        # A solved problem holds the edit's σ's already, and an edit that scales them must not do so twice.
+        if model.odr_origin.settings:
+            model.odr_origin.settings = {}
+            self.load(problem, point)
+        return model
+
+    def adopt(self, model: Any) -> None:
+        """Work on a copy of a model that the user has changed. What is fixed away from zero stays so."""
+        from odr_pyomo.algebraic.builder import origin, theta_variables
+        from odr_pyomo.algebraic.edits import encoded_problem
+
+        self.model = model.clone()
+        link, active = origin(self.model), encoded_problem(model).active
+        fixed = [(k, float(v.value)) for k, v in enumerate(theta_variables(model)) if v.fixed]
+        link.locked, link.settings = {k: value for k, value in fixed if active[k] or k in link.locked}, {}
+
+
+def _apply(edit: Edit, model: Any) -> None:
+    """Call `edit` with every coefficient free, and note what it fixes and sets, so that reloading keeps it."""
+    import pyomo.environ as pyo
+
+    from odr_pyomo.algebraic import builder, edits, feasibility
+
+    theta = builder.theta_variables(model)
+    for variable in theta:
+        variable.unfix()
+    before = builder.settings(model)
+    returned = edit(model)
+    if isinstance(returned, pyo.Model) and returned is not model:
+        raise InputError("`edit` returned another model, which would be ignored. Change the one given, in place.")
+    edits.only_objective(model)
+    edits.encoded_problem(model)
+    for variable in model.component_data_objects(pyo.Var):
+        if variable.value is None:
+            low, high = variable.bounds
+            variable.set_value(min(max(0, low or 0), np.inf if high is None else high), skip_validation=True)
+    feasibility.refuse_contradictions(model)
+    link, after = builder.origin(model), builder.settings(model)
+    link.locked = {k: float(variable.value) for k, variable in enumerate(theta) if variable.fixed}
+    link.settings = {int(i): (before[i], after[i]) for i in np.flatnonzero(after != before)}

@@ -1,0 +1,185 @@
+"""The result that `discover` and `fit` return."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+
+from odr_pyomo.declarations.keywords import READING_KEYS, table
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.trajectory import Trajectory
+from odr_pyomo.results import display, states, summary
+from odr_pyomo.results.analysis import Analysis
+
+if TYPE_CHECKING:
+    from odr_pyomo.predict.forecast import Forecast
+
+log = logging.getLogger("odr_pyomo")
+
+
+class Discovery:
+    """Equations with their errors. Only the package makes one."""
+
+    def __init__(self, analysis: Analysis, model: Any = None) -> None:
+        self._analysis, self._model = analysis, model
+
+    @property
+    def equations(self) -> dict[str, sp.Expr]:
+        """Each state's right-hand side, with every number filled in."""
+        return summary.equations(self._analysis.findings)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, ready for JSON: terms, parameters, noise, rivals, path and warnings."""
+        return summary.as_dict(self._analysis)
+
+    @property
+    def model(self) -> Any:
+        """The Pyomo model, holding the solution. It is built when first asked for, and is yours to change."""
+        if self._model is None:
+            self._model = self._analysis.new_model()
+        return self._model
+
+    def inspect(self) -> str:
+        """The model on one screen, and what the solution makes of it."""
+        from odr_pyomo.inspection.description import describe
+
+        return describe(self.model, self._analysis.findings)
+
+    def write_model(self, path: Any) -> None:
+        """Write the Pyomo model as text (.txt), as LaTeX (.tex), or for any AMPL solver (.nl, with its names)."""
+        from odr_pyomo.inspection.model_writer import write_model
+
+        write_model(self.model, path)
+
+    def why(self, state: str, term: Any) -> dict[str, Any]:
+        """What the evidence says of one candidate: its change if the term were dropped, or added."""
+        from odr_pyomo.inspection.why import why
+
+        return why(self._analysis, self._model, state, term)
+
+    def profile(self, *names: str, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Profile-likelihood intervals for the named parameters, or else for all. An open end is infinite."""
+        from odr_pyomo.inspection.intervals import profile
+
+        return profile(self._analysis, names, level)
+
+    def denoised(self, run: str | int | None = None) -> Trajectory:
+        """The estimate of every state at the data's times. `run` is a name or a position, by default the first."""
+        from odr_pyomo.results import new_data
+
+        return states.denoised(self._analysis, new_data.run_number(self._analysis, run))
+
+    def simulate(
+        self,
+        until: Any = None,
+        *,
+        step: float | None = None,
+        times: Sequence[float] | Floats | None = None,
+        start: Mapping[str, float] | Sequence[float] | Floats | None = None,
+        start_time: Any = None,
+        inputs: Any = None,
+        run: str | int | None = None,
+        samples: int | None = None,
+        seed: int = 0,
+    ) -> Forecast:
+        """Forecast up to the time or date `until`, or at `times`, with a 95% band from `samples` draws.
+
+        It starts from the estimated state at the end of `run`, or at `start_time`. `start` gives states outright;
+        with `times`, they hold at the first. `inputs` is a table of numbers, formulas, functions or pairs
+        (times, values), or data with a column for each. A model that blows up gives the part before that.
+        """
+        from odr_pyomo.predict.forecast import simulate
+
+        forecast = simulate(self._analysis, until, step, times, start, start_time, inputs, run, samples, seed)
+        for message in forecast.messages:
+            log.warning("%s", message)
+        return forecast
+
+    def score(
+        self,
+        data: Any,
+        *,
+        like: str | int | None = None,
+        continues: bool | None = None,
+        start: Mapping[str, float] | Sequence[float] | Floats | None = None,
+        warmup: float = 0.2,
+        seed: int = 0,
+        **reading: Any,
+    ) -> dict[str, Any]:
+        """How well the equations forecast new `data`: each column's rms error, R², and share inside the band.
+
+        Data that begin where the fitted run `like` ends are forecast from there, unless `continues` says otherwise.
+        Others start from `start`, or from a state estimated on their first `warmup` share, which is not scored.
+        The other keywords say how to read a file, as in `discover`.
+        """
+        from odr_pyomo.predict.validation import score
+
+        return score(self._analysis, data, like, continues, start, warmup, seed, table(reading, READING_KEYS))
+
+    def to_latex(self, errors: bool = True) -> str:
+        """The equations and parameters as amsmath's `aligned`, with or without their standard errors."""
+        from odr_pyomo.export.typeset import latex
+
+        return latex(self._analysis.findings, errors)
+
+    def to_sympy(self, run: str | int | None = None) -> list[sp.Eq]:
+        """The differential equations, as `sympy.dsolve` takes them. What differs by run has a value with `run`."""
+        from odr_pyomo.export import functions
+        from odr_pyomo.results import new_data
+
+        return functions.to_sympy(self._analysis, None if run is None else new_data.run_number(self._analysis, run))
+
+    def to_function(self, inputs: Any = None, run: str | int | None = None) -> Callable[[Any, Any], Floats]:
+        """The right-hand side f(t, x), as `scipy.integrate.solve_ivp` takes it. `inputs` are as for `simulate`."""
+        from odr_pyomo.export import functions
+        from odr_pyomo.results import new_data
+
+        return functions.to_function(self._analysis, new_data.run_number(self._analysis, run), inputs)
+
+    def plot(
+        self, kind: str = "fit", *, forecast: Forecast | Sequence[Forecast] | None = None, run: str | int | None = None
+    ) -> Any:
+        """A matplotlib figure. `kind` is "fit", "phase", "residuals", "path" or "inclusion"."""
+        from odr_pyomo.report.plots import plot
+
+        return plot(self._analysis, kind, forecast, run)
+
+    def write_report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        forecast: Forecast | Sequence[Forecast] | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write one self-contained HTML page. Without a `forecast`, it shows a short one."""
+        from odr_pyomo.io import files
+        from odr_pyomo.report import page
+
+        files.write_text(path, page.page(self._analysis, forecast), overwrite)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the whole result, its data included, as JSON that `load` and `odr-pyomo simulate` read."""
+        from odr_pyomo.io import files
+        from odr_pyomo.storage import result_file
+
+        files.write_text(path, result_file.dumps(self._analysis), overwrite)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Discovery, (self._analysis,)
+
+    def _repr_html_(self) -> str:
+        from odr_pyomo.report.page import fragment
+
+        return fragment(self._analysis)
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.to_latex()}$$"
+
+    def __str__(self) -> str:
+        return display.as_text(self._analysis)
+
+    __repr__ = __str__

@@ -1,0 +1,1 @@
+"""What the user declares, checked and assembled into a specification. No numerics."""

@@ -1,0 +1,128 @@
+"""From trajectories to runs: a first mesh, the measurements on it, inputs and initial values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from odr_pyomo.declarations.keywords import Declarations, choice, number, per_run, resolve, resolved, table
+from odr_pyomo.declarations.roles import Roles
+from odr_pyomo.declarations.vocabulary import Vocabulary
+from odr_pyomo.errors import InputError, blame
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.problem import Run, Signal
+from odr_pyomo.problem.trajectory import Trajectory
+
+INTERPOLATIONS = ("hold", "linear", "smooth")
+#: Times closer than this share of the mean step are one time, written with different rounding.
+SAME_TIME = 1e-7
+
+
+def build_runs(
+    data: Sequence[Trajectory],
+    roles: Roles,
+    words: Vocabulary,
+    declared: Declarations,
+    bars: Mapping[str, Sequence[Floats]],
+) -> tuple[tuple[Run, ...], Floats]:
+    """The runs, and the error bar of each measurement (NaN where it has none)."""
+    starts, known, guesses = _initial(roles, words, declared)
+    styles = _interpolations(data, roles, declared.get("interpolation"))
+    runs, errors = [], []
+    for r, (trajectory, name) in enumerate(zip(data, words.runs, strict=True)):
+        where = f"{name}: " if len(data) > 1 else ""
+        order = np.argsort(trajectory.t, kind="stable")
+        times = _merged(trajectory.t[order])
+        values = np.array([roles.values(trajectory, column)[order] for column in roles.columns])
+        column, row = np.nonzero(~np.isnan(values))
+        if not len(row):
+            raise InputError(f"{where}No measured column has a value. Remove this run, or check its columns.")
+        first, last = times[row.min()], times[row.max()]
+        start = first if starts[r] is None else starts[r]
+        if start > first + SAME_TIME * (last - first):
+            with blame("initial", "time"):
+                raise InputError(
+                    f"{where}The initial time {start:g} is after the first sample, at {first:g}. "
+                    "Give a time at or before it, or remove the earlier rows."
+                )
+        if starts[r] is None and np.isfinite(known[r]).any():
+            start = times[0]
+        start = first if start > first - SAME_TIME * (last - first) else start
+        if start == last:
+            raise InputError(f"{where}All measurements are at time {last:g}. A run needs two times or more.")
+        signals = [_signal(times, roles.values(trajectory, u)[order], styles[u], where + u) for u in roles.inputs]
+        # A sampled input shapes the trajectory between measurements, so its samples are mesh points too.
+        knots = np.concatenate([s.jumps if s.interpolation == "hold" else s.times for s in signals] or [np.empty(0)])
+        mesh = np.unique([start, *times[np.unique(row)], *knots[(knots > start) & (knots < last)]])
+        signals += [Signal(mesh[:1], np.array(each[r : r + 1])) for each in words.constants.values()]
+        runs.append(Run(name, mesh, times[row], column, values[column, row], known[r], guesses[r], tuple(signals)))
+        own = np.full(values.shape, np.nan)
+        for c, quantity in enumerate(roles.columns):
+            if quantity in bars:
+                own[c] = bars[quantity][r][order]
+                for bad in np.flatnonzero(~np.isnan(values[c]) & ~((own[c] > 0) & np.isfinite(own[c]))):
+                    raise InputError(
+                        f"{where}The error bar of {roles.labels[quantity]!r} at time {times[bad]:g} is "
+                        f"{own[c, bad]:g}. Every measured value needs an error bar above zero."
+                    )
+        errors.append(own[column, row])
+    return tuple(runs), np.concatenate(errors)
+
+
+def _merged(times: Floats) -> Floats:
+    """Sorted `times`, with those that differ only by rounding made equal."""
+    new = np.diff(times, prepend=-np.inf) > SAME_TIME * np.ptp(times) / len(times)
+    return times[new][np.cumsum(new) - 1]
+
+
+def _signal(times: Floats, values: Floats, interpolation: str, name: str) -> Signal:
+    sampled = ~np.isnan(values)
+    if not sampled.any():
+        raise InputError(f"{name} is an input without values. Give it at least one in every run.")
+    unique, inverse, count = np.unique(times[sampled], return_inverse=True, return_counts=True)
+    if interpolation == "hold":  # two rows at one time write a step: the later value holds from then on
+        return Signal(unique, values[sampled][np.cumsum(count) - 1], interpolation)
+    return Signal(unique, np.bincount(inverse, values[sampled]) / count, interpolation)
+
+
+def _interpolations(data: Sequence[Trajectory], roles: Roles, given: Any) -> dict[str, str]:
+    """How each input is filled in. One that mostly repeats its last value is a set point, and is held."""
+    styles = {}
+    for name in roles.inputs:
+        series = [roles.values(run, name)[np.argsort(run.t, kind="stable")] for run in data]
+        steps = np.concatenate([np.diff(values[~np.isnan(values)]) for values in series])
+        replicates = sum(len(run.t) - len(np.unique(run.t)) for run in data)
+        changes = np.count_nonzero(steps)
+        styles[name] = "hold" if changes <= 0.5 * max(len(steps) - replicates, 0) else "smooth"
+    if isinstance(given, Mapping):
+        for label, style in given.items():
+            name = resolve(label, roles.among(roles.inputs), "sampled input", "interpolation", label)
+            styles[name] = choice(style, INTERPOLATIONS, "interpolation")
+    elif given is not None:
+        styles = dict.fromkeys(styles, choice(given, INTERPOLATIONS, "interpolation"))
+    return styles
+
+
+def _initial(roles: Roles, words: Vocabulary, declared: Declarations) -> tuple[list[Any], Floats, Floats]:
+    """For each run: the initial time or None, the states known then, and the guesses."""
+    count = len(words.runs)
+    entries = table(declared.get("initial"), None, "initial")
+    states = roles.among(roles.states)
+    if "time" in entries and "time" in states:
+        with blame("initial", "time"):
+            raise InputError("`initial.time` could mean the clock or the state named time. Rename the state.")
+    times = per_run(entries.pop("time", None), count, "initial", "time")
+    starts = [None if time is None else number(time, "initial", "time") for time in times]
+    known, guesses = np.full((2, count, len(roles.states)), np.nan)
+    for state, (key, entry) in resolved(entries, lambda label: resolve(label, states, "state"), "initial").items():
+        with blame(*key):
+            d = roles.states.index(state)
+            for r, value in enumerate(per_run(entry, count, *key)):
+                if isinstance(value, Mapping):
+                    guess = table(value, ("guess",), *key).get("guess")
+                    guesses[r, d] = words.constant(per_run(guess, count, *key)[r], r)
+                else:
+                    known[r, d] = words.constant(value, r)
+    return starts, known, guesses

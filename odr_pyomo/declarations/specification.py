@@ -1,0 +1,192 @@
+"""From data and declarations to a checked specification. Input is validated here, once."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.declarations import noise as noise_declarations
+from odr_pyomo.declarations.keywords import Declarations, choice, flag, table, whole
+from odr_pyomo.declarations.library import build_alternatives, build_coefficients, known_parts
+from odr_pyomo.declarations.noise import Noise
+from odr_pyomo.declarations.relations import constrain, no_relations
+from odr_pyomo.declarations.roles import Roles, assign_roles
+from odr_pyomo.declarations.runs import build_runs
+from odr_pyomo.declarations.vocabulary import Vocabulary
+from odr_pyomo.errors import InputError, blame
+from odr_pyomo.problem.expressions import parse, symbol_names
+from odr_pyomo.problem.limits import MIN_TIMES
+from odr_pyomo.problem.names import unprimed, unused
+from odr_pyomo.problem.problem import Record, Rule
+from odr_pyomo.problem.system import Column, System
+from odr_pyomo.problem.trajectory import Trajectory
+
+RULE_KEYS = {"integral": ("order",), "central": ("order",), "weak": ("window", "p", "q")}
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """A problem as declared, before any σ is estimated or any mesh refined."""
+
+    system: System
+    record: Record
+    noise: Noise
+    full_hessian: bool = False
+
+
+def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: bool = False) -> Specification:
+    """Check and assemble everything. With `complete`, no equation may leave terms to discover."""
+    table(declared, Declarations.__annotations__)
+    roles = assign_roles(data, declared)
+    words = Vocabulary(data, roles, declared, _run_names(data))
+    known, open_ = known_parts(roles, words, declared)
+    if complete and any(open_):
+        names = [state for state, is_open in zip(roles.states, open_, strict=True) if is_open]
+        for _ in roles.rates:
+            names = [roles.rates.get(name, name) for name in names]
+        with blame("equations", roles.labels[names[0]]):
+            raise InputError(
+                f"`fit` needs complete equations, but these are missing or end in '...': {', '.join(names)}. "
+                "Write them out under `equations`, or use `discover` to find their terms."
+            )
+    coefficients = build_coefficients(roles, words, declared, known, open_)
+    alternatives = build_alternatives(words, declared, coefficients)
+    columns = [Column(name, sp.Symbol(name)) for name in roles.measured]
+    for name, formula in roles.observations.items():
+        with blame("observations", roles.labels[name]):
+            columns.append(Column(name, parse(formula, words.scope)))
+            if not symbol_names(columns[-1].expression) & set(roles.states):
+                raise InputError(f"The observation {name} = {formula!r} holds no state. Add one, or remove it.")
+
+    expressions = {*known, *(c.term for c in coefficients), *(column.expression for column in columns)}
+    used = set().union(*map(symbol_names, expressions))
+    parameters = tuple(p for name, group in words.parameters.items() if name in used for p in group)
+    inputs = (*roles.inputs, *words.constants)
+    shown = (*roles.states, *roles.observations, *inputs, *(p.name for p in parameters))
+    system = System(
+        states=roles.states,
+        inputs=inputs,
+        time=words.time,
+        labels={name: words.labels[name] for name in shown},
+        known=tuple(known),
+        coefficients=tuple(coefficients),
+        parameters=parameters,
+        columns=tuple(columns),
+        relations=no_relations(len(coefficients) + len(parameters)),
+        state_lower=np.full(len(roles.states), -np.inf),
+        state_upper=np.full(len(roles.states), np.inf),
+        rates=roles.rates,
+        alternatives=alternatives,
+        constants=tuple(words.constants),
+        widths_declared=declared.get("coefficient_std") is not None,
+    )
+    system = constrain(system, roles, words, declared)
+
+    column_noise, bars = noise_declarations.column_noise(data, roles, declared)
+    runs, error_bars = build_runs(data, roles, words, declared, bars)
+    for name in (name for name in words.parameters if name not in used):
+        if words.labels[name] in (declared.get("parameters") or ()):
+            with blame("parameters", words.labels[name]):
+                idle = declared.get("terms") and not any(open_)
+                advice = " The library's `terms` count only for an equation that ends in '+ ...'." if idle else ""
+                raise InputError(
+                    f"The parameter {name} is in no equation, candidate or observation. Remove it.{advice}"
+                )
+    record = Record(runs, parse_rule(declared.get("rule", "integral")))
+    _check_record(record, system, roles, declared, searching=any(open_))
+    _check_hidden(system, record, roles, open_)
+    noise = Noise(
+        columns=column_noise,
+        error_bars=error_bars,
+        process=noise_declarations.process_noise(roles, declared),
+        shared=flag(declared.get("shared_noise", False), "shared_noise"),
+        dynamics_std=noise_declarations.dynamics_std(roles, words, declared.get("dynamics_std")),
+        prior_std=noise_declarations.prior_std(system, roles, words, declared.get("coefficient_std")),
+    )
+    hessian = choice(declared.get("hessian", "gauss-newton"), ("gauss-newton", "full"), "hessian")
+    return Specification(system, record, noise, hessian == "full")
+
+
+def parse_rule(value: Any) -> Rule:
+    """A rule from its name, or from a table with `name` and its settings."""
+    entry = table(value, None, "rule") if isinstance(value, Mapping) else {"name": value}
+    name = choice(entry.pop("name", "integral"), tuple(RULE_KEYS), "rule")
+    most = {"order": 16, "window": 501, "p": 50, "q": 50}
+    entry = table(entry, RULE_KEYS[name], "rule")
+    rule = Rule(name, **{k: whole(v, "rule", k, least=1, most=most[k]) for k, v in entry.items()})
+    if rule.order % 2 or rule.q % 2 or rule.window % 2 == 0 or rule.window < 5:
+        with blame("rule"):
+            raise InputError("A rule's `order` and `q` must be even, and its `window` odd and at least 5.")
+    return rule
+
+
+def _run_names(data: Sequence[Trajectory]) -> list[str]:
+    names: dict[str, None] = {}
+    for number, run in enumerate(data, 1):
+        names[unused(run.name or f"run{number}", names)] = None
+    return list(names)
+
+
+def _check_record(record: Record, system: System, roles: Roles, declared: Declarations, searching: bool) -> None:
+    needed = MIN_TIMES if searching else 2
+    for c, column in enumerate(system.columns):
+        label, own = roles.labels[column.name], record.column == c
+        times = len(np.unique(record.point[own]))
+        if times < needed:
+            raise InputError(
+                f"Too few rows: column {label!r} has values at {times} times, and at least {needed} are "
+                "needed. Measure more, or leave the column out by naming the others with `states`."
+            )
+        if np.ptp(record.value[own]) == 0:
+            raise InputError(
+                f"Column {label!r} is constant ({record.value[own][0]:g}), so it has no dynamics to find. "
+                "Leave it out by naming the others with `states`, or declare it under `inputs`."
+            )
+    for run in record.runs:
+        if len(run.mesh) < record.rule.width:
+            raise InputError(
+                f"Too few rows: {run.name} has {len(run.mesh)} times, and the {record.rule.name} rule needs "
+                f"{record.rule.width}. Use the integral rule, or a lower `order` or shorter `window`."
+            )
+        outside = (run.initial < system.state_lower) | (run.initial > system.state_upper)
+        for state in np.array(system.states)[outside]:
+            with blame("initial", roles.labels[state]):
+                raise InputError(f"The initial value of {state} is outside its declared bounds. Change one.")
+    # With every equation written out, a column that none of them mentions is a mistake, not a state.
+    if declared.get("states") is None and roles.observations:
+        written = {text for label in map(str, declared.get("equations") or ()) for text in (label, unprimed(label)[0])}
+        expressions = (*system.known, *(column.expression for column in system.columns[len(roles.measured) :]))
+        mentioned = written.union(*map(symbol_names, expressions))
+        for name in (n for n in roles.measured if not {n, roles.labels[n]} & mentioned):
+            with blame("observations"):
+                raise InputError(
+                    f"No equation or observation explains the column {roles.labels[name]!r}. Give it one, "
+                    "or list the measured states with `states` (which may be empty)."
+                )
+
+
+def _check_hidden(system: System, record: Record, roles: Roles, open_: Sequence[bool]) -> None:
+    """Refuse a hidden state that the data cannot see, or that could be replaced by any function of itself."""
+    needs = [symbol_names(known) for known in system.known]
+    pinned = set().union(*(symbol_names(column.expression) for column in system.columns))
+    seen = set(pinned)
+    for _ in system.states:
+        pinned = pinned.union(*(needs[d] for d, state in enumerate(system.states) if state in pinned))
+    for coefficient in system.coefficients:
+        needs[coefficient.state] |= symbol_names(coefficient.term)
+    for _ in system.states:
+        seen = seen.union(*(needs[d] for d, state in enumerate(system.states) if state in seen))
+    for d, state in enumerate(system.states):
+        driven = not open_[d] or system.known[d] != 0
+        started = all(np.isfinite(run.initial[d]) for run in record.runs)
+        if not (state in pinned or (driven and state in seen) or (started and not open_[d])):
+            with blame("hidden"):
+                raise InputError(
+                    f"Nothing pins the hidden state {roles.labels[state]!r}: no observation and no known "
+                    "part of a measured state's equation depends on it. Write it into one of those, or "
+                    "give its own equation and its value under `initial`."
+                )

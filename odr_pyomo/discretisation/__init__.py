@@ -1,0 +1,1 @@
+"""Meshes, and the rules that turn x' = f into residuals on them."""

@@ -1,0 +1,89 @@
+"""Unmeasured mesh points, added until the data cannot detect the truncation error."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from odr_pyomo.discretisation.rules import piece_starts
+from odr_pyomo.problem.arrays import Floats, Indices
+from odr_pyomo.problem.problem import Point, Record
+
+#: The first mesh has steps of at most this share of the signal's time scale, spread / rms(x').
+STEP_IN_TIME_SCALES = 0.3
+#: The squared size of the truncation error, in σ, that is left alone. Its root bounds the shift of any
+#: estimate, in standard errors.
+DETECTABLE, DETECTABLE_WHEN_HARD = 1.0, 0.01
+
+
+def most_points(samples: Record) -> int:
+    """Refinement stops here. What truncation error is left then joins σdt."""
+    return min(8 * len(samples.times), 2 * len(samples.times) + 20_000) + 1000
+
+
+def first_mesh(record: Record, time_scale: float) -> Record:
+    """Long steps divided, and enough points in each stretch between jumps of a held input."""
+    steps, starts = record.steps, piece_starts(record)
+    typical = np.median(steps[steps > 0])
+    longest = max(min(STEP_IN_TIME_SCALES * time_scale, 2.5 * typical), steps.sum() / (most_points(record) / 3))
+    count = np.diff(starts)
+    parts = np.maximum(np.ceil(steps / longest - 1e-6), np.repeat(np.ceil(3 / count), count))
+    finer = subdivide(record, np.where(steps > 0, parts, 1).astype(np.intp))
+    # The last step before a jump is extrapolated, so it is made short.
+    jumps = np.setdiff1d(piece_starts(finer), finer.starts)
+    return _with_points(finer, jumps - 1, finer.times[jumps] - finer.steps[jumps - 1] / 8)
+
+
+def subdivide(record: Record, parts: Indices) -> Record:
+    """`record` with the step after each point cut into that many equal parts."""
+    after = np.repeat(np.arange(len(parts)), parts - 1)
+    rank = np.arange(len(after)) - np.searchsorted(after, after) + 1
+    return _with_points(record, after, record.times[after] + record.steps[after] * rank / parts[after])
+
+
+def _with_points(record: Record, after: Indices, times: Floats) -> Record:
+    if not len(times):
+        return record
+    added = np.split(times, np.searchsorted(after, record.edges[1:-1]))
+    runs = (replace(run, mesh=np.union1d(run.mesh, new)) for run, new in zip(record.runs, added, strict=True))
+    return replace(record, runs=tuple(runs))
+
+
+def envelope(values: Floats, reach: int = 2) -> Floats:
+    """The largest absolute value within `reach` rows of each row."""
+    padding = [(reach, reach)] + [(0, 0)] * (values.ndim - 1)
+    return sliding_window_view(np.pad(np.abs(values), padding), 2 * reach + 1, axis=0).max(axis=-1)
+
+
+def refined(record: Record, error: Floats, state_std: Floats, excess: float, room: int) -> Record:
+    """`record` with the steps halved where the `error` lies, which is `excess` times too large in square."""
+    drift = envelope((np.abs(error) / state_std).max(axis=1) * record.steps, 3) * (record.steps > 0)
+    # Halving cuts a step's error some sixty times. Steps whose share is negligible already are left alone.
+    chosen = np.flatnonzero(drift > drift.max() / min(10 * np.sqrt(excess), 100))
+    parts = np.ones(len(drift), dtype=np.intp)
+    parts[chosen[np.argsort(-drift[chosen], kind="stable")[: max(room, 0)]]] = 2
+    return subdivide(record, parts)
+
+
+def carried(values: Floats, old: Record, new: Record) -> Floats:
+    """`values` on the mesh of `old`, on that of `new`: the cubic through the four nearest points."""
+    if old is new:
+        return values
+    pairs = zip(old.edges, old.runs, new.runs, strict=False)
+    left = np.concatenate([first + np.searchsorted(a.mesh, b.mesh, "right") - 1 for first, a, b in pairs])
+    stretch = np.searchsorted(old.starts, np.maximum(left, old.edges[new.run_of]), "right")
+    low, high = old.starts[stretch - 1], old.starts[stretch]
+    nodes = np.minimum(np.maximum(np.minimum(left - 1, high - 4), low)[:, None] + np.arange(4), high[:, None] - 1)
+    times, weights = old.times[nodes], np.ones(nodes.shape)
+    repeated = np.diff(nodes, prepend=-1) == 0  # in a run of fewer than four points
+    for m in range(4):
+        skip = (nodes == nodes[:, m, None]) | repeated[:, m, None]
+        gaps = np.where(skip, 1.0, times - times[:, m, None])
+        weights *= np.where(skip, 1.0, (new.times - times[:, m])[:, None] / gaps)
+    return np.einsum("nk,nkd->nd", weights * ~repeated, values[nodes])
+
+
+def moved(point: Point, old: Record, new: Record) -> Point:
+    return point if old is new else replace(point, states=carried(point.states, old, new))

@@ -1,0 +1,228 @@
+"""The equations as LaTeX and as MathML. One walk over each expression serves both.
+
+SymPy's own printers read meaning into names (``xdot``, ``a__b``), and write letters that pdfLaTeX lacks.
+"""
+
+from __future__ import annotations
+
+import html
+import re
+import unicodedata
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.results.display import plus_minus, primed
+
+_LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon "
+_LOWER += "phi chi psi omega"
+_UPPER = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+#: The Greek letters that LaTeX has, by name.
+GREEK = {name: chr(0x3B1 + k) for k, name in enumerate(_LOWER.split()) if name != "-"}
+GREEK |= {name: GREEK[name.lower()].upper() for name in _UPPER.split()}
+_MACROS = {letter: rf"{{\{name}}}" for name, letter in GREEK.items()}
+#: A line of LaTeX breaks once it holds about this many printed characters.
+LINE = 60
+
+
+def _latex_word(word: str) -> str:
+    def letter(c: str) -> str:
+        if c.isascii():
+            return c.replace("_", r"\_")
+        base, *marks = list(unicodedata.normalize("NFD", c))
+        accent = {"\u0300": "grave", "\u0301": "acute", "\u0302": "hat", "\u0303": "tilde", "\u0308": "ddot"}
+        if base.isascii() and len(marks) == 1 and marks[0] in accent:
+            return rf"\{accent[marks[0]]}{{{base}}}"
+        return _MACROS.get(c, rf"\mathtt{{[U{{+}}{ord(c):04X}]}}")
+
+    text = "".join(map(letter, word))
+    return text if len(word) == 1 else rf"\mathrm{{{text}}}"
+
+
+@dataclass(frozen=True)
+class Markup:
+    """How one language writes each piece. The templates are for `%`."""
+
+    word: Callable[[str], str]
+    number: str
+    operators: dict[str, str]
+    subscript: str
+    power: str
+    fraction: str
+    root: str
+    brackets: str
+    short_brackets: str
+    bars: str
+    call: str
+
+
+LATEX = Markup(
+    word=_latex_word,
+    number="%s",
+    operators={
+        "+": " + ",
+        "-": " - ",
+        "sign": "-",
+        "±": r" \pm ",
+        "×": r" \times ",
+        "*": r"\,",
+        "=": " = ",
+        "'": "'",
+    },
+    subscript="%s_{%s}",
+    power="{%s}^{%s}",
+    fraction=r"\frac{%s}{%s}",
+    root=r"\sqrt{%s}",
+    brackets=r"\left(%s\right)",
+    short_brackets="(%s)",
+    bars=r"\left|%s\right|",
+    call=r"\mathrm{%s}\left(%s\right)",
+)
+MATHML = Markup(
+    word=lambda word: f"<mi>{html.escape(word)}</mi>",
+    number="<mn>%s</mn>",
+    operators={sign: f'<mo form="infix">{sign.replace("-", "−")}</mo>' for sign in "+-±×="}
+    | {"sign": '<mo form="prefix">−</mo>', "*": '<mspace width="0.25em"></mspace>', "'": "<mtext>′</mtext>"},
+    subscript="<msub>%s%s</msub>",
+    power="<msup><mrow>%s</mrow><mrow>%s</mrow></msup>",
+    fraction="<mfrac><mrow>%s</mrow><mrow>%s</mrow></mfrac>",
+    root="<msqrt>%s</msqrt>",
+    brackets="<mrow><mo>(</mo>%s<mo>)</mo></mrow>",
+    short_brackets="<mtext>(</mtext>%s<mtext>)</mtext>",
+    bars="<mrow><mo>|</mo>%s<mo>|</mo></mrow>",
+    call="<mi>%s</mi><mrow><mo>(</mo>%s<mo>)</mo></mrow>",
+)
+
+
+class Typesetter:
+    """With `errors`, each estimate is shown as value ± standard error."""
+
+    def __init__(self, findings: Findings, markup: Markup, errors: bool = True) -> None:
+        self.findings, self.markup, self.errors, self.op = findings, markup, errors, markup.operators
+        self.system = findings.problem.system
+        self.primed, self.taken = primed(self.system), {*self.system.labels, *self.system.by_symbol}
+
+    def name(self, name: str, more_primes: int = 0) -> str:
+        text, markup = self.primed.get(name, name), self.markup
+        word = text.rstrip("'")
+        primes = len(text) - len(word) + more_primes
+        match = re.fullmatch(r"([^\W\d_]+)([0-9]*)", "lambda" if word == "lambda_" else word)
+        stem, digits = match.groups() if match else (word, "")
+        letter = GREEK[stem] if stem in GREEK and GREEK[stem] + digits not in self.taken else stem
+        if digits and len(letter) == 1:
+            shown = markup.subscript % (markup.word(letter), markup.number % digits)
+        else:
+            shown = markup.word(word if digits else letter)
+        return shown + self.op["'"] * primes
+
+    def number(self, text: str) -> str:
+        """From ``-1.5e-07`` or ``1.5 ± 0.2``."""
+        if " ± " in text:
+            return self.op["±"].join(map(self.number, text.split(" ± ")))
+        mantissa, _, exponent = text.removeprefix("-").partition("e")
+        shown = self.op["sign"] * text.startswith("-") + self.markup.number % mantissa
+        if exponent:
+            shown += self.op["×"] + self.markup.power % (self.number("10"), self.number(str(int(exponent))))
+        return shown
+
+    def estimate(self, k: int, value: float) -> str:
+        std = self.findings.std[k]
+        exact = not self.errors or self.findings.unidentifiable[k] or not std > 1e-12 * abs(value)
+        return self.number(f"{value:.4g}" if exact else plus_minus(value, std))
+
+    def expression(self, e: sp.Expr) -> str:
+        markup = self.markup
+        if e.is_Symbol:
+            return self.name(e.name)
+        if e.is_Integer or e.is_Float or (e.is_number and not e.is_Rational):
+            return self.number(f"{float(e):.6g}")
+        if e.is_Add or e.as_coeff_Mul()[0] < 0:
+            return "".join(self._signed(e))
+        if e.is_Mul or e.is_Rational or (e.is_Pow and e.exp.is_negative):
+            share, rest = e.as_coeff_Mul(rational=True)
+            factors = [sp.Integer(share.p), *rest.as_ordered_factors()]
+            above = [f for f in factors if not (f.is_Pow and f.exp.is_negative)]
+            below = [sp.Integer(share.q)] * (share.q > 1) + [f.base**-f.exp for f in factors if f not in above]
+            top = self._product([f for f in above if f != 1] or [sp.S.One], bool(below))
+            return markup.fraction % (top, self._product(below, True)) if below else top
+        if e.is_Pow and e.exp == sp.S.Half:
+            return markup.root % self.expression(e.base)
+        if e.is_Pow:
+            base = self.expression(e.base)
+            return markup.power % (base if e.base.is_Symbol else markup.brackets % base, self.expression(e.exp))
+        inner = self.expression(e.args[0])
+        return markup.bars % inner if isinstance(e, sp.Abs) else markup.call % (type(e).__name__, inner)
+
+    def _product(self, factors: list[sp.Expr], alone: bool) -> str:
+        bare = alone and len(factors) == 1
+        shown = [
+            self.markup.brackets % self.expression(f) if f.is_Add and not bare else self.expression(f) for f in factors
+        ]
+        return "".join(
+            (self.op["×" if f.is_number else "*"] if k else "") + s
+            for k, (f, s) in enumerate(zip(factors, shown, strict=True))
+        )
+
+    def _sign(self, negative: bool, first: bool) -> str:
+        return self.op["sign"] * negative if first else self.op["-" if negative else "+"]
+
+    def _signed(self, e: sp.Expr) -> Iterator[str]:
+        for k, term in enumerate(e.as_ordered_terms()):
+            negative = bool(term.as_coeff_Mul()[0] < 0)
+            yield self._sign(negative, not k) + self._product([-term if negative else term], False)
+
+    def rows(self) -> Iterator[tuple[str, list[str]]]:
+        """Each equation, then each parameter: its left side, and the summands of its right with their signs."""
+        system, active, theta = self.system, self.findings.problem.active, self.findings.point.theta
+        entries, count = np.flatnonzero(active).tolist(), len(system.coefficients)
+        for d, state in enumerate(system.states):
+            if state in system.rates.values():
+                continue
+            parts = list(self._signed(system.known[d])) if system.known[d] != 0 else []
+            for k in (k for k in entries if k < count and system.coefficients[k].state == d):
+                size, term = self.estimate(k, abs(theta[k])), system.term(k, active)
+                shown = self.markup.short_brackets % size if self.op["±"] in size else size
+                join = self.op["×" if term.as_coeff_Mul()[0] != 1 else "*"]
+                if term != 1:
+                    inner = self.expression(term)
+                    shown += join + (
+                        self.markup.brackets % inner if term.is_Add or term.as_coeff_Mul()[0] < 0 else inner
+                    )
+                parts.append(self._sign(bool(theta[k] < 0), not parts) + shown)
+            yield self.name(state, 1), parts or [self.number("0")]
+        for k in (k for k in entries if k >= count):
+            unknown = self.op["*"].join(map(self.markup.word, ("not", "identifiable")))
+            yield (
+                self.name(system.names[k]),
+                [unknown if self.findings.unidentifiable[k] else self.estimate(k, theta[k])],
+            )
+
+
+def latex(findings: Findings, errors: bool) -> str:
+    """An `aligned` environment, for use inside any display."""
+    lines = []
+    for left, parts in Typesetter(findings, LATEX, errors).rows():
+        lines.append(f"{left} &= {parts[0]}")
+        for part in parts[1:]:
+            if len(re.sub(r"\\[a-z]+|[{}^_\\ ]", "", lines[-1] + part)) > LINE:
+                lines.append(r"&\quad")
+            lines[-1] += part
+    return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+
+
+def mathml(findings: Findings) -> str:
+    """A table. Each summand is an element of its own, so that a long equation wraps."""
+
+    def math(inner: str) -> str:
+        return f'<math displaystyle="true">{inner}</math>'
+
+    equals = MATHML.operators["="]
+    rows = (
+        f'<tr><td style="text-align:right;white-space:nowrap;vertical-align:baseline">{math(left + equals)}</td>'
+        f'<td style="text-align:left;vertical-align:baseline">{"<wbr>".join(map(math, parts))}</td></tr>'
+        for left, parts in Typesetter(findings, MATHML).rows()
+    )
+    return f'<table class="equations">{"".join(rows)}</table>'

@@ -1,0 +1,1 @@
+"""One model's fit, its priors and its score."""

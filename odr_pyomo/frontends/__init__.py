@@ -1,1 +1,0 @@
-"""What users touch: the calls, the result, files and the command line."""

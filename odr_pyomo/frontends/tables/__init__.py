@@ -1,5 +1,0 @@
-"""Data files and DataFrames, read into runs."""
-
-from odr_pyomo.frontends.tables.reading import Reading, read
-
-__all__ = ["Reading", "read"]

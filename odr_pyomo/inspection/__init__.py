@@ -1,0 +1,1 @@
+"""Looking into a model: its algebra, its profiles, and why a term is in or out."""

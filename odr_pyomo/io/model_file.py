@@ -1,0 +1,111 @@
+"""The TOML model file: its tables as declarations, and errors located by line."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from odr_pyomo.declarations.keywords import READING_KEYS, listed, table, whole
+from odr_pyomo.errors import InputError, blame
+
+FORMAT_VERSION = 1
+MAX_BYTES = 10_000_000
+#: Tables whose keys are declarations themselves.
+GROUPS = {
+    "data": (*READING_KEYS, "states", "inputs", "interpolation", "hidden", "order", "errors"),
+    "library": ("degree", "terms", "denominator", "require", "exclude", "alternatives"),
+    "constraints": ("relations", "conserved", "nonnegative"),
+    "method": ("rule", "dynamics_std", "coefficient_std", "shared_noise", "hessian"),
+}
+#: Tables that are one declaration each.
+TABLES = ("libraries", "families", "parameters", "definitions", "equations", "observations", "initial", "noise")
+PAPER_KEYS = ("rule", "measurement_std", "dynamics_std", "coefficient_std")
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    path: Path
+    text: str
+    files: tuple[Path, ...]
+    #: The recipe for synthetic data, in place of `files`.
+    generate: Any
+    declared: dict[str, Any]
+    #: The settings that apply under `method="paper"` only.
+    paper: dict[str, Any]
+
+
+def read_model_file(path: Path) -> ModelFile:
+    text = _text(path)
+    try:
+        document = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Formulas and names need quotes.") from None
+    with located(path, text):
+        version = whole(document.pop("format_version", FORMAT_VERSION), "format_version", least=1)
+        if version > FORMAT_VERSION:
+            raise InputError(f"It has format version {version}, from a newer odr-pyomo. Upgrade to read it.")
+        for key in document:
+            for group in (group for group, keys in GROUPS.items() if key in (*keys, *("files",) * (group == "data"))):
+                with blame(key):
+                    raise InputError(f"`{key}` belongs in the table [{group}]. Move it there.")
+        table(document, (*GROUPS, *TABLES, "paper"), kind="table")
+        declared = {name: table(document[name], None, name) for name in TABLES if name in document}
+        for group, keys in GROUPS.items():
+            declared.update(table(document.get(group), (*keys, *("files", "generate") * (group == "data")), group))
+        files, recipe = listed(declared.pop("files", None), "data", "files"), declared.pop("generate", None)
+        with blame("data"):
+            if bool(files) == (recipe is not None) or not all(isinstance(name, str) for name in files):
+                raise InputError('[data] needs either `files = ["run.csv"]` or a [data.generate] table.')
+        paper = table(document.get("paper"), PAPER_KEYS, "paper")
+    return ModelFile(path, text, tuple(path.parent / name for name in files), recipe, declared, paper)
+
+
+def _text(path: Path) -> str:
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(
+                f"{path} is over {MAX_BYTES // 10**6} MB, too large for a model file. Keep data in `files`."
+            )
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    return re.sub("\r\n?", "\n", text)
+
+
+@contextmanager
+def located(path: Path, text: str) -> Iterator[None]:
+    """Start the message of any `InputError` with the file, and with the line of the declaration at fault."""
+    try:
+        yield
+    except InputError as error:
+        line = _line(text, error.key)
+        error.args = (f"{path}{f', line {line}' if line else ''}: {error}",)
+        raise
+
+
+def _line(text: str, key: tuple[str, ...]) -> int | None:
+    """The line whose table and key share the longest start with `key`."""
+    homes = [group for group, keys in GROUPS.items() if key[:1] and key[0] in keys]
+    wanted = [key, *((home, *key) for home in (*homes, "paper"))]
+    best = (0, 0)
+    header: list[str] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        found = re.match(r"""\s*(\[+)?((?:[^"'=\]#]|"[^"]*"|'[^']*')+)(?(1)\]|=)""", line)
+        if found is None:
+            continue
+        parts = [a or b or c for a, b, c in re.findall(r""""([^"]*)"|'([^']*)'|([^.\s]+)""", found[2])]
+        header = parts if found[1] else header
+        place = parts if found[1] else header + parts
+        for extra, target in enumerate(wanted):
+            if tuple(place[: len(target)]) == target[: len(place)]:
+                best = max(best, (min(len(place), len(target)) - (extra > 0), -number))
+    return -best[1] if best[0] else None

@@ -1,0 +1,115 @@
+"""From whatever the user passed as data to trajectories and declarations."""
+
+from __future__ import annotations
+
+import datetime
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, flag, per_run, table
+from odr_pyomo.declarations.roles import wanted_columns
+from odr_pyomo.errors import InputError, blame
+from odr_pyomo.io import tables
+from odr_pyomo.io.generate import generate
+from odr_pyomo.io.model_file import located, read_model_file
+from odr_pyomo.io.moments import moment
+from odr_pyomo.problem.trajectory import Trajectory
+
+
+@dataclass(frozen=True)
+class Source:
+    runs: tuple[Trajectory, ...]
+    declared: Declarations
+    #: One line for each file, on how it was understood.
+    summary: tuple[str, ...]
+    #: Inside it, an `InputError` gets its place in the model file.
+    located: Callable[[], AbstractContextManager[None]] = nullcontext
+
+
+def gather(data: Any, keywords: Mapping[str, Any], paper: bool = False, seed: int | None = None) -> Source:
+    """Read `data`. Keywords that are not None take the place of a model file's own entries."""
+    given = {key: value for key, value in table(keywords, Declarations.__annotations__).items() if value is not None}
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    if not items:
+        raise InputError("There are no data. Pass a file, a DataFrame or a Trajectory, or a list of them.")
+    defaults = {"rule": "central"} if paper else {}
+    if not any(isinstance(item, str | os.PathLike) and Path(item).suffix.lower() == ".toml" for item in items):
+        if seed is not None:
+            raise InputError("`seed` is for a model file that generates its data. The search itself is not random.")
+        return read_runs(items, cast(Declarations, {**defaults, **given}))
+    if len(items) > 1:
+        raise InputError("A model file comes alone: it lists its own data under [data] `files`.")
+
+    file = read_model_file(Path(items[0]))
+    place = partial(located, file.path, file.text)
+    with place():
+        settings = dict(file.paper) if paper else {}
+        measurement_std = settings.pop("measurement_std", None)
+        declared = cast(Declarations, {**defaults, **file.declared, **settings, **given})
+        if file.generate is None:
+            with blame("data", "files"):
+                source, noise = read_runs(file.files, declared), None
+                if seed is not None:
+                    raise InputError("`seed` is for generated data, and this file reads measurements.")
+        else:
+            made = generate(file.generate, seed)
+            source, noise = Source(made.runs, declared, (f"{file.path.name}: {made.summary}",)), made.noise
+        if measurement_std == "generated" and noise is None:
+            with blame("paper", "measurement_std"):
+                raise InputError("`measurement_std` is 'generated', but the data are not. Give a number.")
+        if measurement_std is not None and "noise" not in given:
+            declared["noise"] = noise if noise and measurement_std == "generated" else measurement_std
+    return replace(source, located=place)
+
+
+def read_runs(items: Sequence[Any], declared: Declarations, like: Trajectory | None = None) -> Source:
+    """Each item as one run or several. Their clocks take the unit of `like`, or else of the first item."""
+    runs: list[Trajectory] = []
+    summary = []
+    options: dict[str, Any] = {key: value for key, value in declared.items() if key in READING_KEYS}
+    if options.get("day_first") is not None:
+        flag(options["day_first"], "day_first")
+    for key in ("time_unit", "sheet"):
+        if not isinstance(options.get(key), str | None):
+            with blame(key):
+                raise InputError(f"`{key}` must be a name in quotes, not {options[key]!r}.")
+    for item in items:
+        if isinstance(item, Trajectory):
+            runs.append(item)
+            continue
+        if not (isinstance(item, str | os.PathLike) or hasattr(item, "columns")):
+            raise InputError(
+                f"Cannot use a {type(item).__name__} as data. Pass a file's path, a DataFrame, or arrays as "
+                "`Trajectory(t, x, names=[...])`."
+            )
+        first = like or (runs[0] if runs else None)
+        clock = {"time_unit": first.time_unit} if first and first.time_unit and first.time_origin else {}
+        reading = tables.read(item, columns=wanted_columns(declared), **{**clock, **options})
+        runs += reading.runs
+        summary.append(reading.summary)
+    for run in runs[1:] if declared.get("states") is None else ():
+        if set(run.names) != set(runs[0].names):
+            odd = ", ".join(sorted(set(run.names) ^ set(runs[0].names)))
+            raise InputError(
+                f"{run.name or 'A later run'} and {runs[0].name or 'the first'} differ in their columns: {odd}. "
+                "Rename them to match, or list the columns to model with `states`."
+            )
+    return Source(tuple(runs), _on_the_clock(declared, runs), tuple(summary))
+
+
+def _on_the_clock(declared: Declarations, runs: Sequence[Trajectory]) -> Declarations:
+    """`declared`, with an initial time that is a date turned into a number for each run."""
+    initial = table(declared.get("initial"), None, "initial")
+    times = per_run(initial.get("time"), len(runs), "initial", "time")
+    if not any(isinstance(time, str | datetime.date | np.datetime64) for time in times):
+        return declared
+    with blame("initial", "time"):
+        initial["time"] = [moment(time, run, "initial.time") for time, run in zip(times, runs, strict=True)]
+    return {**declared, "initial": initial}

@@ -1,0 +1,67 @@
+"""pandas DataFrames."""
+
+from __future__ import annotations
+
+import datetime as dt
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odr_pyomo.errors import InputError
+from odr_pyomo.io.tables.cells import is_empty
+from odr_pyomo.io.tables.layout import trim
+from odr_pyomo.io.tables.table import Column, Options, Table, check_size
+
+
+def load_frame(frame: Any, options: Options) -> Table:
+    import pandas as pd
+
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"Cannot read a {type(frame).__name__}. Give the path of a file, or a DataFrame.")
+    if frame.empty:
+        raise InputError("It is empty. Give a table with a time column and measured columns.")
+    check_size(*frame.shape)
+    columns = [_column(label, series) for label, series in frame.items()]
+    index, labels = frame.index, [column.label for column in columns]
+    if index.name is not None or not index.equals(pd.RangeIndex(len(frame))) or options.time == "index":
+        levels = (index.get_level_values(k) for k in range(index.nlevels))
+        columns[:0] = [_index(level, labels) for level in levels if level.name not in labels]
+    table = Table(columns)
+    trim(table)
+    return table
+
+
+def _index(level: Any, labels: list[str]) -> Column:
+    if level.name is not None:
+        return _column(level.name, level.to_series())
+    if level.dtype.kind == "f" and "t" not in labels:
+        return Column("t", series_cells(level.to_series()))
+    return Column("index", series_cells(level.to_series()), named=False)
+
+
+def _column(label: Any, series: Any) -> Column:
+    if isinstance(label, int | np.integer):
+        return Column(f"x{label}", series_cells(series), named=False)
+    text = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return Column(text.strip(), series_cells(series))
+
+
+def series_cells(series: Any) -> NDArray[Any]:
+    """A Series in the form of `Column.cells`."""
+    import pandas as pd
+
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
+        series = series.dt.tz_convert(None)
+    if series.dtype.kind in "biuf":
+        return series.to_numpy(float, na_value=np.nan)
+    if series.dtype.kind in "cmM":
+        return series.to_numpy()
+    if len(filled := series.dropna()) and isinstance(filled.iloc[0], dt.timedelta):
+        return pd.to_timedelta(series).to_numpy()
+    contents = series.astype(object).where(series.notna(), np.nan)
+    plain = (float(cell) if isinstance(cell, Real) else str(cell) for cell in contents)
+    return np.array([np.nan if is_empty(cell) else cell for cell in plain], dtype=object)

@@ -1,0 +1,246 @@
+"""Which column is the time, which labels the runs, and which only numbers the rows."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from itertools import takewhile
+
+import numpy as np
+
+from odr_pyomo.errors import InputError
+from odr_pyomo.io.tables import cells
+from odr_pyomo.io.tables.clock import read_clock, time_kind
+from odr_pyomo.io.tables.numbers import numbers
+from odr_pyomo.io.tables.table import Column, Options, Table
+from odr_pyomo.problem.arrays import Floats, Indices
+
+_NUMBERED = r"( ?(id|no|nr|num|number|name|label|index))?"
+_INDEX = re.compile(rf"|unnamed \d+|level 0|no|nr|(index|idx|id|row|record|obs|sample|scan){_NUMBERED}")
+_RUN = re.compile(rf"(run|experiment|exp|trial|trajectory|traj){_NUMBERED}")
+#: These label runs only where they cover the same times.
+_GROUP = re.compile(rf"(id|replicate|rep|batch|subject|patient|series|group|sample|well){_NUMBERED}")
+_NOTES = re.compile(r"(note|remark|comment)s?")
+_CALENDAR = ("years", "months", "days", "hours", "minutes", "seconds")
+#: A label that covers fewer rows does not mark a run.
+_RUN_ROWS = 3
+
+
+def is_notes(column: Column) -> bool:
+    """Whether a column holds words and no measurements."""
+    if column.cells.dtype.kind != "O":
+        return False
+    if _called(_NOTES, column):
+        return True
+    return not any(map(cells.is_value, column.sample())) and not any(map(cells.is_value, set(column.cells)))
+
+
+def is_index(table: Table, column: Column) -> bool:
+    """Whether a column numbers the rows."""
+    first = column is table.columns[0]
+    if not (first or _called(_INDEX, column)) or (values := _plain(table, column)) is None:
+        return False
+    if _called(_INDEX, column):
+        rises = (np.diff(values) > 0).all() or (np.diff(np.sort(values)) == 1).all()
+        return not (values % 1).any() and (not column.named or bool(rises))
+    return _counts(values)
+
+
+def is_label(table: Table, column: Column) -> bool:
+    """Whether a column of whole numbers is named like a label."""
+    if not (_called(_RUN, column) or _called(_GROUP, column)):
+        return False
+    values = _plain(table, column)
+    return values is not None and not (values % 1).any()
+
+
+def is_clock(column: Column) -> bool:
+    return cells.names_time(column.label) or time_kind(column) is not None
+
+
+def find_time(table: Table, options: Options) -> list[Column]:
+    """The time column, with any others that complete it."""
+    columns = [column for column in table.columns if options.run not in column.names]
+    if options.time is not None:
+        chosen = table.find(options.time, "time")
+        parts = _date_and_time(columns)
+        return parts if chosen in parts and all(map(time_kind, parts)) else [chosen]
+    columns = [column for column in columns if not is_notes(column) or cells.is_time_name(column.label)]
+    if parts := _date_and_time(columns) or _calendar(columns):
+        return parts
+    ranked = sorted((column for column in columns if is_clock(column)), key=_rank)
+    if not ranked:
+        return [_by_values(table, [c for c in columns if not options.wants(c)], options)]
+    for rival in ranked[1:]:
+        if not options.wants(rival) and _disagree(table, ranked[0], rival, options):
+            raise _cannot_tell(f"Both {ranked[0].label!r} and {rival.label!r} could be the time.")
+    return ranked[:1]
+
+
+def find_runs(
+    table: Table, others: list[Column], t: Floats, options: Options
+) -> tuple[Column | None, dict[str, Indices]]:
+    """The column among `others` that labels runs, if one does, and the rows of each run."""
+    if options.run is not None:
+        column = table.find(options.run, "run")
+        if column not in others:
+            raise InputError(f"Column {column.label!r} is the time. Name another column with `run`.")
+        return column, _groups(table, column)
+    found = []
+    for column in others:
+        certain = _called(_RUN, column)
+        if options.wants(column) or column.empty.all() or _called(_NOTES, column):
+            continue
+        if not (is_label(table, column) or is_notes(column)) or (column.empty.any() and not certain):
+            continue
+        if len(set(column.cells[~column.empty])) * _RUN_ROWS > len(t):
+            continue
+        groups = _groups(table, column)
+        if certain or _overlap(t, groups):
+            found.append((certain, column, groups))
+    if not found:
+        return None, {}
+    _, column, groups = max(found, key=lambda entry: (len(entry[2]), entry[0]))
+    for _, other, coarse in found:
+        owner = np.empty(len(t), dtype=np.intp)
+        for number, rows in enumerate(coarse.values()):
+            owner[rows] = number
+        if any(np.ptp(owner[rows]) for rows in groups.values()):
+            raise InputError(
+                f"Both {column.label!r} and {other.label!r} could label the runs. Name one with `run`, "
+                "or join them in one column."
+            )
+    if is_notes(column) and not _called(_RUN, column) and any(c.label.lower() == "value" for c in others):
+        raise InputError(
+            f"Column {column.label!r} seems to say which quantity each value is. Give each quantity its own "
+            "column or, if it labels runs, name it with `run`."
+        )
+    return column, groups
+
+
+def _called(pattern: re.Pattern[str], column: Column) -> bool:
+    return bool(pattern.fullmatch(" ".join(cells.words(column.label))))
+
+
+def _cannot_tell(reason: str) -> InputError:
+    return InputError(f"{reason} Name the time column with `time`.")
+
+
+def _plain(table: Table, column: Column) -> Floats | None:
+    """The column's numbers, if it has one in every row."""
+    try:
+        values = numbers(replace(table, notes=[], place=str), column)
+    except InputError:
+        return None
+    return None if np.isnan(values).any() else values
+
+
+def _counts(values: Floats) -> bool:
+    if values[0] not in (0, 1) or values[-1] != values[0] + len(values) - 1:
+        return False
+    return bool((np.diff(values) == 1).all())
+
+
+def _is_even(values: Floats) -> bool:
+    steps = np.diff(values)
+    return bool(len(steps) and steps[0] and np.allclose(steps, steps[0], rtol=0.02, atol=0))
+
+
+def _rank(column: Column) -> int:
+    if time_kind(column) == "date":
+        return 1
+    return 0 if cells.is_time_name(column.label) else 2
+
+
+def _date_and_time(columns: list[Column]) -> list[Column]:
+    """A column of bare dates with one of times of day, or of hours."""
+    dates = [c for c in columns if time_kind(c) == "date" or c.label.lower() == "date"]
+    times = [c for c in columns if time_kind(c) == "clock" or c.label.lower() == "hour"]
+    if len(dates) != 1 or len(times) != 1 or times[0].cells.dtype.kind == "m":
+        return []
+    if any(re.search(r"\d:\d", re.sub(r"[ T]00:00:00(\.0+)?$", "", str(cell))) for cell in dates[0].sample()):
+        return []
+    elapsed = "elapsed" in cells.words(times[0].label) or "duration" in cells.words(times[0].label)
+    return [] if elapsed else dates + times
+
+
+def _calendar(columns: list[Column]) -> list[Column]:
+    """Columns of years, months and so on, where no column says time or holds dates."""
+    if any(is_clock(column) and _rank(column) < 2 for column in columns):
+        return []
+    named = {cells.time_unit(column.label): column for column in columns if cells.is_unit_name(column.label)}
+    parts = [named[unit] for unit in takewhile(named.__contains__, _CALENDAR)]
+    return parts if len(parts) > 1 else []
+
+
+def _disagree(table: Table, best: Column, rival: Column, options: Options) -> bool:
+    """Whether `rival` is another clock, with as good a claim or telling apart rows that `best` does not."""
+    try:
+        t, other = (read_clock(replace(table, notes=[]), [column], options).t for column in (best, rival))
+    except InputError:
+        return _rank(best) == _rank(rival)
+    if np.ptp(t) and np.ptp(other):
+        first, second = ((times - times.min()) / np.ptp(times) for times in (t, other))
+        if np.allclose(first, second, rtol=0, atol=0.1 / len(t)):
+            return False
+    return _rank(best) == _rank(rival) or len(np.unique(t + 1j * other)) > len(np.unique(t))
+
+
+def _by_values(table: Table, columns: list[Column], options: Options) -> Column:
+    """A column that mentions time and rises, else the first column if it behaves like a clock."""
+    unclear = _cannot_tell(f"None of the columns ({listing(table.columns)}) is clearly the time.")
+    columns = [column for column in columns if not is_label(table, column)]
+    hinted = [column for column in columns if "time" in cells.words(column.label) or column.label == "T"]
+    indexed = bool(columns) and _called(_INDEX, columns[0]) and is_index(table, columns[0])
+    leading = [c for c in table.columns if options.run not in c.names and not is_notes(c)]
+    leading = [c for c in leading if not is_label(table, c) and not (indexed and c is columns[0])]
+    for column in [*hinted, *(c for c in leading[:1] if c in columns)]:
+        values = numbers(replace(table, notes=[]), column)
+        values = values[~np.isnan(values)]
+        steps = np.diff(values)
+        restarts = (steps < 0) & (values[1:] == values[:1])
+        rises = (steps > 0).sum() > 2 * restarts.sum() and ((steps >= 0) | restarts).all()
+        # After row numbers, or in second place, a rising column may as well be a growing state.
+        strict = indexed if column not in hinted else column.label == "T" and column is not leading[0]
+        if not _is_even(values) and (strict or not rises):
+            continue
+        if column not in hinted and _counts(values):
+            following = _plain(table, leading[1]) if len(leading) > 1 else None
+            if following is not None and (np.diff(following) > 0).all():
+                raise _cannot_tell(f"{column.label!r} may number the rows, with {leading[1].label!r} as time.")
+            table.notes.append(f"{column.label} counts the rows, so one step is the unit of time")
+        return column
+    raise unclear
+
+
+def listing(columns: list[Column], most: int = 12) -> str:
+    more = f" and {len(columns) - most} more" if len(columns) > most else ""
+    return ", ".join(column.label for column in columns[:most]) + more
+
+
+def _groups(table: Table, column: Column) -> dict[str, Indices]:
+    """The rows under each label, in order of appearance."""
+    filled = np.flatnonzero(~column.empty)
+    seen: dict[object, int] = {}
+    codes = np.array([seen.setdefault(cell, len(seen)) for cell in column.cells[filled]], dtype=np.intp)
+    texts = [f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip() for cell in seen]
+    labels = {text: number for number, text in enumerate(dict.fromkeys(texts))}
+    codes = np.array([labels[text] for text in texts], dtype=np.intp)[codes]
+    if len(filled) < len(table):
+        # A label may stand on the first row of its run only, as merged cells leave it.
+        if len(labels) < len(filled) or column.empty[0]:
+            raise table.fault(column, column.empty.argmax(), "labels no run. Fill it in, or remove the row.")
+        codes = np.repeat(codes, np.diff(filled, append=len(table)))
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return dict(zip(labels, rows, strict=True))
+
+
+def _overlap(t: Floats, groups: dict[str, Indices]) -> bool:
+    """Whether the groups repeat each other's times, as runs do and remarks on one record do not."""
+    if len(groups) < 2 or min(map(len, groups.values())) < _RUN_ROWS:
+        return False
+    distinct = sum(len(np.unique(t[rows])) for rows in groups.values())
+    if distinct - len(np.unique(t)) >= _RUN_ROWS:
+        return True
+    starts, ends = zip(*((t[rows].min(), t[rows].max()) for rows in groups.values()), strict=True)
+    return max(starts) < min(ends) and all(rows[-1] - rows[0] == len(rows) - 1 for rows in groups.values())

@@ -1,0 +1,1 @@
+"""Banded, saddle-point and constrained solves."""

@@ -1,0 +1,1 @@
+"""Noise levels, their forms, outliers and correlation."""

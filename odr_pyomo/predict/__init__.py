@@ -1,0 +1,1 @@
+"""Integration, forecasts and their scores."""

@@ -1,0 +1,137 @@
+"""`Discovery.simulate`: the arguments checked, and the draws reduced to a band."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from odr_pyomo.declarations.keywords import listed, number, positive, resolve, whole
+from odr_pyomo.errors import InputError
+from odr_pyomo.io.moments import moment
+from odr_pyomo.predict.draws import Draws, Scenario, band, observed
+from odr_pyomo.predict.inputs import check_span, inputs_for
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.names import unused
+from odr_pyomo.problem.system import System
+from odr_pyomo.results import new_data
+from odr_pyomo.results.analysis import Analysis
+
+#: With this many draws, an end of the band is within about 4% of the band's half width.
+SAMPLES = 1000
+#: By default a forecast has the data's own step, changed by a round factor to keep this many rows.
+FEWEST_ROWS, MOST_DEFAULT_ROWS = 50, 2000
+MOST_ROWS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """`x` (times × names) is the best estimate's trajectory, and `low` and `high` are its 95% band."""
+
+    t: Floats
+    x: Floats
+    low: Floats
+    high: Floats
+    #: The states, then any measured columns that are functions of them.
+    names: tuple[str, ...]
+    run: str
+    #: False if it stopped early. `messages` then says why.
+    complete: bool
+    messages: tuple[str, ...]
+
+    def to_frame(self) -> Any:
+        """A DataFrame: the time `t`, then `x`, `x_low` and `x_high` for each name."""
+        import pandas as pd
+
+        columns = {unused("t", self.names): self.t}
+        for k, name in enumerate(self.names):
+            columns[name] = self.x[:, k]
+            for end, values in (("low", self.low), ("high", self.high)):
+                columns[unused(f"{name}_{end}", [*self.names, *columns])] = values[:, k]
+        return pd.DataFrame(columns)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.to_frame().to_string(index=False, max_rows=10), *self.messages])
+
+
+def starting_state(system: System, start: Any) -> dict[str, float]:
+    """The given states by name, from a table or from one number for each state."""
+    if start is None:
+        return {}
+    if hasattr(start, "items"):
+        labels = {state: system.labels[state] for state in system.states}
+        return {resolve(label, labels, "state"): number(value, "start", label) for label, value in start.items()}
+    values = listed(start, "start")
+    if len(values) != len(system.states):
+        raise InputError(f"`start` has {len(values)} values. Give one for each of {', '.join(system.states)}.")
+    return {state: number(value, "start", state) for state, value in zip(system.states, values, strict=True)}
+
+
+def generator(seed: Any) -> np.random.Generator:
+    return np.random.default_rng(whole(seed, "seed", most=2**63))
+
+
+def simulate(
+    result: Analysis,
+    until: Any = None,
+    step: float | None = None,
+    times: Sequence[float] | Floats | None = None,
+    start: Mapping[str, float] | Sequence[float] | Floats | None = None,
+    start_time: Any = None,
+    inputs: Any = None,
+    run: str | int | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+) -> Forecast:
+    """See `Discovery.simulate`. This logs nothing."""
+    findings, r = result.findings, new_data.run_number(result, run)
+    system, own, clock = findings.problem.system, findings.problem.record.runs[r], new_data.clock_of(result, r)
+    if (until is None) == (times is None) or (times is not None and step is not None):
+        raise InputError("Give `until`, with a `step` if you like, or else the `times` themselves.")
+    samples = SAMPLES if samples is None else whole(samples, "samples", most=100_000)
+    if 0 < samples < 40:
+        raise InputError("A 95% band needs 40 `samples` at least. Give more, or 0 for no band.")
+    given = starting_state(system, start)
+    t = np.array([moment(time, clock, "times") for time in listed(times, "times")])
+    if times is not None and (not len(t) or (np.diff(t) <= 0).any()):
+        raise InputError("`times` must rise from one to the next. Sort them, and remove repeats.")
+    first = float(t[0] if given and len(t) else own.mesh[-1])
+    first = first if start_time is None else moment(start_time, clock, "start_time")
+    if first < own.mesh[0] and len(given) < len(system.states):
+        raise InputError(
+            f"The states are estimated from time {own.mesh[0]:g} on, and the forecast starts at {first:g}. "
+            f"Start later, or give each of {', '.join(system.states)} under `start`."
+        )
+    last = t[0] if len(t) else moment(until, clock, "until")
+    if last < first or (last == first and not len(t)):
+        raise InputError(
+            f"The forecast starts at time {first:g}, so it cannot reach {last:g}. Times are on the data's own "
+            "clock: give a later one, or an earlier `start_time`."
+        )
+    if not len(t):
+        gaps = np.diff(np.unique(own.time))
+        t = _grid(first, last, step, float(f"{np.median(gaps) if len(gaps) else last - first:.9g}"))
+    scenario = Scenario(r, first, inputs_for(result, r, inputs), given)
+    check_span(result, scenario.inputs, first, t[-1])
+    draws = Draws(findings, scenario, samples, generator(seed), observed(system))
+    rows = [(values[:, 0], *band(values[:, 1:] if samples else values)) for values in draws.at(t)]
+    x, low, high = np.reshape(rows, (len(rows), 3, len(draws.names))).transpose(1, 0, 2)
+    low, high = np.fmin(low, x), np.fmax(high, x)
+    return Forecast(t[: len(x)], x, low, high, draws.names, own.name, draws.complete, tuple(draws.messages))
+
+
+def _grid(first: float, last: float, step: float | None, sampling: float) -> Floats:
+    span = last - first
+    if step is None:
+        step = min(max(sampling, span / MOST_DEFAULT_ROWS), span / FEWEST_ROWS)
+        if step != sampling:
+            decade = 10.0 ** math.floor(math.log10(step / sampling))
+            step = sampling * decade * max(m for m in (1, 2, 5) if m * decade <= step / sampling * (1 + 1e-9))
+    if span / positive(step, "step") > MOST_ROWS:
+        raise InputError(f"That makes {span / step:.3g} rows, and the limit is {MOST_ROWS:,}. Use a longer `step`.")
+    inner = first + step * np.arange(1, math.ceil(span / step - 1e-6))
+    tidy = np.array([float(f"{time:.14g}") for time in inner.tolist()])
+    return np.unique([first, *tidy[(tidy > first) & (tidy < last)], last])

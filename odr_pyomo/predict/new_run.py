@@ -1,0 +1,75 @@
+"""The states of a run that the fit has not seen, estimated under the fitted equations."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.declarations.noise import ColumnNoise, Noise
+from odr_pyomo.declarations.relations import no_relations
+from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.inference import procedure
+from odr_pyomo.predict.draws import process_noise
+from odr_pyomo.problem.problem import Point, Record, Run
+
+
+def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
+    """`findings` with `run` as its only one. θ keeps its value and covariance, with the parameters of run `like`."""
+    problem, system, theta = findings.problem, findings.problem.system, findings.point.theta
+    keep = np.array([True] * len(system.coefficients) + [p.run in (None, like) for p in system.parameters], dtype=bool)
+    seen, column = np.unique(run.column, return_inverse=True)
+    relations = system.relations
+    own = replace(
+        system,
+        parameters=tuple(replace(p, run=None) for p in system.parameters if p.run in (None, like)),
+        columns=tuple(system.columns[c] for c in seen),
+        relations=replace(
+            relations,
+            matrix=relations.matrix[:, keep],
+            offset=relations.offset + relations.matrix[:, ~keep] @ theta[~keep],
+        ),
+    )
+    values = {sp.Symbol(symbol): sp.Float(theta[ks[like % len(ks)]]) for symbol, ks in system.by_symbol.items()}
+    fixed = replace(
+        own,
+        known=tuple(side.xreplace(values) for side in system.right_hand_side(theta, problem.active)),
+        coefficients=(),
+        parameters=(),
+        columns=tuple(replace(c, expression=c.expression.xreplace(values)) for c in own.columns),
+        relations=no_relations(0),
+        alternatives=(),
+    )
+    q = process_noise(findings)
+    noise = Noise(
+        columns=tuple(ColumnNoise(error_bars=True, correlation=float(problem.correlation[c])) for c in seen),
+        error_bars=measurement_std(findings, run.column, run.value),
+        process=q,
+        shared=False,
+        dynamics_std=None,
+        prior_std=np.empty(0),
+    )
+    specification = Specification(fixed, Record((replace(run, column=column),)), noise)
+    found = procedure.infer(specification, procedure.plan("embedded", None, False, None))
+    return replace(
+        findings,
+        problem=replace(
+            found.problem,
+            system=own,
+            active=problem.active[keep],
+            prior_mean=problem.prior_mean[keep],
+            prior_std=problem.prior_std[keep],
+        ),
+        point=Point(found.point.states, theta[keep]),
+        covariance=findings.covariance[np.ix_(keep[problem.active], keep[problem.active])],
+        warnings=(*findings.warnings, *found.warnings),
+    )
+
+
+def measurement_std(findings: Findings, column: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """The σ that the fit expects of new measurements of these columns and sizes."""
+    record, share = findings.problem.record, findings.proportional[column]
+    power = np.bincount(record.column, record.value**2) / np.bincount(record.column)
+    return findings.noise[column] * np.sqrt(np.maximum(1 - share + share * value**2 / power[column], 1e-6))

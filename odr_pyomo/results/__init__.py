@@ -1,0 +1,1 @@
+"""The analysis as plain data, and as text and JSON."""

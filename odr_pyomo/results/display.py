@@ -1,0 +1,175 @@
+"""Findings as text, to be read at a glance."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.system import System
+from odr_pyomo.results.analysis import Analysis
+
+WIDTH = 100
+#: Terms less certain than this show their inclusion probability.
+CERTAIN = 0.95
+STRONG_CORRELATION = 0.9
+
+
+def plus_minus(value: float, std: float) -> str:
+    """``-10.03 ± 0.12``: the error to two digits, and the value to the same place."""
+    if not std > 1e-12 * abs(value):
+        return f"{value:.6g} (at its constraint)"
+    place = math.floor(math.log10(std)) - 1
+    exponent = math.floor(math.log10(max(abs(value), std)))
+    if -4 < exponent < 6 and place < 3:
+        return f"{round(value, -place):.{max(-place, 0)}f} ± {round(std, -place):.{max(-place, 0)}f}"
+    digits = max(exponent - place, 0)
+    return f"{value / 10**exponent:.{digits}f}e{exponent} ± {std / 10**exponent:.{digits}f}e{exponent}"
+
+
+def primed(system: System) -> dict[str, str]:
+    """Each state's name, with a derivative such as x_dot written as x'."""
+    names: dict[str, str] = {}
+    for state in system.states:
+        names[state] = f"{names[system.rates[state]]}'" if state in system.rates else state
+    return names
+
+
+def candidate(system: System, k: int) -> str:
+    """Entry `k` of θ in words, such as ``x*y in z'``."""
+    (d, term), names = system.candidates[k], primed(system)
+    text = "a constant" if term == 1 else to_text(term.xreplace({sp.Symbol(s): sp.Symbol(n) for s, n in names.items()}))
+    return f"{text} in {'the denominator of ' * (k >= len(system.coefficients))}{names[system.states[d]]}'"
+
+
+def equation_lines(findings: Findings) -> Iterator[str]:
+    """One equation for each state, of the order in which it was declared."""
+    problem, system = findings.problem, findings.problem.system
+    names, theta, std = primed(system), findings.point.theta, findings.std
+    symbols = {sp.Symbol(state): sp.Symbol(name) for state, name in names.items()}
+    shown = [d for d, state in enumerate(system.states) if state not in system.rates.values()]
+    width = max(len(names[system.states[d]]) for d in shown) + 1
+    for d in shown:
+        parts = [to_text(system.known[d].xreplace(symbols))] if system.known[d] != 0 else []
+        for k in (int(k) for k in np.flatnonzero(problem.active[: len(system.coefficients)])):
+            if system.coefficients[k].state == d:
+                term = system.term(k, problem.active).xreplace(symbols)
+                text = "" if term == 1 else f" ({to_text(term)})" if term.is_Add else f" {to_text(term)}"
+                size = (
+                    f"{abs(theta[k]):.3g}, not identifiable"
+                    if findings.unidentifiable[k]
+                    else plus_minus(abs(theta[k]), std[k])
+                )
+                doubt = f" [p = {findings.inclusion[k]:.2f}]" if findings.inclusion[k] < CERTAIN else ""
+                sign = ("- " if theta[k] < 0 else "+ ") if parts else "-" * bool(theta[k] < 0)
+                parts.append(f"{sign}({size}){text}{doubt}")
+        line = f"{names[system.states[d]] + chr(39):>{width}} ="
+        for part in parts or ["0"]:
+            if len(line) + len(part) >= WIDTH and len(line) > width + 2:
+                yield line
+                line = " " * (width + 2)
+            line += f" {part}"
+        yield line
+
+
+def parameter_lines(findings: Findings) -> Iterator[str]:
+    system, count = findings.problem.system, len(findings.problem.system.coefficients)
+    active, std = np.flatnonzero(findings.problem.active), findings.std
+    width = max((len(system.names[k]) for k in active if k >= count), default=0)
+    for k in active[active >= count]:
+        value = "not identifiable" if findings.unidentifiable[k] else plus_minus(findings.point.theta[k], std[k])
+        yield f"{system.names[k]:>{width}} = {value}"
+
+
+def _correlations(findings: Findings) -> str:
+    system, active = findings.problem.system, np.flatnonzero(findings.problem.active)
+    std = findings.std[active]
+    own = np.flatnonzero((active >= len(system.coefficients)) & (std > 0))
+    pairs = [(findings.covariance[i, j] / std[i] / std[j], i, j) for i in own for j in own if i < j]
+    pairs.sort(key=lambda pair: -abs(pair[0]))
+    shown = [pair for pair in pairs[:8] if len(pairs) <= 3 or abs(pair[0]) > STRONG_CORRELATION] or pairs[:1]
+    return ", ".join(f"{system.names[active[i]]} with {system.names[active[j]]} {rho:+.2f}" for rho, i, j in shown)
+
+
+def fact_lines(findings: Findings) -> Iterator[tuple[str, str]]:
+    """The lines under the equations, each with its heading."""
+    problem, system, record = findings.problem, findings.problem.system, findings.problem.record
+    noise = []
+    for c, column in enumerate(system.columns):
+        form = ["grows with the signal"] * bool(findings.proportional[c])
+        form += [f"lag-1 correlation {problem.correlation[c]:.2f}"] * bool(problem.correlation[c])
+        noise.append(f"{column.name} {findings.noise[c]:.3g}" + (f" ({', '.join(form)})" if form else ""))
+    yield "Noise", ", ".join(noise)
+    if problem.process_noise.any():
+        yield (
+            "Process noise",
+            ", ".join(f"{s} {q:.3g}" for s, q in zip(system.states, problem.process_noise, strict=True) if q),
+        )
+    if len(findings.outliers):
+        first = (
+            f"{system.columns[record.column[i]].name} at {record.times[record.point[i]]:g}"
+            for i in findings.outliers[:5]
+        )
+        yield (
+            "Outliers",
+            f"{len(findings.outliers)} set aside: {', '.join(first)}{', ...' * (len(findings.outliers) > 5)}",
+        )
+    if correlations := _correlations(findings):
+        yield "Correlations", correlations
+    if renamed := [
+        f"{name} is {label!r}" for name, label in system.labels.items() if name != label and name not in system.names
+    ]:
+        yield "Names", ", ".join(renamed)
+    chance = "" if findings.weight is None else f"; probability of these terms {findings.weight:.2f}"
+    yield "Evidence", f"-log E = {findings.evidence:.2f}{chance}"
+    note = f"; {findings.solver_note}" if findings.solver_note else ""
+    yield "Solver", f"{findings.solver} ({findings.outcome.status}){note}"
+
+
+def warning_lines(findings: Findings) -> list[str]:
+    return [textwrap.fill(f"Warning ({c.code}): {c.message}", WIDTH, subsequent_indent="  ") for c in findings.warnings]
+
+
+def score_rows(score: Mapping[str, Any]) -> list[tuple[str, ...]]:
+    """A score as a table, under its header."""
+    rows = [("column", "values", "rms error", "noise", "R²", "in 95% band")]
+    for name, entry in score["columns"].items():
+        rmse, r2 = ("-" if entry[key] is None else f"{entry[key]:.3g}" for key in ("rmse", "r2"))
+        rows.append((name, f"{entry['count']:,}", rmse, f"{entry['noise']:.3g}", r2, f"{entry['coverage']:.0%}"))
+    return list(rows)
+
+
+def score_lines(score: Mapping[str, Any]) -> Iterator[str]:
+    for run in score["runs"][:5]:
+        yield f"Forecast of {run['name']} from {run['start']}, time {run['from']:g} to {run['until']:g}"
+    if len(score["runs"]) > 5:
+        yield f"and of {len(score['runs']) - 5} more runs"
+    rows = score_rows(score)
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    for row in rows:
+        yield "".join(cell.rjust(width + 2) for cell, width in zip(row, widths, strict=True))
+    yield from (textwrap.fill(message, WIDTH) for message in score["messages"])
+
+
+def as_text(result: Analysis, warnings: bool = True) -> str:
+    """The equations, the parameters, and what else a reader needs to judge them."""
+    findings, holdout = result.findings, result.holdout
+    facts = list(fact_lines(findings))
+    width = max(len(heading) for heading, _ in facts) + 2
+    blocks = [
+        list(equation_lines(findings)),
+        list(parameter_lines(findings)),
+        [
+            textwrap.fill(text, WIDTH, initial_indent=f"{heading + ':':<{width}}", subsequent_indent=" " * width)
+            for heading, text in facts
+        ],
+        list(score_lines(holdout)) if holdout else [],
+        warning_lines(findings) if warnings else [],
+    ]
+    return "\n\n".join("\n".join(block) for block in blocks if block)

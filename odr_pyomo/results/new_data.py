@@ -1,0 +1,86 @@
+"""Later data and times, put in the names and on the clock of a fitted run."""
+
+from __future__ import annotations
+
+import logging
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, whole
+from odr_pyomo.errors import InputError, unknown
+from odr_pyomo.io.moments import in_units
+from odr_pyomo.io.sources import read_runs
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.names import identifier
+from odr_pyomo.problem.problem import Signal
+from odr_pyomo.problem.system import System
+from odr_pyomo.problem.trajectory import Trajectory
+from odr_pyomo.results.analysis import Analysis
+
+
+def run_number(result: Analysis, run: str | int | None) -> int:
+    """The run with this name, or at this position. By default the first."""
+    names = [each.name for each in result.findings.problem.record.runs]
+    if run is None or isinstance(run, numbers.Integral):
+        return 0 if run is None else whole(run, "run", most=len(names) - 1)
+    if run not in names:
+        raise unknown("run", run, names)
+    return names.index(run)
+
+
+def clock_of(result: Analysis, run: int) -> Trajectory | None:
+    return result.data[run] if result.data else None
+
+
+def read(result: Analysis, data: Any, names: Sequence[str], options: Mapping[str, Any]) -> list[Trajectory]:
+    """The runs in `data`, with those of the columns `names` that they have, read as the fitted data were."""
+    labels = result.findings.problem.system.labels
+    declared = {key: value for key, value in result.settings.items() if key in READING_KEYS}
+    declared.update({key: value for key, value in options.items() if value is not None})
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    if not items:
+        raise InputError("There are no data. Pass a file, a DataFrame or a Trajectory, or a list of them.")
+    declared["states"] = [labels[name] for name in names]
+    source = read_runs(items, cast(Declarations, declared), clock_of(result, 0))
+    for line in source.summary:
+        logging.getLogger("odr_pyomo").info("%s", line, extra={"summary": True})
+    return list(source.runs)
+
+
+def times_on(clock: Trajectory | None, data: Trajectory) -> Floats:
+    """The times of `data` in the unit, and from the origin, of `clock`."""
+    from odr_pyomo.io.tables.cells import SECONDS
+
+    if clock is None:
+        return data.t
+    t, units = data.t, (data.time_unit, clock.time_unit)
+    if data.time_origin and not clock.time_origin and not clock.time_unit:
+        raise InputError("The new data have dates, and the fitted data had plain numbers. Give times as numbers.")
+    if units[0] and units[1] and units[0] != units[1]:
+        if not set(units) <= SECONDS.keys():
+            raise InputError(f"The new times are in {units[0]}, and the fitted ones in {units[1]}. Convert them.")
+        t = t * (SECONDS[units[0]] / SECONDS[units[1]])
+    if data.time_origin and clock.time_origin:
+        t = t + in_units(np.datetime64(data.time_origin) - np.datetime64(clock.time_origin), clock.time_unit)
+    return t
+
+
+def column(system: System, data: Trajectory, name: str) -> Floats:
+    """The values of a quantity in `data`, and NaN if it is not there."""
+    wanted = (system.labels[name], name)
+    found = [data.names.index(label) for label in wanted if label in data.names]
+    found += [
+        c for c, label in enumerate(data.names) if identifier(label) == name and label not in system.labels.values()
+    ]
+    return data.x[:, found[0]] if found else np.full(len(data.t), np.nan)
+
+
+def signal(t: Floats, values: Floats, interpolation: str) -> Signal | None:
+    """The function through the samples that have a value. Of those at one time, the last counts."""
+    order = np.argsort(t, kind="stable")
+    order = order[~np.isnan(values[order])]
+    order = order[np.diff(t[order], append=np.inf) > 0]
+    return Signal(t[order], values[order], interpolation) if len(order) else None

@@ -1,0 +1,127 @@
+"""Findings as the JSON object and as SymPy equations."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.system import System
+from odr_pyomo.results.analysis import Analysis
+
+FORMAT_VERSION = 1
+
+
+def named_values(findings: Findings, run: int | None = None) -> dict[sp.Symbol, sp.Expr]:
+    """The value of each parameter. Those that differ by run, and such constants, need `run`."""
+    system, theta = findings.problem.system, findings.point.theta
+    values = {}
+    for symbol, entries in system.by_symbol.items():
+        if len(entries) == 1 or run is not None:
+            value = float(theta[entries[(run or 0) % len(entries)]])
+            values[sp.Symbol(symbol)] = sp.Float(value) if value else sp.S.Zero
+    if run is not None:
+        signals = zip(system.inputs, findings.problem.record.runs[run].signals, strict=True)
+        values.update({sp.Symbol(name): sp.Float(s.values[0]) for name, s in signals if name in system.constants})
+    return values
+
+
+def equations(findings: Findings, run: int | None = None) -> dict[str, sp.Expr]:
+    """Each state's whole right-hand side, with every number filled in."""
+    system, values = findings.problem.system, named_values(findings, run)
+    sides = system.right_hand_side(findings.point.theta, findings.problem.active)
+    return {state: side.xreplace(values) for state, side in zip(system.states, sides, strict=True)}
+
+
+def term_lists(system: System, active: Mask) -> dict[str, list[str]]:
+    """The selected terms of each equation."""
+    lists: dict[str, list[str]] = {state: [] for state in system.states}
+    for k in np.flatnonzero(active[: len(system.coefficients)]):
+        lists[system.states[system.coefficients[k].state]].append(to_text(system.term(int(k), active)))
+    return lists
+
+
+def as_dict(result: Analysis) -> dict[str, Any]:
+    """The result object of docs/api.md."""
+    findings = result.findings
+    problem, system, record = findings.problem, findings.problem.system, findings.problem.record
+    theta, std, count = findings.point.theta, findings.std, len(system.coefficients)
+    active = [int(k) for k in np.flatnonzero(problem.active)]
+    columns = [column.name for column in system.columns]
+
+    def texts(run: int | None) -> dict[str, str]:
+        return {state: to_text(side) for state, side in equations(findings, run).items()}
+
+    def by_state(values: Any) -> dict[str, float]:
+        return dict(zip(system.states, values.tolist(), strict=True))
+
+    def known(k: int, value: float) -> float | None:
+        return None if findings.unidentifiable[k] else float(value)
+
+    scale = np.where(std[active] > 0, std[active], np.inf)
+    correlation = findings.covariance / scale / scale[:, None]
+    np.fill_diagonal(correlation, 1.0)
+    differs = bool(system.constants) or any(parameter.run is not None for parameter in system.parameters)
+    return {
+        "format_version": FORMAT_VERSION,
+        "states": list(system.states),
+        "labels": {n: label for n, label in system.labels.items() if n not in system.by_symbol or label != n},
+        "equations": texts(None),
+        "terms": [
+            {
+                "state": system.states[system.coefficients[k].state],
+                "term": to_text(system.term(k, problem.active)),
+                "coefficient": float(theta[k]),
+                "std": known(k, std[k]),
+                "inclusion": None if np.isnan(findings.inclusion[k]) else float(findings.inclusion[k]),
+            }
+            for k in active
+            if k < count
+        ],
+        "parameters": {
+            system.names[k]: {"value": known(k, theta[k]), "std": known(k, std[k])} for k in active if k >= count
+        },
+        "correlations": {"names": [system.names[k] for k in active], "matrix": np.clip(correlation, -1, 1).tolist()},
+        "noise": dict(zip(columns, findings.noise.tolist(), strict=True)),
+        "noise_form": {
+            name: {"proportional": float(share), "correlation": float(rho)}
+            for name, share, rho in zip(columns, findings.proportional, problem.correlation, strict=True)
+        },
+        "process_noise": by_state(problem.process_noise),
+        "outliers": [
+            {
+                "run": record.runs[record.run_of[record.point[i]]].name,
+                "column": columns[record.column[i]],
+                "time": float(record.times[record.point[i]]),
+                "value": float(record.value[i]),
+            }
+            for i in findings.outliers
+        ],
+        "runs": [
+            {"name": run.name, **({"equations": texts(r)} if differs else {})} for r, run in enumerate(record.runs)
+        ],
+        "neg_log_evidence": findings.evidence,
+        "weight": findings.weight,
+        "rivals": [{"terms": term_lists(system, rival.active), "weight": rival.weight} for rival in findings.rivals],
+        "path": [
+            {
+                "terms": term_lists(system, visit.active),
+                "neg_log_evidence": float(visit.evidence),
+                "dynamics_std": by_state(visit.dynamics_std),
+            }
+            for visit in findings.path
+        ],
+        "method": result.settings.get("method", "greedy"),
+        "solver": {
+            "name": findings.solver,
+            "status": findings.outcome.status,
+            **({"note": findings.solver_note} if findings.solver_note else {}),
+        },
+        "warnings": [{"code": warning.code, "message": warning.message} for warning in findings.warnings],
+        **({"holdout": copy.deepcopy(result.holdout)} if result.holdout else {}),
+    }

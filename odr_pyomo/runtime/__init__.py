@@ -1,0 +1,1 @@
+"""Checkpoints, workers and time limits."""

@@ -1,0 +1,85 @@
+"""The first search, under soft dynamics, from each start."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from odr_pyomo.errors import ConvergenceError
+from odr_pyomo.fitting.findings import Visit
+from odr_pyomo.fitting.fitter import Fitter
+from odr_pyomo.noise.hyperparameters import Hyperparameters
+from odr_pyomo.noise.tuning import gain_under
+from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.problem import Point
+from odr_pyomo.runtime.workers import Workers
+from odr_pyomo.search.greedy import Search
+from odr_pyomo.starts.gaps import loosened_in_gaps
+
+log = logging.getLogger("odr_pyomo")
+
+#: The first search is made again, this much softer, where half as much would gain that many nats.
+LOOSENING, WORTH_LOOSENING, MOST_LOOSENINGS = 4.0, 15.0, 3
+
+
+def opening(hyper: Hyperparameters, active: Mask, starts: Sequence[Point], fitter: Fitter, workers: Workers) -> Search:
+    """A search under dynamics that are soft enough.
+
+    The first slack suits a smooth signal. One that process noise drives needs far more, and without it false terms
+    grow huge in order to follow the noise.
+    """
+    if (gapped := loosened_in_gaps(hyper)) is not hyper:
+        # The rest of the record finds a model, which then leads the states through the gaps.
+        found = _best(gapped, active, starts, fitter, workers).best
+        active, starts = found.active, [found.point]
+    search = _best(hyper, active, starts, fitter, workers)
+    for _ in range(MOST_LOOSENINGS if hyper.estimated.any() else 0):
+        if not gain_under(_looser(hyper, LOOSENING / 2), hyper, search.best) > WORTH_LOOSENING:
+            break
+        log.info("softening the dynamics")
+        hyper = _looser(hyper, LOOSENING)
+        search = _best(hyper, active, starts, fitter, workers)
+    return search
+
+
+def _looser(hyper: Hyperparameters, factor: float) -> Hyperparameters:
+    return replace(hyper, slack=hyper.slack * np.where(hyper.estimated, factor, 1.0))
+
+
+def _best(hyper: Hyperparameters, active: Mask, starts: Sequence[Point], fitter: Fitter, workers: Workers) -> Search:
+    """The best of the searches from `starts`. Where fits are dear, the first start that converges will do."""
+    if len(starts) == 1 or not fitter.thorough:
+        for start in starts[:2]:
+            search = _from(start, hyper, active, fitter)
+            if search.best.converged:
+                break
+    else:
+        if workers.requested:
+            ends = workers.map(_ends, starts, hyper, active, fitter.for_worker())
+        else:
+            ends = _ends(starts, hyper, active, fitter)
+        _, active, point, path = min(ends, key=lambda end: end[0])
+        search = Search(fitter, hyper, fitter.fit(hyper.problem(active), point), path=path)
+    if search.best.laplace is None or search.best.outcome.status == "infeasible":
+        raise ConvergenceError(f"No fit converged. {search.best.outcome.advice}")
+    return search
+
+
+def _ends(
+    starts: Sequence[Point], hyper: Hyperparameters, active: Mask, fitter: Fitter
+) -> list[tuple[tuple[float, float], Mask, Point, list[Visit]]]:
+    searches = (_from(start, hyper, active, fitter) for start in starts)
+    return [((s.best.score, s.best.evidence), s.best.active, s.best.point, s.path) for s in searches]
+
+
+def _from(start: Point, hyper: Hyperparameters, active: Mask, fitter: Fitter) -> Search:
+    log.info("fitting %d terms", np.count_nonzero(active[: len(hyper.specification.system.coefficients)]))
+    # The first model only has to show the way, so it gets few iterations unless that leads nowhere.
+    search = Search(fitter, hyper, fitter.fit(hyper.problem(active), start, tolerance=1.0, limit=15))
+    if not search.run().converged:
+        search = Search(fitter, hyper, fitter.fit(search.best.problem, search.best.point), path=search.path)
+        search.run()
+    return search

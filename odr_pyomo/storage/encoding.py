@@ -1,0 +1,361 @@
+"""The `stored` part of a result file: findings and data as plain values, and back.
+
+Every key here is part of the file format. A later version may add keys, and must go on reading these.
+NaN is written as null, and the infinities as "inf" and "-inf". Sets of entries are lists of positions.
+Reading raises `ValueError`, `KeyError` or the like on anything malformed.
+"""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.declarations.keywords import choice
+from odr_pyomo.declarations.runs import INTERPOLATIONS
+from odr_pyomo.errors import InputError
+from odr_pyomo.fitting.findings import Findings, ResultWarning, Rival, Visit
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.expressions import Scope, single, to_text
+from odr_pyomo.problem.names import identifier
+from odr_pyomo.problem.problem import Point, Problem, Record, Rule, Run, Signal
+from odr_pyomo.problem.system import Coefficient, Column, Parameter, Relations, System
+from odr_pyomo.problem.trajectory import Trajectory
+from odr_pyomo.results.plain import numbers
+from odr_pyomo.solvers.contract import Outcome
+
+Plain = Mapping[str, Any]
+
+
+def _floats(entry: Plain, key: str, *shape: int, finite: bool = True) -> Floats:
+    """The array under `key`. A length of -1 in `shape` allows any."""
+    array = np.array(entry[key], dtype=float)
+    array = array.reshape(shape) if not array.size and 0 in shape else array
+    if array.ndim != len(shape) or any(n not in (-1, m) for n, m in zip(shape, array.shape, strict=True)):
+        raise ValueError(f"`{key}` has the wrong length")
+    if finite and not np.isfinite(array).all():
+        raise ValueError(f"`{key}` is not finite")
+    return array
+
+
+def _positions(values: Any, count: int) -> Indices:
+    array = np.array(values, dtype=np.intp).reshape(len(values))
+    if ((array < 0) | (array >= count)).any():
+        raise ValueError("a position is out of range")
+    return array
+
+
+def _mask(values: Any, count: int) -> Mask:
+    return np.isin(np.arange(count), _positions(values, count))
+
+
+def _set(mask: Mask) -> list[int]:
+    return np.flatnonzero(mask).tolist()
+
+
+def _maybe(convert: Any, value: Any) -> Any:
+    return None if value is None else convert(value)
+
+
+def _formula(text: str, scope: Scope) -> sp.Expr:
+    # With its definitions written out, a stored formula may be longer than a user's may be.
+    return single(ast.parse(text, mode="eval").body, scope)
+
+
+def _text(expression: sp.Expr, scope: Scope) -> str:
+    """Text that reads back as the same tree, so that terms keep their names."""
+    try:
+        if _formula(to_text(expression), scope) == expression:
+            return to_text(expression)
+    except (InputError, RecursionError):
+        pass
+    _formula(text := _bracketed(expression), scope)  # a file that cannot be read must not be written
+    return text
+
+
+def _bracketed(expression: sp.Expr) -> str:
+    """A long sum is halved to stay shallow. A product has its number last, or SymPy would multiply it in."""
+
+    def halved(parts: list[str]) -> str:
+        half = len(parts) // 2
+        return f"({halved(parts[:half])} + {halved(parts[half:])})" if half else parts[0]
+
+    parts = [_bracketed(argument) for argument in expression.args]
+    if not parts:
+        return f"({to_text(expression)})"
+    if expression.is_Add:
+        return halved(parts)
+    if expression.is_Mul or expression.is_Pow:
+        return f"({'*'.join(reversed(parts)) if expression.is_Mul else '**'.join(parts)})"
+    return f"{type(expression).__name__}({parts[0]})"
+
+
+def _scope(names: list[str]) -> Scope:
+    if any(identifier(name) != name for name in names):
+        raise ValueError("a name is not an identifier")
+    return Scope({name: sp.Symbol(name) for name in names}, advice="")
+
+
+def _write_system(system: System) -> dict[str, Any]:
+    scope = _scope([*system.states, *system.inputs, system.time, *system.by_symbol])
+    return {
+        "states": list(system.states),
+        "inputs": list(system.inputs),
+        "constants": list(system.constants),
+        "time": system.time,
+        "labels": [list(pair) for pair in system.labels.items()],
+        "rates": [list(pair) for pair in system.rates.items()],
+        "known": [_text(known, scope) for known in system.known],
+        "coefficients": [
+            {
+                "state": int(c.state),
+                "term": _text(c.term, scope),
+                "required": bool(c.required),
+                "numerator": None if c.numerator is None else _text(c.numerator, scope),
+            }
+            for c in system.coefficients
+        ],
+        "parameters": [
+            {
+                "name": p.name,
+                "symbol": p.symbol,
+                "start": p.start,
+                "bounds": numbers([p.lower, p.upper]),
+                "prior_mean": p.prior_mean,
+                "prior_std": p.prior_std,
+                "run": p.run,
+                "divides": p.divides and {"state": p.divides[0], "term": _text(p.divides[1], scope)},
+            }
+            for p in system.parameters
+        ],
+        "columns": [{"name": c.name, "expression": _text(c.expression, scope)} for c in system.columns],
+        "relations": {
+            "matrix": numbers(system.relations.matrix),
+            "offset": numbers(system.relations.offset),
+            "equal": _set(system.relations.equal),
+            "texts": list(system.relations.texts),
+        },
+        "state_bounds": numbers([system.state_lower, system.state_upper]),
+        "alternatives": [[option.tolist() for option in group] for group in system.alternatives],
+    }
+
+
+def _read_system(entry: Plain) -> System:
+    states, inputs, relations = tuple(entry["states"]), tuple(entry["inputs"]), entry["relations"]
+    scope = _scope([*states, *inputs, entry["time"], *(p["symbol"] for p in entry["parameters"])])
+    _scope([each["name"] for each in (*entry["parameters"], *entry["columns"])])
+    size, count = len(entry["coefficients"]) + len(entry["parameters"]), len(relations["offset"])
+    labels = {str(name): str(label) for name, label in entry["labels"]}
+    if len(entry["known"]) != len(states) or {*states, *inputs, *(c["name"] for c in entry["columns"])} - {*labels}:
+        raise ValueError("the states, their equations and their labels do not match")
+    lower, upper = _floats(entry, "state_bounds", 2, len(states), finite=False)
+
+    def formula(text: str) -> sp.Expr:
+        return _formula(text, scope)
+
+    def state(of: Plain) -> int:
+        return int(_positions([of["state"]], len(states))[0])
+
+    return System(
+        states=states,
+        inputs=inputs,
+        constants=tuple(entry["constants"]),
+        time=entry["time"],
+        labels=labels,
+        rates=dict(entry["rates"]),
+        known=tuple(map(formula, entry["known"])),
+        coefficients=tuple(
+            Coefficient(state(c), formula(c["term"]), bool(c["required"]), _maybe(formula, c["numerator"]))
+            for c in entry["coefficients"]
+        ),
+        parameters=tuple(
+            Parameter(
+                name=p["name"],
+                symbol=p["symbol"],
+                start=float(p["start"]),
+                lower=float(p["bounds"][0]),
+                upper=float(p["bounds"][1]),
+                prior_mean=_maybe(float, p["prior_mean"]),
+                prior_std=_maybe(float, p["prior_std"]),
+                run=_maybe(int, p["run"]),
+                divides=_maybe(lambda of: (state(of), formula(of["term"])), p["divides"]),
+            )
+            for p in entry["parameters"]
+        ),
+        columns=tuple(Column(c["name"], formula(c["expression"])) for c in entry["columns"]),
+        relations=Relations(
+            matrix=_floats(relations, "matrix", count, size),
+            offset=_floats(relations, "offset", count),
+            equal=_mask(relations["equal"], count),
+            texts=tuple(map(str, relations["texts"])),
+        ),
+        state_lower=lower,
+        state_upper=upper,
+        alternatives=tuple(tuple(_positions(option, size) for option in group) for group in entry["alternatives"]),
+    )
+
+
+def _write_run(run: Run) -> dict[str, Any]:
+    return {
+        "name": run.name,
+        "mesh": numbers(run.mesh),
+        "time": numbers(run.time),
+        "column": run.column.tolist(),
+        "value": numbers(run.value),
+        "initial": numbers(run.initial),
+        "guess": numbers(run.guess),
+        "signals": [
+            {"times": numbers(s.times), "values": numbers(s.values), "interpolation": s.interpolation}
+            for s in run.signals
+        ],
+        **({"breaks": list(run.breaks)} if run.breaks else {}),
+    }
+
+
+def _read_run(entry: Plain, system: System) -> Run:
+    column, mesh = _positions(entry["column"], len(system.columns)), _floats(entry, "mesh", -1)
+    time, breaks = _floats(entry, "time", len(column)), _floats({"breaks": [], **entry}, "breaks", -1)
+    placed = np.isin(time, mesh).all() and np.isin(breaks, mesh).all()
+    if (np.diff(mesh) <= 0).any() or not placed or len(entry["signals"]) != len(system.inputs):
+        raise ValueError("a run does not fit its mesh")
+    return Run(
+        name=str(entry["name"]),
+        mesh=mesh,
+        time=time,
+        column=column,
+        value=_floats(entry, "value", len(column)),
+        initial=_floats(entry, "initial", len(system.states), finite=False),
+        guess=_floats(entry, "guess", len(system.states), finite=False),
+        signals=tuple(
+            Signal(
+                times=_floats(s, "times", -1),
+                values=_floats(s, "values", len(s["times"])),
+                interpolation=choice(s["interpolation"], INTERPOLATIONS, "interpolation"),
+            )
+            for s in entry["signals"]
+        ),
+        breaks=tuple(breaks.tolist()),
+    )
+
+
+def write_findings(findings: Findings) -> dict[str, Any]:
+    problem, point, outcome, rule = findings.problem, findings.point, findings.outcome, findings.problem.record.rule
+    return {
+        "system": _write_system(problem.system),
+        "runs": [_write_run(run) for run in problem.record.runs],
+        "rule": {"name": rule.name, "order": rule.order, "window": rule.window, "p": rule.p, "q": rule.q},
+        "active": _set(problem.active),
+        "measurement_std": numbers(problem.measurement_std),
+        "correlation": numbers(problem.correlation),
+        "dynamics_std": numbers(problem.dynamics_std),
+        "process_noise": numbers(problem.process_noise),
+        "state_std": numbers(problem.state_std),
+        "prior_mean": numbers(problem.prior_mean),
+        "prior_std": numbers(problem.prior_std),
+        "marginal": bool(problem.marginal),
+        "states": numbers(point.states),
+        "theta": numbers(point.theta),
+        "added": {name: numbers(value) for name, value in point.added.items()},
+        "covariance": numbers(findings.covariance),
+        "evidence": numbers(findings.evidence),
+        "solver": findings.solver,
+        "solver_note": findings.solver_note,
+        "outcome": {
+            "status": outcome.status,
+            "iterations": _maybe(int, outcome.iterations),
+            "message": str(outcome.message),
+        },
+        "inclusion": numbers(findings.inclusion),
+        "unidentifiable": _set(findings.unidentifiable),
+        "noise": numbers(findings.noise),
+        "proportional": numbers(findings.proportional),
+        "outliers": findings.outliers.tolist(),
+        "rivals": [{"active": _set(rival.active), "weight": rival.weight} for rival in findings.rivals],
+        "weight": findings.weight,
+        "path": [
+            {"active": _set(v.active), "evidence": numbers(v.evidence), "dynamics_std": numbers(v.dynamics_std)}
+            for v in findings.path
+        ],
+        "cautions": [{"code": warning.code, "message": warning.message} for warning in findings.warnings],
+        "full_hessian": bool(findings.full_hessian),
+    }
+
+
+def read_findings(entry: Plain) -> Findings:
+    system, rule, outcome = _read_system(entry["system"]), entry["rule"], entry["outcome"]
+    record = Record(
+        tuple(_read_run(run, system) for run in entry["runs"]),
+        Rule(
+            choice(rule["name"], ("integral", "central", "weak"), "rule"),
+            *(int(_positions([rule[key]], 1000)[0]) for key in ("order", "window", "p", "q")),
+        ),
+    )
+    size, states, columns, points = system.size, len(system.states), len(system.columns), len(record.times)
+    active = _mask(entry["active"], size)
+    problem = Problem(
+        system=system,
+        record=record,
+        active=active,
+        measurement_std=_floats(entry, "measurement_std", len(record.value), finite=False),
+        correlation=_floats(entry, "correlation", columns),
+        dynamics_std=_floats(entry, "dynamics_std", points, states),
+        process_noise=_floats(entry, "process_noise", states),
+        state_std=_floats(entry, "state_std", states),
+        prior_mean=_floats(entry, "prior_mean", size, finite=False),
+        prior_std=_floats(entry, "prior_std", size, finite=False),
+        marginal=bool(entry["marginal"]),
+    )
+    added = {name: float(_floats(entry["added"], name, finite=False)) for name in entry["added"]}
+    return Findings(
+        problem=problem,
+        point=Point(_floats(entry, "states", points, states), _floats(entry, "theta", size), added),
+        covariance=_floats(entry, "covariance", int(active.sum()), int(active.sum())),
+        evidence=float(_floats(entry, "evidence", finite=False)),
+        solver=str(entry["solver"]),
+        solver_note=str(entry["solver_note"]),
+        outcome=Outcome(outcome["status"], _maybe(int, outcome["iterations"]), str(outcome["message"])),
+        inclusion=_floats(entry, "inclusion", size, finite=False),
+        unidentifiable=_mask(entry["unidentifiable"], size),
+        noise=_floats(entry, "noise", columns),
+        proportional=_floats(entry, "proportional", columns),
+        outliers=_positions(entry["outliers"], len(record.value)),
+        rivals=tuple(Rival(_mask(rival["active"], size), float(rival["weight"])) for rival in entry["rivals"]),
+        weight=_maybe(float, entry["weight"]),
+        path=tuple(
+            Visit(
+                _mask(visit["active"], size),
+                float(_floats(visit, "evidence", finite=False)),
+                _floats(visit, "dynamics_std", states),
+            )
+            for visit in entry["path"]
+        ),
+        warnings=tuple(ResultWarning(str(warning["code"]), str(warning["message"])) for warning in entry["cautions"]),
+        full_hessian=bool(entry["full_hessian"]),
+    )
+
+
+def write_data(data: Trajectory) -> dict[str, Any]:
+    return {
+        "name": data.name,
+        "names": list(data.names),
+        "time_name": data.time_name,
+        "time_unit": data.time_unit,
+        "time_origin": data.time_origin,
+        "t": numbers(data.t),
+        "x": numbers(data.x),
+    }
+
+
+def read_data(entry: Plain) -> Trajectory:
+    return Trajectory(
+        _floats(entry, "t", -1),
+        _floats(entry, "x", -1, -1, finite=False),
+        entry["names"],
+        name=_maybe(str, entry["name"]),
+        time_name=str(entry["time_name"]),
+        time_unit=_maybe(str, entry["time_unit"]),
+        time_origin=_maybe(str, entry["time_origin"]),
+    )

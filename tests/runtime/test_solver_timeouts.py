@@ -1,0 +1,121 @@
+"""A solver that crashes or hangs costs one candidate, and leaves nothing behind."""
+
+import signal
+import tempfile
+import threading
+
+import pytest
+from helpers import OSCILLATOR, discover, oscillator, terms
+from processes import alive, wait_for
+
+import odr_pyomo as odr
+from odr_pyomo.runtime import supervision
+from odr_pyomo.solvers import external
+from odr_pyomo.solvers.embedded import Embedded
+from odr_pyomo.solvers.installed import executable
+
+DATA = oscillator(60)
+WRAPPER = """#!/bin/sh
+case "$*" in *-AMPL*) echo >> "{folder}/calls" ;; *) exec "{real}" "$@" ;; esac
+if [ $(wc -l < "{folder}/calls") -eq 2 ]; then
+    echo $$ >> "{folder}/pids"
+    {trouble}
+fi
+exec "{real}" "$@"
+"""
+
+
+class Flaky:
+    name, sees_edits = "flaky", False
+
+    def __init__(self, trouble, *when):
+        self.trouble, self.when, self.calls = trouble, when, 0
+
+    def solve(self, job):
+        self.calls += 1
+        if self.calls in self.when:
+            self.trouble()
+        return Embedded().solve(job)
+
+
+def crash():
+    raise ZeroDivisionError("no pivot")
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """The second solve has a short time. The others have all they need, however busy the machine is."""
+    alarm, calls = supervision._alarm, iter(range(1, 10**6))
+
+    def arrange(short):
+        def second_is_short(seconds):
+            assert seconds == 1000
+            return alarm(short if next(calls) == 2 else seconds)
+
+        monkeypatch.setattr(supervision, "_alarm", second_is_short)
+
+    return arrange
+
+
+@pytest.mark.solver("ipopt")
+@pytest.mark.parametrize("hangs", [False, True], ids=["segfault", "hang"])
+def test_an_executable_that_fails_once(hangs, tmp_path, monkeypatch, caplog, impatient):
+    trouble = f'sleep 600 & echo $! >> "{tmp_path}/pids"; wait' if hangs else "ulimit -c 0; kill -SEGV $$"
+    fake, scratch = tmp_path / "ipopt", tmp_path / "scratch"
+    fake.write_text(WRAPPER.format(folder=tmp_path, real=executable("ipopt"), trouble=trouble))
+    fake.chmod(0o755)
+    scratch.mkdir()
+    monkeypatch.setattr(external, "executable", lambda _: str(fake))
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    if hangs:  # the alarm finds the solver's process only once that is hanging
+        impatient(0.01)
+        children, pids = supervision._children, tmp_path / "pids"
+
+        def once_hanging():
+            if threading.current_thread() is not threading.main_thread():
+                wait_for(lambda: pids.exists() and len(pids.read_text().split()) == 2)
+            return children()
+
+        monkeypatch.setattr(supervision, "_children", once_hanging)
+
+    result = discover(DATA, degree=1, solver="ipopt", solver_timeout=1000)
+    assert terms(result) == pytest.approx(OSCILLATOR, abs=0.02) and result["solver"]["status"] == "optimal"
+    assert caplog.text.count("no answer for one candidate") == 1 and ("`solver_timeout`" in caplog.text) == hangs
+    pids = [int(pid) for pid in (tmp_path / "pids").read_text().split()]
+    assert wait_for(lambda: not alive(pids)) and len(pids) == 1 + hangs
+    assert not list(scratch.iterdir())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": "paper", "noise": 0.02, "dynamics_std": 0.01, "coefficient_std": 10, "workers": 1}],
+    ids=["default", "paper"],
+)
+def test_a_crash_at_any_fit_does_not_cost_the_run(options, caplog):
+    sound = Flaky(crash)
+    discover(DATA, degree=1, solver=sound, **options)
+    calls = range(1, sound.calls + 1) if not options else (1, 9, 16, sound.calls)
+    for call in calls:
+        result = discover(DATA, degree=1, solver=Flaky(crash, call), **options)
+        assert terms(result) == pytest.approx(OSCILLATOR, abs=0.02), call
+    assert caplog.text.count("ZeroDivisionError: no pivot") == len(calls)
+
+
+def test_a_solver_object_that_hangs(caplog, impatient):
+    impatient(0.01)
+    handler, threads = signal.getsignal(signal.SIGALRM), set(threading.enumerate())
+    result = discover(DATA, degree=1, solver=Flaky(threading.Event().wait, 2), solver_timeout=1000)
+    assert terms(result).keys() == OSCILLATOR.keys() and "it was stopped after" in caplog.text
+    assert signal.getsignal(signal.SIGALRM) == handler and set(threading.enumerate()) <= threads
+
+
+def test_the_time_limit_ends_a_solve_that_hangs():
+    solver = Flaky(threading.Event().wait, *range(2, 100))
+    result = discover(DATA, degree=1, solver=solver, time_limit=1, solver_timeout=1e6)
+    assert result["warnings"][0]["code"] == "stopped_early" and solver.calls <= 2
+
+
+def test_a_solver_that_always_crashes_is_reported_and_not_remembered(tmp_path):
+    with pytest.raises(odr.ConvergenceError, match="no pivot"):
+        discover(DATA, degree=1, solver=Flaky(crash, *range(1000)), checkpoint=tmp_path)
+    assert terms(discover(DATA, degree=1, solver=Flaky(crash), checkpoint=tmp_path)).keys() == OSCILLATOR.keys()
