@@ -1,0 +1,52 @@
+"""`ambiguous_model`: a rival set of terms is nearly as probable."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from odr_pyomo.checks.subject import Subject
+from odr_pyomo.fitting.findings import ResultWarning
+from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.system import System
+
+#: The model is ambiguous while it is under this many times as probable as a rival, or as one that only adds a
+#: linear coupling: the prior holds those back, so they are the commonest omission. Chosen on seeds 1000 and up of
+#: benchmarks/recovery.py.
+CONFIDENT_ODDS, ODDS_AGAINST_COUPLING = 10.0, 100.0
+MOST_NAMED = 8
+
+
+def check(subject: Subject) -> Iterator[ResultWarning]:
+    findings = subject.findings
+    system, active = findings.problem.system, findings.problem.active
+    for rival in findings.rivals:
+        changed = np.flatnonzero((rival.active != active) & system.selectable)
+        d, term = system.candidates[int(changed[0])]
+        coupling = len(changed) == 1 and not active[changed[0]] and term.is_Symbol and term.name != system.states[d]
+        if (ODDS_AGAINST_COUPLING if coupling else CONFIDENT_ODDS) * rival.weight > (findings.weight or 0.0):
+            yield ResultWarning(
+                "ambiguous_model",
+                f"The data do not settle the terms: this model has probability {findings.weight:.2f}. A rival "
+                f"({rival.weight:.2g}) {difference(system, active, rival.active, MOST_NAMED)}. A longer record, a run "
+                "from another start, or what you know of the terms would decide.",
+            )
+            return
+
+
+def difference(system: System, chosen: Mask, other: Mask, most: int | None = None) -> str:
+    """In words, how the model `other` differs from `chosen`. It names the `most` terms each way."""
+
+    def listed(entries: Mask) -> str:
+        named = (system.candidates[int(k)] for k in np.flatnonzero(entries & system.selectable))
+        below = np.flatnonzero(entries & system.selectable) >= len(system.coefficients)
+        names = [
+            f"{to_text(term)} in {'the denominator of ' * bool(divides)}{system.states[d]}'"
+            for (d, term), divides in zip(named, below, strict=True)
+        ]
+        return ", ".join(names[:most]) + (f", {len(names) - most} more" if most and len(names) > most else "")
+
+    parts = (("adds", listed(other & ~chosen)), ("drops", listed(chosen & ~other)))
+    return " and ".join(f"{verb} {terms}" for verb, terms in parts if terms)

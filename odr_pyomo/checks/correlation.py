@@ -1,0 +1,33 @@
+"""`correlated_residuals`: successive errors are alike."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from odr_pyomo.checks.subject import Subject
+from odr_pyomo.fitting.findings import ResultWarning
+from odr_pyomo.noise.correlation import left_over, overcounting
+
+
+def check(subject: Subject) -> Iterator[ResultWarning]:
+    findings, declared = subject.findings, subject.declared_correlation
+    if subject.here is None:
+        return
+    problem = findings.problem
+    if found := left_over(problem, findings.point):
+        rho = max(found.values())
+        yield ResultWarning(
+            "correlated_residuals",
+            f"The residuals of {', '.join(found)} are correlated in time (up to {rho:.2f} at lag 1), so the error "
+            f"bars are too narrow, perhaps {overcounting(rho):.1f} times or more, and small terms may be spurious. "
+            "The data may have been filtered, or the model may miss something slow.",
+        )
+    elif (modelled := np.flatnonzero((problem.correlation > 0) & ~declared)).size:
+        yield ResultWarning(
+            "correlated_residuals",
+            f"The errors of {', '.join(problem.system.columns[c].name for c in modelled)} are correlated in time "
+            f"(up to {problem.correlation[modelled].max():.2f} at lag 1). The error bars allow for that, but would "
+            "still be too narrow if the cause is a missing term and not the sensor.",
+        )
