@@ -2,7 +2,7 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo env test lint
+.PHONY: demo env test quick lint
 
 demo: env
 	$(BIN)/odr-pyomo discover models/lorenz.toml
@@ -11,6 +11,9 @@ env: $(READY)
 
 test: env
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 $(PYTEST_ARGS)
+
+quick: env
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m "not slow" $(PYTEST_ARGS)
 
 lint: env
 	$(BIN)/ruff check .

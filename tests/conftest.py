@@ -1,6 +1,7 @@
 """What every test module may use: the `solver` marker and fixture, and `shared_data`.
 
 A test whose solver is not installed is skipped, unless ODR_REQUIRE_SOLVERS (names, with commas) lists it.
+The tests in slow.txt get the marker `slow`.
 """
 
 import os
@@ -22,6 +23,14 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "solver(*names): the test needs these solvers")
     if strangers := set(REQUIRED) - set(NAMES):
         raise pytest.UsageError(f"ODR_REQUIRE_SOLVERS names unknown solvers: {', '.join(sorted(strangers))}")
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    slow = set(Path(__file__).with_name("slow.txt").read_text(encoding="utf-8").splitlines())
+    for item in items:
+        if item.nodeid.removeprefix("tests/").partition("[")[0] in slow:
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_runtest_setup(item):
