@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
 from odr_pyomo.errors import InputError
-from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.limits import MAX_ROWS
+
+#: Files that have rows and no lines.
+_BINARY = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".mat", ".npz", ".parquet")
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -20,6 +24,12 @@ class Trajectory:
     NaN means not measured, and rows that share a time are replicates. Rows may come in any order, and are
     kept in the order given. `name` labels the run. `time_name`, `time_unit` and `time_origin` (the date,
     in ISO form, at which `t` is zero) describe the clock.
+
+    `below` and `above` are shaped like `x`, and hold the limit of each value that is only known to lie below
+    or above one. They are NaN for the other values, and `x` is NaN for these. A limit that is not known, as
+    for a cell that reads BLQ, is +inf in `below` and -inf in `above`.
+
+    `file` and `lines` say where the data were read: `lines` has the line of each row, or of each value.
     """
 
     t: Floats
@@ -30,6 +40,10 @@ class Trajectory:
     time_name: str
     time_unit: str | None
     time_origin: str | None
+    below: Floats | None
+    above: Floats | None
+    file: str | None
+    lines: Indices | None
 
     def __init__(
         self,
@@ -41,6 +55,10 @@ class Trajectory:
         time_name: str = "t",
         time_unit: str | None = None,
         time_origin: str | None = None,
+        below: Any = None,
+        above: Any = None,
+        file: str | None = None,
+        lines: Any = None,
     ) -> None:
         where = f"{name}: " if name else ""
         times, values = _numbers(t, f"{where}t"), _numbers(x, f"{where}x")
@@ -63,10 +81,83 @@ class Trajectory:
                 f"{where}Column {labels[column]!r} is infinite at time {times[row]:g}. "
                 "Leave the value empty (NaN) if it was not measured."
             )
+        under, over = _limits(below, values, f"{where}below"), _limits(above, values, f"{where}above")
+        if under is not None and over is not None and (over >= under).any():
+            raise InputError(f"{where}A value cannot lie above one limit and below a lower one. Check them.")
+        if lines is not None:
+            lines = np.asarray(lines, dtype=np.intp)
+            if lines.shape not in (times.shape, values.shape):
+                raise InputError(f"{where}`lines` has shape {lines.shape}. Give one for each row.")
         _refuse_restarts(times, values, where)
         times.flags.writeable = values.flags.writeable = False
         vars(self).update(t=times, x=values, names=labels, name=name)
         vars(self).update(time_name=time_name, time_unit=time_unit, time_origin=time_origin)
+        vars(self).update(below=under, above=over, file=file, lines=lines)
+
+    def limits(self, label: str) -> tuple[Floats, Floats]:
+        """`below` and `above` for one column. A column that the run lacks has no censored values."""
+        below, above = (
+            np.full(len(self.t), np.nan)
+            if side is None or label not in self.names
+            else side[:, self.names.index(label)]
+            for side in (self.below, self.above)
+        )
+        return below, above
+
+    def place(self, row: int, label: str) -> str:
+        """Where a user finds one value: its file, run, row (from 0 here, from 1 in the text) and column."""
+        line = 0
+        if self.lines is not None:
+            line = self.lines[row] if self.lines.ndim == 1 else self.lines[row, self.names.index(label)]
+        is_text = self.file is not None and PurePath(self.file).suffix.lower() not in _BINARY
+        parts = [] if self.file is None else [self.file]
+        if self.name is not None and (self.file is None or self.name != PurePath(self.file).stem):
+            parts.append(f"run {self.name}")
+        parts.append(f"{'line' if is_text and line else 'row'} {line or row + 1}")
+        return ", ".join([*parts, f"column {label}"])
+
+    def take(self, rows: Any) -> Trajectory:
+        """The same run with only these rows, given as a mask, positions or a slice."""
+        lines = np.arange(1, len(self.t) + 1) if self.lines is None else self.lines
+        arrays = {"t": self.t, "x": self.x, "below": self.below, "above": self.above, "lines": lines}
+        return Trajectory(**{**vars(self), **{key: None if a is None else a[rows] for key, a in arrays.items()}})
+
+    def extras(self) -> dict[str, Any]:
+        """The censored values and the place in the file, as strict JSON can hold them."""
+        entry: dict[str, Any] = {} if self.file is None else {"file": self.file}
+        if self.lines is not None:
+            consecutive = self.lines.ndim == 1 and (np.diff(self.lines) == 1).all()
+            entry["lines"] = int(self.lines[0]) if consecutive else self.lines.tolist()
+        for key, side in (("below", self.below), ("above", self.above)):
+            if side is not None:
+                cells = np.argwhere(~np.isnan(side)).tolist()
+                entry[key] = [[i, j, float(side[i, j]) if np.isfinite(side[i, j]) else None] for i, j in cells]
+        return entry
+
+    @staticmethod
+    def read_extras(entry: Mapping[str, Any]) -> dict[str, Any]:
+        """The keywords for what `extras` wrote into an `entry` that also holds `t` and `names`."""
+        rows, lines, file = len(entry["t"]), entry.get("lines"), entry.get("file")
+        extras = {"lines": lines + np.arange(rows) if isinstance(lines, int) else lines, "file": file and str(file)}
+        for key, unknown in (("below", np.inf), ("above", -np.inf)):
+            if key in entry:
+                extras[key] = np.full((rows, len(entry["names"])), np.nan)
+                for row, column, limit in entry[key]:
+                    extras[key][row, column] = unknown if limit is None else limit
+        return extras
+
+
+def _limits(limits: Any, values: Floats, what: str) -> Floats | None:
+    if limits is None:
+        return None
+    array = _numbers(limits, what)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.shape != values.shape:
+        raise InputError(f"{what} has shape {array.shape}. Give it the shape of x, with NaN where a value is measured.")
+    if (both := ~np.isnan(array) & ~np.isnan(values)).any():
+        raise InputError(f"{what} has a limit in row {both.nonzero()[0][0] + 1}, where x has a value. Make one NaN.")
+    array.flags.writeable = False
+    return None if np.isnan(array).all() else array
 
 
 def _numbers(values: Any, what: str) -> Floats:
