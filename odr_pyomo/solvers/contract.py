@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +18,8 @@ ADVICE = {
         "The solver ran out of iterations. Give parameters better starts, use a smaller library, or raise the "
         "limit with the solver option `max_iter`."
     ),
+    "time_limit": "The solver ran out of time. Raise its own time limit among the solver options, or remove it.",
+    "node_limit": "The solver reached its limit on nodes or solutions. Raise it among the solver options.",
     "infeasible": (
         "No point meets all the constraints. Look for constraints or edits that contradict each other, the "
         "initial values or the exact dynamics."
@@ -30,7 +34,7 @@ ADVICE = {
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a solve ended. `status` is optimal, iteration_limit, infeasible, diverged or failed."""
+    """How a solve ended. `status` is optimal, infeasible, diverged, failed, or a limit: see solvers.md."""
 
     status: str
     iterations: int | None = None
@@ -68,6 +72,13 @@ class Job:
         self.max_iterations = max_iterations
         #: How far from its minimum the loss may be left, in nats. Zero asks for full precision.
         self.tolerance = tolerance
+        #: When the analysis must end, on the clock of `time.time`.
+        self.deadline = math.inf
+
+    @property
+    def overdue(self) -> bool:
+        """Whether the time limit has passed. A solver should then return the status `time_limit`."""
+        return time.time() >= self.deadline
 
     @cached_property
     def model(self) -> Any:
