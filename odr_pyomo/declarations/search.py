@@ -1,0 +1,104 @@
+"""How far the search may look, and how hard. Every setting of the search is in `SearchSettings`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from odr_pyomo.declarations.keywords import choice, flag, listed
+from odr_pyomo.errors import InputError, blame
+from odr_pyomo.problem.trajectory import Trajectory
+
+#: Whoever gives one of these has a library of their own, which grows only on request.
+OWN_LIBRARY = ("degree", "terms", "libraries", "denominator", "reactions", "coefficient_std")
+
+
+@dataclass(frozen=True, eq=False)
+class SearchSettings:
+    """Distances between models are in nats. docs/method.md explains each heuristic by its name here."""
+
+    #: Whether terms beyond the declared library may enter, and whether a state's order may rise.
+    grow: bool = False
+    choose_order: bool = False
+    #: The shapes to use, where they are named, and those to leave out.
+    shapes: tuple[str, ...] | None = None
+    without_shapes: tuple[str, ...] = ()
+    #: The data and the declarations, from which a wider problem is specified. Empty where there can be none.
+    data: tuple[Trajectory, ...] = field(default=(), repr=False)
+    declared: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    #: The moves and heuristics that are switched off.
+    off: frozenset[str] = frozenset()
+    #: How many proposals are refitted before the current model is kept, and for how many iterations each.
+    refits: int = 3
+    trial_iterations: int = 25
+    #: The last search also refits a model that is predicted to be this much worse, or one of a lower degree.
+    doubt: float = 2.0
+    doubt_for_lower_degree: float = 15.0
+    #: The slack of a search from the empty model, as a share of a state's spread within its time scale.
+    restart_softness: float = 0.03
+    #: The slack falls by this factor a stage, and by its square once the model has stopped changing.
+    tightening: float = 5.0
+    #: Tightening stops once the marginal is this far past its best.
+    hopeless: float = 15.0
+    #: Process noise or correlated errors must gain this much over exact dynamics with white noise.
+    worth_a_noise_model: float = 3.0
+    #: Rounds of searching and tuning in turn, and earlier winners that the last search tries again.
+    most_rounds: int = 8
+    most_winners: int = 6
+    #: Updates of the noise levels after a search: with process noise, after the last one, and after any other.
+    tuning_with_process: int = 12
+    tuning_at_end: int = 6
+    tuning_on_the_way: int = 2
+    #: Of growing: the models kept at each size, the proposals refitted, and the rounds in one search.
+    beam: int = 4
+    grown_refits: int = 6
+    grown_rounds: int = 4
+
+    def uses(self, heuristic: str) -> bool:
+        return heuristic not in self.off
+
+
+EFFORTS = {
+    "thorough": SearchSettings(),
+    "quick": SearchSettings(
+        off=frozenset({"earlier_winners", "idle_parameters", "lower_degree", "restart", "every_start"}),
+        refits=2,
+        doubt=0.0,
+        beam=2,
+        grown_refits=3,
+    ),
+}
+
+
+def search_settings(data: Sequence[Trajectory], declared: Mapping[str, Any], searching: bool) -> SearchSettings:
+    """The settings that `declared` asks for. Unless the call is `searching`, nothing grows."""
+    given = {key: value for key, value in declared.items() if value is not None}
+    settings = EFFORTS[choice(given.get("effort", "thorough"), tuple(EFFORTS), "effort")]
+    shapes, without = (tuple(map(str, listed(given.get(key), key))) for key in ("shapes", "without_shapes"))
+    rule = given.get("rule", "integral")
+    integral = (rule.get("name", "integral") if isinstance(rule, Mapping) else rule) == "integral"
+    asked = [key for key in ("shapes", "without_shapes") if key in given]
+    grow = flag(given.get("grow", bool(asked) or (integral and not given.keys() & set(OWN_LIBRARY))), "grow")
+    auto = isinstance(given.get("order"), str)
+    if auto:
+        choice(given["order"], ("auto",), "order")
+    if asked and not grow:
+        with blame(asked[0]):
+            raise InputError(f"`{asked[0]}` steers the growing of the library, which `grow` turns off. Remove one.")
+    for key in [*asked, *["grow"] * bool(given.get("grow")), *["order"] * auto]:
+        with blame(key):
+            if not searching:
+                raise InputError(f"`{key}` asks for a search, and every equation is complete. End one in '+ ...'.")
+            if not integral:
+                raise InputError(f"`{key}` needs the default method and the integral rule. Remove one of them.")
+    return replace(
+        settings,
+        grow=grow and searching,
+        choose_order=auto or (grow and searching and "order" not in given),
+        shapes=shapes if "shapes" in given else None,
+        without_shapes=without,
+        data=tuple(data) if integral else (),
+        declared=given,
+    )
