@@ -1,16 +1,20 @@
-"""The loss as a Pyomo model.
+"""The loss as a Pyomo model, with one rule for each equation of the method.
 
     minimise    measurement_loss + dynamics_loss + prior_loss + divergence
-    subject to  dynamics[s, t]:  Σ derivative·state[s, ·] − Σ average·rhs[s, ·] = dynamics_std[s, t]·residual[s, t]
+    subject to  dynamics[s, t]:  Σ derivative_weight[t][u]·state[s, u] − Σ average_weight[t][u]·rhs[s, u]
+                                     = dynamics_std[s, t]·residual[s, t]
+                observation[c, t, k]:  h_c(t) − measured[c, t, k] = measurement_std[c, t, k]·misfit[c, t, k]
 
 η stands in a constraint with the unit `residual`, never in the objective: there its weight 1/σdt² would ruin
-the conditioning, and could not become infinite for hard dynamics. With several runs a time is (run, t).
+the conditioning, and could not become infinite for hard dynamics. With several runs a time is (run, t), so the
+rules take it as `*t`.
 """
 
 from __future__ import annotations
 
 import operator
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,10 +26,14 @@ from pyomo.core.expr.numeric_expr import SumExpression
 from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Functions, partials, translate
-from odr_pyomo.objective.loss import Loss, as_rows, loss_of, predecessors
+from odr_pyomo.objective.loss import as_rows, loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.names import FUNCTION_NAMES
 from odr_pyomo.problem.problem import Point, Problem, Record
+
+#: The index of a mesh point: (t,), or (run, t).
+Time = tuple[Any, ...]
+_MUTABLE = {"mutable": True, "initialize": 1.0, "within": pyo.Reals}
 
 
 def _sign(x: Any) -> Any:
@@ -63,7 +71,7 @@ def origin(model: Any) -> Origin:
     return found
 
 
-def time_keys(record: Record) -> list[tuple[Any, ...]]:
+def time_keys(record: Record) -> list[Time]:
     """The index of each mesh point."""
     if len(record.runs) == 1:
         return [(t,) for t in record.times.tolist()]
@@ -91,45 +99,47 @@ def build_model(problem: Problem, written: Mask | None = None) -> Any:
     With `written`, only those terms are written into `rhs`: a model that is solved once need not carry the rest.
     """
     with PauseGC():
-        model = pyo.ConcreteModel(name="odr")
-        model.odr_origin = Origin(problem)
-        loss, keys = loss_of(problem), time_keys(problem.record)
-        _add_variables(model, problem, keys, loss)
-        names = _names_at_each_point(model, problem, keys)
-        _add_dynamics(model, problem, keys, loss, names, written)
-        _add_measurements(model, problem, keys, names)
-        _add_prior(model, problem)
-        parts = [model.measurement_loss, model.dynamics_loss, model.prior_loss, model.divergence]
-        model.objective = pyo.Objective(expr=SumExpression(parts), sense=pyo.minimize)
-    return model
+        m = pyo.ConcreteModel(name="odr")
+        m.odr_origin = Origin(problem)
+        _add_unknowns(m, problem)
+        _add_relations(m, problem)
+        formula = _Formulas(m, problem)
+        _add_dynamics(m, problem, formula, written)
+        _add_measurements(m, problem, formula)
+        _add_prior(m)
+        m.objective = pyo.Objective(expr=_total([m.measurement_loss, m.dynamics_loss, m.prior_loss, m.divergence]))
+    return m
 
 
-def _add_variables(model: Any, problem: Problem, keys: list[Any], loss: Loss) -> None:
-    system, width = problem.system, len(keys[0])
-    model.states = pyo.Set(initialize=system.states, dimen=1)
-    model.time = pyo.Set(initialize=keys, dimen=width, doc="the mesh")
-    rows = [keys[k] for k in np.flatnonzero(loss.operators.live)]
-    model.rows = pyo.Set(initialize=rows, dimen=width, doc="the times that have a dynamics constraint")
-    model.candidates = pyo.Set(initialize=[(system.states[c.state], c.name) for c in system.coefficients], dimen=2)
-    model.parameters = pyo.Set(initialize=[p.name for p in system.parameters], dimen=1)
-    model.state = pyo.Var(model.states, model.time, doc="the true states")
-    model.coefficient = pyo.Var(model.candidates, doc="fixed at zero while its term is out")
-    model.parameter = pyo.Var(model.parameters, doc="fixed while no term uses it")
-    model.residual = pyo.Var(model.states, model.rows, initialize=0.0, doc="η in units of dynamics_std")
-    for d, name in enumerate(system.states):
-        limits = [float(b) if np.isfinite(b) else None for b in (system.state_lower[d], system.state_upper[d])]
-        for key in keys if limits != [None, None] else ():
-            model.state[(name, *key)].bounds = limits
-    for n, d in np.argwhere(loss.known):
-        model.state[(system.states[d], *keys[n])].fix(float(problem.record.known[n, d]))
+def _add_unknowns(m: Any, problem: Problem) -> None:
+    system, record, times = problem.system, problem.record, time_keys(problem.record)
+    rows = [times[k] for k in np.flatnonzero(operators(record).live)]
+    m.states = pyo.Set(initialize=system.states, dimen=1)
+    m.time = pyo.Set(initialize=times, dimen=len(times[0]), doc="the mesh")
+    m.rows = pyo.Set(initialize=rows, dimen=len(times[0]), doc="the times that have a dynamics constraint")
+    m.candidates = pyo.Set(initialize=[(system.states[c.state], c.name) for c in system.coefficients], dimen=2)
+    m.parameters = pyo.Set(initialize=[p.name for p in system.parameters], dimen=1)
 
-    theta, relations = theta_variables(model), system.relations
-    model.relation = pyo.ConstraintList(doc="declared ties and conservation laws")
+    m.state = pyo.Var(m.states, m.time, doc="the true states")
+    m.coefficient = pyo.Var(m.candidates, doc="fixed at zero while its term is out")
+    m.parameter = pyo.Var(m.parameters, doc="fixed while no term uses it")
+    m.residual = pyo.Var(m.states, m.rows, initialize=0.0, doc="η in units of dynamics_std")
+
+    for s, *bounds in zip(system.states, system.state_lower, system.state_upper, strict=True):
+        for t in times if np.isfinite(bounds).any() else ():
+            m.state[s, *t].bounds = [float(bound) if np.isfinite(bound) else None for bound in bounds]
+    for n, d in np.argwhere(~np.isnan(record.known)):
+        m.state[system.states[d], *times[n]].fix(float(record.known[n, d]))
+
+
+def _add_relations(m: Any, problem: Problem) -> None:
+    theta, relations = theta_variables(m), problem.system.relations
+    m.relation = pyo.ConstraintList(doc="declared ties and conservation laws")
     for weights, offset, equal in zip(relations.matrix, relations.offset.tolist(), relations.equal, strict=True):
         entries = np.flatnonzero(weights)
         if equal or len(entries) > 1:
             total = sum(float(weights[k]) * theta[k] for k in entries)
-            model.relation.add(total == -offset if equal else total >= -offset)
+            m.relation.add(total == -offset if equal else total >= -offset)
             continue
         variable, bound = theta[entries[0]], 0.0 - offset / float(weights[entries[0]])
         if weights[entries[0]] > 0:
@@ -138,98 +148,133 @@ def _add_variables(model: Any, problem: Problem, keys: list[Any], loss: Loss) ->
             variable.setub(bound if variable.ub is None else min(bound, variable.ub))
 
 
-def _names_at_each_point(model: Any, problem: Problem, keys: list[Any]) -> list[dict[str, Any]]:
-    system, record = problem.system, problem.record
-    theta, states, size = theta_variables(model), state_variables(model), len(system.states)
-    points = []
-    for n, (key, inputs) in enumerate(zip(keys, record.inputs.T.tolist(), strict=True)):
-        names = {system.time: key[-1], **dict(zip(system.inputs, inputs, strict=True))}
-        names.update(zip(system.states, states[n * size : (n + 1) * size], strict=True))
-        for symbol, entries in system.by_symbol.items():
-            names[symbol] = theta[entries[record.run_of[n] % len(entries)]]
-        points.append(names)
-    return points
+class _Formulas:
+    """``formula(expression)[t]`` is a SymPy expression in the model's variables at time t. Equations share it."""
+
+    def __init__(self, m: Any, problem: Problem) -> None:
+        system, record = problem.system, problem.record
+        theta, states, size = theta_variables(m), state_variables(m), len(system.states)
+        self._made: dict[sp.Expr, dict[Time, Any]] = {}
+        #: At each time, what each name stands for.
+        self.names: dict[Time, dict[str, Any]] = {}
+        for n, (t, inputs) in enumerate(zip(time_keys(record), record.inputs.T.tolist(), strict=True)):
+            names = self.names[t] = {system.time: t[-1], **dict(zip(system.inputs, inputs, strict=True))}
+            names.update(zip(system.states, states[n * size : (n + 1) * size], strict=True))
+            for symbol, entries in system.by_symbol.items():
+                names[symbol] = theta[entries[record.run_of[n] % len(entries)]]
+
+    def __call__(self, expression: sp.Expr) -> dict[Time, Any]:
+        if expression not in self._made:
+            function = translate(expression)
+            self._made[expression] = {t: function(names, PYOMO) for t, names in self.names.items()}
+        return self._made[expression]
 
 
-def _add_dynamics(
-    model: Any, problem: Problem, keys: list[Any], loss: Loss, names: list[dict[str, Any]], written: Mask | None
-) -> None:
-    system, theta = problem.system, theta_variables(model)
-    memo: dict[sp.Expr, list[Any]] = {}
+def _weights(m: Any, operator: Any, times: list[Time], doc: str) -> Any:
+    """A Param that holds, for each row t, the pairs (u, weight) of its stencil."""
+    pairs = list(zip([times[n] for n in operator.indices.tolist()], operator.data.tolist(), strict=True))
+    stencils = [tuple(pairs[a:b]) for a, b in pairwise(operator.indptr.tolist()) if b > a]
+    return pyo.Param(m.rows, initialize=dict(zip(m.rows, stencils, strict=True)), within=pyo.Any, doc=doc)
 
-    def along_mesh(summands: list[tuple[Any, sp.Expr]]) -> list[Any]:
-        series = []
-        for weight, expression in summands:
-            if expression not in memo:
-                function = translate(expression)
-                memo[expression] = [function(point, PYOMO) for point in names]
-            series.append(memo[expression] if weight is None else [weight * x for x in memo[expression]])
-        return [_total(list(parts)) for parts in zip(*series, strict=True)]
 
-    summands: list[list[tuple[Any, sp.Expr]]] = [[(None, known)] for known in system.known]
-    for k, coefficient in enumerate(system.coefficients):
+def _add_dynamics(m: Any, problem: Problem, formula: _Formulas, written: Mask | None) -> None:
+    system, rule, times = problem.system, operators(problem.record), list(formula.names)
+    known = dict(zip(system.states, system.known, strict=True))
+    library: dict[str, list[tuple[Any, sp.Expr]]] = {s: [] for s in system.states}
+    for k, (c, coefficient) in enumerate(zip(system.coefficients, m.coefficient.values(), strict=True)):
         if written is None or written[k]:
-            summands[coefficient.state].append((theta[k], coefficient.term))
-    model.rhs = pyo.Expression(model.states, model.time, doc="f at each mesh point")
-    model.dynamics_std = pyo.Param(model.states, model.rows, mutable=True, initialize=1.0, within=pyo.Reals)
-    model.dynamics = pyo.Constraint(model.states, model.rows)
-    stencils = [
-        [(m.indices[a:b].tolist(), m.data[a:b].tolist()) for a, b in zip(m.indptr, m.indptr[1:], strict=False)]
-        for m in (loss.operators.derivative, -loss.operators.average)
-    ]
-    divergence = []
-    for d, name in enumerate(system.states):
-        indices = [(name, *key) for key in keys]
-        for index, expression in zip(indices, along_mesh(summands[d]), strict=True):
-            model.rhs[index] = expression
-        series = [[component[index] for index in indices] for component in (model.state, model.rhs)]
-        for k in np.flatnonzero(loss.operators.live).tolist():
-            eta = [w * s[n] for s, m in zip(series, stencils, strict=True) for n, w in zip(*m[k], strict=True)]
-            index = indices[k]
-            model.dynamics[index] = SumExpression(eta) == model.dynamics_std[index] * model.residual[index]
-        if d in loss.noisy:
-            slopes = along_mesh([(weight, partials(term).get(name, sp.S.Zero)) for weight, term in summands[d]])
-            divergence += [weight * slope for weight, slope in zip(loss.half_weights.tolist(), slopes, strict=True)]
-    model.dynamics_loss = pyo.Expression(expr=0.5 * _total([w**2 for w in model.residual.values()]))
-    model.divergence = pyo.Expression(expr=_total(divergence), doc="½∫div f dt, over the states with process noise")
+            library[system.states[c.state]].append((coefficient, c.term))
+    given = {s: formula(known[s]) for s in system.states}
+    terms = {s: [(coefficient, formula(term)) for coefficient, term in library[s]] for s in system.states}
+
+    m.derivative_weight = _weights(m, rule.derivative, times, "(u, weight) of each state in a row's derivative")
+    m.average_weight = _weights(m, rule.average, times, "(u, weight) of each rhs in a row's average")
+    m.dynamics_std = pyo.Param(m.states, m.rows, **_MUTABLE)
+
+    @m.Expression(m.states, m.time, doc="f at each mesh point")
+    def rhs(m: Any, s: str, *t: Any) -> Any:
+        return _total([given[s][t], *[coefficient * term[t] for coefficient, term in terms[s]]])
+
+    x, f = (_by_state_and_time(family, system.states, times) for family in (m.state, m.rhs))
+
+    @m.Constraint(m.states, m.rows)
+    def dynamics(m: Any, s: str, *t: Any) -> Any:
+        row = t if len(t) > 1 else t[0]
+        derivative = [weight * x[s][u] for u, weight in m.derivative_weight[row]]
+        less_average = [-weight * f[s][u] for u, weight in m.average_weight[row]]
+        return SumExpression(derivative + less_average) == m.dynamics_std[s, *t] * m.residual[s, *t]
+
+    @m.Expression()
+    def dynamics_loss(m: Any) -> Any:
+        return 0.5 * _total([residual**2 for residual in m.residual.values()])
+
+    def slope(s: str, t: Time) -> Any:
+        """∂rhs[s, t] / ∂state[s, t]"""
+        parts = [(1, known[s]), *library[s]]
+        return _total([factor * formula(partials(term).get(s, sp.S.Zero))[t] for factor, term in parts])
+
+    @m.Expression(doc="½∫div f dt, over the states with process noise")
+    def divergence(m: Any) -> Any:
+        noisy = [s for s, q in zip(system.states, problem.process_noise, strict=True) if q > 0]
+        return _total(
+            [weight * slope(s, t) for s in noisy for t, weight in zip(times, rule.volume.tolist(), strict=True)]
+        )
 
 
-def _add_measurements(model: Any, problem: Problem, keys: list[Any], names: list[dict[str, Any]]) -> None:
-    system, record = problem.system, problem.record
+def _by_state_and_time(family: Any, states: tuple[str, ...], times: list[Time]) -> dict[str, dict[Time, Any]]:
+    """``family[s, *t]`` as ``table[s][t]``, which is several times quicker to look up."""
+    members = iter(family.values())
+    return {s: dict(zip(times, members, strict=False)) for s in states}
+
+
+def _add_measurements(m: Any, problem: Problem, formula: _Formulas) -> None:
+    system, record, times = problem.system, problem.record, list(formula.names)
     samples: list[tuple[Any, ...]] = []
     for column, n in zip(record.column.tolist(), record.point.tolist(), strict=True):
-        head = (system.columns[column].name, *keys[n])
+        head = (system.columns[column].name, *times[n])
         samples.append((*head, samples[-1][-1] + 1 if samples and samples[-1][:-1] == head else 1))
-    model.samples = pyo.Set(initialize=samples, dimen=len(samples[0]), doc="column, time, replicate")
-    model.measured = pyo.Param(model.samples, initialize=dict(zip(samples, record.value.tolist(), strict=True)))
-    model.measurement_std = pyo.Param(model.samples, mutable=True, initialize=1.0, within=pyo.Reals)
-    indirect = as_rows(problem)[record.column]
-    model.observed = pyo.Set(initialize=[samples[i] for i in np.flatnonzero(indirect)], dimen=len(samples[0]))
-    model.misfit = pyo.Var(model.observed, initialize=0.0, doc="an observation's error, in units of its σ")
-    model.observation = pyo.Constraint(model.observed)
-    functions = [translate(column.expression) for column in system.columns]
-    triples = zip(record.column, record.point, record.value.tolist(), strict=True)
-    errors = [functions[c](names[n], PYOMO) - value for c, n, value in triples]
-    rhos = (problem.correlation[record.column] * (predecessors(record) >= 0)).tolist()
-    squares = []
-    for i, (sample, std, rho) in enumerate(zip(samples, model.measurement_std.values(), rhos, strict=True)):
-        if indirect[i]:
-            error = (errors[i] - rho * errors[i - 1]) / (1 - rho**2) ** 0.5 if rho else errors[i]
-            model.observation[sample] = error == std * model.misfit[sample]
-        squares.append(model.misfit[sample] ** 2 if indirect[i] else (errors[i] / std) ** 2)
-    model.measurement_loss = pyo.Expression(expr=0.5 * _total(squares))
+    observed = [samples[i] for i in np.flatnonzero(as_rows(problem)[record.column])]
+    h = {column.name: translate(column.expression) for column in system.columns}
+    measured = dict(zip(samples, record.value.tolist(), strict=True))
+    rho = (problem.correlation[record.column] * (predecessors(record) >= 0)).tolist()
+    #: For a sample whose error is correlated with the one before: that correlation, and that sample.
+    previous = {samples[i]: (rho[i], samples[i - 1]) for i in np.flatnonzero(rho)}
+
+    m.samples = pyo.Set(initialize=samples, dimen=len(samples[0]), doc="column, time, replicate")
+    m.measured = pyo.Param(m.samples, initialize=measured)
+    m.measurement_std = pyo.Param(m.samples, **_MUTABLE)
+    m.observed = pyo.Set(initialize=observed, dimen=len(samples[0]))
+    m.misfit = pyo.Var(m.observed, initialize=0.0, doc="an observation's error, in units of its σ")
+
+    def error(sample: tuple[Any, ...]) -> Any:
+        column, t = sample[0], sample[1:-1]
+        return h[column](formula.names[t], PYOMO) - measured[sample]
+
+    @m.Constraint(m.observed)
+    def observation(m: Any, *sample: Any) -> Any:
+        innovation = error(sample)
+        if sample in previous:
+            rho, before = previous[sample]
+            innovation = (innovation - rho * error(before)) / (1 - rho**2) ** 0.5
+        return innovation == m.measurement_std[sample] * m.misfit[sample]
+
+    @m.Expression()
+    def measurement_loss(m: Any) -> Any:
+        misfit = dict(m.misfit.items())
+        units = [misfit[i] if i in misfit else error(i) / std for i, std in m.measurement_std.items()]
+        return 0.5 * _total([unit**2 for unit in units])
 
 
-def _add_prior(model: Any, problem: Problem) -> None:
-    mutable = {"mutable": True, "initialize": 1.0, "within": pyo.Reals}
-    model.coefficient_std = pyo.Param(model.candidates, **mutable)
-    model.parameter_mean = pyo.Param(model.parameters, **mutable)
-    model.parameter_std = pyo.Param(model.parameters, **mutable)
-    squares = [(model.coefficient[i] / model.coefficient_std[i]) ** 2 for i in model.candidates]
-    squares += [
-        ((model.parameter[p] - model.parameter_mean[p]) / model.parameter_std[p]) ** 2 for p in model.parameters
-    ]
-    model.prior_loss = pyo.Expression(expr=0.5 * _total(squares))
+def _add_prior(m: Any) -> None:
+    m.coefficient_std = pyo.Param(m.candidates, **_MUTABLE)
+    m.parameter_mean = pyo.Param(m.parameters, **_MUTABLE)
+    m.parameter_std = pyo.Param(m.parameters, **_MUTABLE)
+
+    @m.Expression()
+    def prior_loss(m: Any) -> Any:
+        units = [m.coefficient[i] / m.coefficient_std[i] for i in m.candidates]
+        units += [(m.parameter[p] - m.parameter_mean[p]) / m.parameter_std[p] for p in m.parameters]
+        return 0.5 * _total([unit**2 for unit in units])
 
 
 def encodes(model: Any, problem: Problem) -> bool:

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from odr_pyomo.discretisation.rules import operators, trapezoid_weights
+from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.linalg.banded import Band, RowGroup
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
@@ -159,10 +159,10 @@ class Loss:
         problem = self.problem
         return float((((theta - problem.prior_mean) / problem.prior_std)[problem.active] ** 2).sum()) / 2
 
-    @cached_property
+    @property
     def half_weights(self) -> Floats:
-        """The weights of ½ ∫ · dt."""
-        return trapezoid_weights(self.problem.record) / 2
+        """The weights of div f in the volume term: under the default rule, those of ½ ∫ · dt."""
+        return self.operators.volume
 
     def divergence(self, evaluation: Evaluation) -> float:
         """½ ∫ div f dt over the states with process noise."""
@@ -171,9 +171,8 @@ class Loss:
     @cached_property
     def normaliser(self) -> float:
         """The terms of the full marginal that depend on neither the model nor the point."""
-        record, free = self.problem.record, ~self.known
+        free, steps = ~self.known, self.operators.steps
         observed = self.variance[:, self.states :][self.measured[:, self.states :]]
-        steps = record.steps[self.operators.live]
         logs = np.log(self.std).sum() - np.log(observed).sum() / 2 - np.log(self.covariance[free]).sum() / 2
         count = len(self.std) - np.count_nonzero(free) + self.states * len(steps)
         return float(logs + self.states * np.log(steps).sum() + count * HALF_LOG_2PI)

@@ -8,32 +8,39 @@ determinant logarithmically, so a spurious fast decay would gain evidence withou
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from odr_pyomo.linalg.banded import STRETCH
 from odr_pyomo.objective.loss import loss_of
+from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.problem import Point, Problem
 
 
 @np.errstate(all="ignore")
 def volume_correction(problem: Problem, point: Point) -> float:
     """What must be added to the full marginal to make it exact for the discrete equations."""
-    loss, record = loss_of(problem), problem.record
-    evaluation, size, count = loss.evaluate(point), loss.states, loss.count
+    loss = loss_of(problem)
+    evaluation, size, count, rule = loss.evaluate(point), loss.states, loss.count, loss.operators
     slopes = np.where(loss.known[:, None], 0.0, evaluation.by_state[:size].transpose(2, 0, 1))
-    average = loss.operators.average.tocoo()
-    # Row k is the step to point k + 1, so that point's column is numbered k. Rows are scaled by their step.
-    free = ~np.isin(average.col, record.starts)
-    rows, points = average.row[free], average.col[free]
-    below, above = (size * (int(np.max(sign * (rows - points + 1), initial=1)) + 1) - 1 for sign in (1, -1))
-    band = np.zeros((count, size, 2 * below + above + 1))
-    weights, place = -average.data[free] * record.steps[rows], below + above + (rows - points + 1) * size
-    for part in (slice(first, first + STRETCH) for first in range(0, len(points), STRETCH)):
-        blocks = weights[part, None, None] * slopes[points[part]]
+    steps = np.zeros(count)
+    steps[rule.live] = rule.steps
+
+    def entries(operator: sparse.csr_array) -> tuple[Indices, Indices, Floats]:
+        """Row k determines point k + 1, so that point's column is numbered k. Rows are scaled by their step."""
+        found = operator.tocoo()
+        free = rule.live[found.col - 1]
+        return found.col[free] - 1, (found.row - found.col + 1)[free], (found.data * steps[found.row])[free]
+
+    (columns, offsets, weights), own = entries(rule.average), entries(rule.derivative)
+    below, above = (size * (int(np.max(sign * offsets, initial=1)) + 1) - 1 for sign in (1, -1))
+    band, place = np.zeros((count, size, 2 * below + above + 1)), below + above + offsets * size
+    for part in (slice(first, first + STRETCH) for first in range(0, len(columns), STRETCH)):
+        blocks = -weights[part, None, None] * slopes[columns[part] + 1]
         for j in range(size):
-            band[points[part, None] - 1, j, place[part, None] + np.arange(size) - j] = blocks[:, :, j]
-    band[:, :, below + above] += 1.0
-    band[:-1, :, below + above + size] -= ((record.steps[:-1] > 0) & (record.steps[1:] > 0))[:, None]
+            band[columns[part, None], j, place[part, None] + np.arange(size) - j] = blocks[:, :, j]
+    band[own[0], :, below + above + own[1] * size] += own[2][:, None]
+    band[~rule.live, :, below + above] += 1.0
     factor, _, _ = lapack.dgbtrf(band.reshape(count * size, -1).T, below, above, overwrite_ab=1)
     divergence = np.einsum("ndd,n->", slopes, loss.half_weights)
     correction = -np.log(np.abs(factor[below + above])).sum() - divergence
