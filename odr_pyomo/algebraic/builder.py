@@ -33,6 +33,7 @@ from odr_pyomo.problem.problem import Point, Problem, Record
 
 #: The index of a mesh point: (t,), or (run, t).
 Time = tuple[Any, ...]
+_NUMBERS = frozenset({int, float})
 _MUTABLE = {"mutable": True, "initialize": 1.0, "within": pyo.Reals}
 
 
@@ -89,7 +90,7 @@ def theta_variables(model: Any) -> list[Any]:
 
 
 def _total(parts: list[Any]) -> Any:
-    parts = [part for part in parts if not (isinstance(part, int | float) and part == 0)]
+    parts = [part for part in parts if type(part) not in _NUMBERS or part != 0]
     return SumExpression(parts) if len(parts) > 1 else parts[0] if parts else 0.0
 
 
@@ -195,14 +196,16 @@ def _add_dynamics(m: Any, problem: Problem, formula: _Formulas, written: Mask | 
     def rhs(m: Any, s: str, *t: Any) -> Any:
         return _total([given[s][t], *[coefficient * term[t] for coefficient, term in terms[s]]])
 
-    x, f = (_by_state_and_time(family, system.states, times) for family in (m.state, m.rhs))
+    x, f = (_table(family, system.states, times) for family in (m.state, m.rhs))
+    rows = [t for t, live in zip(times, rule.live.tolist(), strict=True) if live]
+    std, residual = (_table(family, system.states, rows) for family in (m.dynamics_std, m.residual))
+    d, a = (dict(zip(rows, weights.values(), strict=True)) for weights in (m.derivative_weight, m.average_weight))
 
     @m.Constraint(m.states, m.rows)
     def dynamics(m: Any, s: str, *t: Any) -> Any:
-        row = t if len(t) > 1 else t[0]
-        derivative = [weight * x[s][u] for u, weight in m.derivative_weight[row]]
-        less_average = [-weight * f[s][u] for u, weight in m.average_weight[row]]
-        return SumExpression(derivative + less_average) == m.dynamics_std[s, *t] * m.residual[s, *t]
+        derivative = [weight * x[s][u] for u, weight in d[t]]
+        less_average = [-weight * f[s][u] for u, weight in a[t]]
+        return SumExpression(derivative + less_average) == std[s][t] * residual[s][t]
 
     @m.Expression()
     def dynamics_loss(m: Any) -> Any:
@@ -221,7 +224,7 @@ def _add_dynamics(m: Any, problem: Problem, formula: _Formulas, written: Mask | 
         )
 
 
-def _by_state_and_time(family: Any, states: tuple[str, ...], times: list[Time]) -> dict[str, dict[Time, Any]]:
+def _table(family: Any, states: tuple[str, ...], times: list[Time]) -> dict[str, dict[Time, Any]]:
     """``family[s, *t]`` as ``table[s][t]``, which is several times quicker to look up."""
     members = iter(family.values())
     return {s: dict(zip(times, members, strict=False)) for s in states}
@@ -260,8 +263,8 @@ def _add_measurements(m: Any, problem: Problem, formula: _Formulas) -> None:
 
     @m.Expression()
     def measurement_loss(m: Any) -> Any:
-        misfit = dict(m.misfit.items())
-        units = [misfit[i] if i in misfit else error(i) / std for i, std in m.measurement_std.items()]
+        misfit, stds = dict(m.misfit.items()), m.measurement_std.values()
+        units = [misfit[i] if i in misfit else error(i) / std for i, std in zip(samples, stds, strict=True)]
         return 0.5 * _total([unit**2 for unit in units])
 
 

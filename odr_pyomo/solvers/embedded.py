@@ -50,6 +50,9 @@ class Embedded:
         status, message, iteration = "iteration_limit", "", 0
         try:
             for iteration in range(1, limit + 1):
+                if job.overdue:
+                    status = "time_limit"
+                    break
                 finished = descent.advance()
                 if self.verbose:
                     log.info("iteration %3d  loss %.10g  step %.2e", iteration, descent.loss, descent.size)
