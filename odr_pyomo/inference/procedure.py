@@ -12,6 +12,7 @@ import numpy as np
 from odr_pyomo.algebraic.workspace import Edit
 from odr_pyomo.checks import diagnostics, identifiability
 from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings, ResultWarning, Rival, Visit
 from odr_pyomo.fitting.fitter import Fitter, Solution
@@ -121,7 +122,7 @@ def search(specification: Specification, how: Plan) -> Searched:
         hyper, smooth = paper.hyperparameters_for(specification, fitter)
         best, path = paper.eliminate(hyper, smooth, fitter, how.workers)
         return Searched(hyper, best.active, best.point, path, [])
-    if specification.record.rule.name == "integral":
+    if scheme_of(specification.record).marginal:
         schedule = Schedule(specification, fitter, how.workers)
         stage = schedule.run()
         last, hyper, path = stage.search, stage.tuned.hyper, schedule.path
