@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
-from odr_pyomo.discretisation.rules import operators
+from odr_pyomo.discretisation.rules import operators, scheme_of
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.fitting.priors import automatic_prior
 from odr_pyomo.noise.measurement import MeasurementNoise
@@ -109,7 +109,7 @@ class Hyperparameters:
             state_std=np.hypot(self.precision * np.sqrt(self._best_sample), self.slack * np.sqrt(record.steps.mean())),
             prior_mean=self.prior_mean,
             prior_std=self.prior_std,
-            marginal=record.rule.name == "integral",
+            marginal=scheme_of(record).marginal,
         )
 
     def problem(self, active: Mask) -> Problem:
@@ -159,7 +159,7 @@ def declared_floor(specification: Specification, record: Record) -> Floats | flo
 
 
 def mesh_is_fixed(specification: Specification) -> bool:
-    """Only the integral rule has its mesh refined, and not under a σdt that is given row by row."""
+    """Only a rule that knows its error has its mesh refined, and not under a σdt that is given row by row."""
     declared, count = specification.noise.dynamics_std, len(specification.system.states)
     by_row = isinstance(declared, np.ndarray) and declared.size not in (1, count)
-    return by_row or specification.record.rule.name != "integral"
+    return by_row or scheme_of(specification.record).error is None
