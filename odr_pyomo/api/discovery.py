@@ -107,6 +107,7 @@ class Discovery:
         continues: bool | None = None,
         start: Mapping[str, float] | Sequence[float] | Floats | None = None,
         warmup: float = 0.2,
+        samples: int | None = None,
         seed: int = 0,
         **reading: Any,
     ) -> dict[str, Any]:
@@ -118,7 +119,7 @@ class Discovery:
         """
         from odr_pyomo.predict.validation import score
 
-        return score(self._analysis, data, like, continues, start, warmup, seed, table(reading, READING_KEYS))
+        return score(self._analysis, data, like, continues, start, warmup, samples, seed, table(reading, READING_KEYS))
 
     def to_latex(self, errors: bool = True) -> str:
         """The equations and parameters as amsmath's `aligned`, with or without their standard errors."""

@@ -23,13 +23,13 @@ def register(commands: Any) -> None:
         parser.add_argument(
             "--start", type=arguments.pair, action="append", metavar="STATE=X", help="a starting value; repeatable"
         )
+        parser.add_argument("--samples", type=int, metavar="N", help="draws behind the band (default 1000; 0 for none)")
         parser.add_argument("--seed", type=int, default=0, metavar="N", help="for the draws behind the band")
     time = {"type": arguments.number_or_text, "metavar": "T"}
     simulate.add_argument("--until", required=True, help="the last time, on the data's clock, or a date", **time)
     simulate.add_argument("--start-time", help="the first time (default: the end of the data)", **time)
     simulate.add_argument("--step", type=float, metavar="DT", help="the time between rows")
     simulate.add_argument("--run", metavar="NAME", help="the run to continue (default: the first)")
-    simulate.add_argument("--samples", type=int, metavar="N", help="draws behind the band (default 1000)")
     simulate.add_argument("--dates", action="store_true", help="add a last column with the dates")
     inputs = simulate.add_mutually_exclusive_group()
     inputs.add_argument(
@@ -47,7 +47,7 @@ def register(commands: Any) -> None:
     score.add_argument("--like", metavar="RUN", help="the fitted run whose parameters and clock the data share")
     score.add_argument("--continues", action=argparse.BooleanOptionalAction, help="whether they go on where it ends")
     score.add_argument(
-        "--warmup", type=float, metavar="SHARE", help="of a new run, to estimate its state (default 0.2)"
+        "--warmup", type=float, metavar="N", help="rows of a new run, or a share, to estimate its state (default 0.2)"
     )
     for key in ("time", "run", "decimal", "sheet"):
         score.add_argument(f"--{key}", help="as for discover (default: as for the fitted data)")
@@ -91,6 +91,6 @@ def run_score(options: argparse.Namespace) -> None:
     from odr_pyomo.api.calls import load
     from odr_pyomo.results import display
 
-    keys = ("like", "continues", "warmup", "time", "run", "decimal", "sheet", "day_first")
+    keys = ("like", "continues", "warmup", "samples", "time", "run", "decimal", "sheet", "day_first")
     score = load(options.result).score(options.data, **_given(options, *keys))
     show(json.dumps(score, indent=2, allow_nan=False) if options.json else "\n".join(display.score_lines(score)))

@@ -8,7 +8,7 @@ The second is what keeps a band narrow: a draw with other coefficients starts wh
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,22 +16,26 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.fitting.findings import Findings
-from odr_pyomo.objective.evaluation import NUMPY, translate
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.objective.loss import loss_of
-from odr_pyomo.predict.integrator import BatchIntegrator, Slope
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.expressions import symbol_names
-from odr_pyomo.problem.problem import Signal
 from odr_pyomo.problem.system import System
+from odr_pyomo.simulation.equations import Equations, Slope
+from odr_pyomo.simulation.signals import Inputs
+from odr_pyomo.simulation.walk import Integrator, integrator_for, walk
 
-Inputs = Mapping[str, Callable[[Floats], Any]]
 #: The share of the draws that lies beyond each end of a band.
 TAIL = 0.025
 #: Process noise enters in steps of this share of the fastest time scale, which keeps a variance within 2%.
 NOISE_STEP = 0.2
-#: The steps that a forecast may take, besides ten for each time asked for.
-MOST_STEPS = 100_000
+#: Why a forecast ended, by its integrator's `failure`.
+FAILURES = {
+    "slow": "it would take too many steps to reach {last:g}. Ask for less, or go on from there with a new start.",
+    "runaway": "the model blows up there, to over 1e12 times the size of the data. It may not hold so far from them.",
+    "undefined": "the model blows up there, or leaves the region where its terms are defined. It may not hold so far "
+    "from the data.",
+}
 
 
 @dataclass(frozen=True)
@@ -59,28 +63,7 @@ def used_names(findings: Findings, columns: bool = True) -> set[str]:
 
 def dynamics(findings: Findings, theta: Floats, run: int, inputs: Inputs) -> Slope:
     """f(t, x) under `theta`, which has a column for each column of x, or is one vector."""
-    system, active = findings.problem.system, findings.problem.active
-    summands = [(d, 1.0, known) for d, known in enumerate(system.known) if known != 0]
-    for k in np.flatnonzero(active[: len(system.coefficients)]).tolist():
-        summands.append((system.coefficients[k].state, theta[k], system.term(k, active)))
-    return _function(system, theta, run, inputs, summands, len(system.states))
-
-
-def _function(
-    system: System, theta: Floats, run: int, inputs: Inputs, summands: Sequence[tuple[int, Any, sp.Expr]], count: int
-) -> Slope:
-    parameters = {symbol: theta[entries[run % len(entries)]] for symbol, entries in system.by_symbol.items()}
-    parts = [(output, weight, translate(term)) for output, weight, term in summands]
-
-    def function(t: Floats, x: Floats) -> Floats:
-        values = {**parameters, system.time: t, **dict(zip(system.states, x, strict=True))}
-        values.update({name: signal(t) for name, signal in inputs.items()})
-        result = np.zeros((count, *x.shape[1:]))
-        for output, weight, term in parts:
-            result[output] += weight * term(values, NUMPY)
-        return result
-
-    return function
+    return Equations(findings, theta, run, inputs).slope
 
 
 def process_noise(findings: Findings) -> Floats:
@@ -93,16 +76,16 @@ def process_noise(findings: Findings) -> Floats:
 
 
 def band(draws: Floats) -> Floats:
-    """The low and the high end for each row, from the columns that have not run away."""
-    ordered = np.sort(draws, axis=1)
-    count = np.maximum(np.isfinite(ordered).sum(axis=1), 1)
-    ranks = np.clip(np.array([[TAIL], [1 - TAIL]]) * (count + 1) - 1, 0, count - 1)
-    below, above = (ordered[np.arange(len(draws)), end(ranks).astype(int)] for end in (np.floor, np.ceil))
-    return below + ranks % 1 * (above - below)
+    """The low and the high end over the last axis, from the draws that have not run away."""
+    ordered = np.sort(draws, axis=-1)
+    count = np.maximum(np.isfinite(ordered).sum(axis=-1, keepdims=True), 1)
+    ranks = np.clip(np.array([TAIL, 1 - TAIL]) * (count + 1) - 1, 0, count - 1)
+    below, above = (np.take_along_axis(ordered, end(ranks).astype(int), -1) for end in (np.floor, np.ceil))
+    return np.moveaxis(below + ranks % 1 * (above - below), -1, 0)
 
 
 class Draws:
-    """The best estimate and `samples` draws. `messages` and `complete` are final once `at` is exhausted."""
+    """The best estimate and `samples` draws. `messages` is final once `drawn` is exhausted."""
 
     def __init__(
         self,
@@ -122,68 +105,70 @@ class Draws:
         if samples and (doubted or findings.unidentifiable.any()):
             self.messages.append("The data do not fix every unknown of this model, so the band is only a rough guide.")
 
-    def at(self, times: Floats) -> Iterator[Floats]:
-        """For each of the rising `times`, names × (1 + samples). It ends early where the model blows up."""
-        findings, scenario, system = self.findings, self.scenario, self.system
-        theta = self._theta()
-        now, x = self._start(theta)
-        given = [system.states.index(name) for name in scenario.given]
-        scale = np.abs(findings.point.states).max(axis=0) + findings.problem.state_std
-        scale[given] = np.maximum(scale[given], np.abs(list(scenario.given.values())))
-        slope = dynamics(findings, theta, scenario.run, scenario.inputs)
-        columns = [(c, 1.0, expression) for c, expression in enumerate(self.columns.values())]
-        observe = _function(system, theta, scenario.run, scenario.inputs, columns, len(columns))
-        integrator = BatchIntegrator(slope, x, scale, MOST_STEPS + 10 * len(times))
-        signals = [signal for signal in scenario.inputs.values() if isinstance(signal, Signal)]
-        knots = np.concatenate([[], *(s.jumps if s.interpolation == "hold" else s.times for s in signals)])
-        stops = np.unique([scenario.time, *times, *knots[(knots > now) & (knots < times[-1])]])
-        integrator.budget += 10 * len(knots)
-        noise = process_noise(findings)[:, None] * (np.arange(1 + self.samples) > 0)
-        longest, thinned = self._noise_step() if noise.any() else math.inf, None
-        for stop, wanted in zip(stops.tolist(), np.isin(stops, times), strict=True):
-            if stop > now and not self._advance(integrator, now, stop, noise, longest):
-                break
-            now = stop
-            if stop == scenario.time:
-                integrator.x[given] = np.reshape(list(scenario.given.values()), (-1, 1))
-            if thinned is None and np.isnan(integrator.x[0]).sum() > TAIL * self.samples:
-                thinned = stop
-            if wanted:
-                with np.errstate(all="ignore"):
-                    values = np.vstack([integrator.x, observe(np.full(x.shape[1], stop), integrator.x)])
-                yield values
+    def best(self, times: Floats) -> Floats:
+        """The best estimate, as `times` × names. It ends early where the model blows up."""
+        scenario, theta = self.scenario, self.findings.point.theta
+        equations = Equations(self.findings, theta, scenario.run, scenario.inputs, list(self.columns.values()))
+        now, x = self._start(theta[:, None], equations)
+        integrator = integrator_for(equations, x, now, times, self._scale(equations))
+        values = np.concatenate([np.empty((0, len(self.names), 1)), *self._walk(equations, integrator, now, times)])
+        if integrator.failure:
+            self.complete = False
+            reason = FAILURES[integrator.failure].format(last=times[-1])
+            self.messages.append(f"The forecast stops at time {integrator.reached:g}: {reason}")
+        return values[:, :, 0]
+
+    def drawn(self, times: Floats) -> Iterator[Floats]:
+        """The draws at the `times` that `best` has reached, in blocks of times × names × samples."""
+        if not (self.samples and len(times)):
+            return
+        findings, scenario, system, theta = self.findings, self.scenario, self.system, self._theta()
+        equations = Equations(findings, theta, scenario.run, scenario.inputs, list(self.columns.values()))
+        now, x = self._start(theta, equations)
+        noise = process_noise(findings)[:, None]
+
+        def kick(x: Floats, step: float) -> Floats:
+            moved = x[:, 1:] + noise * math.sqrt(step) * self.rng.standard_normal((len(x), self.samples))
+            return np.hstack([x[:, :1], np.clip(moved.T, equations.lower, system.state_upper).T])
+
+        noisy: dict[str, Any] = {"kick": kick, "noise_step": self._noise_step()} if noise.any() else {}
+        integrator = integrator_for(equations, x, now, times, self._scale(equations), **noisy)
+        count, thinned, lost = 0, None, 0.0
+        for block in self._walk(equations, integrator, now, times):
+            shares = np.isnan(block[:, 0, 1:]).mean(axis=1)
+            if thinned is None and (shares > TAIL).any():
+                thinned = times[count + np.argmax(shares > TAIL)]
+            count, lost = count + len(block), shares[-1]
+            yield block[:, :, 1:]
         if thinned is not None:
-            unbounded = (findings.point.states > 0).all(axis=0) & np.isinf(system.state_lower) & noise.any(axis=1)
+            unbounded = (findings.point.states > 0).all(axis=0) & np.isinf(equations.lower) & noise.any(axis=1)
             advice = " Process noise can push a state below zero, unless it is declared `nonnegative`."
             self.messages.append(
-                f"Of the plausible models, {np.isnan(integrator.x[0, 1:]).mean():.0%} blow up. From time {thinned:g} "
-                "on, the band shows only the others, and is too narrow." + advice * bool(unbounded.any())
+                f"Of the plausible models, {lost:.0%} blow up. From time {thinned:g} on, the band shows only the "
+                "others, and is too narrow." + advice * bool(unbounded.any())
             )
+        if integrator.failure:
+            slow = "its draws would take too many steps to go further. Ask for less, or for no band with 0 `samples`."
+            reason = slow if integrator.failure == "slow" else "its draws blow up there."
+            self.messages.append(f"The band stops at time {integrator.reached:g}: {reason}")
 
-    def _advance(self, integrator: BatchIntegrator, start: float, end: float, noise: Floats, longest: float) -> bool:
-        """Half of the process noise, the equations, then the other half."""
-        parts, system = max(math.ceil((end - start) / longest), 1), self.system
-        step = (end - start) / parts
+    def _scale(self, equations: Equations) -> Floats:
+        given = [abs(self.scenario.given.get(name, 0.0)) for name in self.system.states]
+        return np.maximum(equations.scale, given)
 
-        def kick() -> None:
-            if noise.any():
-                x = integrator.x + noise * math.sqrt(step / 2) * self.rng.standard_normal(noise.shape)
-                integrator.x[:, 1:] = np.clip(x.T, system.state_lower, system.state_upper).T[:, 1:]
+    def _walk(self, equations: Equations, integrator: Integrator, now: float, times: Floats) -> Iterator[Floats]:
+        """Blocks of times × names × copies."""
+        given, count = self.scenario.given, 0
 
-        for part in range(1, parts + 1):
-            kick()
-            if not integrator.advance(start + (part - 1) * step, end if part == parts else start + part * step):
-                self.complete = False
-                self.messages.append(
-                    f"The forecast stops at time {integrator.reached:g}: it takes too many steps to go further. "
-                    "Ask for less, or go on from there with a new start."
-                    if integrator.budget < 0
-                    else f"The forecast stops at time {integrator.reached:g}: the model blows up there, or leaves the "
-                    "region where its terms are defined. It may not hold so far from the data."
-                )
-                return False
-            kick()
-        return True
+        def reset(x: Floats) -> Floats:
+            x[[self.system.states.index(name) for name in given]] = np.reshape(list(given.values()), (-1, 1))
+            return x
+
+        for block in walk(equations, integrator, now, times, {self.scenario.time: reset} if given else None):
+            t, count = times[count : count + len(block), None], count + len(block)
+            with np.errstate(all="ignore"):
+                seen = equations.observe(t, block.transpose(1, 0, 2)).transpose(1, 0, 2)
+            yield np.concatenate([block, seen], axis=1)
 
     def _noise_step(self) -> float:
         with np.errstate(all="ignore"):
@@ -219,15 +204,16 @@ class Draws:
             theta[:, open_[inside]], open_ = drawn[:, inside], open_[~inside]
         return theta
 
-    def _start(self, theta: Floats) -> tuple[float, Floats]:
+    def _start(self, theta: Floats, equations: Equations) -> tuple[float, Floats]:
         """The last mesh point that is not after the start, and the draws of the state there."""
         problem, point, scenario = self.findings.problem, self.findings.point, self.scenario
         record, count = problem.record, len(self.system.states)
         if len(scenario.given) == count:
-            return scenario.time, np.zeros((count, theta.shape[1]))
+            start = np.array([[scenario.given[name]] for name in self.system.states])
+            return scenario.time, np.repeat(start, theta.shape[1], axis=1)
         n = record.edges[scenario.run] + np.searchsorted(record.runs[scenario.run].mesh, scenario.time, "right") - 1
         entries, x = n * count + np.arange(count), np.repeat(point.states[n, :, None], theta.shape[1], axis=1)
-        if self.samples:
+        if theta.shape[1] > 1:
             try:
                 here = linearise(problem, point)
                 x += here.state_sensitivity()[entries] @ (theta - theta[:, :1])[problem.active]
@@ -236,4 +222,4 @@ class Draws:
                 covariance = np.diag(problem.state_std**2)
                 self.messages.append("The error of the starting state is unknown. That of one sample stands for it.")
             x[:, 1:] += self._normal(covariance, self.samples)
-        return float(record.times[n]), np.clip(x.T, self.system.state_lower, self.system.state_upper).T.copy()
+        return float(record.times[n]), np.clip(x.T, equations.lower, self.system.state_upper).T.copy()

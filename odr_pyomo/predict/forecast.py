@@ -74,6 +74,13 @@ def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(whole(seed, "seed", most=2**63))
 
 
+def sample_count(samples: Any) -> int:
+    count = SAMPLES if samples is None else whole(samples, "samples", most=100_000)
+    if 0 < count < 40:
+        raise InputError("A 95% band needs 40 `samples` at least. Give more, or 0 for no band.")
+    return count
+
+
 def simulate(
     result: Analysis,
     until: Any = None,
@@ -91,11 +98,12 @@ def simulate(
     system, own, clock = findings.problem.system, findings.problem.record.runs[r], new_data.clock_of(result, r)
     if (until is None) == (times is None) or (times is not None and step is not None):
         raise InputError("Give `until`, with a `step` if you like, or else the `times` themselves.")
-    samples = SAMPLES if samples is None else whole(samples, "samples", most=100_000)
-    if 0 < samples < 40:
-        raise InputError("A 95% band needs 40 `samples` at least. Give more, or 0 for no band.")
+    samples = sample_count(samples)
     given = starting_state(system, start)
-    t = np.array([moment(time, clock, "times") for time in listed(times, "times")])
+    if type(times) is np.ndarray and times.dtype.kind == "f" and times.ndim == 1 and np.isfinite(times).all():
+        t = times.astype(float)
+    else:
+        t = np.array([moment(time, clock, "times") for time in listed(times, "times")])
     if times is not None and (not len(t) or (np.diff(t) <= 0).any()):
         raise InputError("`times` must rise from one to the next. Sort them, and remove repeats.")
     first = float(t[0] if given and len(t) else own.mesh[-1])
@@ -117,9 +125,11 @@ def simulate(
     scenario = Scenario(r, first, inputs_for(result, r, inputs), given)
     check_span(result, scenario.inputs, first, t[-1])
     draws = Draws(findings, scenario, samples, generator(seed), observed(system))
-    rows = [(values[:, 0], *band(values[:, 1:] if samples else values)) for values in draws.at(t)]
-    x, low, high = np.reshape(rows, (len(rows), 3, len(draws.names))).transpose(1, 0, 2)
-    low, high = np.fmin(low, x), np.fmax(high, x)
+    x = draws.best(t)
+    ends = np.concatenate([np.empty((2, 0, x.shape[1])), *map(band, draws.drawn(t[: len(x)]))], axis=1)
+    low, high = np.full((2, *x.shape), np.nan) if samples else (x.copy(), x.copy())
+    count = ends.shape[1]
+    low[:count], high[:count] = np.fmin(ends[0], x[:count]), np.fmax(ends[1], x[:count])
     return Forecast(t[: len(x)], x, low, high, draws.names, own.name, draws.complete, tuple(draws.messages))
 
 

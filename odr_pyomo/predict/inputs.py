@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,7 @@ import sympy as sp
 
 from odr_pyomo.declarations.keywords import resolve
 from odr_pyomo.errors import InputError
-from odr_pyomo.objective.evaluation import NUMPY, translate
-from odr_pyomo.predict.draws import Inputs, used_names
+from odr_pyomo.predict.draws import used_names
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.expressions import Scope, parse
 from odr_pyomo.problem.names import identifier
@@ -19,6 +20,7 @@ from odr_pyomo.problem.problem import Signal
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.simulation.signals import Formula, Inputs
 
 
 def on_record(result: Analysis, run: int, later: Trajectory | None = None) -> dict[str, Signal]:
@@ -91,15 +93,19 @@ def _function(name: str, value: Any, interpolation: str, time: str, clock: Traje
     elif isinstance(value, str | sp.Basic | int | float | np.number):
         names = dict.fromkeys([time, identifier(clock.time_name if clock else time)], sp.Symbol(time))
         scope = Scope(names, advice="An input may depend on the time only.")
-        formula = translate(parse(float(value) if isinstance(value, np.number) else value, scope))
-        return lambda t: formula({time: t}, NUMPY)
+        return Formula(parse(float(value) if isinstance(value, np.number) else value, scope), time)
     elif callable(value):
         return lambda t: _call(name, value, t)
     raise InputError(f"The input {name} must be a number, a formula of time, a function, or a pair (times, values).")
 
 
-def _call(name: str, function: Callable[[Any], Any], t: Floats) -> Floats:
+def _call(name: str, function: Callable[[Any], Any], t: Any) -> Any:
     """`function` at each of `t`, whether or not it takes arrays."""
+    if isinstance(t, float):
+        with suppress(TypeError, ValueError, IndexError, AttributeError):
+            if isinstance(value := function(t), int | float) and math.isfinite(value):
+                return value
+        return _call(name, function, np.array([t]))[0]
     try:
         values = np.asarray(function(t), dtype=float)
     except (TypeError, ValueError):

@@ -14,7 +14,7 @@ from odr_pyomo.declarations.roles import assign_roles
 from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.predict.draws import Draws, Scenario, band, observed, used_names
-from odr_pyomo.predict.forecast import SAMPLES, generator, starting_state
+from odr_pyomo.predict.forecast import SAMPLES, generator, sample_count, starting_state
 from odr_pyomo.predict.inputs import check_span, on_record
 from odr_pyomo.predict.new_run import measurement_std, on_new_run
 from odr_pyomo.problem.arrays import Floats, Mask
@@ -57,29 +57,32 @@ class _Tally:
 
     findings: Findings
     rng: np.random.Generator
-    rows: list[tuple[int, float, float, bool]] = field(default_factory=list)
+    samples: int = SAMPLES
+    rows: list[Floats] = field(default_factory=list)
     runs: list[dict[str, Any]] = field(default_factory=list)
     messages: list[str] = field(default_factory=list)
 
     def add(self, findings: Findings, scenario: Scenario, name: str, t: Floats, values: Floats, start: str) -> None:
         """Score `values` (columns × rows). `findings` may be those of a new run, with fewer columns."""
         system = self.findings.problem.system
-        draws = Draws(findings, scenario, SAMPLES, self.rng, observed(system))
+        draws = Draws(findings, scenario, self.samples, self.rng, observed(system))
         places, columns = [draws.names.index(c.name) for c in system.columns], np.arange(len(values))[:, None]
-        times, starts = np.unique(t, return_index=True)
-        forecasts = draws.at(times)
-        for block in np.split(values, starts[1:], axis=1):
-            drawn = next(forecasts, np.full((len(draws.names), 2), np.nan))[places]
+        times, row = np.unique(t, return_inverse=True)
+        forecast, low, high = np.full((3, len(times), len(values)), np.nan)
+        best, count = draws.best(times), 0
+        forecast[: len(best)] = best[:, places]
+        for block in draws.drawn(times[: len(best)]):
+            drawn, rows, count = block[:, places], slice(count, count + len(block)), count + len(block)
             std = measurement_std(self.findings, columns, drawn)
-            low, high = band((drawn + std * self.rng.standard_normal(drawn.shape))[:, 1:])
-            for c, row in np.argwhere(~np.isnan(block)).tolist():
-                self.rows.append((c, block[c, row], drawn[c, 0], low[c] <= block[c, row] <= high[c]))
-        next(forecasts, None)  # the messages come last
+            low[rows], high[rows] = band(drawn + std * self.rng.standard_normal(drawn.shape))
+        c, i = np.nonzero(~np.isnan(values))
+        inside = (low[row[i], c] <= values[c, i]) & (values[c, i] <= high[row[i], c])
+        self.rows.append(np.column_stack([c, values[c, i], forecast[row[i], c], inside]))
         self.runs.append({"name": name, "start": start, "from": scenario.time, "until": float(times[-1])})
         self.messages += [text for text in draws.messages if text not in self.messages]
 
     def as_dict(self) -> dict[str, Any]:
-        table, columns = np.array(self.rows), {}
+        table, columns = np.concatenate(self.rows), {}
         for c, column in enumerate(self.findings.problem.system.columns):
             _, value, forecast, inside = table[table[:, 0] == c].T
             if len(value):
@@ -89,7 +92,7 @@ class _Tally:
                     "rmse": math.sqrt(square) if math.isfinite(square) else None,
                     "noise": float(self.findings.noise[c]),
                     "r2": 1 - square / float(value.var()) if math.isfinite(square) and np.ptp(value) else None,
-                    "coverage": float(inside.mean()),
+                    "coverage": float(inside.mean()) if self.samples else None,
                 }
         return {"columns": columns, "runs": self.runs, "messages": self.messages}
 
@@ -108,6 +111,7 @@ def score(
     continues: bool | None,
     start: Any,
     warmup: float,
+    samples: int | None,
     seed: int,
     reading: Mapping[str, Any],
 ) -> dict[str, Any]:
@@ -116,7 +120,9 @@ def score(
     fitted, given = findings.problem.record.runs, starting_state(system, start)
     if given and (continues or len(given) < len(system.states)):
         raise InputError(f"`start` needs each of {', '.join(system.states)}, and does not go with `continues`.")
-    share, tally, names = _share(warmup, "warmup"), _Tally(findings, generator(seed)), [run.name for run in fitted]
+    tally, names = _Tally(findings, generator(seed), sample_count(samples)), [run.name for run in fitted]
+    if not (0 < number(warmup, "warmup") < 1 or (warmup >= 2 and warmup == int(warmup))):
+        raise InputError(f"`warmup` is a share of each run, such as 0.2, or 2 rows or more. It cannot be {warmup!r}.")
     differs = bool(system.constants) or any(parameter.run is not None for parameter in system.parameters)
     wanted = [*(column.name for column in system.columns), *system.inputs]
     for count, new in enumerate(new_data.read(result, data, wanted, reading), 1):
@@ -138,7 +144,7 @@ def score(
             tally.add(findings, Scenario(r, float(t[0]), inputs, given), name, t, values, "the given state")
             continue
         times = np.unique(t)
-        used = max(round(share * len(times)), MIN_TIMES)
+        used = int(warmup) if warmup > 1 else max(round(warmup * len(times)), MIN_TIMES)
         if used >= len(times):
             raise InputError(
                 f"{name} has {len(times)} sample times, and its state is estimated from the first {used}. Give more, "

@@ -141,7 +141,8 @@ def score_rows(score: Mapping[str, Any]) -> list[tuple[str, ...]]:
     rows = [("column", "values", "rms error", "noise", "R²", "in 95% band")]
     for name, entry in score["columns"].items():
         rmse, r2 = ("-" if entry[key] is None else f"{entry[key]:.3g}" for key in ("rmse", "r2"))
-        rows.append((name, f"{entry['count']:,}", rmse, f"{entry['noise']:.3g}", r2, f"{entry['coverage']:.0%}"))
+        inside = "-" if entry["coverage"] is None else f"{entry['coverage']:.0%}"
+        rows.append((name, f"{entry['count']:,}", rmse, f"{entry['noise']:.3g}", r2, inside))
     return list(rows)
 
 

@@ -9,7 +9,8 @@ import sympy as sp
 from scipy.integrate import solve_ivp
 
 import odr_pyomo as odr
-from odr_pyomo.predict.integrator import BatchIntegrator
+from odr_pyomo.simulation.batch import Batch
+from odr_pyomo.simulation.budget import Budget
 
 RNG = np.random.default_rng
 
@@ -179,8 +180,10 @@ def test_a_stiff_ensemble_takes_few_steps_and_a_runaway_harms_no_other():
     def slope(t, x):
         return np.array([-1e7 * (x[0] - np.cos(t)) - np.sin(t), np.array([-1, 1, -2]) * x[1] ** 2])
 
-    integrator = BatchIntegrator(slope, np.ones((2, 3)), np.ones(2), budget=10_000)
-    assert integrator.advance(0, 5) and np.isnan(integrator.x[:, 1]).all()
+    integrator = Batch(slope, np.ones((2, 3)), np.ones(2), Budget(5, 10_000, 1000))
+    assert (
+        len(next(integrator.advance(np.array([0.0, 5]), np.array([5.0])))) == 1 and np.isnan(integrator.x[:, 1]).all()
+    )
     np.testing.assert_allclose(integrator.x[:, [0, 2]], [[np.cos(5)] * 2, [1 / 6, 1 / 11]], rtol=1e-5)
 
 

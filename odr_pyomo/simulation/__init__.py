@@ -1,0 +1,1 @@
+"""Fitted equations, carried forward in time."""

@@ -1,0 +1,158 @@
+"""The fitted equations of one run, with all that an integrator must know of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.objective.evaluation import Evaluation
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.problem.problem import Signal
+from odr_pyomo.simulation import signals
+from odr_pyomo.simulation.compiled import Compiled, root
+from odr_pyomo.simulation.signals import Formula, Inputs
+
+#: f(t, x), where x is states × copies, and t is one time or has an entry for each copy.
+Slope = Callable[[Any, Floats], Floats]
+#: The states just after an instant, from those just before. Both are states × copies.
+Jump = Callable[[Floats], Floats]
+
+#: The base of a fractional power may be below zero by this share of its largest value in the fit.
+ROOT_SLACK = 1e-6
+#: The functions whose value jumps.
+SWITCHES = frozenset({"sign", "step", "where"})
+
+
+class Equations:
+    """`theta` is one vector, or has a column for each copy. `columns` are the formulas that `observe` gives."""
+
+    def __init__(
+        self, findings: Findings, theta: Floats, run: int, inputs: Inputs, columns: Sequence[sp.Expr] = ()
+    ) -> None:
+        self.findings, self.theta, self.run, self.inputs = findings, theta, run, inputs
+        self.system = system = findings.problem.system
+        active = findings.problem.active
+        #: The value of each parameter and coefficient.
+        self.constants = {name: theta[entries[run % len(entries)]] for name, entries in system.by_symbol.items()}
+        sides: list[list[sp.Expr]] = [[known] * (known != 0) for known in system.known]
+        for k in np.flatnonzero(active[: len(system.coefficients)]).tolist():
+            self.constants[f"θ[{k}]"] = theta[k]
+            sides[system.coefficients[k].state].append(sp.Symbol(f"θ[{k}]") * system.term(k, active))
+        #: The summands of each right-hand side, and of each column. Inputs that are formulas are written out.
+        self.sides = [[self._prepared(term) for term in side] for side in sides]
+        self.columns = [[self._prepared(column)] for column in columns]
+        self._terms = [term for side in self.sides for term in side]
+        self._names = set().union(*map(symbol_names, self._terms))
+
+    def _prepared(self, term: sp.Expr) -> sp.Expr:
+        def walk(e: sp.Expr) -> sp.Expr:
+            if not e.args or not e.has(sp.Pow):
+                return e
+            parts = [walk(part) for part in e.args]
+            fractional = e.is_Pow and not (e.exp.is_integer or e.exp.is_negative)
+            if fractional and symbol_names(e.base) & set(self.system.states):
+                with np.errstate(all="ignore"):
+                    return root(*parts, ROOT_SLACK * float(np.nan_to_num(np.abs(self._fitted(e.base))).max()))
+            return e.func(*parts)
+
+        formulas = {sp.Symbol(name): u.expression for name, u in self.inputs.items() if isinstance(u, Formula)}
+        return walk(term).xreplace(formulas)
+
+    @cached_property
+    def _fitted(self) -> Evaluation:
+        problem = self.findings.problem
+        return Evaluation(self.system, problem.record, self.findings.point, problem.active)
+
+    def _bound(self, outputs: Sequence[Sequence[sp.Expr]], floats: bool) -> Callable[..., tuple[Any, ...]]:
+        used = set().union(*(symbol_names(term) for terms in outputs for term in terms))
+        constants, inputs = ([name for name in names if name in used] for names in (self.constants, self.inputs))
+        key = (tuple(map(tuple, outputs)), self.system.time, self.system.states, tuple(constants), tuple(inputs))
+        compiled = self.system.cache.recent(Compiled, key, lambda: Compiled(*key), 4)
+        values, functions = [self.constants[name] for name in constants], [self.inputs[name] for name in inputs]
+        if floats:
+            values, functions = [float(np.ravel(v)[0]) for v in values], list(map(signals.on_floats, functions))
+        return compiled.bind(values, functions, floats)
+
+    def _on_arrays(self, outputs: Sequence[Sequence[sp.Expr]]) -> Slope:
+        function = self._bound(outputs, floats=False)
+
+        def stacked(t: Any, x: Floats) -> Floats:
+            result = np.empty((len(outputs), *x.shape[1:]))
+            for d, value in enumerate(function(t, *x)):
+                result[d] = value
+            return result
+
+        return stacked
+
+    @cached_property
+    def slope(self) -> Slope:
+        return self._on_arrays(self.sides)
+
+    @cached_property
+    def observe(self) -> Slope:
+        return self._on_arrays(self.columns)
+
+    @cached_property
+    def slope_on_floats(self) -> Callable[..., tuple[float, ...]]:
+        """f(t, x0, x1, ...) of the first copy. It raises one of `UNDEFINED` where NumPy would give NaN."""
+        return self._bound(self.sides, floats=True)
+
+    @cached_property
+    def _knots(self) -> Floats:
+        return np.unique(np.concatenate([[], *(signals.knots(u) for n, u in self.inputs.items() if n in self._names)]))
+
+    def stops(self, first: float, last: float) -> Floats:
+        """The times between these two that no step may cross."""
+        return self._knots[(self._knots > first) & (self._knots < last)]
+
+    def jumps(self, first: float, last: float) -> Mapping[float, Jump]:
+        """The instants after `first`, up to `last`, at which the states jump. A time asked for shows them after."""
+        return {}
+
+    @cached_property
+    def scale(self) -> Floats:
+        """The typical size of each state."""
+        return np.abs(self.findings.point.states).max(axis=0) + self.findings.problem.state_std
+
+    @cached_property
+    def lower(self) -> Floats:
+        """The least value of each state: as declared, or zero if the equations take its root."""
+        bases = {r.args[0].as_independent(*map(sp.Symbol, self.system.states), as_Add=False)[1] for r in self._roots}
+        rooted = np.array([sp.Symbol(name) in bases for name in self.system.states])
+        positive = self.findings.point.states.min(axis=0) >= 0
+        return np.where(rooted & positive, np.maximum(self.system.state_lower, 0.0), self.system.state_lower)
+
+    @property
+    def _roots(self) -> set[sp.Expr]:
+        return set().union(*(term.atoms(root) for term in self._terms))
+
+    @cached_property
+    def chatter_step(self) -> float:
+        """Where a rate jumps with the states, as under dry friction, the step that sliding along the jump takes."""
+        calls = (call for term in self._terms for call in term.atoms(sp.Function) if type(call).__name__ in SWITCHES)
+        if not any(symbol_names(call.args[0]) & set(self.system.states) for call in calls):
+            return 0.0
+        steps = self.findings.problem.record.steps
+        return float(np.median(steps[steps > 0])) / 50
+
+    @cached_property
+    def autonomous(self) -> bool:
+        """Whether nothing but the states changes between two stops."""
+        used = (u for name, u in self.inputs.items() if name in self._names)
+        return self.system.time not in self._names and all(
+            isinstance(u, Signal) and u.interpolation == "hold" for u in used
+        )
+
+    @cached_property
+    def may_hide_pulses(self) -> bool:
+        """Whether a long step could pass over a brief change that `stops` does not know of."""
+        waves = {call: sp.Symbol("wave") for term in self._terms for call in term.atoms(sp.sin, sp.cos)}
+        return any(self.system.time in symbol_names(term.xreplace(waves)) for term in self._terms) or any(
+            not isinstance(u, Signal) for name, u in self.inputs.items() if name in self._names
+        )

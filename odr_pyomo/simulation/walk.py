@@ -1,0 +1,84 @@
+"""A simulation is a walk from jump to jump, over stops that no step may cross. This picks who integrates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Protocol
+
+import numpy as np
+
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.simulation.batch import Batch
+from odr_pyomo.simulation.budget import Budget
+from odr_pyomo.simulation.equations import Equations, Jump
+from odr_pyomo.simulation.single import Single
+
+#: The relative error of a step of a forecast.
+TOLERANCE = 1e-9
+#: The evaluations that one trajectory may take, and the steps of a band, each about a minute's work.
+MOST_EVALUATIONS, MOST_BAND_STEPS = 10_000_000, 100_000
+
+
+class Integrator(Protocol):
+    #: States × copies.
+    x: Floats
+    #: The time that the first copy has reached, and why it stopped: "undefined", "runaway" or "slow".
+    reached: float
+    failure: str | None
+
+    def advance(self, stops: Floats, times: Floats) -> Iterator[Floats]:
+        """Go from the first of `stops` to the last. Yield the states at `times`, which lie after the first.
+
+        They come in blocks of times × states × copies, and end early with a `failure`.
+        """
+
+
+def integrator_for(
+    equations: Equations,
+    x: Floats,
+    first: float,
+    times: Floats,
+    scale: Floats,
+    *,
+    kick: Callable[[Floats, float], Floats] | None = None,
+    noise_step: float = math.inf,
+    rough: Budget | None = None,
+) -> Integrator:
+    """For the states × copies `x` at the time `first`. With a `rough` budget, four digits will do."""
+    last, stops = float(times[-1]), len(equations.stops(first, float(times[-1])))
+    if x.shape[1] > 1:
+        budget = Budget(last, MOST_BAND_STEPS + 10 * (len(times) + stops), 1000)
+        return Batch(equations.slope, x, scale, budget, equations.chatter_step, kick, noise_step)
+    gaps = np.diff(times, prepend=first)
+    longest = float(np.median(gaps[gaps > 0])) if equations.may_hide_pulses and gaps.any() else math.inf
+    if rough is not None:  # on a small problem, importing LSODA would cost more than it saves
+        return Single(equations, x, scale, rough, 1e-6, longest, patience=2000)
+    return Single(equations, x, scale, Budget(last, MOST_EVALUATIONS + 1000 * stops, 20_000), TOLERANCE, longest)
+
+
+def walk(
+    equations: Equations,
+    integrator: Integrator,
+    first: float,
+    times: Floats,
+    resets: Mapping[float, Jump] | None = None,
+) -> Iterator[Floats]:
+    """The states at the rising `times`, from `first` on, in blocks of times × states × copies.
+
+    `resets` are further jumps, which follow the equations' own.
+    """
+    last = float(times[-1])
+    stops, jumps, resets = equations.stops(first, last), equations.jumps(first, last), resets or {}
+    now = integrator.reached = first
+    for end in sorted({first, *jumps, *resets, last}):
+        if end > now:
+            own, inside = stops[(stops > now) & (stops < end)], times[(times > now) & (times < end)]
+            yield from integrator.advance(np.concatenate([[now], own, [end]]), inside)
+            if integrator.failure:
+                return
+        now = end
+        for jump in (table[end] for table in (jumps, resets) if end in table):
+            integrator.x = jump(integrator.x)
+        if times[min(np.searchsorted(times, end), len(times) - 1)] == end:
+            yield integrator.x[None].copy()
