@@ -14,6 +14,7 @@ from odr_pyomo.api.calls import Options, prepare
 from odr_pyomo.api.discovery import Discovery
 from odr_pyomo.declarations.keywords import listed, table
 from odr_pyomo.declarations.specification import Specification, specify
+from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.inference.rivals import comparable_evidence, on_one_mesh
 from odr_pyomo.problem.names import unused
@@ -100,7 +101,7 @@ def compare(
             specifications.append(specify(source.runs, source.declared))
     names = list(jobs)
     for name, specification in zip(names, specifications, strict=True):
-        if specification.record.rule.name != "integral" or specification.record.rule != specifications[0].record.rule:
+        if not scheme_of(specification.record).marginal or specification.record.rule != specifications[0].record.rule:
             raise InputError(f"{name} sets another `rule`. Rivals must share one integral rule: remove the setting.")
         if difference := _difference(specifications[0], specification):
             raise InputError(

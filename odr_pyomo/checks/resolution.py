@@ -16,7 +16,7 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
         return
     problem, allowed = here.problem, 9 + len(here.residual) / 20
     advice = "The dynamics are too fast for the mesh: sample more often, or bound the fastest rates."
-    if problem.record.rule.name == "integral" and (size := here.truncation()[1]) > allowed:
+    if (size := here.truncation()[1]) > allowed:
         text = f"The discretisation error may move the estimates by up to {np.sqrt(size):.0f} standard errors."
         yield ResultWarning("coarse_mesh", f"{text} {advice}")
     elif problem.marginal and abs(error := volume_correction(problem, here.point)) > allowed:
