@@ -22,6 +22,7 @@ from odr_pyomo.algebraic.autodiff import Differentiator
 from odr_pyomo.algebraic.builder import origin, state_variables, theta_variables
 from odr_pyomo.algebraic.edits import check_equations, encoded_problem, only_objective
 from odr_pyomo.algebraic.feasibility import few, title
+from odr_pyomo.algebraic.integers import relaxed
 from odr_pyomo.errors import InputError
 from odr_pyomo.linalg.quadratic import GIVE, Limits, Minimum, Quadratic, Rows, with_limits
 from odr_pyomo.linalg.saddle import Saddle
@@ -267,6 +268,8 @@ class Reduction:
 
     def unmet(self) -> str:
         """Which bounds, and which constraints beside the loss's own, the model's values break. Empty if none."""
+        if discrete := relaxed(self.model):
+            return discrete
         room = abs(self._slope) @ (1e-5 * np.abs(self._values))
         room += np.where(self._local, 1e-3, 1e-7) * (abs(self._slope) @ self._unit)
         broken = self._edited & (np.where(self._equal, np.abs(self._slack), -self._slack) > room)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -39,15 +38,13 @@ def write_model(model: Any, path: Any) -> list[Path]:
 
 
 def _nl(model: Any) -> list[tuple[str, str]]:
+    from odr_pyomo.solvers.ampl import write_nl
     from odr_pyomo.solvers.preparation import without_redundancy
 
-    with tempfile.TemporaryDirectory() as folder, without_redundancy(model) as broken:
+    with without_redundancy(model) as broken:
         if broken:
             raise InputError(f"The model is infeasible: {broken} cannot hold with the terms that are fixed.")
-        stub = Path(folder) / "model.nl"
-        _, symbols = model.write(str(stub), io_options={"symbolic_solver_labels": True})
-        model.solutions.delete_symbol_map(symbols)
-        return [(suffix, stub.with_suffix(suffix).read_text("utf-8")) for suffix in (".nl", ".row", ".col")]
+        return list(write_nl(model, names=True)[0].items())
 
 
 def _text(model: Any) -> Iterator[str]:

@@ -73,8 +73,8 @@ class Checkpoints:
         return outcome
 
     def write(self, entry: Path, job: Job, outcome: Outcome) -> None:
-        """Keep a solved `job`. A solver that crashed or hung has finished nothing, and gets another try."""
-        if outcome.status == "failed" and outcome.iterations is None:
+        """Keep a solved `job`. A solver that crashed or ran out of time has finished nothing, and gets another try."""
+        if outcome.status == "time_limit" or (outcome.status == "failed" and outcome.iterations is None):
             return
         iterations = None if outcome.iterations is None else int(outcome.iterations)
         notes = {"status": outcome.status, "iterations": iterations, "message": str(outcome.message)}

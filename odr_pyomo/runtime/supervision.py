@@ -4,26 +4,29 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import os
-import signal
-import threading
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from odr_pyomo.errors import OdrError
+from odr_pyomo.algebraic.workspace import Edit
+from odr_pyomo.errors import ConvergenceError, InputError, OdrError
 from odr_pyomo.runtime.checkpoints import Checkpoints
+from odr_pyomo.runtime.interruption import watchdog
 from odr_pyomo.solvers.contract import Job, Outcome, Solver
+from odr_pyomo.solvers.embedded import Embedded
+from odr_pyomo.solvers.failures import explained
+from odr_pyomo.solvers.signals import callers_signals
 
 log = logging.getLogger("odr_pyomo")
 
 #: A solve hangs once it has taken this many seconds, and this many times the slowest solve that finished.
-LEAST_PATIENCE, PATIENCE_FACTOR = 30.0, 30.0
+LEAST_TIMEOUT, TIMEOUT_FACTOR = 30.0, 30.0
 #: Before any solve has finished: seconds for each entry of X and active term. That is some 100 times the usual.
-FIRST_PATIENCE = 2e-3
-#: Seconds for an overdue solver to return by itself, and for one to clean up after it was killed or interrupted.
-GRACE, CLEANING = 1.0, 10.0
+FIRST_TIMEOUT = 2e-3
+#: Seconds beyond the time limit in which to find a first model, without which there is nothing to return.
+OVERTIME = 5.0
 
 
 class OutOfTime(BaseException):
@@ -38,22 +41,29 @@ class _Hung(BaseException):
 class Supervision:
     checkpoints: Checkpoints | None = None
     #: On the clock of `time.time`, which worker processes share.
-    deadline: float = float("inf")
+    deadline: float = math.inf
     #: Seconds for one solve, in place of the automatic limit.
     solver_timeout: float | None = None
     #: What to return if the work is stopped, and its score.
     best: Any = field(default=None, repr=False)
-    score: float = float("inf")
+    score: float = math.inf
     slowest: float = 0.0
     #: Whether the process that sent this copy to a worker has a model to return.
-    covered: bool = False
-    #: What is raised at the deadline.
-    stop: type[BaseException] = OutOfTime
+    parent_has_model: bool = False
+    #: What stopped another search of the same call, and so stops this one as soon as it has a model.
+    ended_by: type[BaseException] | None = None
+    #: When the search for a first model is given up.
+    final_deadline: float = math.inf
+    #: The number of fits, and the outcomes of those that a limit among the solver's options cut short.
+    fits: int = 0
+    cut_short: tuple[Outcome, ...] = ()
 
     @property
     def left(self) -> float:
-        """Seconds until the deadline, which holds only once there is something to return."""
-        return self.deadline - time.time() if self.best or self.covered else float("inf")
+        """Seconds until the work must stop."""
+        if not (self.best or self.parent_has_model):
+            return self.final_deadline - time.time()
+        return 0.0 if self.ended_by else self.deadline - time.time()
 
     def offer(self, answer: Any, score: float, anew: bool = False) -> None:
         """Keep `answer` if it is the best so far, or if the scores start `anew`."""
@@ -62,95 +72,99 @@ class Supervision:
 
     def check(self) -> None:
         if self.left <= 0:
-            raise self.stop
+            raise self.ended_by or OutOfTime
 
     def end(self, cause: BaseException) -> None:
         """Stop at the first chance, as `cause` stopped another search."""
-        self.deadline, self.stop = 0.0, type(cause)
+        self.ended_by = type(cause)
 
     def for_worker(self) -> Supervision:
-        return replace(self, best=None, covered=self.best is not None)
+        return replace(self, best=None, parent_has_model=self.best is not None)
+
+    @contextlib.contextmanager
+    def enforced(self) -> Iterator[None]:
+        """Hold one analysis to the time limit, wherever it is when that passes."""
+        self.fits, self.cut_short = 0, ()
+        if self.deadline == math.inf:
+            yield
+            return
+        self.final_deadline = min(self.final_deadline, max(self.deadline, time.time()) + OVERTIME)
+        try:
+            with watchdog(lambda: self.left, self.ended_by or OutOfTime):
+                yield
+        except OutOfTime:
+            if self.best is None:
+                raise ConvergenceError(
+                    "The time limit passed before a first fit had converged, so there is no model to return. "
+                    "Allow more time."
+                ) from None
+            raise
+
+    def limits_reached(self) -> str:
+        """A warning if the solver's own limits have cut fits short. If they cut most, no model was fairly judged."""
+        if not self.cut_short:
+            return ""
+        count = f"A limit among the solver's options ended {len(self.cut_short)} of {self.fits} fits"
+        if 2 * len(self.cut_short) > self.fits:
+            raise ConvergenceError(f"{count}, so the result would be arbitrary. {self.cut_short[0].advice}")
+        return f"{count}, so a better model may have been passed over. {self.cut_short[0].advice}"
+
+    def solve(self, solver: Solver, job: Job, edit: Edit | None = None) -> Outcome:
+        """Solve `job`, or restore it from its checkpoint."""
+        self.check()
+        if self.checkpoints is None:
+            outcome = self._solve(solver, job)
+        else:
+            entry = self.checkpoints.entry(job, solver, edit)
+            if (restored := self.checkpoints.restore(entry, job)) is None:
+                self.checkpoints.write(entry, job, restored := self._solve(solver, job))
+            outcome = restored
+        early = outcome.iterations is not None and outcome.iterations < job.max_iterations
+        self.fits += 1
+        if outcome.status in ("time_limit", "node_limit") or (outcome.status == "iteration_limit" and early):
+            self.cut_short += (outcome,)
+        return explained(outcome, job)
+
+    def _solve(self, solver: Solver, job: Job) -> Outcome:
+        if solver.sees_edits:
+            job.model  # noqa: B018 (an error in the user's edit is not the solver's, and must not be caught)
+        job.deadline = time.time() + self.left
+        outcome = solver.solve(job) if isinstance(solver, Embedded) else self.guarded(solver, job)
+        if not isinstance(outcome, Outcome):
+            raise InputError(f"The solver {solver.name!r} returned {outcome!r}. It must return an Outcome.")
+        if outcome.converged and "model" in vars(job):
+            from odr_pyomo.algebraic.integers import refuse_relaxed
+
+            refuse_relaxed(job.model, solver.name)
+        if outcome.status == "time_limit" and job.overdue:
+            raise self.ended_by or OutOfTime
+        return outcome
+
+    def _timeout(self, job: Job) -> float:
+        first = FIRST_TIMEOUT * job.point.states.size * job.problem.active.sum()
+        return self.solver_timeout or max(LEAST_TIMEOUT, TIMEOUT_FACTOR * self.slowest or first)
 
     def guarded(self, solver: Solver, job: Job) -> Outcome:
         """Solve. If the solver crashes or hangs, that is the outcome of this one fit."""
-        first = FIRST_PATIENCE * job.point.states.size * job.problem.active.sum()
-        patience = self.solver_timeout or max(LEAST_PATIENCE, PATIENCE_FACTOR * self.slowest or first)
-        started = time.monotonic()
-        try:
-            with _alarm(min(patience, self.left + 0.01)):
-                outcome = solver.solve(job)
-        except _Hung:
+        timeout, started = self._timeout(job), time.time()
+        job.deadline = started + min(timeout, self.left + 0.01)
+        with callers_signals():
+            try:
+                with watchdog(lambda: job.deadline - time.time(), _Hung, kill=True):
+                    outcome = solver.solve(job)
+            except _Hung:
+                outcome = Outcome("time_limit")
+            except OdrError:
+                raise
+            except Exception as error:
+                outcome = Outcome("failed", None, f"it raised {type(error).__name__}: {error}")
+        if not isinstance(outcome, Outcome):
+            return outcome
+        if job.overdue and not outcome.converged:
             self.check()
-            outcome = Outcome("failed", None, f"it was stopped after {patience:.3g} s; `solver_timeout` allows more")
-        except OdrError:
-            raise
-        except Exception as error:
-            outcome = Outcome("failed", None, f"it raised {type(error).__name__}: {error}")
+            outcome = Outcome("failed", None, f"it was stopped after {timeout:.3g} s; `solver_timeout` allows more")
+        if outcome.status == "failed" and outcome.iterations is None:
+            log.warning("The solver %s gave no answer for one candidate: %s", solver.name, outcome.message)
         else:
-            if not isinstance(outcome, Outcome) or outcome.status != "failed" or outcome.iterations is not None:
-                self.slowest = max(self.slowest, time.monotonic() - started)
-                return outcome
-        log.warning("The solver %s gave no answer for one candidate: %s", solver.name, outcome.message)
+            self.slowest = max(self.slowest, time.time() - started)
         return outcome
-
-
-def _children() -> set[Any]:
-    """This process's own children. Most often it has none, which the system tells without a search."""
-    if hasattr(os, "waitid"):
-        try:
-            os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
-        except ChildProcessError:
-            return set()
-    import psutil
-
-    return set(psutil.Process().children())
-
-
-def _kill(children: set[Any]) -> None:
-    import psutil
-
-    for child in children:
-        with contextlib.suppress(psutil.Error):
-            for process in (child, *child.children(recursive=True)):
-                with contextlib.suppress(psutil.Error):
-                    process.kill()
-
-
-@contextlib.contextmanager
-def _alarm(seconds: float) -> Iterator[None]:
-    """After `seconds`, kill the processes that the block started and raise `_Hung`.
-
-    Code in this process can be interrupted only in the main thread, and only where there are signals.
-    """
-    before, rung = _children(), threading.Event()
-    interruptible = hasattr(signal, "pthread_kill") and threading.current_thread() is threading.main_thread()
-
-    def ring() -> None:
-        rung.set()
-        due = time.monotonic() + GRACE
-        while not done.wait(0.05):
-            if started := _children() - before:
-                _kill(started)
-                before.update(started)
-                due = time.monotonic() + CLEANING  # a solver that lost its process returns by itself
-            elif interruptible and time.monotonic() > due:
-                signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGALRM)
-                due = time.monotonic() + CLEANING
-
-    def interrupt(*_: object) -> None:
-        if not done.is_set():
-            raise _Hung
-
-    done, timer = threading.Event(), threading.Timer(min(seconds, threading.TIMEOUT_MAX), ring)
-    previous = signal.signal(signal.SIGALRM, interrupt) if interruptible else None
-    timer.start()
-    try:
-        yield
-    finally:
-        done.set()
-        timer.cancel()
-        timer.join()
-        if interruptible:
-            signal.signal(signal.SIGALRM, previous or signal.SIG_DFL)
-    if rung.is_set():
-        raise _Hung

@@ -16,13 +16,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, as_completed
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any, Self, TypeVar
 
-from threadpoolctl import threadpool_limits
-
 from odr_pyomo.errors import InputError, OdrError
+from odr_pyomo.solvers.threads import one_thread
 
 log = logging.getLogger("odr_pyomo")
 
@@ -30,15 +29,6 @@ Result = TypeVar("Result")
 
 CONNECTION_SECONDS = 10
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-#: Pyomo's temporary files and captured output are global, so the threads of a Dask worker take turns.
-_TURN = threading.RLock()
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """BLAS threads only slow banded problems down."""
-    with threadpool_limits(1, "blas"):
-        yield
 
 
 class _Task:
@@ -50,11 +40,6 @@ class _Task:
     def __call__(self) -> Any:
         with one_thread():
             return self.work()
-
-
-def _in_turn(task: _Task) -> Any:
-    with _TURN:
-        return task()
 
 
 class Workers:
@@ -141,7 +126,7 @@ class Workers:
                 if executor is None:
                     yield number, task()
                 else:
-                    futures[executor.submit(_in_turn, task)] = number
+                    futures[executor.submit(task)] = number
             except Exception as error:
                 broken |= isinstance(error, BrokenExecutor)
                 yield number, _unsendable() if executor and isinstance(error, TypeError) else error

@@ -24,10 +24,7 @@ ADVICE = {
         "No point meets all the constraints. Look for constraints or edits that contradict each other, the "
         "initial values or the exact dynamics."
     ),
-    "diverged": (
-        "The iterates left the region where the model is finite. Bound the parameters, declare states "
-        "`nonnegative` where a term needs it, or allow process noise."
-    ),
+    "diverged": "The iterates left the region where the model is finite. Start nearer to the solution.",
     "failed": "The solver stopped without an optimum. Read its log with `solver_log`, or try another solver.",
 }
 
@@ -40,6 +37,8 @@ class Outcome:
     iterations: int | None = None
     #: The solver's own words.
     message: str = ""
+    #: What to do in this case, in place of the usual advice for the status.
+    remedy: str = ""
 
     def __post_init__(self) -> None:
         if self.status not in ADVICE:
@@ -52,7 +51,8 @@ class Outcome:
     @property
     def advice(self) -> str:
         """The cause of a failure and the way out."""
-        return f"{ADVICE[self.status]} ({self.message})" if self.message else ADVICE[self.status]
+        remedy = self.remedy or ADVICE[self.status]
+        return f"{remedy} ({self.message})" if self.message else remedy
 
 
 class Job:

@@ -1,6 +1,8 @@
 """A solver that crashes or hangs costs one candidate, and leaves nothing behind."""
 
 import signal
+import subprocess
+import sys
 import tempfile
 import threading
 
@@ -9,7 +11,7 @@ from helpers import OSCILLATOR, discover, oscillator, terms
 from processes import alive, wait_for
 
 import odr_pyomo as odr
-from odr_pyomo.runtime import supervision
+from odr_pyomo.runtime import interruption, supervision
 from odr_pyomo.solvers import external
 from odr_pyomo.solvers.embedded import Embedded
 from odr_pyomo.solvers.installed import executable
@@ -45,14 +47,14 @@ def crash():
 @pytest.fixture
 def impatient(monkeypatch):
     """The second solve has a short time. The others have all they need, however busy the machine is."""
-    alarm, calls = supervision._alarm, iter(range(1, 10**6))
+    timeout, calls = supervision.Supervision._timeout, iter(range(1, 10**6))
 
     def arrange(short):
-        def second_is_short(seconds):
-            assert seconds == 1000
-            return alarm(short if next(calls) == 2 else seconds)
+        def second_is_short(self, job):
+            assert timeout(self, job) == 1000
+            return short if next(calls) == 2 else 1000
 
-        monkeypatch.setattr(supervision, "_alarm", second_is_short)
+        monkeypatch.setattr(supervision.Supervision, "_timeout", second_is_short)
 
     return arrange
 
@@ -67,16 +69,18 @@ def test_an_executable_that_fails_once(hangs, tmp_path, monkeypatch, caplog, imp
     scratch.mkdir()
     monkeypatch.setattr(external, "executable", lambda _: str(fake))
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
-    if hangs:  # the alarm finds the solver's process only once that is hanging
+    if hangs:  # the time runs out only once the solver is hanging
         impatient(0.01)
-        children, pids = supervision._children, tmp_path / "pids"
+        popen, pids, calls = subprocess.Popen, tmp_path / "pids", iter(range(1, 10**6))
 
-        def once_hanging():
-            if threading.current_thread() is not threading.main_thread():
+        def once_hanging(*arguments, **keywords):
+            process = popen(*arguments, **keywords)
+            if "-AMPL" in arguments[0] and next(calls) == 2:
                 wait_for(lambda: pids.exists() and len(pids.read_text().split()) == 2)
-            return children()
+            return process
 
-        monkeypatch.setattr(supervision, "_children", once_hanging)
+        monkeypatch.setattr(subprocess, "Popen", once_hanging)
+        monkeypatch.setattr(interruption, "GRACE", 1000)
 
     result = discover(DATA, degree=1, solver="ipopt", solver_timeout=1000)
     assert terms(result) == pytest.approx(OSCILLATOR, abs=0.02) and result["solver"]["status"] == "optimal"
@@ -119,3 +123,15 @@ def test_a_solver_that_always_crashes_is_reported_and_not_remembered(tmp_path):
     with pytest.raises(odr.ConvergenceError, match="no pivot"):
         discover(DATA, degree=1, solver=Flaky(crash, *range(1000)), checkpoint=tmp_path)
     assert terms(discover(DATA, degree=1, solver=Flaky(crash), checkpoint=tmp_path)).keys() == OSCILLATOR.keys()
+
+
+def test_the_process_of_a_solver_object_that_hangs_is_killed(impatient):
+    started = []
+
+    def hang():
+        started.append(subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"]))
+        started[0].wait()
+
+    impatient(0.01)
+    assert terms(discover(DATA, degree=1, solver=Flaky(hang, 2), solver_timeout=1000)).keys() == OSCILLATOR.keys()
+    assert started[0].wait(60) == -signal.SIGKILL
