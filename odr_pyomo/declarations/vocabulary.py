@@ -18,7 +18,6 @@ from odr_pyomo.declarations.keywords import Declarations, flag, listed, number, 
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.expressions import (
-    FUNCTIONS,
     Family,
     Scope,
     parse,
@@ -27,7 +26,7 @@ from odr_pyomo.problem.expressions import (
     syntax_tree,
     to_text,
 )
-from odr_pyomo.problem.names import identifier, unused
+from odr_pyomo.problem.names import FUNCTION_NAMES, identifier, unused
 from odr_pyomo.problem.system import Parameter
 from odr_pyomo.problem.trajectory import Trajectory
 
@@ -152,7 +151,7 @@ class Vocabulary:
                         return [term for formula in formulas for term in parse_terms(formula, scope)]
             case _:
                 raise InputError(f'Write the family {head!r} as "name(v)" = [terms], or give a function.')
-        if name in FUNCTIONS:
+        if name in (*FUNCTION_NAMES, "abs", "ln"):
             raise InputError(f"{name!r} is a built-in function. Give the family another name.")
         self._families[name] = call
 

@@ -15,22 +15,23 @@ import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import sympy as sp
 from sympy.printing.str import StrPrinter
 
 from odr_pyomo.errors import InputError, unknown
+from odr_pyomo.problem import functions
+from odr_pyomo.problem.functions import CALLABLE, Function, function_of
 from odr_pyomo.problem.limits import (
     MAX_CANDIDATES,
     MAX_EXPONENT,
     MAX_EXPRESSION_DEPTH,
     MAX_EXPRESSION_LENGTH,
 )
-from odr_pyomo.problem.names import FUNCTION_NAMES, identifier
+from odr_pyomo.problem.names import identifier
 
-FUNCTIONS = {name: getattr(sp, name) for name in sorted(FUNCTION_NAMES)} | {"abs": sp.Abs, "ln": sp.log}
 Family = Callable[..., Sequence[sp.Expr]]
 
 
@@ -58,9 +59,17 @@ def syntax_tree(formula: object) -> ast.expr:
     if "#" in formula:
         raise InputError(f"Cannot read {formula!r}: '#' has no meaning in a formula. Remove the comment.")
     text = " ".join(formula.replace("^", "**").replace("−", "-").replace("·", "*").split())
-    text = re.sub(r"\w+", lambda word: f"{word[0]}_" if keyword.iskeyword(word[0]) else word[0], text)
+    text = text.replace("≤", "<=").replace("≥", ">=")
+
+    def tree(kept: Sequence[str] = ()) -> ast.expr:
+        named = re.sub(r"\w+", lambda w: f"{w[0]}_" if keyword.iskeyword(w[0]) and w[0] not in kept else w[0], text)
+        return ast.parse(named, mode="eval").body
+
     try:
-        return ast.parse(text, mode="eval").body
+        try:
+            return tree()
+        except SyntaxError:  # a column may be named `or`, so these join conditions only where no name can stand
+            return tree(("and", "or"))
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         reason = error.msg if isinstance(error, SyntaxError) else "it is nested too deeply"
         raise InputError(
@@ -150,22 +159,83 @@ def _build(node: ast.expr, scope: Scope, depth: int) -> list[sp.Expr]:
         case ast.Call(func=ast.Name(id=name), keywords=[]) if name in scope.families:
             return [term for args in combinations(*node.args) for term in scope.families[name](*args)]
         case ast.Call(func=ast.Name(id=name), keywords=[]):
-            if name not in FUNCTIONS:
-                raise unknown("function", name, [*FUNCTIONS, *scope.families])
-            if len(node.args) != 1:
-                raise InputError(f"{name}() takes one argument, but {ast.unparse(node)!r} gives it others.")
-            function = FUNCTIONS[name]
-            return [_fold(function, x) if x.is_number else function(x) for (x,) in combinations(*node.args)]
+            if name in ("Heaviside", "Piecewise"):
+                return _build(_from_sympy(name, node), scope, depth + 1)
+            if name not in CALLABLE:
+                raise unknown("function", name, [*CALLABLE, *scope.families])
+            function, (least, most) = CALLABLE[name], CALLABLE[name].arity
+            if not least <= len(node.args) <= most:
+                count = "one argument" if most == 1 else f"{least}{f' to {most}' * (most > least)} arguments"
+                raise InputError(f"{name}() takes {count}, but {ast.unparse(node)!r} gives it others.")
+            if name == "where":
+                condition = _condition(node.args[0], scope, depth + 1)
+                return [functions.where(condition, a, b) for a, b in combinations(*node.args[1:])]
+            return [_called(function, arguments) for arguments in combinations(*node.args)]
         case ast.Subscript() | ast.Constant() if scope.special is not None:
             return [scope.special(node)]
     raise not_allowed(node)
+
+
+def _called(function: Function, arguments: Sequence[sp.Expr]) -> sp.Expr:
+    if function.arity != (1, 1) or not arguments[0].is_number:
+        return function.sympy(*arguments)
+    (low, high), x = function.domain, arguments[0]
+    if x.is_real and not low <= x <= high:
+        raise InputError(
+            f"{function.name}({x}) is not a finite real number: its argument must be from {low:g} to {high:g}. "
+            "Check the constants."
+        )
+    return _fold(function.sympy, x)
+
+
+_COMPARISONS = {
+    ast.Gt: functions.above,
+    ast.GtE: functions.at_least,
+    ast.Lt: functions.below,
+    ast.LtE: functions.at_most,
+}
+
+
+def _condition(node: ast.expr, scope: Scope, depth: int) -> sp.Expr:
+    """The first argument of `where`: comparisons, chained or joined."""
+    if depth > MAX_EXPRESSION_DEPTH:
+        raise InputError(f"A formula is over {MAX_EXPRESSION_DEPTH} operations deep. Use `definitions`.")
+    match node:
+        case ast.Compare(ops=ops) if all(type(op) in _COMPARISONS for op in ops):
+            sides = [single(side, scope) for side in (node.left, *node.comparators)]
+            pairs = zip(ops, sides, sides[1:], strict=False)
+            return reduce(functions.both, [_COMPARISONS[type(op)](a, b) for op, a, b in pairs])
+        case ast.BoolOp(op=op, values=parts):
+            join = functions.both if isinstance(op, ast.And) else functions.either
+            return reduce(join, [_condition(part, scope, depth + 1) for part in parts])
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as sign):
+            join = functions.both if isinstance(sign, ast.BitAnd) else functions.either
+            return join(_condition(node.left, scope, depth + 1), _condition(node.right, scope, depth + 1))
+    raise InputError(
+        f"{ast.unparse(node)!r} is no condition. Compare with <, <=, > or >=, and join comparisons with `and` or "
+        "`or`, as in 'where(0 < x < 1 and t >= 5, a, b)'."
+    )
+
+
+def _from_sympy(name: str, node: ast.Call) -> ast.expr:
+    """SymPy's Heaviside or Piecewise in our words, so that the equations of a result read back."""
+    if name == "Heaviside" and len(node.args) in (1, 2):
+        return ast.Call(ast.Name("step"), node.args[:1], [])
+    pieces = [piece.elts for piece in node.args if isinstance(piece, ast.Tuple) and len(piece.elts) == 2]
+    if not pieces or len(pieces) < len(node.args) or ast.unparse(pieces[-1][1]) not in ("True", "True_"):
+        raise InputError(f"Cannot read {ast.unparse(node)!r}. Write it as 'where(x > 0, a, b)' or 'step(x)'.")
+    tree = pieces[-1][0]
+    for value, condition in reversed(pieces[:-1]):
+        tree = ast.Call(ast.Name("where"), [condition, value, tree], [])
+    return tree
 
 
 def not_allowed(node: ast.expr) -> InputError:
     """The error for a piece of Python that is no part of the grammar."""
     return InputError(
         f"Cannot read {ast.unparse(node)!r}. A formula holds numbers, names, + - * / ** and the "
-        f"functions {', '.join(FUNCTIONS)}."
+        f"functions {', '.join(name for name in CALLABLE if name.islower())}. "
+        "A comparison belongs in where(x > 0, a, b)."
     )
 
 
@@ -196,15 +266,32 @@ def symbol_names(expression: sp.Expr) -> set[str]:
 
 @lru_cache(maxsize=8 * MAX_CANDIDATES)
 def derivative(expression: sp.Expr, name: str) -> sp.Expr:
-    """The derivative by a real variable, with the jump in `sign` left out."""
+    """The derivative by a real variable. A jump is left out."""
     if name not in symbol_names(expression):
         return sp.S.Zero
-    kinks = expression.atoms(sp.Abs, sp.sign)
-    if not kinks:
+    calls = [node for node in expression.atoms(sp.Function) if (f := function_of(node)) and f.slopes]
+    if not calls:
         return expression.diff(sp.Symbol(name))
-    # SymPy takes plain symbols for complex, so the chain rule through a kink is written out.
-    outermost = max(kinks, key=sp.count_ops)
-    holder = sp.Symbol(f"kink {sp.count_ops(expression)} {len(kinks)}")
-    outer, (inner,) = expression.xreplace({outermost: holder}), outermost.args
-    slope = sp.sign(inner) * derivative(inner, name) if isinstance(outermost, sp.Abs) else 0
-    return (derivative(outer, name) + derivative(outer, holder.name) * slope).xreplace({holder: outermost})
+    # SymPy takes plain symbols for complex, so the chain rule through these functions is written out.
+    outermost = max(calls, key=lambda node: (len(node.atoms(sp.Function)), to_text(node)))
+    holder = sp.Symbol(f"call {len(calls)} {to_text(outermost)}")
+    outer, inner = expression.xreplace({outermost: holder}), [derivative(a, name) for a in outermost.args]
+    function = function_of(outermost)
+    assert function is not None and function.slopes is not None
+    slopes = [sp.S(slope) for slope in function.slopes(*outermost.args)]
+    if function.name == "where":  # the branch that is not taken may be undefined, and must not be multiplied by zero
+        slope = functions.where(outermost.args[0], *inner[1:])
+    else:
+        slope = sp.Add(*(_gated(a, b) for a, b in zip(slopes, inner, strict=True)))
+    # So does √max(x, 0) have a slope of zero below zero, and not ∞ × 0.
+    through = derivative(outer, holder.name)
+    if isinstance(slope, functions.where) and slope.args[2] == 0:
+        through, slope = sp.S.One, functions.where(slope.args[0], through * slope.args[1], 0)
+    return (derivative(outer, name) + through * slope).xreplace({holder: outermost})
+
+
+def _gated(slope: sp.Expr, inner: sp.Expr) -> sp.Expr:
+    """slope × inner, which is zero where a slope of 0 or 1 is zero, even if `inner` is undefined there."""
+    if isinstance(slope, functions.where) and slope.args[1:] == (1, 0):
+        return functions.where(slope.args[0], inner, 0)
+    return slope * inner

@@ -7,7 +7,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-#: A variable with one of these names would make a printed equation ambiguous.
+#: A variable with one of these names would make a printed equation ambiguous. Words such as `step` and `min`
+#: are common names of columns, and keep them: a call is told from a name by its brackets.
 FUNCTION_NAMES = frozenset(
     {"sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "Abs", "sign"}
 )

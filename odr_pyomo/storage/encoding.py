@@ -20,6 +20,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings, ResultWarning, Rival, Visit
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.expressions import Scope, single, to_text
+from odr_pyomo.problem.functions import function_of
 from odr_pyomo.problem.names import identifier
 from odr_pyomo.problem.problem import Point, Problem, Record, Rule, Run, Signal
 from odr_pyomo.problem.system import Coefficient, Column, Parameter, Relations, System
@@ -90,7 +91,9 @@ def _bracketed(expression: sp.Expr) -> str:
         return halved(parts)
     if expression.is_Mul or expression.is_Pow:
         return f"({'*'.join(reversed(parts)) if expression.is_Mul else '**'.join(parts)})"
-    return f"{type(expression).__name__}({parts[0]})"
+    if (function := function_of(expression)) and function.infix:
+        return f"({f' {function.infix[0]} '.join(parts)})"
+    return f"{type(expression).__name__}({', '.join(parts)})"
 
 
 def _scope(names: list[str]) -> Scope:
