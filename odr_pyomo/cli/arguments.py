@@ -6,10 +6,9 @@ import argparse
 import contextlib
 from typing import Any
 
-#: Flags that are passed on under their own name.
+#: Flags that are passed on under their own name, beside those that have the name of a declaration.
 _PASSED = (
-    *("degree", "terms", "states", "inputs", "order", "time", "time_unit", "run", "day_first", "decimal", "sheet"),
-    *("method", "rule", "hessian", "dynamics_std", "coefficient_std", "solver", "solver_log", "workers", "seed"),
+    *("method", "solver", "solver_log", "workers", "seed"),
     *("scheduler", "time_limit", "solver_timeout", "checkpoint"),
 )
 
@@ -40,6 +39,14 @@ def varied(text: str) -> tuple[str, list[int | float | str]]:
     return name.strip().replace("-", "_"), [number_or_text(value) for value in _names(values)]
 
 
+def _order(text: str) -> Any:
+    return text if text == "auto" else pair(text)
+
+
+def _word_or_pair(text: str) -> Any:
+    return pair(text) if "=" in text else text
+
+
 def _noise(text: str) -> Any:
     return pair(text) if "=" in text else float(text)
 
@@ -51,11 +58,28 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     library.add_argument(
         "--term", dest="terms", action="append", metavar="TERM", help="a candidate, such as 'sin(x)'; repeatable"
     )
+    library.add_argument(
+        "--grow",
+        action=argparse.BooleanOptionalAction,
+        help="look beyond the library: other shapes, higher orders, dead times (default: unless you give a library)",
+    )
+    library.add_argument("--shapes", type=_names, metavar="A,B", help="grow only these shapes, such as monod,sin")
+    library.add_argument("--without-shapes", type=_names, metavar="A,B", help="grow any shapes but these")
     data = parser.add_argument_group("data")
     data.add_argument("--time", metavar="COLUMN", help="the time column (default: found)")
     data.add_argument("--states", type=_names, metavar="A,B", help="the columns to model (default: all numeric)")
     data.add_argument("--inputs", type=_names, metavar="U,V", help="columns that are measured but not modelled")
-    data.add_argument("--order", type=pair, action="append", metavar="STATE=N", help="an equation of higher order")
+    data.add_argument("--hidden", type=_names, metavar="A,B", help="states that no column measures")
+    data.add_argument(
+        "--interpolation",
+        type=_word_or_pair,
+        action="append",
+        metavar="[INPUT=]NAME",
+        help="how an input goes between its samples: hold, linear or smooth",
+    )
+    data.add_argument(
+        "--order", type=_order, action="append", metavar="STATE=N", help="an equation of higher order; or auto"
+    )
     data.add_argument("--run", metavar="COLUMN", help="the column that labels the runs")
     data.add_argument("--time-unit", metavar="UNIT", help="the unit that dates become (default: days)")
     data.add_argument("--day-first", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
@@ -76,6 +100,7 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     noise.add_argument("--coefficient-std", type=float, metavar="STD", help="the prior's width for every coefficient")
     method = parser.add_argument_group("method")
     method.add_argument("--method", metavar="NAME", help="greedy (default), or paper for the published procedure")
+    method.add_argument("--effort", metavar="NAME", help="thorough (default), or quick to refit fewer models")
     method.add_argument("--rule", metavar="NAME", help="integral (default), central or weak")
     method.add_argument("--hessian", metavar="NAME", help="gauss-newton (default) or full")
 
@@ -106,11 +131,19 @@ def add_solver(parser: argparse.ArgumentParser) -> None:
 
 def keywords(options: argparse.Namespace) -> dict[str, Any]:
     """The flags that were given, as keywords."""
+    from odr_pyomo.declarations.keywords import Declarations
     from odr_pyomo.errors import InputError
 
-    given = {name: value for name in _PASSED if (value := getattr(options, name, None)) is not None}
+    names = (*Declarations.__annotations__, *_PASSED)
+    given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
     if "order" in given:
-        given["order"] = dict(given["order"])
+        if "auto" in given["order"] and len(given["order"]) > 1:
+            raise InputError("Give --order once as auto, or as STATE=N for each state of a higher order.")
+        given["order"] = "auto" if "auto" in given["order"] else dict(given["order"])
+    if styles := given.get("interpolation"):
+        if len(styles) > 1 and not all(isinstance(entry, tuple) for entry in styles):
+            raise InputError("Give --interpolation once for all inputs, or as INPUT=NAME for each.")
+        given["interpolation"] = dict(styles) if isinstance(styles[0], tuple) else styles[0]
     if options.solver_option:
         given["solver_options"] = dict(options.solver_option)
     if noise := getattr(options, "noise", None):

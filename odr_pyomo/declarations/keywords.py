@@ -6,7 +6,7 @@ import math
 import numbers
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias, TypedDict
+from typing import Annotated, Any, TypeAlias, TypedDict, get_type_hints
 
 import numpy as np
 import sympy as sp
@@ -18,31 +18,40 @@ Formula: TypeAlias = str | float | sp.Expr
 
 
 class Declarations(TypedDict, total=False):
-    """The keywords of `discover` and `fit` that describe the problem. docs/model-file.md explains each."""
+    """The keywords of `discover` and `fit` that describe the problem. docs/model-file.md explains each.
+
+    A keyword's mark names the table that holds it in the model file, where "reading" is a part of [data]. One with
+    no mark is a table by itself. A flag of the command line is passed on if it has the name of a keyword.
+    """
 
     # How files are read.
-    time: str
-    time_unit: str
-    run: str
-    day_first: bool
-    decimal: str
-    sheet: str
+    time: Annotated[str, "reading"]
+    time_unit: Annotated[str, "reading"]
+    run: Annotated[str, "reading"]
+    day_first: Annotated[bool, "reading"]
+    decimal: Annotated[str, "reading"]
+    sheet: Annotated[str, "reading"]
     # What the columns are.
-    states: Sequence[str]
-    inputs: Sequence[str] | Mapping[str, Formula]
-    interpolation: str | Mapping[str, str]
-    hidden: Sequence[str]
-    order: Mapping[str, int]
-    errors: Mapping[str, str]
+    states: Annotated[Sequence[str], "data"]
+    inputs: Annotated[Sequence[str] | Mapping[str, Formula], "data"]
+    interpolation: Annotated[str | Mapping[str, str], "data"]
+    hidden: Annotated[Sequence[str], "data"]
+    order: Annotated[Mapping[str, int] | str, "data"]
+    errors: Annotated[Mapping[str, str], "data"]
     # The candidates.
-    degree: int | None
-    terms: Sequence[Formula]
-    denominator: Mapping[str, Any]
+    degree: Annotated[int | None, "library"]
+    terms: Annotated[Sequence[Formula], "library"]
+    denominator: Annotated[Mapping[str, Any], "library"]
     libraries: Mapping[str, Mapping[str, Any]]
-    require: Mapping[str, Sequence[Formula]]
-    exclude: Sequence[Formula] | Mapping[str, Sequence[Formula]]
-    alternatives: Sequence[Sequence[Formula]]
+    require: Annotated[Mapping[str, Sequence[Formula]], "library"]
+    exclude: Annotated[Sequence[Formula] | Mapping[str, Sequence[Formula]], "library"]
+    alternatives: Annotated[Sequence[Sequence[Formula]], "library"]
     families: Mapping[str, Callable[..., Any] | Sequence[Formula]]
+    # How far the search looks.
+    grow: Annotated[bool, "library"]
+    shapes: Annotated[Sequence[str], "library"]
+    without_shapes: Annotated[Sequence[str], "library"]
+    effort: Annotated[str, "method"]
     # What is known.
     parameters: Mapping[str, Mapping[str, Any]]
     definitions: Mapping[str, Formula]
@@ -50,18 +59,27 @@ class Declarations(TypedDict, total=False):
     observations: Mapping[str, Formula]
     initial: Mapping[str, Any]
     noise: Mapping[str, Any] | float
-    relations: Sequence[str]
-    conserved: Sequence[Formula]
-    nonnegative: Sequence[str]
+    relations: Annotated[Sequence[str], "constraints"]
+    conserved: Annotated[Sequence[Formula], "constraints"]
+    nonnegative: Annotated[Sequence[str], "constraints"]
     # How the loss is made.
-    rule: str | Mapping[str, Any]
-    dynamics_std: Any
-    coefficient_std: Any
-    shared_noise: bool
-    hessian: str
+    rule: Annotated[str | Mapping[str, Any], "method"]
+    dynamics_std: Annotated[Any, "method"]
+    coefficient_std: Annotated[Any, "method"]
+    shared_noise: Annotated[bool, "method"]
+    hessian: Annotated[str, "method"]
 
 
-READING_KEYS = ("time", "time_unit", "run", "day_first", "decimal", "sheet")
+def _keys_of(*marks: str | None) -> tuple[str, ...]:
+    hints = get_type_hints(Declarations, include_extras=True)
+    return tuple(key for key, hint in hints.items() if getattr(hint, "__metadata__", [None])[0] in marks)
+
+
+READING_KEYS = _keys_of("reading")
+#: The model file's tables whose keys are declarations themselves.
+GROUPS = {"data": _keys_of("reading", "data")} | {g: _keys_of(g) for g in ("library", "constraints", "method")}
+#: The declarations that are a table of the model file, or a list of tables.
+TABLES = _keys_of(None)
 
 
 def table(value: Any, allowed: Iterable[str] | None = None, *key: str, kind: str = "keyword") -> dict[str, Any]:

@@ -93,7 +93,8 @@ def assign_roles(data: Sequence[Trajectory], declared: Declarations) -> Roles:
         raise InputError("No column is left to model. Name the measured columns with `states`.")
 
     states, rates = [*measured, *hidden], {}
-    for label, order in table(declared.get("order"), None, "order").items():
+    orders = declared.get("order")  # "auto" leaves them to the search
+    for label, order in table(None if isinstance(orders, str) else orders, None, "order").items():
         root = lower = resolve(label, {name: labels[name] for name in states}, "state", "order", label)
         for level in range(1, whole(order, "order", label, least=1, most=4)):
             rate = rate_name(root, level)

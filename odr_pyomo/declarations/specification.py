@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from odr_pyomo.declarations.noise import Noise
 from odr_pyomo.declarations.relations import constrain, no_relations
 from odr_pyomo.declarations.roles import Roles, assign_roles
 from odr_pyomo.declarations.runs import build_runs
+from odr_pyomo.declarations.search import SearchSettings, search_settings
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.expressions import parse, symbol_names
@@ -36,6 +37,7 @@ class Specification:
     record: Record
     noise: Noise
     full_hessian: bool = False
+    search: SearchSettings = field(default_factory=SearchSettings)
 
 
 def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: bool = False) -> Specification:
@@ -108,7 +110,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
         prior_std=noise_declarations.prior_std(system, roles, words, declared.get("coefficient_std")),
     )
     hessian = choice(declared.get("hessian", "gauss-newton"), ("gauss-newton", "full"), "hessian")
-    return Specification(system, record, noise, hessian == "full")
+    return Specification(system, record, noise, hessian == "full", search_settings(data, declared, any(open_)))
 
 
 def parse_rule(value: Any) -> Rule:

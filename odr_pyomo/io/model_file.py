@@ -10,20 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from odr_pyomo.declarations.keywords import READING_KEYS, listed, table, whole
+from odr_pyomo.declarations.keywords import GROUPS, TABLES, listed, table, whole
 from odr_pyomo.errors import InputError, blame
 
 FORMAT_VERSION = 1
 MAX_BYTES = 10_000_000
-#: Tables whose keys are declarations themselves.
-GROUPS = {
-    "data": (*READING_KEYS, "states", "inputs", "interpolation", "hidden", "order", "errors"),
-    "library": ("degree", "terms", "denominator", "require", "exclude", "alternatives"),
-    "constraints": ("relations", "conserved", "nonnegative"),
-    "method": ("rule", "dynamics_std", "coefficient_std", "shared_noise", "hessian"),
-}
-#: Tables that are one declaration each.
-TABLES = ("libraries", "families", "parameters", "definitions", "equations", "observations", "initial", "noise")
 PAPER_KEYS = ("rule", "measurement_std", "dynamics_std", "coefficient_std")
 
 
@@ -54,7 +45,7 @@ def read_model_file(path: Path) -> ModelFile:
                 with blame(key):
                     raise InputError(f"`{key}` belongs in the table [{group}]. Move it there.")
         table(document, (*GROUPS, *TABLES, "paper"), kind="table")
-        declared = {name: table(document[name], None, name) for name in TABLES if name in document}
+        declared = {name: _table_or_tables(document[name], name) for name in TABLES if name in document}
         for group, keys in GROUPS.items():
             declared.update(table(document.get(group), (*keys, *("files", "generate") * (group == "data")), group))
         files, recipe = listed(declared.pop("files", None), "data", "files"), declared.pop("generate", None)
@@ -63,6 +54,11 @@ def read_model_file(path: Path) -> ModelFile:
                 raise InputError('[data] needs either `files = ["run.csv"]` or a [data.generate] table.')
         paper = table(document.get("paper"), PAPER_KEYS, "paper")
     return ModelFile(path, text, tuple(path.parent / name for name in files), recipe, declared, paper)
+
+
+def _table_or_tables(value: Any, name: str) -> Any:
+    several = isinstance(value, list) and all(isinstance(entry, dict) for entry in value)
+    return value if several else table(value, None, name)
 
 
 def _text(path: Path) -> str:
@@ -78,7 +74,8 @@ def _text(path: Path) -> str:
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
-    return re.sub("\r\n?", "\n", text)
+    # Text pasted from a web page or a PDF holds no-break spaces.
+    return re.sub("\r\n?", "\n", re.sub("[\u00a0\u2007\u202f]", " ", text))
 
 
 @contextmanager

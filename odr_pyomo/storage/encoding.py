@@ -2,6 +2,7 @@
 
 Every key here is part of the file format. A later version may add keys, and must go on reading these.
 NaN is written as null, and the infinities as "inf" and "-inf". Sets of entries are lists of positions.
+The fields of version 1 are written out here. Any field that a dataclass has gained since is found by `fields`.
 Reading raises `ValueError`, `KeyError` or the like on anything malformed.
 """
 
@@ -21,14 +22,63 @@ from odr_pyomo.fitting.findings import Findings, ResultWarning, Rival, Visit
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.expressions import Scope, single, to_text
 from odr_pyomo.problem.functions import function_of
-from odr_pyomo.problem.names import identifier
+from odr_pyomo.problem.names import FUNCTION_NAMES, identifier
 from odr_pyomo.problem.problem import Point, Problem, Record, Rule, Run, Signal
 from odr_pyomo.problem.system import Coefficient, Column, Parameter, Relations, System
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results.plain import numbers
 from odr_pyomo.solvers.contract import Outcome
+from odr_pyomo.storage import fields
 
 Plain = Mapping[str, Any]
+
+#: The newest version of the file. A result that version 1 can hold is written as version 1.
+NEWEST_VERSION = 2
+_VERSION_1: dict[type, str] = {
+    System: "states inputs time labels known coefficients parameters columns relations state_lower state_upper "
+    "rates alternatives constants widths_declared",
+    Coefficient: "state term required numerator",
+    Parameter: "name symbol start lower upper prior_mean prior_std run divides",
+    Column: "name expression",
+    Signal: "times values interpolation",
+    Run: "name mesh time column value initial guess signals breaks",
+    Rule: "name order window p q",
+    Record: "runs rule",
+    Point: "states theta added",
+    Problem: "system record active measurement_std correlation dynamics_std process_noise state_std prior_mean "
+    "prior_std marginal",
+    Visit: "active evidence dynamics_std",
+    Rival: "active weight",
+    ResultWarning: "code message",
+    Findings: "problem point covariance evidence solver outcome inclusion unidentifiable noise proportional "
+    "outliers rivals weight path warnings full_hessian solver_note",
+}
+
+
+def _more(value: Any, scope: Scope) -> dict[str, Any]:
+    """The fields of `value` that version 1 lacks."""
+    return fields.write(value, lambda expression: _text(expression, scope), _VERSION_1[type(value)].split())
+
+
+def _read_more(kind: type, entry: Plain, scope: Scope) -> dict[str, Any]:
+    return fields.read(kind, entry, lambda text: _formula(text, scope), _VERSION_1[kind].split())
+
+
+def version(findings: Findings) -> int:
+    """The oldest version whose reader gets this model right."""
+    problem = findings.problem
+    system, record, scope = problem.system, problem.record, _scope_of(problem.system)
+    signals = [signal for run in record.runs for signal in run.signals]
+    parts = [problem, findings.point, system, *system.coefficients, *system.parameters, *system.columns]
+    parts += [record, record.rule, *record.runs, *signals]
+    formulas = (*system.known, *(c.term for c in system.coefficients), *(c.expression for c in system.columns))
+    old = (
+        all(fields.advisory(type(part), name) for part in parts for name in _more(part, scope))
+        and {type(call).__name__ for formula in formulas for call in formula.atoms(sp.Function)} <= FUNCTION_NAMES
+        and {signal.interpolation for signal in signals} <= {"hold", "linear", "smooth"}
+        and record.rule.name in ("integral", "central", "weak")
+    )
+    return 1 if old else NEWEST_VERSION
 
 
 def _floats(entry: Plain, key: str, *shape: int, finite: bool = True) -> Floats:
@@ -102,8 +152,12 @@ def _scope(names: list[str]) -> Scope:
     return Scope({name: sp.Symbol(name) for name in names}, advice="")
 
 
+def _scope_of(system: System) -> Scope:
+    return _scope([*system.states, *system.inputs, system.time, *system.by_symbol])
+
+
 def _write_system(system: System) -> dict[str, Any]:
-    scope = _scope([*system.states, *system.inputs, system.time, *system.by_symbol])
+    scope = _scope_of(system)
     return {
         "states": list(system.states),
         "inputs": list(system.inputs),
@@ -118,6 +172,7 @@ def _write_system(system: System) -> dict[str, Any]:
                 "term": _text(c.term, scope),
                 "required": bool(c.required),
                 "numerator": None if c.numerator is None else _text(c.numerator, scope),
+                **_more(c, scope),
             }
             for c in system.coefficients
         ],
@@ -131,10 +186,13 @@ def _write_system(system: System) -> dict[str, Any]:
                 "prior_std": p.prior_std,
                 "run": p.run,
                 "divides": p.divides and {"state": p.divides[0], "term": _text(p.divides[1], scope)},
+                **_more(p, scope),
             }
             for p in system.parameters
         ],
-        "columns": [{"name": c.name, "expression": _text(c.expression, scope)} for c in system.columns],
+        "columns": [
+            {"name": c.name, "expression": _text(c.expression, scope), **_more(c, scope)} for c in system.columns
+        ],
         "relations": {
             "matrix": numbers(system.relations.matrix),
             "offset": numbers(system.relations.offset),
@@ -143,6 +201,7 @@ def _write_system(system: System) -> dict[str, Any]:
         },
         "state_bounds": numbers([system.state_lower, system.state_upper]),
         "alternatives": [[option.tolist() for option in group] for group in system.alternatives],
+        **_more(system, scope),
     }
 
 
@@ -171,7 +230,13 @@ def _read_system(entry: Plain) -> System:
         rates=dict(entry["rates"]),
         known=tuple(map(formula, entry["known"])),
         coefficients=tuple(
-            Coefficient(state(c), formula(c["term"]), bool(c["required"]), _maybe(formula, c["numerator"]))
+            Coefficient(
+                state(c),
+                formula(c["term"]),
+                bool(c["required"]),
+                _maybe(formula, c["numerator"]),
+                **_read_more(Coefficient, c, scope),
+            )
             for c in entry["coefficients"]
         ),
         parameters=tuple(
@@ -185,10 +250,13 @@ def _read_system(entry: Plain) -> System:
                 prior_std=_maybe(float, p["prior_std"]),
                 run=_maybe(int, p["run"]),
                 divides=_maybe(lambda of: (state(of), formula(of["term"])), p["divides"]),
+                **_read_more(Parameter, p, scope),
             )
             for p in entry["parameters"]
         ),
-        columns=tuple(Column(c["name"], formula(c["expression"])) for c in entry["columns"]),
+        columns=tuple(
+            Column(c["name"], formula(c["expression"]), **_read_more(Column, c, scope)) for c in entry["columns"]
+        ),
         relations=Relations(
             matrix=_floats(relations, "matrix", count, size),
             offset=_floats(relations, "offset", count),
@@ -198,10 +266,11 @@ def _read_system(entry: Plain) -> System:
         state_lower=lower,
         state_upper=upper,
         alternatives=tuple(tuple(_positions(option, size) for option in group) for group in entry["alternatives"]),
+        **_read_more(System, entry, scope),
     )
 
 
-def _write_run(run: Run) -> dict[str, Any]:
+def _write_run(run: Run, scope: Scope) -> dict[str, Any]:
     return {
         "name": run.name,
         "mesh": numbers(run.mesh),
@@ -211,14 +280,20 @@ def _write_run(run: Run) -> dict[str, Any]:
         "initial": numbers(run.initial),
         "guess": numbers(run.guess),
         "signals": [
-            {"times": numbers(s.times), "values": numbers(s.values), "interpolation": s.interpolation}
+            {
+                "times": numbers(s.times),
+                "values": numbers(s.values),
+                "interpolation": s.interpolation,
+                **_more(s, scope),
+            }
             for s in run.signals
         ],
         **({"breaks": list(run.breaks)} if run.breaks else {}),
+        **_more(run, scope),
     }
 
 
-def _read_run(entry: Plain, system: System) -> Run:
+def _read_run(entry: Plain, system: System, scope: Scope) -> Run:
     column, mesh = _positions(entry["column"], len(system.columns)), _floats(entry, "mesh", -1)
     time, breaks = _floats(entry, "time", len(column)), _floats({"breaks": [], **entry}, "breaks", -1)
     placed = np.isin(time, mesh).all() and np.isin(breaks, mesh).all()
@@ -237,19 +312,31 @@ def _read_run(entry: Plain, system: System) -> Run:
                 times=_floats(s, "times", -1),
                 values=_floats(s, "values", len(s["times"])),
                 interpolation=choice(s["interpolation"], INTERPOLATIONS, "interpolation"),
+                **_read_more(Signal, s, scope),
             )
             for s in entry["signals"]
         ),
         breaks=tuple(breaks.tolist()),
+        **_read_more(Run, entry, scope),
     )
 
 
 def write_findings(findings: Findings) -> dict[str, Any]:
     problem, point, outcome, rule = findings.problem, findings.point, findings.outcome, findings.problem.record.rule
+    scope = _scope_of(problem.system)
+    nested = {"problem": problem, "record": problem.record, "point": point, "findings": findings}
     return {
+        **{key: more for key, part in nested.items() if (more := _more(part, scope))},
         "system": _write_system(problem.system),
-        "runs": [_write_run(run) for run in problem.record.runs],
-        "rule": {"name": rule.name, "order": rule.order, "window": rule.window, "p": rule.p, "q": rule.q},
+        "runs": [_write_run(run, scope) for run in problem.record.runs],
+        "rule": {
+            "name": rule.name,
+            "order": rule.order,
+            "window": rule.window,
+            "p": rule.p,
+            "q": rule.q,
+            **_more(rule, scope),
+        },
         "active": _set(problem.active),
         "measurement_std": numbers(problem.measurement_std),
         "correlation": numbers(problem.correlation),
@@ -276,25 +363,35 @@ def write_findings(findings: Findings) -> dict[str, Any]:
         "noise": numbers(findings.noise),
         "proportional": numbers(findings.proportional),
         "outliers": findings.outliers.tolist(),
-        "rivals": [{"active": _set(rival.active), "weight": rival.weight} for rival in findings.rivals],
+        "rivals": [
+            {"active": _set(rival.active), "weight": rival.weight, **_more(rival, scope)} for rival in findings.rivals
+        ],
         "weight": findings.weight,
         "path": [
-            {"active": _set(v.active), "evidence": numbers(v.evidence), "dynamics_std": numbers(v.dynamics_std)}
+            {
+                "active": _set(v.active),
+                "evidence": numbers(v.evidence),
+                "dynamics_std": numbers(v.dynamics_std),
+                **_more(v, scope),
+            }
             for v in findings.path
         ],
-        "cautions": [{"code": warning.code, "message": warning.message} for warning in findings.warnings],
+        "cautions": [{"code": w.code, "message": w.message, **_more(w, scope)} for w in findings.warnings],
         "full_hessian": bool(findings.full_hessian),
     }
 
 
 def read_findings(entry: Plain) -> Findings:
     system, rule, outcome = _read_system(entry["system"]), entry["rule"], entry["outcome"]
+    scope = _scope_of(system)
     record = Record(
-        tuple(_read_run(run, system) for run in entry["runs"]),
+        tuple(_read_run(run, system, scope) for run in entry["runs"]),
         Rule(
             choice(rule["name"], ("integral", "central", "weak"), "rule"),
             *(int(_positions([rule[key]], 1000)[0]) for key in ("order", "window", "p", "q")),
+            **_read_more(Rule, rule, scope),
         ),
+        **_read_more(Record, entry.get("record", {}), scope),
     )
     size, states, columns, points = system.size, len(system.states), len(system.columns), len(record.times)
     active = _mask(entry["active"], size)
@@ -310,11 +407,17 @@ def read_findings(entry: Plain) -> Findings:
         prior_mean=_floats(entry, "prior_mean", size, finite=False),
         prior_std=_floats(entry, "prior_std", size, finite=False),
         marginal=bool(entry["marginal"]),
+        **_read_more(Problem, entry.get("problem", {}), scope),
     )
     added = {name: float(_floats(entry["added"], name, finite=False)) for name in entry["added"]}
     return Findings(
         problem=problem,
-        point=Point(_floats(entry, "states", points, states), _floats(entry, "theta", size), added),
+        point=Point(
+            _floats(entry, "states", points, states),
+            _floats(entry, "theta", size),
+            added,
+            **_read_more(Point, entry.get("point", {}), scope),
+        ),
         covariance=_floats(entry, "covariance", int(active.sum()), int(active.sum())),
         evidence=float(_floats(entry, "evidence", finite=False)),
         solver=str(entry["solver"]),
@@ -325,18 +428,26 @@ def read_findings(entry: Plain) -> Findings:
         noise=_floats(entry, "noise", columns),
         proportional=_floats(entry, "proportional", columns),
         outliers=_positions(entry["outliers"], len(record.value)),
-        rivals=tuple(Rival(_mask(rival["active"], size), float(rival["weight"])) for rival in entry["rivals"]),
+        rivals=tuple(
+            Rival(_mask(rival["active"], size), float(rival["weight"]), **_read_more(Rival, rival, scope))
+            for rival in entry["rivals"]
+        ),
         weight=_maybe(float, entry["weight"]),
         path=tuple(
             Visit(
                 _mask(visit["active"], size),
                 float(_floats(visit, "evidence", finite=False)),
                 _floats(visit, "dynamics_std", states),
+                **_read_more(Visit, visit, scope),
             )
             for visit in entry["path"]
         ),
-        warnings=tuple(ResultWarning(str(warning["code"]), str(warning["message"])) for warning in entry["cautions"]),
+        warnings=tuple(
+            ResultWarning(str(w["code"]), str(w["message"]), **_read_more(ResultWarning, w, scope))
+            for w in entry["cautions"]
+        ),
         full_hessian=bool(entry["full_hessian"]),
+        **_read_more(Findings, entry.get("findings", {}), scope),
     )
 
 
@@ -349,6 +460,7 @@ def write_data(data: Trajectory) -> dict[str, Any]:
         "time_origin": data.time_origin,
         "t": numbers(data.t),
         "x": numbers(data.x),
+        **data.extras(),
     }
 
 
@@ -361,4 +473,5 @@ def read_data(entry: Plain) -> Trajectory:
         time_name=str(entry["time_name"]),
         time_unit=_maybe(str, entry["time_unit"]),
         time_origin=_maybe(str, entry["time_origin"]),
+        **Trajectory.read_extras(entry),
     )
