@@ -101,6 +101,7 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     method = parser.add_argument_group("method")
     method.add_argument("--method", metavar="NAME", help="greedy (default), or paper for the published procedure")
     method.add_argument("--effort", metavar="NAME", help="thorough (default), or quick to refit fewer models")
+    method.add_argument("--starts", type=int, metavar="N", help="fit from this many starts for the parameters")
     method.add_argument("--rule", metavar="NAME", help="integral (default), central or weak")
     method.add_argument("--hessian", metavar="NAME", help="gauss-newton (default) or full")
 

@@ -68,6 +68,7 @@ class Declarations(TypedDict, total=False):
     coefficient_std: Annotated[Any, "method"]
     shared_noise: Annotated[bool, "method"]
     hessian: Annotated[str, "method"]
+    starts: Annotated[int, "method"]
 
 
 def _keys_of(*marks: str | None) -> tuple[str, ...]:

@@ -18,6 +18,7 @@ from odr_pyomo.declarations.roles import Roles, assign_roles
 from odr_pyomo.declarations.runs import build_runs
 from odr_pyomo.declarations.search import SearchSettings, search_settings
 from odr_pyomo.declarations.vocabulary import Vocabulary
+from odr_pyomo.discretisation.rules import SCHEMES, scheme_of
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.expressions import parse, symbol_names
 from odr_pyomo.problem.limits import MIN_TIMES
@@ -25,8 +26,6 @@ from odr_pyomo.problem.names import unprimed, unused
 from odr_pyomo.problem.problem import Record, Rule
 from odr_pyomo.problem.system import Column, System
 from odr_pyomo.problem.trajectory import Trajectory
-
-RULE_KEYS = {"integral": ("order",), "central": ("order",), "weak": ("window", "p", "q")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +37,8 @@ class Specification:
     noise: Noise
     full_hessian: bool = False
     search: SearchSettings = field(default_factory=SearchSettings)
+    #: The number of starts for the parameters, where the user has set it.
+    starts: int | None = None
 
 
 def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: bool = False) -> Specification:
@@ -110,15 +111,17 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
         prior_std=noise_declarations.prior_std(system, roles, words, declared.get("coefficient_std")),
     )
     hessian = choice(declared.get("hessian", "gauss-newton"), ("gauss-newton", "full"), "hessian")
-    return Specification(system, record, noise, hessian == "full", search_settings(data, declared, any(open_)))
+    starts = None if declared.get("starts") is None else whole(declared["starts"], "starts", least=1, most=10_000)
+    search = search_settings(data, declared, any(open_))
+    return Specification(system, record, noise, hessian == "full", search, starts)
 
 
 def parse_rule(value: Any) -> Rule:
     """A rule from its name, or from a table with `name` and its settings."""
     entry = table(value, None, "rule") if isinstance(value, Mapping) else {"name": value}
-    name = choice(entry.pop("name", "integral"), tuple(RULE_KEYS), "rule")
+    name = choice(entry.pop("name", "integral"), tuple(SCHEMES), "rule")
     most = {"order": 16, "window": 501, "p": 50, "q": 50}
-    entry = table(entry, RULE_KEYS[name], "rule")
+    entry = table(entry, SCHEMES[name].settings, "rule")
     rule = Rule(name, **{k: whole(v, "rule", k, least=1, most=most[k]) for k, v in entry.items()})
     if rule.order % 2 or rule.q % 2 or rule.window % 2 == 0 or rule.window < 5:
         with blame("rule"):
@@ -148,11 +151,12 @@ def _check_record(record: Record, system: System, roles: Roles, declared: Declar
                 f"Column {label!r} is constant ({record.value[own][0]:g}), so it has no dynamics to find. "
                 "Leave it out by naming the others with `states`, or declare it under `inputs`."
             )
+    fewest = scheme_of(record).fewest_points(record.rule)
     for run in record.runs:
-        if len(run.mesh) < record.rule.width:
+        if len(run.mesh) < fewest:
             raise InputError(
                 f"Too few rows: {run.name} has {len(run.mesh)} times, and the {record.rule.name} rule needs "
-                f"{record.rule.width}. Use the integral rule, or a lower `order` or shorter `window`."
+                f"{fewest}. Use the integral rule, or a lower `order` or shorter `window`."
             )
         outside = (run.initial < system.state_lower) | (run.initial > system.state_upper)
         for state in np.array(system.states)[outside]:

@@ -14,7 +14,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations.families import READY
-from odr_pyomo.declarations.keywords import Declarations, flag, listed, number, per_run, positive, table
+from odr_pyomo.declarations.keywords import Declarations, choice, flag, listed, number, per_run, positive, table
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.expressions import (
@@ -30,7 +30,9 @@ from odr_pyomo.problem.names import FUNCTION_NAMES, identifier, unused
 from odr_pyomo.problem.system import Parameter
 from odr_pyomo.problem.trajectory import Trajectory
 
-PARAMETER_KEYS = ("start", "min", "max", "prior_mean", "prior_std", "per_run", "value")
+PARAMETER_KEYS = ("start", "min", "max", "prior_mean", "prior_std", "per_run", "scale", "value")
+#: Positive bounds this many times apart put a parameter on a log scale.
+WIDE_BOUNDS = 1e3
 #: The most symbols that a definition may hold once written out. Definitions that double can hold billions.
 MAX_WRITTEN_OUT = 20_000
 
@@ -87,6 +89,12 @@ class Vocabulary:
             return
         lower = number(entry.get("min", -math.inf), *key, "min", infinite=True)
         upper = number(entry.get("max", math.inf), *key, "max", infinite=True)
+        log = lower > 0 and WIDE_BOUNDS * lower <= upper < math.inf
+        if "scale" in entry:
+            log = choice(entry["scale"], ("linear", "log"), *key, "scale") == "log"
+        if log and (-math.inf < lower < 0 or upper <= 0):
+            raise InputError(f"{name} is on a log scale, so its bounds cannot be below zero. Change them.")
+        lower = max(lower, 0.0) if log else lower
         if lower >= upper:
             raise InputError(f"{name} has min = {lower:g} and max = {upper:g}. To fix it, give `value` alone.")
         mean = number(entry["prior_mean"], *key, "prior_mean") if "prior_mean" in entry else None
@@ -98,7 +106,10 @@ class Vocabulary:
         for run, start in enumerate(number(value, *key, "start") for value in starts):
             if not lower <= start <= upper:
                 raise InputError(f"{name} starts at {start:g}, outside its bounds {lower:g} to {upper:g}.")
-            parameter = Parameter(name, name, start, lower, upper, mean, std)
+            if log and start <= 0:
+                raise InputError(f"{name} is on a log scale, so it must start above zero, not at {start:g}.")
+            guessed = "start" not in entry and default != mean
+            parameter = Parameter(name, name, start, lower, upper, mean, std, log=log, guessed=guessed)
             if separate:
                 own = unused(identifier(f"{name}_{self.runs[run]}"), self.labels)
                 self.labels[own] = f"{key[1]} ({self.runs[run]})"

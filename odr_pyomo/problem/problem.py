@@ -29,11 +29,6 @@ class Rule:
     p: int = 4
     q: int = 2
 
-    @property
-    def width(self) -> int:
-        """The fewest mesh points that a run needs."""
-        return {"integral": 2, "central": self.order + 1, "weak": self.window}[self.name]
-
 
 @dataclass(frozen=True, eq=False)
 class Signal:

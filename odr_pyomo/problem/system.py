@@ -51,6 +51,10 @@ class Parameter:
     run: int | None = None
     #: For a candidate of a denominator, its state and term. The search may drop it, and it is then zero.
     divides: tuple[int, sp.Expr] | None = None
+    #: Whether it is searched for by factors, not by steps. θ holds it in the user's units all the same.
+    log: bool = field(default=False, metadata={"advisory": True})
+    #: Whether `start` is only a stand-in, since the user gave none.
+    guessed: bool = field(default=False, metadata={"advisory": True})
 
 
 @dataclass(frozen=True)

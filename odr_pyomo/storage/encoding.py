@@ -17,6 +17,7 @@ import sympy as sp
 
 from odr_pyomo.declarations.keywords import choice
 from odr_pyomo.declarations.runs import INTERPOLATIONS
+from odr_pyomo.discretisation.rules import SCHEMES
 from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings, ResultWarning, Rival, Visit
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
@@ -387,7 +388,7 @@ def read_findings(entry: Plain) -> Findings:
     record = Record(
         tuple(_read_run(run, system, scope) for run in entry["runs"]),
         Rule(
-            choice(rule["name"], ("integral", "central", "weak"), "rule"),
+            choice(rule["name"], tuple(SCHEMES), "rule"),
             *(int(_positions([rule[key]], 1000)[0]) for key in ("order", "window", "p", "q")),
             **_read_more(Rule, rule, scope),
         ),
