@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.experiment import Working
 from odr_pyomo.problem.system import System
 
 
@@ -72,6 +73,8 @@ class Run:
     signals: tuple[Signal, ...] = ()
     #: The mesh points after which the states start afresh: no equation spans the step that follows one.
     breaks: tuple[float, ...] = ()
+    #: For each measurement, −1 where it is only known to lie below `value`, 1 above it, and else 0.
+    censoring: Indices | None = None
 
     def in_break(self, times: Floats) -> Mask:
         """Which `times` lie strictly within such a step."""
@@ -145,6 +148,10 @@ class Record:
     def value(self) -> Floats:
         return np.concatenate([run.value for run in self.runs])
 
+    @cached_property
+    def censoring(self) -> Indices:
+        return np.concatenate([0 * run.column if run.censoring is None else run.censoring for run in self.runs])
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -168,6 +175,10 @@ class Problem:
     prior_std: Floats
     #: Whether the evidence is the full marginal likelihood, or the paper's.
     marginal: bool = True
+    #: Where some measurement is not fitted by plain least squares, the least squares that stand for it.
+    working: Working | None = None
+    #: For each of the system's effects, the standard deviation of its population.
+    spreads: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

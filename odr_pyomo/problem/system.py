@@ -14,7 +14,9 @@ import sympy as sp
 
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.cache import Cache
+from odr_pyomo.problem.experiment import Condition, Effect, Reaction
 from odr_pyomo.problem.expressions import divisors, symbol_names, to_text
+from odr_pyomo.problem.likelihoods import Likelihood
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Coefficient:
     required: bool = False
     #: The term as the library gives it, where `term` is that divided by a denominator to discover.
     numerator: sp.Expr | None = None
+    #: A candidate reaction is never negative, and enters several equations: see `System.shares`.
+    reaction: Reaction | None = None
 
     @property
     def candidate(self) -> sp.Expr:
@@ -34,7 +38,7 @@ class Coefficient:
 
     @property
     def name(self) -> str:
-        return to_text(self.candidate)
+        return to_text(self.candidate) if self.reaction is None else str(self.reaction)
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,8 @@ class Column:
 
     name: str
     expression: sp.Expr
+    #: None for Gaussian errors.
+    likelihood: Likelihood | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +105,12 @@ class System:
     constants: tuple[str, ...] = ()
     #: Whether the user has set the coefficients' prior widths. Only a search asks.
     widths_declared: bool = False
+    #: The declared reactions. `known` holds their terms already.
+    reactions: tuple[Reaction, ...] = ()
+    conditions: tuple[Condition, ...] = ()
+    effects: tuple[Effect, ...] = ()
+    #: Named formulas of the parameters, to report with their errors.
+    derived: tuple[tuple[str, sp.Expr], ...] = ()
     #: The latest losses and linearisations of one analysis. Systems made from this one share it.
     cache: Cache = field(default_factory=Cache, repr=False, compare=False)
 
@@ -120,6 +132,21 @@ class System:
         for k, parameter in enumerate(self.parameters, len(self.coefficients)):
             entries.setdefault(parameter.symbol, []).append(k)
         return entries
+
+    @cached_property
+    def shares(self) -> tuple[tuple[tuple[int, float], ...], ...]:
+        """For each coefficient, each equation that its term enters, and its factor there."""
+        return tuple(c.reaction.shares(self.states) if c.reaction else ((c.state, 1.0),) for c in self.coefficients)
+
+    @cached_property
+    def nonnegative(self) -> Mask:
+        """The entries of θ that are rates of candidate reactions. No model may be chosen in which one is negative."""
+        return np.array([c.reaction is not None for c in self.coefficients] + [False] * len(self.parameters), bool)
+
+    @cached_property
+    def effect_states(self) -> Indices:
+        """The states that stand for a run's deviation from its population, and have no dynamics."""
+        return np.array([self.states.index(effect.state) for effect in self.effects], dtype=np.intp)
 
     def parameter(self, k: int) -> Parameter:
         """The parameter at entry `k` of θ."""
@@ -149,7 +176,7 @@ class System:
         """The entries of θ that every model has."""
         mask = np.zeros(self.size, dtype=bool)
         mask[: len(self.coefficients)] = [c.required for c in self.coefficients]
-        for expression in (*self.known, *(column.expression for column in self.columns)):
+        for expression in (*self.known, *(each.expression for each in (*self.columns, *self.conditions))):
             mask[self._parameters_in(expression)] = True
         linked = self.relations.matrix != 0
         return mask | (linked[linked.sum(axis=1) > 1].any(axis=0) & ~self.selectable)
@@ -190,7 +217,8 @@ class System:
         """f for each state, with its coefficients filled in and its parameters still by name."""
         parts = [[known] for known in self.known]
         for k in np.flatnonzero(active[: len(self.coefficients)]):
-            parts[self.coefficients[k].state].append(sp.Float(theta[k]) * self.term(int(k), active))
+            for d, share in self.shares[k]:
+                parts[d].append(sp.Float(share * theta[k]) * self.term(int(k), active))
         return [sp.Add(*terms) for terms in parts]
 
     def divisors(self, active: Mask) -> list[sp.Expr]:
