@@ -12,7 +12,6 @@ rules take it as `*t`.
 
 from __future__ import annotations
 
-import operator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
@@ -28,7 +27,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Functions, partials, translate
 from odr_pyomo.objective.loss import as_rows, loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.problem.names import FUNCTION_NAMES
+from odr_pyomo.problem.functions import pyomo_forms
 from odr_pyomo.problem.problem import Point, Problem, Record
 
 #: The index of a mesh point: (t,), or (run, t).
@@ -37,16 +36,7 @@ _NUMBERS = frozenset({int, float})
 _MUTABLE = {"mutable": True, "initialize": 1.0, "within": pyo.Reals}
 
 
-def _sign(x: Any) -> Any:
-    return pyo.Expr_if(IF=x >= 0, THEN=pyo.Expr_if(IF=x <= 0, THEN=0, ELSE=1), ELSE=-1)
-
-
-PYOMO: Functions = {
-    **{name: getattr(pyo, name) for name in FUNCTION_NAMES - {"Abs", "sign"}},
-    "sign": _sign,
-    "Abs": abs,
-    "Pow": operator.pow,
-}
+PYOMO: Functions = pyomo_forms()
 
 
 @dataclass(eq=False)

@@ -16,26 +16,13 @@ import sympy as sp
 
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.expressions import derivative, symbol_names
+from odr_pyomo.problem.functions import NUMPY
 from odr_pyomo.problem.limits import MAX_CANDIDATES
-from odr_pyomo.problem.names import FUNCTION_NAMES
 from odr_pyomo.problem.problem import Point, Record
 from odr_pyomo.problem.system import System
 
 Values = Mapping[str, Any]
 Functions = Mapping[str, Callable[..., Any]]
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    if isinstance(exponent, int) and 2 <= exponent <= 4:  # `pow` is twenty times slower
-        return base * _power(base, exponent - 1) if exponent > 2 else base * base
-    return np.power(base, exponent)
-
-
-NUMPY: Functions = {
-    **{name: getattr(np, name) for name in FUNCTION_NAMES - {"Abs"}},
-    "Abs": np.abs,
-    "Pow": _power,
-}
 
 
 @lru_cache(maxsize=8 * MAX_CANDIDATES)

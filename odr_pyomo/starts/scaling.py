@@ -17,6 +17,7 @@ from scipy.linalg import null_space
 
 from odr_pyomo.declarations.noise import Noise
 from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Record
 from odr_pyomo.problem.system import System
@@ -106,14 +107,25 @@ def _rules(system: System, active: Mask) -> Floats:
         parts = [weight(argument) for argument in expression.args]
         if expression.is_Mul or isinstance(expression, sp.Abs):
             return np.sum(parts, axis=0)
-        if expression.is_Add:
+        if isinstance(expression, functions.where):  # its condition has weight zero by itself
+            parts = parts[1:]
+        if expression.is_Add or type(expression) in (
+            functions.maximum,
+            functions.minimum,
+            functions.clip,
+            functions.where,
+        ):
+            parts = [p for p, a in zip(parts, expression.args[-len(parts) :], strict=True) if a != 0]
             rules.extend(part - parts[0] for part in parts[1:])
             return parts[0]
         if expression.is_Pow and all(s.name in system.by_symbol for s in expression.exp.free_symbols):
             rules.append(parts[1])
             # An unknown exponent is some number that is special in no way.
             return parts[0] * (float(expression.exp) if expression.exp.is_number else math.e)
-        if not isinstance(expression, sp.sign):
+        if (function := functions.function_of(expression)) and function.jumps:  # only a sign matters
+            for switch in function.kinks(*expression.args):
+                weight(switch)
+        else:
             rules.extend(parts)
         return np.zeros(size)
 
