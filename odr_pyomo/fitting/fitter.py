@@ -20,7 +20,6 @@ from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.runtime.checkpoints import NotedEdit
 from odr_pyomo.runtime.supervision import Supervision
 from odr_pyomo.solvers.contract import Job, Outcome, Solver
-from odr_pyomo.solvers.embedded import Embedded
 
 #: While searching, a fit may stop this many nats from its minimum.
 SEARCH_TOLERANCE = 0.02
@@ -94,29 +93,12 @@ class Fitter:
 
     def fit(self, problem: Problem, start: Point, tolerance: float = SEARCH_TOLERANCE, limit: int = 60) -> Solution:
         """Fit one model. `limit` counts Gauss-Newton steps; an interior-point solver gets 100 at least."""
-        self.supervision.check()
         job = Job(problem, start, self.workspace.load, max(limit, 100 * self.solver.sees_edits), tolerance)
-        checkpoints = self.supervision.checkpoints
-        if checkpoints is None:
-            return self._solution(job, self._solve(job))
-        entry = checkpoints.entry(job, self.solver, self.workspace.edit)
-        if (outcome := checkpoints.restore(entry, job)) is None:
-            outcome = self._solve(job)
-            checkpoints.write(entry, job, outcome)
-        return self._solution(job, outcome)
+        return self._solution(job, self.supervision.solve(self.solver, job, self.workspace.edit))
 
     def for_worker(self) -> Fitter:
         """A copy that holds no model and no fit, to send to another process."""
         return Fitter(self.solver, self.workspace.edit, self.workspace.compact, self.supervision.for_worker())
-
-    def _solve(self, job: Job) -> Outcome:
-        if self.solver.sees_edits:
-            job.model  # noqa: B018 (an error in the user's edit is not the solver's, and must not be caught)
-        embedded = isinstance(self.solver, Embedded)
-        outcome = self.solver.solve(job) if embedded else self.supervision.guarded(self.solver, job)
-        if not isinstance(outcome, Outcome):
-            raise InputError(f"The solver {self.solver.name!r} returned {outcome!r}. It must return an Outcome.")
-        return outcome
 
     def _solution(self, job: Job, outcome: Outcome) -> Solution:
         if self.solver.sees_edits or "model" in vars(job):

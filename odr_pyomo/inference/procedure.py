@@ -96,7 +96,12 @@ def infer(specification: Specification, how: Plan) -> Findings:
     """Run the search, if there are terms to choose, and the final fit. If stopped, return the best so far."""
     supervision = how.searching.supervision
     try:
-        findings = finish(search(specification, how), how)
+        with supervision.enforced():
+            found = search(specification, how)
+            limited = supervision.limits_reached()
+            findings = finish(found, how)
+        if limited:
+            findings = replace(findings, warnings=(ResultWarning("solver_limit", limited), *findings.warnings))
     except (KeyboardInterrupt, OutOfTime) as stop:
         if supervision.best is None:
             raise
