@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,12 +16,16 @@ from odr_pyomo.declarations.library import equation_of
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame, unknown
+from odr_pyomo.problem import likelihoods
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.expressions import parse, symbol_names, to_text
+from odr_pyomo.problem.likelihoods import Likelihood
 from odr_pyomo.problem.system import System
 from odr_pyomo.problem.trajectory import Trajectory
 
-COLUMN_KEYS = ("std", "relative", "kind", "outliers", "correlation")
+COLUMN_KEYS = ("std", "relative", "kind", "outliers", "correlation", "lower_limit", "upper_limit", "clips")
+#: The kinds of Gaussian noise. Any other is the name of a likelihood.
+FORMS = ("constant", "proportional")
 
 
 @dataclass(frozen=True)
@@ -35,9 +40,13 @@ class ColumnNoise:
     correlation: float | None = None
     #: Whether each measurement comes with its own standard deviation.
     error_bars: bool = False
+    #: Where the errors are not Gaussian. `std` and the error bars are then the scale of this likelihood.
+    likelihood: Likelihood | None = None
 
     @property
     def known(self) -> bool:
+        if self.likelihood is not None and self.likelihood.parameter is None:
+            return True
         return self.error_bars or self.std is not None or self.relative is not None
 
 
@@ -55,19 +64,32 @@ class Noise:
     dynamics_std: tuple[sp.Expr, ...] | Floats | None
     #: σp for each entry of θ, or NaN.
     prior_std: Floats
+    #: A code and a message for each doubt about the data that the result must repeat.
+    doubts: tuple[tuple[str, str], ...] = ()
+
+
+def is_classical(declared: Mapping[str, Any]) -> bool:
+    """Whether the dynamics are declared exact, which asks for plain estimation from every value as it stands."""
+    noise = declared.get("noise")
+    given = noise.get("dynamics") if isinstance(noise, Mapping) else None
+    given = declared.get("dynamics_std") if given is None else given
+    return isinstance(given, numbers.Real) and given == 0
 
 
 def column_noise(
     data: Sequence[Trajectory], roles: Roles, declared: Declarations
 ) -> tuple[tuple[ColumnNoise, ...], dict[str, list[Floats]]]:
     """Each column's declared noise, and for those with error bars, the bar of each row of each run."""
-    entries = _entries(roles, declared)
+    entries, classical = noise_entries(roles, declared), is_classical(declared)
     bars = {name: [roles.values(run, column) for run in data] for name, column in roles.errors.items()}
     columns = []
     for name in roles.columns:
         key, entry = ("noise", roles.labels[name]), entries.get(name, {})
-        entry = table(entry, COLUMN_KEYS, *key) if isinstance(entry, Mapping) else {"std": entry}
+        entry, likelihood = _with_likelihood(entry if isinstance(entry, Mapping) else {"std": entry}, *key)
         with blame(*key):
+            if likelihood is not None:
+                _refuse_unfit(likelihood, entry, name, name in bars, declared)
+                _refuse_values(likelihood, data, roles, name)
             if name in bars and entry.keys() & {"std", "relative", "kind"}:
                 raise InputError(f"{name} has both a column of error bars and a declared noise. Keep one.")
             if "kind" in entry and entry.keys() & {"std", "relative"}:
@@ -81,16 +103,64 @@ def column_noise(
             ColumnNoise(
                 std=positive(entry["std"], *key) if "std" in entry else None,
                 relative=positive(entry["relative"], *key, "relative") if "relative" in entry else None,
-                kind=choice(entry["kind"], ("constant", "proportional"), *key) if "kind" in entry else None,
-                outliers=flag(entry["outliers"], *key, "outliers") if "outliers" in entry else None,
-                correlation=correlation,
+                kind=entry.get("kind"),
+                outliers=flag(entry["outliers"], *key, "outliers")
+                if "outliers" in entry
+                else False
+                if classical
+                else None,
+                correlation=0.0 if correlation is None and (classical or likelihood) else correlation,
                 error_bars=name in bars,
+                likelihood=likelihood,
             )
         )
     return tuple(columns), bars
 
 
-def _entries(roles: Roles, declared: Declarations) -> dict[str, Any]:
+def _with_likelihood(entry: Mapping[str, Any], *key: str) -> tuple[dict[str, Any], Likelihood | None]:
+    """A column's entry, checked, and its likelihood. The entry then has that one's scale as its `std`."""
+    kind, names = entry.get("kind", FORMS[0]), [name for name in likelihoods.defined() if name != "normal"]
+    kind = getattr(kind, "name", kind)
+    if choice(kind, (*FORMS, *names), *key) in FORMS:
+        return table(entry, COLUMN_KEYS, *key), None
+    likelihood = likelihoods.named(kind)
+    own = table(entry, (*COLUMN_KEYS, *filter(None, [likelihood.parameter])), *key)
+    del own["kind"]
+    with blame(*key):
+        if likelihood.parameter not in (None, "std") and likelihood.parameter in own:
+            if "std" in own:
+                raise InputError(f"`std` and `{likelihood.parameter}` both set the level of this noise. Keep one.")
+            own["std"] = likelihood.to_scale(positive(own.pop(likelihood.parameter), *key, likelihood.parameter))
+        elif likelihood.counts and "std" in own:
+            instead = f", or give `{likelihood.parameter}`" if likelihood.parameter else ""
+            raise InputError(f"The {kind} likelihood takes its σ from the fitted value. Remove `std`{instead}.")
+    return own, likelihood
+
+
+def _refuse_unfit(
+    likelihood: Likelihood, entry: Mapping[str, Any], name: str, has_bars: bool, declared: Declarations
+) -> None:
+    clashes = [f"`{key}`" for key in ("relative", "correlation") if entry.get(key)]
+    clashes += ["a column of error bars"] * (has_bars and likelihood.counts)
+    clashes += ["`shared_noise`"] * bool(declared.get("shared_noise"))
+    clashes += ['`hessian = "full"`'] * (declared.get("hessian") == "full")
+    if clashes:
+        raise InputError(f"The {likelihood.name} likelihood of {name} does not go with {clashes[0]}. Remove one.")
+
+
+def _refuse_values(likelihood: Likelihood, data: Sequence[Trajectory], roles: Roles, name: str) -> None:
+    for run in data:
+        values = roles.values(run, name)
+        for row in np.flatnonzero(~likelihood.allows(values) & ~np.isnan(values))[:1].tolist():
+            limit = " If it is below what can be measured, declare `lower_limit`." * likelihood.takes_limits
+            raise InputError(
+                f"Under the {likelihood.name} likelihood every value must be {likelihood.support}, but "
+                f"{run.place(row, roles.labels[name])} is {values[row]:g}. Correct it, or choose another `kind`.{limit}"
+            )
+
+
+def noise_entries(roles: Roles, declared: Declarations) -> dict[str, Any]:
+    """What `noise` says of each column, as it was written."""
     noise = declared.get("noise")
     if noise is None or isinstance(noise, Mapping):
         entries = {label: entry for label, entry in (noise or {}).items() if label != "dynamics"}

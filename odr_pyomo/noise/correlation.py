@@ -39,6 +39,8 @@ def _open(measurement: MeasurementNoise) -> Mask:
     declared = measurement.specification.noise.columns
     counts = [(len(own), len(np.unique(measurement.specification.record.point[own]))) for own in measurement.members]
     enough = np.array([count == distinct >= FEWEST_FOR_SHAPE for count, distinct in counts])
+    record = measurement.specification.record
+    enough &= np.bincount(record.column, record.censoring != 0, len(enough)) == 0
     return enough & measurement.unknown & np.array([column.correlation is None for column in declared])
 
 
@@ -99,14 +101,15 @@ def correlated_alternative(hyper: Hyperparameters, solution: Solution) -> Hyperp
 def left_over(problem: Problem, point: Point) -> dict[str, float]:
     """The columns whose prediction errors are correlated at lag 1, which under a correct model they are not."""
     problem = replace(problem, process_noise=np.zeros_like(problem.process_noise))
-    loss, names = Loss(problem), problem.system.states
+    loss, names, first = Loss(problem), problem.system.states, 0
     measured = np.repeat(loss.operators.live[:, None], len(names), axis=1)
     if len(loss.row_columns) or not (loss.measured | loss.known).all():
         # A row of η that meets an unmeasured entry predicts no measurement, so each gets a row of its own.
         loss = Loss(problem, unfolded=True)
-        names, measured = tuple(column.name for column in problem.system.columns), loss.measured[:, len(names) :]
+        first, names = len(names), tuple(column.name for column in problem.system.columns)
+        measured = loss.measured[:, first : first + len(names)]
     try:
-        errors = Linearisation(loss, point).residual.reshape(loss.count, -1)[:, -len(names) :]
+        errors = Linearisation(loss, point).residual.reshape(loss.count, -1)[:, first : first + len(names)]
     except np.linalg.LinAlgError:
         return {}
     found = {}

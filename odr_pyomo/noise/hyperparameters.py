@@ -20,13 +20,17 @@ from odr_pyomo.fitting.priors import automatic_prior
 from odr_pyomo.noise.measurement import MeasurementNoise
 from odr_pyomo.objective.evaluation import NUMPY, translate
 from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.experiment import Effect
 from odr_pyomo.problem.problem import Point, Problem, Record
+from odr_pyomo.problem.system import System
 
 #: At the tightest slack, a state may drift over a run by this share of the standard error of its mean.
 TIGHTEST_DRIFT = 0.3
 #: A run of more samples is held no tighter than one of this many. That would narrow the error bars a little, at
 #: the price of a finer mesh and several times the work.
 LONGEST_HELD = 100_000
+#: Until a fit shows more, the runs of a population are taken to differ by this share of the typical value.
+FIRST_SPREAD = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +49,22 @@ class Hyperparameters:
     prior_std: Floats
     #: σdt as declared outright, or the truncation error that the mesh leaves. Mesh points × states.
     floor: Floats | float = 0.0
+    #: The standard deviation of the population behind each of the system's effects, once it has been tuned.
+    tuned_spreads: tuple[float, ...] | None = None
+
+    @property
+    def spreads(self) -> tuple[float, ...]:
+        system = self.specification.system
+        return self.tuned_spreads or tuple(effect.spread or first_spread(system, effect) for effect in system.effects)
 
     @cached_property
     def precision(self) -> Floats:
         """How well one sample gives each state. A hidden state is taken to be like the measured ones."""
         measurement, direct = self.measurement, self.specification.system.direct
-        relative = [level / measurement.series(c).value.std() for c, level in enumerate(measurement.level)]
+        relative = [level / measurement.series(c).value.std() for c, level in enumerate(measurement.typical)]
         precision = self.spread * np.median(relative)
-        precision[direct[direct >= 0]] = measurement.level[direct >= 0]
+        precision[direct[direct >= 0]] = measurement.typical[direct >= 0]
+        precision[self.specification.system.effect_states] = np.array(self.spreads) / 10
         return precision
 
     @property
@@ -97,19 +109,24 @@ class Hyperparameters:
     def _problem(self) -> Problem:
         system, record = self.specification.system, self.record
         step = np.where(record.steps > 0, record.steps, np.inf)[:, None]
+        # A run's deviation from its population is constant, however soft the dynamics are.
+        moving = ~np.isin(np.arange(len(system.states)), system.effect_states)
+        slack = self.slack * moving
         return Problem(
             system=system,
             record=record,
             active=system.required,
             measurement_std=self.measurement.std,
             correlation=self.measurement.correlation,
-            dynamics_std=np.hypot(self.slack / np.sqrt(step), self.floor),
-            process_noise=self.slack * self.noisy,
+            dynamics_std=np.hypot(slack / np.sqrt(step), self.floor * moving),
+            process_noise=slack * self.noisy,
             # Under proportional noise, midway between the typical and the best sample keeps S well conditioned.
-            state_std=np.hypot(self.precision * np.sqrt(self._best_sample), self.slack * np.sqrt(record.steps.mean())),
+            state_std=np.hypot(self.precision * np.sqrt(self._best_sample), slack * np.sqrt(record.steps.mean())),
             prior_mean=self.prior_mean,
             prior_std=self.prior_std,
             marginal=scheme_of(record).marginal,
+            working=self.measurement.working,
+            spreads=self.spreads,
         )
 
     def problem(self, active: Mask) -> Problem:
@@ -126,6 +143,12 @@ class Hyperparameters:
         distance = np.abs(theta - self.prior_mean)
         cramped = active & np.isnan(self.specification.noise.prior_std) & (distance > self.prior_std)
         return replace(self, prior_std=np.where(cramped, 3 * distance, self.prior_std)) if cramped.any() else self
+
+
+def first_spread(system: System, effect: Effect) -> float:
+    if effect.log:
+        return FIRST_SPREAD
+    return FIRST_SPREAD * (abs(system.parameter(system.by_symbol[effect.of][0]).start) or 1.0)
 
 
 @np.errstate(all="ignore")

@@ -7,11 +7,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from odr_pyomo.noise.form import FEWEST_FOR_SHAPE
 from odr_pyomo.noise.smoothing import Series, clipped_rms, differences, first_noise
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 
 #: A measurement is an outlier beyond this many σ. Gaussian noise gets there once in 150,000 samples.
 OUTLIER_THRESHOLD = 4.5
+#: In a short column, a value is suspect where the rest is this many times smoother without it.
+SMOOTHER = 3.0
 
 
 def _local_size(values: Floats, half: int) -> Floats:
@@ -64,3 +67,50 @@ def spikes(series: Series) -> Floats:
         found = peak & (norm > 0.5) & (explained > 2 * OUTLIER_THRESHOLD**2 * floor) & (explained > 0.9 * total)
         outlier_size[found] += size[found]
     return np.abs(outlier_size)[group] * (np.bincount(group) == 1)[group]
+
+
+def suspects(series: Series) -> Floats:
+    """Before any fit, the size of each error that may be an outlier's, and zero elsewhere. The fits then decide."""
+    if len(series.value) >= FEWEST_FOR_SHAPE:
+        return np.maximum(spikes(series), _beyond_the_rest(series.value))
+    sizes = _beyond_the_rest(series.value)
+    for _ in range(len(sizes) // 20 + 1 - np.count_nonzero(sizes)):
+        kept = np.flatnonzero(sizes == 0)
+        if (j := _roughest(series.where(kept))) is None:
+            break
+        rest = np.delete(kept, j)
+        sizes[kept[j]] = abs(series.value[kept[j]] - np.interp(kept[j], rest, series.value[rest]))
+    return sizes
+
+
+def _beyond_the_rest(values: Floats) -> Floats:
+    """A value that lies several ranges from all the others, wherever it stands, unless they rise towards it."""
+    sizes, distance = np.zeros(len(values)), np.abs(values - np.median(values))
+    if len(values) >= 5:
+        third, second, first = np.sort(distance)[-3:]
+        if second > 0 and first / second > SMOOTHER * second / max(third, second / 100):
+            sizes[np.argmax(distance)] = first
+    return sizes
+
+
+def _roughest(series: Series) -> int | None:
+    """The value without which a short column is far smoother.
+
+    A true peak, or the first value of a steep decay, is rough only until its logarithm is taken.
+    """
+    count, order = len(series.value), min(4, len(series.value) // 3)
+    if order < 2:
+        return None
+
+    def roughness(values: Floats, without: int) -> float:
+        part = replace(series, value=values).where(np.arange(count) != without)
+        means, group = part.merged()
+        rough = np.append(
+            differences(means, order)[2], (part.value - means.value[group])[np.bincount(group)[group] > 1]
+        )
+        return float(np.sqrt(np.mean(rough**2))) if len(rough) >= 3 else np.inf
+
+    j = min(range(count), key=lambda i: roughness(series.value, i))
+    views = [series.value, *([np.log(series.value)] if series.value.min() > 0 else [])]
+    gains = [roughness(values, -1) / max(roughness(values, j), 1e-300) for values in views]
+    return j if gains[0] > SMOOTHER and min(gains) > SMOOTHER / 2 else None

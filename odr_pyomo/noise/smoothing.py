@@ -29,7 +29,7 @@ class Series:
         group = np.cumsum(new) - 1
         return Series(self.run[new], self.time[new], np.bincount(group, self.value) / np.bincount(group)), group
 
-    def where(self, keep: Mask) -> Series:
+    def where(self, keep: Mask | Indices) -> Series:
         return Series(self.run[keep], self.time[keep], self.value[keep])
 
 
