@@ -182,9 +182,9 @@ class Linearisation:
         return rows[:, :states], float(np.vdot(whitened, whitened))
 
     def state_covariance(self, entries: Indices) -> Floats:
-        """The covariance at fixed θ of all of X (flat) with its `entries`."""
-        shifts = np.zeros((self.centre.size, len(entries)))
-        shifts[entries, np.arange(len(entries))] = self.loss.covariance.ravel()[entries]
+        """The covariance at fixed θ of all of X (flat) with its `entries`. Rows of them in different runs add up."""
+        shifts = np.zeros((self.centre.size, entries.shape[-1]))
+        shifts[entries, np.arange(entries.shape[-1])] = self.loss.covariance.ravel()[entries]
         return shifts - self._pushed(self._through(shifts))[1]
 
     def state_sensitivity(self) -> Floats:

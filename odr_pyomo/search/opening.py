@@ -31,12 +31,13 @@ def opening(hyper: Hyperparameters, active: Mask, starts: Sequence[Point], fitte
     The first slack suits a smooth signal. One that process noise drives needs far more, and without it false terms
     grow huge in order to follow the noise.
     """
-    if (gapped := loosened_in_gaps(hyper)) is not hyper:
+    uses = hyper.specification.search.uses
+    if uses("gap_opening") and (gapped := loosened_in_gaps(hyper)) is not hyper:
         # The rest of the record finds a model, which then leads the states through the gaps.
         found = _best(gapped, active, starts, fitter, workers).best
         active, starts = found.active, [found.point]
     search = _best(hyper, active, starts, fitter, workers)
-    for _ in range(MOST_LOOSENINGS if hyper.estimated.any() else 0):
+    for _ in range(MOST_LOOSENINGS if hyper.estimated.any() and uses("softer_opening") else 0):
         if not gain_under(_looser(hyper, LOOSENING / 2), hyper, search.best) > WORTH_LOOSENING:
             break
         log.info("softening the dynamics")
@@ -50,8 +51,8 @@ def _looser(hyper: Hyperparameters, factor: float) -> Hyperparameters:
 
 
 def _best(hyper: Hyperparameters, active: Mask, starts: Sequence[Point], fitter: Fitter, workers: Workers) -> Search:
-    """The best of the searches from `starts`. Where fits are dear, the first start that converges will do."""
-    if len(starts) == 1 or not fitter.thorough:
+    """The best of the searches from `starts`. Under a quick effort, the first start that converges will do."""
+    if len(starts) == 1 or not hyper.specification.search.uses("every_start"):
         for start in starts[:2]:
             search = _from(start, hyper, active, fitter)
             if search.best.converged:
