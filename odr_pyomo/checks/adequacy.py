@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.special import chdtri
 
+from odr_pyomo.checks.misfit import how_much
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.fitting.findings import ResultWarning
 from odr_pyomo.problem.arrays import Floats
@@ -53,13 +54,13 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
         yield ResultWarning(
             "library_inadequate",
             f"The residuals of {names} depend on the states in a way that no term explains. {advice}; a state "
-            "or an input may also be missing.",
+            f"or an input may also be missing. {how_much(findings)}",
         )
     elif misfit > max(chdtri(freedom, FALSE_ALARM), 1.5 * freedom):
         yield ResultWarning(
             "library_inadequate",
             f"The residuals are {np.sqrt(misfit / freedom):.2g} times what the declared noise allows. {advice}, "
-            "or leave the noise to be estimated.",
+            f"or leave the noise to be estimated. {how_much(findings)}",
         )
 
 

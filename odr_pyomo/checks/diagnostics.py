@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from odr_pyomo.checks import adequacy, ambiguity, convergence, correlation, resolution
+from odr_pyomo.checks import adequacy, ambiguity, convergence, correlation, information, misfit, resolution
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.fitting.findings import Findings, ResultWarning
 from odr_pyomo.objective.linearisation import Linearisation
@@ -16,8 +16,10 @@ from odr_pyomo.problem.arrays import Mask
 #: In the order in which their warnings are shown.
 CHECKS: tuple[Callable[[Subject], Iterator[ResultWarning]], ...] = (
     convergence.check,
+    information.check,
     ambiguity.check,
     adequacy.check,
+    misfit.check,
     correlation.check,
     resolution.check,
 )
@@ -27,4 +29,5 @@ def warnings(findings: Findings, here: Linearisation | None, declared: Mask) -> 
     """All but those on identifiability. The arguments are the fields of `Subject`."""
     subject = Subject(findings, here, declared)
     for check in CHECKS:
-        yield from check(subject)
+        subject.found.extend(check(subject))
+    yield from subject.found

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.fitting.findings import Findings, ResultWarning
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Mask
 
@@ -18,3 +18,8 @@ class Subject:
     here: Linearisation | None
     #: The columns whose errors the user knows to be correlated.
     declared_correlation: Mask
+    #: What the checks before have found.
+    found: list[ResultWarning] = field(default_factory=list)
+
+    def warned(self, *codes: str) -> bool:
+        return any(warning.code in codes for warning in self.found)

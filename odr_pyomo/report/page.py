@@ -21,10 +21,12 @@ from odr_pyomo.report import plots
 from odr_pyomo.results import display
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.provenance import provenance
+from odr_pyomo.results.verdict import verdict
 
 #: Unless another is given, the forecast goes on for this share of the run's length, and this many samples at most.
 AHEAD, MOST_AHEAD = 0.25, 2000
 HEADLINES = {
+    "uninformative": "There is little to find",
     "library_inadequate": "A term may be missing",
     "ambiguous_model": "Other equations fit about as well",
     "unidentifiable": "The data cannot fix everything",
@@ -59,6 +61,7 @@ th, td { text-align: left; vertical-align: top; padding: .2rem 1.2rem .2rem 0 }
 th { font-weight: 600; overflow-wrap: normal } thead { border-bottom: 1px solid #c9ccd1 } .wide { overflow-x: auto }
 .equations { font-size: 1.2rem; line-height: 2.2 } .equations td { padding: .1rem 0 }
 math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", math, serif }
+.verdict { font-size: 1.1rem; margin: 1rem 0 }
 .warning { border-left: 4px solid #e69f00; background: #fdf6e6; padding: .5rem .8rem; margin: .6rem 0 }
 """
 
@@ -84,10 +87,11 @@ def _warning(headline: str, text: str) -> str:
 
 def _core(result: Analysis) -> Iterator[str]:
     findings = result.findings
+    yield f'<p class="verdict"><strong>{escape(verdict(findings))}</strong></p>'
     yield f'<div class="wide">{typeset.mathml(findings)}</div>'
     for warning in findings.warnings:
         yield _warning(HEADLINES.get(warning.code, warning.code.replace("_", " ").capitalize()), warning.message)
-    yield _table(display.fact_lines(findings))
+    yield _table(display.fact_lines(result))
 
 
 def _score(result: Analysis) -> Iterator[str]:

@@ -14,6 +14,9 @@ from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.expressions import to_text
 from odr_pyomo.problem.system import System
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.statistics import statistics
+from odr_pyomo.results.verdict import verdict
+from odr_pyomo.simulation.free_run import FreeRun, free_run
 
 WIDTH = 100
 #: Terms less certain than this show their inclusion probability.
@@ -97,8 +100,39 @@ def _correlations(findings: Findings) -> str:
     return ", ".join(f"{system.names[active[i]]} with {system.names[active[j]]} {rho:+.2f}" for rho, i, j in shown)
 
 
-def fact_lines(findings: Findings) -> Iterator[tuple[str, str]]:
+def _free_run(findings: Findings) -> str:
+    run, names = free_run(findings), [column.name for column in findings.problem.system.columns]
+
+    def errors(of: FreeRun) -> str:
+        if not np.isfinite(of.rmse).any():
+            return "blows up" if of.stretches else "not tried"
+        return ", ".join(f"{name} {rmse:.3g}" for name, rmse in zip(names, of.rmse, strict=True) if np.isfinite(rmse))
+
+    if run.whole is not None:
+        return f"{errors(run)} (rms error over stretches of {run.horizon:.2g}; over whole runs {errors(run.whole)})"
+    over = f" over the first {run.horizon:.3g}" * bool(run.limit)
+    return errors(run) + f" (rms error{over})" * bool(np.isfinite(run.rmse).any())
+
+
+def _initial(result: Analysis) -> Iterator[tuple[str, str]]:
+    figures, runs = statistics(result), result.findings.problem.record.runs
+    names = primed(result.findings.problem.system).values()
+    parts = []
+    for run, values, errors in zip(runs[:3], figures.initial, figures.initial_std, strict=False):
+        shown = (
+            f"{name} {plus_minus(value, std) if std > 0 else f'{value:.4g}'}"
+            for name, value, std in zip(names, values, errors, strict=True)
+            if std != 0
+        )
+        if text := ", ".join(shown):
+            parts.append(f"{run.name}: " * (len(runs) > 1) + text)
+    if parts:
+        yield "Initial", "; ".join(parts) + "; ..." * (len(runs) > 3)
+
+
+def fact_lines(result: Analysis) -> Iterator[tuple[str, str]]:
     """The lines under the equations, each with its heading."""
+    findings, figures = result.findings, statistics(result)
     problem, system, record = findings.problem, findings.problem.system, findings.problem.record
     noise = []
     for c, column in enumerate(system.columns):
@@ -111,6 +145,8 @@ def fact_lines(findings: Findings) -> Iterator[tuple[str, str]]:
             "Process noise",
             ", ".join(f"{s} {q:.3g}" for s, q in zip(system.states, problem.process_noise, strict=True) if q),
         )
+    yield "Free run", _free_run(findings)
+    yield from _initial(result)
     if len(findings.outliers):
         first = (
             f"{system.columns[record.column[i]].name} at {record.times[record.point[i]]:g}"
@@ -126,6 +162,11 @@ def fact_lines(findings: Findings) -> Iterator[tuple[str, str]]:
         f"{name} is {label!r}" for name, label in system.labels.items() if name != label and name not in system.names
     ]:
         yield "Names", ", ".join(renamed)
+    yield (
+        "Fit",
+        f"log-likelihood {figures.log_likelihood:.2f}, sum of squares {figures.sum_of_squares:.5g}, "
+        f"AIC {figures.aic:.1f}, BIC {figures.bic:.1f}",
+    )
     chance = "" if findings.weight is None else f"; probability of these terms {findings.weight:.2f}"
     yield "Evidence", f"-log E = {findings.evidence:.2f}{chance}"
     note = f"; {findings.solver_note}" if findings.solver_note else ""
@@ -161,9 +202,10 @@ def score_lines(score: Mapping[str, Any]) -> Iterator[str]:
 def as_text(result: Analysis, warnings: bool = True) -> str:
     """The equations, the parameters, and what else a reader needs to judge them."""
     findings, holdout = result.findings, result.holdout
-    facts = list(fact_lines(findings))
+    facts = list(fact_lines(result))
     width = max(len(heading) for heading, _ in facts) + 2
     blocks = [
+        [textwrap.fill(verdict(findings), WIDTH)],
         list(equation_lines(findings)),
         list(parameter_lines(findings)),
         [

@@ -13,6 +13,9 @@ from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.expressions import to_text
 from odr_pyomo.problem.system import System
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.statistics import statistics
+from odr_pyomo.results.verdict import verdict
+from odr_pyomo.simulation.free_run import free_run
 
 FORMAT_VERSION = 1
 
@@ -46,6 +49,35 @@ def term_lists(system: System, active: Mask) -> dict[str, list[str]]:
     return lists
 
 
+def finite(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def free_run_errors(findings: Findings) -> dict[str, dict[str, Any]]:
+    run = free_run(findings)
+    return {
+        column.name: {
+            "rmse": finite(run.rmse[c]),
+            "r2": finite(run.r2[c]),
+            "horizon": run.horizon,
+            "limit": run.limit,
+            "whole_rmse": finite((run.whole or run).rmse[c]),
+        }
+        for c, column in enumerate(findings.problem.system.columns)
+    }
+
+
+def initial_values(result: Analysis) -> list[dict[str, Any]]:
+    """Each state that was estimated at the start of each run."""
+    figures, problem = statistics(result), result.findings.problem
+    return [
+        {"run": run.name, "time": float(run.mesh[0]), "state": state, "value": float(value), "std": finite(std)}
+        for run, values, errors in zip(problem.record.runs, figures.initial, figures.initial_std, strict=True)
+        for state, value, std in zip(problem.system.states, values, errors, strict=True)
+        if std != 0
+    ]
+
+
 def as_dict(result: Analysis) -> dict[str, Any]:
     """The result object of docs/api.md."""
     findings = result.findings
@@ -53,6 +85,8 @@ def as_dict(result: Analysis) -> dict[str, Any]:
     theta, std, count = findings.point.theta, findings.std, len(system.coefficients)
     active = [int(k) for k in np.flatnonzero(problem.active)]
     columns = [column.name for column in system.columns]
+
+    figures, values = statistics(result), named_values(findings)
 
     def texts(run: int | None) -> dict[str, str]:
         return {state: to_text(side) for state, side in equations(findings, run).items()}
@@ -71,7 +105,11 @@ def as_dict(result: Analysis) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "states": list(system.states),
         "labels": {n: label for n, label in system.labels.items() if n not in system.by_symbol or label != n},
+        "verdict": verdict(findings),
         "equations": texts(None),
+        "observations": {
+            c.name: to_text(c.expression.xreplace(values)) for c in system.columns if c.name not in system.states
+        },
         "terms": [
             {
                 "state": system.states[system.coefficients[k].state],
@@ -105,6 +143,13 @@ def as_dict(result: Analysis) -> dict[str, Any]:
         "runs": [
             {"name": run.name, **({"equations": texts(r)} if differs else {})} for r, run in enumerate(record.runs)
         ],
+        "initial": initial_values(result),
+        "free_run": free_run_errors(findings),
+        "log_likelihood": finite(figures.log_likelihood),
+        "sum_of_squares": finite(figures.sum_of_squares),
+        "aic": finite(figures.aic),
+        "bic": finite(figures.bic),
+        "counts": {"measurements": figures.count, "unknowns": figures.unknowns},
         "neg_log_evidence": findings.evidence,
         "weight": findings.weight,
         "rivals": [{"terms": term_lists(system, rival.active), "weight": rival.weight} for rival in findings.rivals],

@@ -19,8 +19,6 @@ from odr_pyomo.simulation.equations import Slope
 from odr_pyomo.simulation.single import CHATTER_TOLERANCE, RUNAWAY, SMALL
 
 _STAGES, _ERROR = [np.array(row) for row in dormand_prince.STAGES], np.array(dormand_prince.ERROR)
-#: The relative error of a step.
-TOLERANCE = 1e-6
 #: Copy 0 is the best estimate. Another has run away at this multiple of it.
 BAND_RUNAWAY = 1e4
 #: So many steps at the edge of stability make the problem stiff.
@@ -46,10 +44,11 @@ class Batch:
         chatter_step: float = 0.0,
         kick: Callable[[Floats, float], Floats] | None = None,
         longest: float = math.inf,
+        tolerance: float = 1e-6,
     ) -> None:
         self.slope, self.x, self.scale, self.budget = slope, x, scale[:, None], budget
         self.chatter_step, self.kick, self.longest = chatter_step, kick or (lambda x, _: x), longest
-        self.step = np.full(x.shape[1], np.inf)
+        self.step, self.tolerance = np.full(x.shape[1], np.inf), tolerance
         #: The time that copy 0 has reached, and why it stopped.
         self.reached = math.nan
         self.failure: str | None = None
@@ -99,7 +98,7 @@ class Batch:
             last = self.step >= span - done
             h = np.where(last, span - done, self.step) * moving
             new, error = (self._implicit if stiff else self._explicit)(slope, done, h)
-            size = TOLERANCE * np.maximum(np.maximum(np.abs(self.x), np.abs(new)), SMALL * self.scale)
+            size = self.tolerance * np.maximum(np.maximum(np.abs(self.x), np.abs(new)), SMALL * self.scale)
             if self.chatter_step:
                 size = np.maximum(size, CHATTER_TOLERANCE * self.scale * (h <= self.chatter_step))
             ratio = np.fmin((np.abs(error) / size).max(axis=0), 1e9)

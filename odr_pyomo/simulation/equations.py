@@ -121,6 +121,16 @@ class Equations:
         return np.abs(self.findings.point.states).max(axis=0) + self.findings.problem.state_std
 
     @cached_property
+    def spread(self) -> Floats:
+        """How far each state typically moves."""
+        return self.findings.point.states.std(axis=0) + self.findings.problem.state_std
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether the equations are a map or hold a delayed state, so that one state is enough for chaos."""
+        return False
+
+    @cached_property
     def lower(self) -> Floats:
         """The least value of each state: as declared, or zero if the equations take its root."""
         bases = {r.args[0].as_independent(*map(sp.Symbol, self.system.states), as_Add=False)[1] for r in self._roots}

@@ -14,8 +14,8 @@ from odr_pyomo.simulation.budget import Budget
 from odr_pyomo.simulation.equations import Equations, Jump
 from odr_pyomo.simulation.single import Single
 
-#: The relative error of a step of a forecast.
-TOLERANCE = 1e-9
+#: The relative error of a step of a forecast, and of the draws for its band.
+TOLERANCE, BAND_TOLERANCE = 1e-9, 1e-6
 #: The evaluations that one trajectory may take, and the steps of a band, each about a minute's work.
 MOST_EVALUATIONS, MOST_BAND_STEPS = 10_000_000, 100_000
 
@@ -43,17 +43,19 @@ def integrator_for(
     *,
     kick: Callable[[Floats, float], Floats] | None = None,
     noise_step: float = math.inf,
-    rough: Budget | None = None,
+    rough: tuple[Budget, float] | None = None,
 ) -> Integrator:
-    """For the states × copies `x` at the time `first`. With a `rough` budget, four digits will do."""
+    """For the states × copies `x` at the time `first`. `rough` is a lower budget and a looser tolerance."""
     last, stops = float(times[-1]), len(equations.stops(first, float(times[-1])))
     if x.shape[1] > 1:
         budget = Budget(last, MOST_BAND_STEPS + 10 * (len(times) + stops), 1000)
-        return Batch(equations.slope, x, scale, budget, equations.chatter_step, kick, noise_step)
+        # A state that lies far from zero needs more digits, to be as exact in its own motion.
+        tolerance = BAND_TOLERANCE * float(np.clip(30 * np.min(equations.spread / equations.scale), 1e-4, 1))
+        return Batch(equations.slope, x, scale, budget, equations.chatter_step, kick, noise_step, tolerance)
     gaps = np.diff(times, prepend=first)
     longest = float(np.median(gaps[gaps > 0])) if equations.may_hide_pulses and gaps.any() else math.inf
     if rough is not None:  # on a small problem, importing LSODA would cost more than it saves
-        return Single(equations, x, scale, rough, 1e-6, longest, patience=2000)
+        return Single(equations, x, scale, *rough, longest, patience=max(2000 // (1 + stops), 40))
     return Single(equations, x, scale, Budget(last, MOST_EVALUATIONS + 1000 * stops, 20_000), TOLERANCE, longest)
 
 

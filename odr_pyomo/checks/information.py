@@ -1,0 +1,130 @@
+"""`uninformative`: the data hold no dynamics to find, or too little to check the answer."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtri, fdtrc
+
+from odr_pyomo.checks.subject import Subject
+from odr_pyomo.fitting.findings import Findings, ResultWarning
+from odr_pyomo.objective.loss import loss_of, predecessors
+from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.simulation.free_run import idle, regular
+
+FALSE_ALARM = 1e-4
+#: Two columns are measured together where their samples lie within this many sampling steps.
+NEAR = 5
+
+
+def check(subject: Subject) -> Iterator[ResultWarning]:
+    findings = subject.findings
+    for reason in (_called_noise, _never_together, _too_few):
+        if message := reason(findings):
+            yield ResultWarning("uninformative", message)
+            return
+
+
+@np.errstate(all="ignore")
+def _called_noise(findings: Findings) -> str | None:
+    """The fit of every column stands still, or a column's motion is all put down to noise."""
+    problem, system, record = findings.problem, findings.problem.system, findings.problem.record
+    if not (problem.active.any() or system.candidates):
+        return None
+    fitted, kept = record.value - loss_of(problem).errors(findings.point), regular(findings)
+    run, weight, empty, still = record.run_of[record.point], problem.measurement_std**-2, idle(findings), []
+    for c, column in enumerate(system.columns):
+        own = (record.column == c) & kept
+        total = np.bincount(run[own], weight[own])
+        means = np.bincount(run[own], (weight * fitted)[own]) / total
+        motion = weight[own] @ (fitted[own] - means[run[own]]) ** 2
+        # One measurement a run shows no motion within it, and yet the runs may tell much.
+        still.append(motion < chdtri(2, FALSE_ALARM) and own.sum() > 2 * np.count_nonzero(total))
+        chain = [d for d in empty if _root(findings, d) == system.direct[c]] if system.candidates else []
+        if still[-1] and (pattern := _pattern(findings, own)):
+            return f"All the motion of {column.name} was put down to noise, but {pattern}"
+        if chain and (problem.process_noise[chain].any() or (still[-1] and problem.correlation[c] > 0.5)):
+            return (
+                f"All the motion of {column.name} was put down to noise: no term explains any of it. If it is no "
+                "random walk, a state or an input is missing. An oscillation in one column needs `order` 2."
+            )
+    if all(still):
+        return (
+            f"Nothing moves by more than the noise in {', '.join(c.name for c in system.columns)}, so any equations "
+            "with a rest point there fit as well. Start the system away from rest or drive it. If it does move, "
+            "sample it more often."
+        )
+    return None
+
+
+def _root(findings: Findings, d: int) -> int:
+    """The state of which state `d` is a derivative, or else `d`."""
+    system = findings.problem.system
+    name = system.states[d]
+    while name in system.rates:
+        name = system.rates[name]
+    return system.states.index(name)
+
+
+def _pattern(findings: Findings, own: Mask) -> str | None:
+    """Whether each value follows from the one or two before it, by an F test."""
+    record = findings.problem.record
+    before, value = predecessors(record), (record.value - record.value[own].mean()) / record.value[own].std()
+    rows = np.flatnonzero(own & (before >= 0) & (before[before] >= 0))[:5000]
+    rows = rows[own[rows - 1] & own[rows - 2]]
+    if len(rows) < 12:
+        return None
+
+    def explained(*columns: Floats) -> float:
+        design, y = np.column_stack([np.ones(len(rows)), *columns]), value[rows]
+        share = 1 - np.var(y - design @ np.linalg.lstsq(design, y)[0]) / np.var(y)
+        freedom = len(rows) - design.shape[1]
+        ratio = share / max(1 - share, 1e-12) * freedom / len(columns)
+        return float(share * (share > 0.3 and fdtrc(len(columns), freedom, ratio) < FALSE_ALARM))
+
+    last, second = value[rows - 1], value[rows - 2]
+    linear, curved = explained(last, second), explained(last, second, last**2, last**3, last * second, second**2)
+    if curved > linear + 0.1:
+        return "each value follows from those before it. This looks like a map: try `discrete` (--discrete)."
+    if linear:
+        return "its values are not random. It may oscillate: try `order` 2, or sample it more often."
+    return None
+
+
+def _never_together(findings: Findings) -> str | None:
+    """A search cannot tell how a column acts on others that are never measured near it in time."""
+    system, record = findings.problem.system, findings.problem.record
+    if not system.candidates or len(system.columns) < 2:
+        return None
+    together = np.eye(len(system.columns), dtype=bool)
+    for run in record.runs:
+        times = {int(c): np.unique(run.time[run.column == c]) for c in np.unique(run.column)}
+        for (a, one), (b, other) in itertools.combinations(times.items(), 2):
+            if not together[a, b]:
+                step = max(np.median(np.diff(t)) if len(t) > 1 else 0.0 for t in (one, other))
+                few, many = sorted((one, other), key=len)
+                near = np.searchsorted(many, few + NEAR * step, "right") > np.searchsorted(many, few - NEAR * step)
+                inside = (few >= many[0]) & (few <= many[-1])
+                together[a, b] = together[b, a] = np.mean(near & inside) > 0.1
+    for c in np.flatnonzero(together.sum(axis=1) == 1)[:1]:
+        others = ", ".join(column.name for k, column in enumerate(system.columns) if k != c)
+        return (
+            f"{system.columns[c].name} is never measured together with {others}, so the data cannot show how they act "
+            "on each other. Measure them over the same stretch of time, or write out the equations and use `fit`."
+        )
+    return None
+
+
+def _too_few(findings: Findings) -> str | None:
+    """With as many unknowns as measurements any model fits. A search, which picks among many, needs more."""
+    problem, record = findings.problem, findings.problem.record
+    own = int(np.count_nonzero((findings.std > 0) & ~problem.system.informed))
+    count, starts = int(regular(findings).sum()), int(np.isnan(record.known[record.edges[:-1]]).sum())
+    if own and count <= starts + own * (2 if problem.system.candidates else 1):
+        return (
+            f"There are {count} measurements for {own + starts} unknowns, initial values included, so wrong equations "
+            "would fit as well. Measure more, or give what you know of the values."
+        )
+    return None

@@ -1,0 +1,58 @@
+"""How much a misfit matters, and the warning on equations that only noise keeps near the data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from odr_pyomo.checks.subject import Subject
+from odr_pyomo.fitting.findings import Findings, ResultWarning
+from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.simulation.free_run import FreeRun, driven, free_run
+
+#: A free run that misses this share of the motion is of no use, and one that misses less than this is good.
+USELESS, GOOD = 0.5, 0.05
+BY_SIMULATION = 'For equations to simulate with, fit by simulation error: noise={"dynamics": 0}, or --noise dynamics=0.'
+
+
+def in_words(run: FreeRun) -> str:
+    """What the free run misses of its worst column."""
+    c = int(np.argmax(run.unexplained))
+    share, name = float(run.unexplained[c]), run.findings.problem.system.columns[c].name
+    if math.isnan(run.rmse[c]):
+        return "they blow up, or leave the region where their terms are defined"
+    if share >= 1:
+        return f"they miss {name} by {run.rmse[c]:.2g}, which is worse than a constant"
+    percent = "under 0.01" if share < 1e-4 else f"{float(f'{100 * share:.2g}'):g}"
+    return f"{percent}% of the motion of {name} is unexplained"
+
+
+def how_much(findings: Findings) -> str:
+    """For the end of a warning: whether the misfit matters, and what to do if it does."""
+    run = free_run(findings)
+    if not run.unexplained.any():
+        return "It matters little for simulation: a free run stays within the noise."
+    if run.unexplained.max() <= GOOD:
+        return f"It matters little for simulation: in a free run, {in_words(run)}."
+    return f"It matters: in a free run, {in_words(run)}." + f" {BY_SIMULATION}" * bool(
+        findings.problem.process_noise.any()
+    )
+
+
+def check(subject: Subject) -> Iterator[ResultWarning]:
+    """Process noise has taken up so much of a driven or unstable record that the equations say nothing of it."""
+    findings, system = subject.findings, subject.findings.problem.system
+    if not findings.problem.process_noise.any() or subject.warned("library_inadequate", "uninformative"):
+        return
+    run, inputs = free_run(findings), driven(findings)
+    sides = system.right_hand_side(findings.point.theta, findings.problem.active)
+    unused = bool(inputs) and not set(inputs) & set().union(*map(symbol_names, sides))
+    if run.unexplained.max() > (USELESS if unused else 1.5):
+        cause = f", and no equation holds {' or '.join(inputs)}" * unused
+        yield ResultWarning(
+            "library_inadequate",
+            f"The fit follows the data only because process noise corrects it{cause}. A state, a delay or a term may "
+            f"be missing. {how_much(findings)}",
+        )

@@ -1,0 +1,114 @@
+"""The figures by which a fit is checked against other programs.
+
+    AIC = 2k − 2 log L        BIC = k log n − 2 log L
+
+k counts the free coefficients and parameters, the free initial values, and the estimated noise levels.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.objective.linearisation import Linearisation
+from odr_pyomo.objective.loss import HALF_LOG_2PI, innovation_std, loss_of, predecessors
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.cache import kept_on_argument
+from odr_pyomo.problem.names import identifier
+from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.runtime.workers import one_thread
+from odr_pyomo.simulation.free_run import regular
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    log_likelihood: float
+    #: Unweighted, over the `count` measurements that were not set aside.
+    sum_of_squares: float
+    count: int
+    unknowns: int
+    #: Runs × states, at each run's first mesh point. The error is zero where the value was given.
+    initial: Floats
+    initial_std: Floats
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.unknowns - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        return self.unknowns * math.log(self.count) - 2 * self.log_likelihood
+
+
+@kept_on_argument
+@np.errstate(all="ignore")
+def statistics(result: Analysis) -> Statistics:
+    findings = result.findings
+    problem, record, kept = findings.problem, findings.problem.record, regular(findings)
+    errors, first = loss_of(problem).errors(findings.point), record.edges[:-1]
+    free = np.isnan(record.known[first])
+    log_likelihood, std = _given_states(findings, errors), np.where(free, np.nan, 0.0)
+    try:
+        with one_thread():
+            here = Linearisation(loss_of(problem), findings.point)
+            own, std = _first_states(findings, here)
+            if problem.process_noise.any() and problem.marginal:
+                log_likelihood = _over_states(here, own)
+    except np.linalg.LinAlgError:
+        pass
+    finally:
+        problem.system.cache.clear()
+    scale = np.where(findings.std > 0, findings.std, np.inf)[problem.active]
+    rank = np.linalg.matrix_rank(findings.covariance / scale / scale[:, None], 1e-12, True) if len(scale) else 0
+    unknowns = int(rank + np.count_nonzero(std != 0) + _noise_levels(findings, result.settings))
+    squares = float(np.sum(errors[kept] ** 2))
+    return Statistics(log_likelihood, squares, int(kept.sum()), unknowns, findings.point.states[first], std)
+
+
+def _given_states(findings: Findings, errors: Floats) -> float:
+    """log p(y | X, θ)."""
+    problem, std = findings.problem, innovation_std(findings.problem)
+    if problem.correlation.any():
+        before = predecessors(problem.record)
+        errors = errors - problem.correlation[problem.record.column] * np.where(before >= 0, errors[before], 0.0)
+    return -float(np.sum(((errors / std) ** 2 / 2 + np.log(std) + HALF_LOG_2PI)[regular(findings)]))
+
+
+def _over_states(here: Linearisation, own: Floats) -> float:
+    """log p(y | first states, θ), with the later states integrated out, as a Kalman filter gives it."""
+    quadratic, free = here.quadratic(), np.isnan(here.problem.record.known[here.problem.record.edges[:-1]])
+    volumes = (np.linalg.slogdet(2 * np.pi * p[np.ix_(f, f)])[1] / 2 for p, f in zip(own, free, strict=True))
+    return -float(quadratic.value + quadratic.constant + sum(volumes))
+
+
+def _first_states(findings: Findings, here: Linearisation) -> tuple[Floats, Floats]:
+    """For each run: the covariance of its first states at fixed θ, and their standard errors in all."""
+    count = len(findings.problem.system.states)
+    entries = findings.problem.record.edges[:-1, None] * count + np.arange(count)
+    own, moves = here.state_covariance(entries)[entries], here.state_sensitivity()[entries]
+    variance = np.einsum("rdd->rd", own) + np.einsum("rdi,ij,rdj->rd", moves, findings.covariance, moves)
+    return own, np.sqrt(np.maximum(variance, 0.0))
+
+
+def _noise_levels(findings: Findings, settings: Mapping[str, Any]) -> int:
+    """How many numbers of the noise were estimated."""
+    problem, declared = findings.problem, settings.get("noise")
+    entries = {identifier(str(k)): v for k, v in declared.items()} if isinstance(declared, Mapping) else {}
+    bars = {identifier(str(label)) for label in settings.get("errors") or ()}
+    levels = forms = 0
+    for c, column in enumerate(problem.system.columns):
+        name = identifier(problem.system.labels[column.name])
+        entry = entries.get(name, entries.get(column.name, {})) if isinstance(declared, Mapping | None) else declared
+        entry = entry if isinstance(entry, Mapping) else {"std": entry}
+        if not (name in bars or entry.keys() & {"std", "relative", "size"} or entry.get("kind") == "poisson"):
+            levels, forms = levels + 1, forms + bool(findings.proportional[c] and "kind" not in entry)
+        forms += bool(problem.correlation[c] and "correlation" not in entry)
+    given = entries.get("dynamics", {})
+    process = np.count_nonzero(problem.process_noise)
+    process = max(process - sum(map(bool, given.values())), 0) if isinstance(given, Mapping) else 0
+    return int((min(levels, 1) if settings.get("shared_noise") else levels) + forms + process)

@@ -1,0 +1,40 @@
+"""One sentence on how far a result can be trusted."""
+
+from __future__ import annotations
+
+from odr_pyomo.checks.misfit import in_words
+from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings
+from odr_pyomo.simulation.free_run import free_run
+
+#: The warning that matters most is the first of these.
+DOUBTS = {
+    STOPPED_EARLY: "the search was stopped before its end",
+    "not_converged": "the fit did not converge",
+    "library_inadequate": "the model lacks something",
+    "unidentifiable": "the data cannot fix every number",
+    "ambiguous_model": "other terms fit about as well",
+    "coarse_mesh": "the time steps are too coarse for them",
+    "correlated_residuals": "the errors are correlated",
+}
+#: Up to these shares of the motion may go unexplained.
+CLOSE, ROUGH = 0.05, 0.5
+
+
+def verdict(findings: Findings) -> str:
+    codes = [warning.code for warning in findings.warnings]
+    if "uninformative" in codes:
+        return "These data hold too little to find or check equations, so do not rely on the ones below."
+    run = free_run(findings)
+    if not run.stretches:
+        return "These equations would take too long to run on their own, so they were not tried."
+    missed = run.unexplained.max()
+    over = {
+        "chaos": f" for {run.horizon:.2g} time units at a time, as far as chaos allows",
+        "process noise": f" for {run.horizon:.2g} time units at a time, as far as the process noise allows",
+        "length": f" for the first {run.horizon:.3g} time units",
+    }.get(run.limit or "", "")
+    if missed > ROUGH:
+        return f"Run on their own{over}, these equations do not reproduce the data: {in_words(run)}."
+    how = "to within the noise" if not missed else f"{'closely' if missed <= CLOSE else 'roughly'} ({in_words(run)})"
+    doubts = [text for code, text in DOUBTS.items() if code in codes] or ["see the warning"] * bool(codes)
+    return f"Run on their own{over}, these equations follow the data {how}{''.join(f', but {d}' for d in doubts[:1])}."

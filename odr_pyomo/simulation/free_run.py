@@ -1,0 +1,216 @@
+"""The fitted equations, run over the fitted data from the estimated first state and never corrected.
+
+No model follows a whole record of chaos, or of motion that only noise keeps up. There the record is cut into
+stretches, each run from the estimated state at its start:
+
+    chaos            as long as a small error takes to grow tenfold, which depends on the model and not on the fit
+    process noise    the longest of a quarter, an eighth, ... of a run over which a quarter of the motion is missed
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.objective.evaluation import partials
+from odr_pyomo.objective.loss import loss_of
+from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.cache import Cache
+from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.simulation.budget import Budget
+from odr_pyomo.simulation.equations import Equations
+from odr_pyomo.simulation.walk import integrator_for, walk
+
+#: Of a longer record, only the first so many mesh points and runs are used.
+MOST_POINTS, MOST_RUNS, MOST_STRETCHES = 30_000, 100, 64
+#: An error up to this multiple of the noise is no error of the model's.
+AT_NOISE = 1.15
+#: A twin starts this share of each state's spread away. Under chaos, that grows by these factors.
+NUDGE, SENSITIVE, SATURATED = 1e-4, 100.0, 1000.0
+MISSED = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class FreeRun:
+    """Vectors are by column. An error is NaN where the equations blow up."""
+
+    findings: Findings
+    #: The first and the last mesh point of each stretch.
+    stretches: tuple[tuple[int, int], ...]
+    #: Mesh points × columns. The first point of a stretch belongs to the one before, if there is one.
+    values: Floats
+    #: What keeps the stretches shorter than the runs: "chaos", "process noise" or "length".
+    limit: str | None = None
+    #: With a `limit`, the free run without it.
+    whole: FreeRun | None = None
+
+    @property
+    def horizon(self) -> float:
+        times = self.findings.problem.record.times
+        return max((float(times[last] - times[first]) for first, last in self.stretches), default=0.0)
+
+    @cached_property
+    def _scored(self) -> Mask:
+        record = self.findings.problem.record
+        covered = np.zeros(len(record.times), dtype=bool)
+        for first, last in self.stretches:
+            covered[first + (self.whole is not None) : last + 1] = True
+        return covered[record.point] & regular(self.findings)
+
+    def mean_square(self, errors: Floats) -> Floats:
+        """Of values by measurement, over those that are scored."""
+        column, count = self.findings.problem.record.column[self._scored], self.values.shape[1]
+        with np.errstate(all="ignore"):
+            return np.bincount(column, errors[self._scored] ** 2, count) / np.bincount(column, minlength=count)
+
+    @cached_property
+    def errors(self) -> Floats:
+        record = self.findings.problem.record
+        return record.value - self.values[record.point, record.column]
+
+    @cached_property
+    def rmse(self) -> Floats:
+        return np.sqrt(self.mean_square(self.errors))
+
+    @cached_property
+    def variance(self) -> Floats:
+        record = self.findings.problem.record
+        column, value = record.column[self._scored], record.value[self._scored]
+        return np.array([value[column == c].var() if c in column else np.nan for c in range(self.values.shape[1])])
+
+    @property
+    @np.errstate(all="ignore")
+    def r2(self) -> Floats:
+        return 1 - self.rmse**2 / self.variance
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The error of a perfect model. Slow errors may be a misfit in disguise, and count only for what is new."""
+        problem = self.findings.problem
+        return np.sqrt(self.mean_square(problem.measurement_std) * (1 - problem.correlation**2))
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def unexplained(self) -> Floats:
+        """The share of each column's motion, which is its variance beyond the noise, that the free run misses."""
+        motion = np.maximum(self.variance - self.noise**2, self.variance / 10)
+        share = np.where(self.rmse <= AT_NOISE * self.noise, 0.0, (self.rmse**2 - self.noise**2) / motion)
+        return np.where(np.isnan(self.variance), 0.0, np.where(np.isnan(share), np.inf, share))
+
+
+def regular(findings: Findings) -> Mask:
+    """The measurements that give a value and were not set aside."""
+    kept = np.ones(len(findings.problem.record.value), dtype=bool)
+    kept[findings.outliers] = False
+    return kept
+
+
+def driven(findings: Findings) -> list[str]:
+    """The inputs that change within some run."""
+    runs = findings.problem.record.runs
+    return [u for k, u in enumerate(findings.problem.system.inputs) if any(np.ptp(r.signals[k].values) for r in runs)]
+
+
+def idle(findings: Findings) -> list[int]:
+    """The states whose rate depends on nothing."""
+    system = findings.problem.system
+    sides = system.right_hand_side(findings.point.theta, findings.problem.active)
+    moving = {*system.states, *system.inputs, system.time}
+    return [d for d, side in enumerate(sides) if not symbol_names(side) & moving]
+
+
+def free_run(findings: Findings) -> FreeRun:
+    """It is kept with the solution, for the checks and the text both ask."""
+    cache = findings.problem.__dict__.setdefault("_free_run", Cache())
+    return cache.recent(FreeRun, (findings.point,), lambda: _Runner(findings).best(), 1)
+
+
+class _Runner:
+    def __init__(self, findings: Findings) -> None:
+        self.findings, self.record, self.system = findings, findings.problem.record, findings.problem.system
+        record, columns = self.record, [column.expression for column in self.system.columns]
+        runs = record.runs[:MOST_RUNS]
+        inputs = (dict(zip(self.system.inputs, run.signals, strict=True)) for run in runs)
+        self.equations = [Equations(findings, findings.point.theta, r, u, columns) for r, u in enumerate(inputs)]
+        spans = zip(record.starts[:-1].tolist(), (record.starts[1:] - 1).tolist(), strict=True)
+        own = [(first, last) for first, last in spans if first < last and record.run_of[first] < len(runs)]
+        most = MOST_POINTS if len(record.times) <= MOST_POINTS else max(MOST_POINTS // len(own), 200)
+        self.spans = [(first, min(last, first + most)) for first, last in own]
+        self.cut = self.spans != own
+        self.scale = self.equations[0].scale
+        self.tolerance = float(np.clip(1e-3 * np.min(findings.problem.state_std / self.scale), 1e-10, 1e-6))
+
+    @np.errstate(all="ignore")
+    def best(self) -> FreeRun:
+        findings, problem = self.findings, self.findings.problem
+        whole, path = self._over(self.spans)
+        whole = replace(whole, limit="length") if self.cut or whole.stretches != tuple(self.spans) else whole
+        fitted = np.sqrt(whole.mean_square(loss_of(problem).errors(findings.point)))
+        if not whole.stretches or np.all(whole.rmse <= AT_NOISE * np.maximum(fitted, whole.noise)):
+            return whole
+        if problem.process_noise.any() and not driven(findings) and whole.unexplained.max() > MISSED:
+            if set(idle(findings)) & set(np.flatnonzero(problem.process_noise).tolist()):
+                return whole
+            samples = len(np.unique(self.record.point)) / len(self.spans)
+            for halvings in range(2, int(math.log2(max(samples, 8)))):
+                part = self._in_stretches(whole.horizon / 2**halvings, "process noise", whole)
+                if part.unexplained.max() <= MISSED:
+                    return part
+        if np.isfinite(whole.rmse).all() and (horizon := self._tenfold(whole, path)):
+            return self._in_stretches(horizon, "chaos", whole)
+        return whole
+
+    def _tenfold(self, whole: FreeRun, path: Floats) -> float | None:
+        """The time in which a small error grows tenfold, if the equations are nonlinear and it grows that far."""
+        sides = self.system.right_hand_side(self.findings.point.theta, self.findings.problem.active)
+        states = set(self.system.states)
+        slopes = (slope for side in sides for name, slope in partials(side).items() if name in states)
+        if not self.equations[0].has_memory and (len(states) == 1 or not any(symbol_names(s) & states for s in slopes)):
+            return None
+        times, spread = self.record.times, self.equations[0].spread
+        first, last = max(whole.stretches, key=lambda ends: times[ends[1]] - times[ends[0]])
+        twin = self._states(first, last, NUDGE * spread * np.cos(np.arange(len(spread))))[0]
+        growth = np.abs((twin - path[first : first + len(twin)]) / spread).max(axis=1) / NUDGE
+        # A state that is still growing from a seed carries its error along, and is no sign of chaos.
+        travelled = np.abs(np.diff(path[first : first + len(twin)], axis=0) / spread).sum(axis=0).max()
+        if not growth.max() > SENSITIVE or travelled < 10:
+            return None
+        reached = min(float(growth.max()), SATURATED)
+        return float(times[first + np.argmax(growth >= reached)] - times[first]) / math.log10(reached)
+
+    def _in_stretches(self, horizon: float, limit: str, whole: FreeRun) -> FreeRun:
+        times, stretches = self.record.times, []
+        for first, last in self.spans:
+            while first < last:
+                end = first + int(np.searchsorted(times[first : last + 1], times[first] + 1.001 * horizon)) - 1
+                stretches.append((first, first := max(end, first + 1)))
+        return replace(
+            self._over(stretches[:: math.ceil(len(stretches) / MOST_STRETCHES)])[0], limit=limit, whole=whole
+        )
+
+    def _over(self, stretches: list[tuple[int, int]]) -> tuple[FreeRun, Floats]:
+        """With the states on the mesh. A stretch that would take too long is cut short."""
+        record, done = self.record, []
+        path = np.full(self.findings.point.states.shape, np.nan)
+        values = np.full((len(path), len(self.system.columns)), np.nan)
+        for first, last in reversed(stretches):
+            states, slow = self._states(first, last, 0.0)
+            rows = slice(first, first + len(states))
+            path[rows] = states
+            values[rows] = self.equations[record.run_of[first]].observe(record.times[rows], states.T).T
+            values[rows.stop : last + 1] = np.nan
+            done += [(first, rows.stop - 1 if slow else last)] * (len(states) > 1 or not slow)
+        return FreeRun(self.findings, tuple(reversed(done)), values), path
+
+    def _states(self, first: int, last: int, nudge: Floats | float) -> tuple[Floats, bool]:
+        """From one mesh point to another, as far as they get, and whether it is for the work that they stop."""
+        equations, times = self.equations[self.record.run_of[first]], self.record.times[first : last + 1]
+        x = (self.findings.point.states[first] + nudge)[:, None]
+        budget = Budget(float(times[-1]), 200_000 + 200 * len(times), 20_000)
+        integrator = integrator_for(equations, x, times[0], times, self.scale, rough=(budget, self.tolerance))
+        states = np.concatenate(list(walk(equations, integrator, float(times[0]), times)))[:, :, 0]
+        return states, integrator.failure == "slow"
