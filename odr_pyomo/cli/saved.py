@@ -82,7 +82,7 @@ def run_simulate(options: argparse.Namespace) -> None:
     frame = forecast.to_frame()
     if options.dates and clock and clock.time_origin:
         dates = as_dates(forecast.t, clock.time_origin, clock.time_unit)
-        unit: Any = next(u for u in ("D", "s", "ms") if (dates == dates.astype(f"datetime64[{u}]")).all())
+        unit: Any = next(u for u in ("D", "s", "ms", "us", "ns") if (dates == dates.astype(f"datetime64[{u}]")).all())
         frame[unused("date", frame.columns)] = np.datetime_as_string(dates, unit)
     show(csv_text(list(frame.columns), frame.itertuples(index=False)).removesuffix("\n"))
 

@@ -15,6 +15,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.problem.functions import both, either, function_of
 from odr_pyomo.results.display import plus_minus, primed
 
 _LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon "
@@ -26,6 +27,7 @@ GREEK |= {name: GREEK[name.lower()].upper() for name in _UPPER.split()}
 _MACROS = {letter: rf"{{\{name}}}" for name, letter in GREEK.items()}
 #: A line of LaTeX breaks once it holds about this many printed characters.
 LINE = 60
+JOINS = (both, either)
 
 
 def _latex_word(word: str) -> str:
@@ -57,6 +59,8 @@ class Markup:
     short_brackets: str
     bars: str
     call: str
+    #: The sign between two sides of a condition, from its text and its LaTeX.
+    infix: Callable[[str, str], str]
 
 
 LATEX = Markup(
@@ -71,6 +75,7 @@ LATEX = Markup(
         "*": r"\,",
         "=": " = ",
         "'": "'",
+        ",": ", ",
     },
     subscript="%s_{%s}",
     power="{%s}^{%s}",
@@ -80,11 +85,12 @@ LATEX = Markup(
     short_brackets="(%s)",
     bars=r"\left|%s\right|",
     call=r"\mathrm{%s}\left(%s\right)",
+    infix=lambda _, sign: f" {sign} ",
 )
 MATHML = Markup(
     word=lambda word: f"<mi>{html.escape(word)}</mi>",
     number="<mn>%s</mn>",
-    operators={sign: f'<mo form="infix">{sign.replace("-", "−")}</mo>' for sign in "+-±×="}
+    operators={sign: f'<mo form="infix">{sign.replace("-", "−")}</mo>' for sign in "+-±×=,"}
     | {"sign": '<mo form="prefix">−</mo>', "*": '<mspace width="0.25em"></mspace>', "'": "<mtext>′</mtext>"},
     subscript="<msub>%s%s</msub>",
     power="<msup><mrow>%s</mrow><mrow>%s</mrow></msup>",
@@ -94,6 +100,7 @@ MATHML = Markup(
     short_brackets="<mtext>(</mtext>%s<mtext>)</mtext>",
     bars="<mrow><mo>|</mo>%s<mo>|</mo></mrow>",
     call="<mi>%s</mi><mrow><mo>(</mo>%s<mo>)</mo></mrow>",
+    infix=lambda sign, _: f"<mo>{html.escape(sign.replace('>=', '≥').replace('<=', '≤'))}</mo>",
 )
 
 
@@ -153,7 +160,11 @@ class Typesetter:
         if e.is_Pow:
             base = self.expression(e.base)
             return markup.power % (base if e.base.is_Symbol else markup.brackets % base, self.expression(e.exp))
-        inner = self.expression(e.args[0])
+        if (function := function_of(e)) and function.infix:
+            parts = (self.expression(a) for a in e.args)
+            grouped = (markup.brackets % p if type(a) in JOINS else p for a, p in zip(e.args, parts, strict=True))
+            return markup.infix(*function.infix).join(grouped)
+        inner = self.op[","].join(map(self.expression, e.args))
         return markup.bars % inner if isinstance(e, sp.Abs) else markup.call % (type(e).__name__, inner)
 
     def _product(self, factors: list[sp.Expr], alone: bool) -> str:

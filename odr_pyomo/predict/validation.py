@@ -17,7 +17,7 @@ from odr_pyomo.predict.draws import Draws, Scenario, band, observed, used_names
 from odr_pyomo.predict.forecast import SAMPLES, generator, sample_count, starting_state
 from odr_pyomo.predict.inputs import check_span, on_record
 from odr_pyomo.predict.new_run import measurement_std, on_new_run
-from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.limits import MIN_TIMES
 from odr_pyomo.problem.problem import Run, Signal
 from odr_pyomo.problem.trajectory import Trajectory
@@ -29,11 +29,6 @@ def _share(value: Any, key: str) -> float:
     if not 0 < number(value, key) < 1:
         raise InputError(f"`{key}` is a share of each run, between 0 and 1, such as 0.2. It cannot be {value!r}.")
     return float(value)
-
-
-def _rows(data: Trajectory, rows: Mask) -> Trajectory:
-    clock = {"time_name": data.time_name, "time_unit": data.time_unit, "time_origin": data.time_origin}
-    return Trajectory(data.t[rows], data.x[rows], data.names, name=data.name, **clock)  # type: ignore[arg-type]
 
 
 def split(
@@ -48,7 +43,7 @@ def split(
             raise InputError(f"`holdout` leaves {data.name or 'a run'} too few rows to fit. Keep back a smaller share.")
         cuts.append(data.t <= times[kept - 1])
     pairs = list(zip(runs, cuts, strict=True))
-    return tuple(_rows(data, early) for data, early in pairs), tuple(_rows(data, ~early) for data, early in pairs)
+    return tuple(data.take(early) for data, early in pairs), tuple(data.take(~early) for data, early in pairs)
 
 
 @dataclass

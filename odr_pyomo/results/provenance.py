@@ -21,7 +21,7 @@ def data_hash(runs: Sequence[Trajectory]) -> str:
     digest = hashlib.sha256()
     for run in runs:
         digest.update(json.dumps([len(run.t), *run.names]).encode())
-        for array in (run.t, run.x):
+        for array in (a for a in (run.t, run.x, run.below, run.above) if a is not None):
             digest.update(np.where(np.isnan(array), np.nan, array + 0.0).astype("<f8").tobytes())
     return digest.hexdigest()
 

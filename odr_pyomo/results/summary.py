@@ -11,6 +11,7 @@ import sympy as sp
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.functions import standard
 from odr_pyomo.problem.system import System
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.statistics import statistics
@@ -38,7 +39,7 @@ def equations(findings: Findings, run: int | None = None) -> dict[str, sp.Expr]:
     """Each state's whole right-hand side, with every number filled in."""
     system, values = findings.problem.system, named_values(findings, run)
     sides = system.right_hand_side(findings.point.theta, findings.problem.active)
-    return {state: side.xreplace(values) for state, side in zip(system.states, sides, strict=True)}
+    return {state: standard(side.xreplace(values)) for state, side in zip(system.states, sides, strict=True)}
 
 
 def term_lists(system: System, active: Mask) -> dict[str, list[str]]:
@@ -108,7 +109,9 @@ def as_dict(result: Analysis) -> dict[str, Any]:
         "verdict": verdict(findings),
         "equations": texts(None),
         "observations": {
-            c.name: to_text(c.expression.xreplace(values)) for c in system.columns if c.name not in system.states
+            c.name: to_text(standard(c.expression.xreplace(values)))
+            for c in system.columns
+            if c.name not in system.states
         },
         "terms": [
             {

@@ -7,6 +7,7 @@ it: each value is `v` and a number, and each function a key of the table.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -14,7 +15,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.objective.evaluation import NUMPY, translate
+from odr_pyomo.objective.evaluation import translate
+from odr_pyomo.problem.functions import NUMPY
 
 #: root(base, exponent, slack) is a fractional power that takes a base down to -slack for zero. A tank that runs
 #: empty then stays so, although a step may overshoot by a rounding error.
@@ -28,6 +30,12 @@ _ON_ARRAYS: Mapping[str, Any] = {
 _ON_FLOATS: Mapping[str, Any] = {
     **{name: getattr(math, name) for name in NUMPY if hasattr(math, name)},
     "Abs": abs,
+    "max": max,
+    "min": min,
+    "clip": lambda x, low, high: min(max(x, low), high),
+    "step": lambda x: 1.0 if x >= 0 else 0.0 if x < 0 else x,
+    "where": lambda condition, a, b: a if condition else b,
+    **{"above": operator.gt, "at_least": operator.ge, "below": operator.lt, "at_most": operator.le},
     "Pow": math.pow,
     "sign": lambda x: 1.0 if x > 0 else -1.0 if x < 0 else x,
     "root": lambda base, exponent, slack: math.pow(0.0 if -slack < base < 0 else base, exponent),
@@ -99,7 +107,7 @@ class Compiled:
         body = "".join(f"        {value.name} = {text}\n" for text, value in source.lines.items())
         text = f"def bind({', '.join(c + u)}):\n    def f(t, {', '.join(x)}):\n{body}        return ({results})\n"
         code = compile(f"{text}    return f", "<equations>", "exec")
-        self._binders = []
+        self._binders, self._branches = [], "where" in source
         for floats in (False, True):
             space = {f"f_{name}": _function(name, floats) for name in source} | {"inf": math.inf, "nan": math.nan}
             exec(code, space)
@@ -107,7 +115,18 @@ class Compiled:
 
     def bind(self, constants: Sequence[Any], inputs: Sequence[Any], floats: bool) -> Callable[..., tuple[Any, ...]]:
         """The function, for plain `floats` or else for arrays. `inputs` are functions of time of the same kind."""
-        return self._binders[floats](*constants, *inputs)
+        quick = self._binders[floats](*constants, *inputs)
+        if not (floats and self._branches):
+            return quick
+        lenient = self._binders[False](*map(np.float64, constants), *inputs)
+
+        def either(*arguments: float) -> tuple[float, ...]:
+            try:
+                return quick(*arguments)
+            except UNDEFINED:  # perhaps only in the branch of `where` that is not taken
+                return tuple(map(float, lenient(*map(np.float64, arguments))))
+
+        return either
 
 
 def _function(name: str, floats: bool) -> Any:

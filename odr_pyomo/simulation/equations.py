@@ -13,6 +13,7 @@ from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.problem.functions import kinks
 from odr_pyomo.problem.problem import Signal
 from odr_pyomo.simulation import signals
 from odr_pyomo.simulation.compiled import Compiled, root
@@ -25,8 +26,6 @@ Jump = Callable[[Floats], Floats]
 
 #: The base of a fractional power may be below zero by this share of its largest value in the fit.
 ROOT_SLACK = 1e-6
-#: The functions whose value jumps.
-SWITCHES = frozenset({"sign", "step", "where"})
 
 
 class Equations:
@@ -145,8 +144,8 @@ class Equations:
     @cached_property
     def chatter_step(self) -> float:
         """Where a rate jumps with the states, as under dry friction, the step that sliding along the jump takes."""
-        calls = (call for term in self._terms for call in term.atoms(sp.Function) if type(call).__name__ in SWITCHES)
-        if not any(symbol_names(call.args[0]) & set(self.system.states) for call in calls):
+        switches = (switch for term in self._terms for switch in kinks(term, jumps_only=True))
+        if not any(symbol_names(switch) & set(self.system.states) for switch in switches):
             return 0.0
         steps = self.findings.problem.record.steps
         return float(np.median(steps[steps > 0])) / 50
