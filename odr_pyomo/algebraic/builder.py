@@ -208,10 +208,10 @@ def _add_dynamics(m: Any, problem: Problem, formula: _Formulas, written: Mask | 
 
     @m.Expression(doc="½∫div f dt, over the states with process noise")
     def divergence(m: Any) -> Any:
+        weights = [(t, weight) for t, weight in zip(times, rule.volume.tolist(), strict=True) if weight]
+        volume_term = rule.scheme.volume_term
         noisy = [s for s, q in zip(system.states, problem.process_noise, strict=True) if q > 0]
-        return _total(
-            [weight * slope(s, t) for s in noisy for t, weight in zip(times, rule.volume.tolist(), strict=True)]
-        )
+        return _total([volume_term(weight * slope(s, t)) for s in noisy for t, weight in weights])
 
 
 def _table(family: Any, states: tuple[str, ...], times: list[Time]) -> dict[str, dict[Time, Any]]:

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from odr_pyomo.discretisation.rules import piece_starts
-from odr_pyomo.problem.arrays import Floats, Indices
+from odr_pyomo.discretisation.elements import collocated, divided, with_points
+from odr_pyomo.discretisation.rules import piece_starts, scheme_of
+from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.problem import Point, Record
 
 #: The first mesh has steps of at most this share of the signal's time scale, spread / rms(x').
@@ -18,9 +19,10 @@ STEP_IN_TIME_SCALES = 0.3
 DETECTABLE, DETECTABLE_WHEN_HARD = 1.0, 0.01
 
 
-def most_points(samples: Record) -> int:
+def most_points(samples: Record, stiff: bool = False) -> int:
     """Refinement stops here. What truncation error is left then joins σdt."""
-    return min(8 * len(samples.times), 2 * len(samples.times) + 20_000) + 1000
+    most = min(8 * len(samples.times), 2 * len(samples.times) + 20_000) + 1000
+    return 3 * most + 100 * len(samples.runs) if stiff else most
 
 
 def first_mesh(record: Record, time_scale: float) -> Record:
@@ -28,27 +30,14 @@ def first_mesh(record: Record, time_scale: float) -> Record:
     steps, starts = record.steps, piece_starts(record)
     typical = np.median(steps[steps > 0])
     longest = max(min(STEP_IN_TIME_SCALES * time_scale, 2.5 * typical), steps.sum() / (most_points(record) / 3))
+    if scheme_of(record).stiff:
+        return collocated(divided(record, np.maximum(np.ceil(steps / longest / 3), 1).astype(np.intp)))
     count = np.diff(starts)
     parts = np.maximum(np.ceil(steps / longest - 1e-6), np.repeat(np.ceil(3 / count), count))
-    finer = subdivide(record, np.where(steps > 0, parts, 1).astype(np.intp))
+    finer = divided(record, np.where(steps > 0, parts, 1).astype(np.intp))
     # The last step before a jump is extrapolated, so it is made short.
     jumps = np.setdiff1d(piece_starts(finer), finer.starts)
-    return _with_points(finer, jumps - 1, finer.times[jumps] - finer.steps[jumps - 1] / 8)
-
-
-def subdivide(record: Record, parts: Indices) -> Record:
-    """`record` with the step after each point cut into that many equal parts."""
-    after = np.repeat(np.arange(len(parts)), parts - 1)
-    rank = np.arange(len(after)) - np.searchsorted(after, after) + 1
-    return _with_points(record, after, record.times[after] + record.steps[after] * rank / parts[after])
-
-
-def _with_points(record: Record, after: Indices, times: Floats) -> Record:
-    if not len(times):
-        return record
-    added = np.split(times, np.searchsorted(after, record.edges[1:-1]))
-    runs = (replace(run, mesh=np.union1d(run.mesh, new)) for run, new in zip(record.runs, added, strict=True))
-    return replace(record, runs=tuple(runs))
+    return with_points(finer, jumps - 1, finer.times[jumps] - finer.steps[jumps - 1] / 8)
 
 
 def envelope(values: Floats, reach: int = 2) -> Floats:
@@ -64,7 +53,7 @@ def refined(record: Record, error: Floats, state_std: Floats, excess: float, roo
     chosen = np.flatnonzero(drift > drift.max() / min(10 * np.sqrt(excess), 100))
     parts = np.ones(len(drift), dtype=np.intp)
     parts[chosen[np.argsort(-drift[chosen], kind="stable")[: max(room, 0)]]] = 2
-    return subdivide(record, parts)
+    return divided(record, parts)
 
 
 def carried(values: Floats, old: Record, new: Record) -> Floats:

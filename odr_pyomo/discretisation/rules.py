@@ -8,6 +8,7 @@ import numpy as np
 
 from odr_pyomo.discretisation.centred import CENTRAL, WEAK
 from odr_pyomo.discretisation.integral import INTEGRAL
+from odr_pyomo.discretisation.radau import RADAU
 from odr_pyomo.discretisation.scheme import Operators, Scheme, matrix, trapezoid_weights
 from odr_pyomo.problem.arrays import Indices
 from odr_pyomo.problem.cache import kept_on_argument
@@ -15,7 +16,7 @@ from odr_pyomo.problem.problem import Record
 
 __all__ = ["SCHEMES", "operators", "piece_starts", "scheme_of", "trapezoid_weights"]
 
-SCHEMES = {"integral": INTEGRAL, "central": CENTRAL, "weak": WEAK}
+SCHEMES = {"integral": INTEGRAL, "central": CENTRAL, "weak": WEAK, "radau": RADAU}
 
 
 def scheme_of(record: Record) -> Scheme:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -50,6 +51,16 @@ class Scheme:
     error: Callable[[Operators], sparse.csr_array] | None = None
     #: The weights w of the volume term Σ w·div f, which is −log det ∂η/∂X to first order in the step.
     volume: Callable[[Operators], Floats] = half_trapezoid
+    #: Whether it bears rates far faster than its steps. The evidence then holds the determinant itself, and S is
+    #: factorised without being formed.
+    stiff: bool = False
+
+    def volume_term(self, weighted: Any) -> Any:
+        """What w·∂f_d/∂x_d adds to the loss under process noise, for an array or a Pyomo expression.
+
+        A decay far faster than a step has died within it, and the data no longer feel what it does to the volume.
+        """
+        return weighted * (1 + weighted**2) ** -0.5 if self.stiff else weighted
 
     def describe(self, rule: Rule) -> str:
         return f"{rule.name} rule" + "".join(f", {key} {getattr(rule, key)}" for key in self.settings[:1])

@@ -13,13 +13,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.arrays import Floats, Indices
 
 #: From this many states on, a BLAS call for each point beats one loop over all points.
 MANY_STATES = 8
@@ -62,7 +63,32 @@ class Band:
         used = np.flatnonzero(np.diff(reach.indptr))
         #: How many mesh points the band spans.
         self.width = 1 + int(np.max(reach.indices[reach.indptr[used + 1] - 1] - reach.indices[reach.indptr[used]]))
-        self._tables = [[self._in_parts(self._tabulate(left, right)) for right in groups] for left in groups]
+
+    @cached_property
+    def _tables(self) -> list[list[list[tuple[slice, slice, sparse.csr_array]]]]:
+        return [[self._in_parts(self._tabulate(left, right)) for right in self.groups] for left in self.groups]
+
+    @cached_property
+    def _by_point(self) -> tuple[Indices, list[Floats]]:
+        """The first row that reaches each point, and each operator's weights of that point from that row on."""
+        entries, first = [term[1].tocoo(copy=True) for term in self._terms], np.arange(self.count)
+        for found in entries:
+            found.eliminate_zeros()
+        touched = np.concatenate([found.col for found in entries])
+        first[touched] = self.count
+        np.minimum.at(first, touched, np.concatenate([found.row for found in entries]))
+        weights = [np.zeros((self.count, self.width)) for _ in entries]
+        for table, found in zip(weights, entries, strict=True):
+            table[found.col, found.row - first[found.col]] = found.data
+        return first, weights
+
+    def columns(self, blocks: Floats) -> tuple[Indices, Floats]:
+        """The columns of G: for each point, the first point whose rows reach it, and those rows × states."""
+        (first, weights), blocks = self._by_point, blocks.transpose(2, 0, 1)
+        local = np.zeros((self.count, self.width, self.block, blocks.shape[2]))
+        for (rows, _, _, stacked), table in zip(self._terms, weights, strict=True):
+            local[:, :, rows] += table[:, :, None, None] * blocks[:, None, stacked]
+        return first, local.reshape(self.count, -1, blocks.shape[2])
 
     def _in_parts(self, table: sparse.csr_array) -> list[tuple[slice, slice, sparse.csr_array]]:
         """For each stretch of mesh points: those points, the points that their rows use, and that part of `table`."""
@@ -167,9 +193,10 @@ def _each(matrices: Floats, columns: Floats) -> Floats:
 class Cholesky:
     """S = L Lᵀ. Raises `LinAlgError` where S is not positive definite."""
 
-    def __init__(self, band: Floats) -> None:
-        self._factor, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
-        if info or not np.isfinite(self._factor[0]).all():
+    def __init__(self, band: Floats, factorised: bool = False) -> None:
+        """`band` is S in lower band storage, or L itself where it is `factorised` already."""
+        self._factor, info = (band, 0) if factorised else lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        if info or not (np.isfinite(self._factor[0]).all() and self._factor[0].all()):
             raise np.linalg.LinAlgError("the covariance of the residuals is not positive definite")
 
     @property

@@ -34,7 +34,8 @@ def with_full_hessian(here: Linearisation) -> Quadratic:
         """A second derivative of λ·e + ½∫div f dt, point by point."""
         total = sum((weights[:, output] * value for output, value in derivative(*by)), np.zeros(loss.count))
         for d in loss.noisy:
-            total += loss.half_weights * sum(value for output, value in derivative(*by, names[d]) if output == d)
+            share = loss.divergence_weights(evaluation, d)
+            total += share * sum(value for output, value in derivative(*by, names[d]) if output == d)
         return total
 
     index, free = quadratic.index, np.flatnonzero(~loss.known)

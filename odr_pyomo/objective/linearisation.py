@@ -20,9 +20,11 @@ from functools import cached_property
 import numpy as np
 
 from odr_pyomo.linalg.banded import Cholesky
+from odr_pyomo.linalg.orthogonal import factorise
 from odr_pyomo.linalg.quadratic import Limits, Minimum, Quadratic, Rows, with_limits
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.loss import Loss, loss_of
+from odr_pyomo.objective.volume import exact_volume
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.problem import Point, Problem
 
@@ -53,7 +55,11 @@ class Linearisation:
         self.evaluation: Evaluation = like.evaluation if like else loss.evaluate(point)
         self.rows: Floats = like.rows if like else loss.rows(point, self.evaluation)
         self.blocks: Floats = like.blocks if like else self._blocks()
-        self.factor = Cholesky(loss.band.assemble(self.blocks, loss.covariance, loss.variance))
+        #: The exact volume term, once it is asked for.
+        self.volume: float | None = like.volume if like else None
+        parts = self.blocks, loss.covariance, loss.variance
+        stiff = loss.operators.scheme.stiff
+        self.factor = factorise(loss.band, *parts) if stiff else Cholesky(loss.band.assemble(*parts))
         self.centre = np.where(loss.precision > 0, loss.mean, point.states)
         self.centre[loss.known] = self.problem.record.known[loss.known]
         self._value = loss.misfit(self.centre) + loss.divergence(self.evaluation)
@@ -78,18 +84,21 @@ class Linearisation:
     def _divergence_by_state(self) -> Floats:
         names, pull = self.problem.system.states, np.zeros_like(self.centre)
         for d in self.loss.noisy:
+            weights = self.loss.divergence_weights(self.evaluation, d)
             for other, name in enumerate(names):
-                pull[:, other] += sum(v for output, v in self.evaluation.by_names(names[d], name) if output == d)
-        return pull * self.loss.half_weights[:, None] * ~self.loss.known
+                parts = (v for output, v in self.evaluation.by_names(names[d], name) if output == d)
+                pull[:, other] += sum(parts) * weights
+        return pull * ~self.loss.known
 
     @np.errstate(all="ignore")
     def divergence_by_theta(self, index: Indices) -> Floats:
         """The gradient of ½∫div f dt in the entries `index` of θ."""
         names, gradient = self.problem.system.states, np.zeros(len(index))
         for d in self.loss.noisy:
+            weights = self.loss.divergence_weights(self.evaluation, d)
             for i, k in enumerate(index):
                 parts = (v for output, v in self.evaluation.by_theta(k, names[d]) if output == d)
-                gradient[i] += np.sum(sum(parts) * self.loss.half_weights)
+                gradient[i] += np.sum(sum(parts) * weights)
         return np.where(np.isfinite(gradient), gradient, 0.0)
 
     @cached_property
@@ -122,17 +131,7 @@ class Linearisation:
         relations, whitened = problem.system.relations, self.whitened(index)
         slack, slope = relations.matrix @ theta + relations.offset, relations.matrix[:, index]
         matter = slope.any(axis=1) | np.where(relations.equal, slack != 0, slack < 0)
-        constant = 0.0
-        if problem.marginal:
-            with np.errstate(all="ignore"):
-                rest_of_divergence = self.evaluation.divergence(
-                    loss.half_weights, np.flatnonzero(problem.process_noise == 0)
-                )
-            constant = (
-                loss.normaliser
-                + self.factor.half_log_det
-                + (rest_of_divergence if math.isfinite(rest_of_divergence) else 0.0)
-            )
+        constant = loss.normaliser + self.factor.half_log_det + self._rest_of_volume() if problem.marginal else 0.0
         quadratic = Quadratic(
             index=index,
             theta=theta[index],
@@ -149,6 +148,17 @@ class Linearisation:
         if not len(self._bounds[0]):
             return quadratic, self._bounds[0]
         return with_limits(quadratic, problem.active, self._limits(whitened))
+
+    @np.errstate(all="ignore")
+    def _rest_of_volume(self) -> float:
+        """The part of the volume term that is not minimised with the loss."""
+        loss = self.loss
+        if loss.operators.scheme.stiff:
+            self.volume = exact_volume(loss, self.evaluation) if self.volume is None else self.volume
+            rest = self.volume - loss.divergence(self.evaluation)
+        else:
+            rest = self.evaluation.divergence(loss.half_weights, np.flatnonzero(self.problem.process_noise == 0))
+        return rest if math.isfinite(rest) else 0.0
 
     @cached_property
     def _bounds(self) -> tuple[Indices, Floats, Floats]:
@@ -180,6 +190,12 @@ class Linearisation:
         rows[:, :states] = self.loss.operators.error @ self.evaluation.values[:, :states]
         whitened = self.factor.whiten(rows.reshape(-1, 1))
         return rows[:, :states], float(np.vdot(whitened, whitened))
+
+    def truncation_shares(self, error: Floats) -> Floats:
+        """What the `error` of each point's rows adds to that squared size."""
+        rows = np.pad(error, ((0, 0), (0, self.rows.shape[1] - error.shape[1])))
+        weights = self.factor.finish(self.factor.whiten(rows.reshape(-1, 1)))
+        return (rows * weights.reshape(rows.shape)).sum(axis=1)
 
     def state_covariance(self, entries: Indices) -> Floats:
         """The covariance at fixed θ of all of X (flat) with its `entries`. Rows of them in different runs add up."""

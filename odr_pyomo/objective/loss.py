@@ -22,6 +22,8 @@ from odr_pyomo.problem.problem import Point, Problem, Record
 #: An unmeasured entry has this multiple of its state's variance, about the current iterate. Standard errors
 #: are right to 1e-4 from 1e4 to 1e8; beyond that the factorisation loses too many digits.
 UNMEASURED = 1e6
+#: A stiff rule's factorisation bears more, and its meshes have more such entries.
+UNMEASURED_WHEN_STIFF = 1e8
 #: With more mesh points than this, only one mesh keeps its tables, which take 1 kB a point.
 ONE_BAND = 50_000
 HALF_LOG_2PI = float(np.log(2 * np.pi) / 2)
@@ -80,7 +82,8 @@ class Loss:
         self.precision, self.mean, self.targets = precision[:, own], mean[:, own], mean[:, self.states :]
         #: The variance that gives each entry its scale, and Σ itself.
         self.reference = np.where(self.measured[:, own], variance[:, own], problem.state_std**2)
-        self.covariance = np.where(self.measured[:, own], 1.0, UNMEASURED) * self.reference * ~self.known
+        wide = UNMEASURED_WHEN_STIFF if self.operators.scheme.stiff else UNMEASURED
+        self.covariance = np.where(self.measured[:, own], 1.0, wide) * self.reference * ~self.known
         variance[:, own] = np.where(self.operators.live[:, None], problem.dynamics_std**2, 1.0)
         #: Of each row. One that does not exist is zero, with unit variance.
         self.variance = variance
@@ -166,7 +169,16 @@ class Loss:
 
     def divergence(self, evaluation: Evaluation) -> float:
         """½ ∫ div f dt over the states with process noise."""
-        return evaluation.divergence(self.half_weights, self.noisy) if len(self.noisy) else 0.0
+        if not len(self.noisy):
+            return 0.0
+        weighted = evaluation.by_state[self.noisy, self.noisy] * self.half_weights
+        return float(self.operators.scheme.volume_term(weighted).sum())
+
+    def divergence_weights(self, evaluation: Evaluation, d: int) -> Floats:
+        """The derivative of `divergence` by ∂f_d/∂x_d at each point."""
+        if not self.operators.scheme.stiff:
+            return self.half_weights
+        return self.half_weights * (1 + (evaluation.by_state[d, d] * self.half_weights) ** 2) ** -1.5
 
     @cached_property
     def normaliser(self) -> float:

@@ -1,8 +1,9 @@
-"""How far ½∫div f dt is from the determinant that it stands for.
+"""The volume term of the marginal, and how far ½∫div f dt is from it.
 
 The marginal needs the density of the trajectory, so it holds −log |det ∂η/∂X| over all points but each run's
 first. That is Σ log h + ½∫div f dt only while h·∂f/∂x is small. Beyond, the integral grows linearly and the
-determinant logarithmically, so a spurious fast decay would gain evidence without limit.
+determinant logarithmically, so a spurious fast decay would gain evidence without limit. A stiff rule's
+evidence holds the determinant itself.
 """
 
 from __future__ import annotations
@@ -12,7 +13,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from odr_pyomo.linalg.banded import STRETCH
-from odr_pyomo.objective.loss import loss_of
+from odr_pyomo.objective.evaluation import Evaluation
+from odr_pyomo.objective.loss import Loss, loss_of
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.problem import Point, Problem
 
@@ -21,8 +23,21 @@ from odr_pyomo.problem.problem import Point, Problem
 def volume_correction(problem: Problem, point: Point) -> float:
     """What must be added to the full marginal to make it exact for the discrete equations."""
     loss = loss_of(problem)
-    evaluation, size, count, rule = loss.evaluate(point), loss.states, loss.count, loss.operators
-    slopes = np.where(loss.known[:, None], 0.0, evaluation.by_state[:size].transpose(2, 0, 1))
+    if loss.operators.scheme.stiff:
+        return 0.0
+    evaluation = loss.evaluate(point)
+    correction = exact_volume(loss, evaluation) - np.einsum("ndd,n->", _slopes(loss, evaluation), loss.half_weights)
+    return float(correction) if np.isfinite(correction) else 0.0
+
+
+def _slopes(loss: Loss, evaluation: Evaluation) -> Floats:
+    return np.where(loss.known[:, None], 0.0, evaluation.by_state[: loss.states].transpose(2, 0, 1))
+
+
+@np.errstate(all="ignore")
+def exact_volume(loss: Loss, evaluation: Evaluation) -> float:
+    """−log |det ∂η/∂X| − Σ log h."""
+    size, count, rule, slopes = loss.states, loss.count, loss.operators, _slopes(loss, evaluation)
     steps = np.zeros(count)
     steps[rule.live] = rule.steps
 
@@ -42,6 +57,4 @@ def volume_correction(problem: Problem, point: Point) -> float:
     band[own[0], :, below + above + own[1] * size] += own[2][:, None]
     band[~rule.live, :, below + above] += 1.0
     factor, _, _ = lapack.dgbtrf(band.reshape(count * size, -1).T, below, above, overwrite_ab=1)
-    divergence = np.einsum("ndd,n->", slopes, loss.half_weights)
-    correction = -np.log(np.abs(factor[below + above])).sum() - divergence
-    return float(correction) if np.isfinite(correction) else 0.0
+    return float(-np.log(np.abs(factor[below + above])).sum())
