@@ -22,6 +22,8 @@ import sympy as sp
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr.numeric_expr import SumExpression
 
+from odr_pyomo.algebraic.first_values import add_first_values
+from odr_pyomo.algebraic.likelihoods import add_likelihoods, same_likelihoods
 from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Functions, partials, translate
@@ -98,6 +100,8 @@ def build_model(problem: Problem, written: Mask | None = None) -> Any:
         _add_dynamics(m, problem, formula, written)
         _add_measurements(m, problem, formula)
         _add_prior(m)
+        names = list(formula.names.values())
+        add_first_values(m, problem, lambda expression, n: translate(expression)(names[n], PYOMO))
         m.objective = pyo.Objective(expr=_total([m.measurement_loss, m.dynamics_loss, m.prior_loss, m.divergence]))
     return m
 
@@ -174,7 +178,8 @@ def _add_dynamics(m: Any, problem: Problem, formula: _Formulas, written: Mask | 
     library: dict[str, list[tuple[Any, sp.Expr]]] = {s: [] for s in system.states}
     for k, (c, coefficient) in enumerate(zip(system.coefficients, m.coefficient.values(), strict=True)):
         if written is None or written[k]:
-            library[system.states[c.state]].append((coefficient, c.term))
+            for row, share in system.shares[k]:
+                library[system.states[row]].append((coefficient if share == 1 else share * coefficient, c.term))
     given = {s: formula(known[s]) for s in system.states}
     terms = {s: [(coefficient, formula(term)) for coefficient, term in library[s]] for s in system.states}
 
@@ -257,6 +262,8 @@ def _add_measurements(m: Any, problem: Problem, formula: _Formulas) -> None:
         units = [misfit[i] if i in misfit else error(i) / std for i, std in zip(samples, stds, strict=True)]
         return 0.5 * _total([unit**2 for unit in units])
 
+    add_likelihoods(m, problem, error)
+
 
 def _add_prior(m: Any) -> None:
     m.coefficient_std = pyo.Param(m.candidates, **_MUTABLE)
@@ -276,6 +283,7 @@ def encodes(model: Any, problem: Problem) -> bool:
     same_form = (
         built.record is problem.record
         and built.system is problem.system
+        and same_likelihoods(built, problem)
         and np.array_equal(built.correlation, problem.correlation)
         and np.array_equal(built.process_noise > 0, problem.process_noise > 0)
     )

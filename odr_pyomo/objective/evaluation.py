@@ -75,7 +75,7 @@ class Evaluation:
         whole = enumerate((*system.known, *observed))
         self._summands = [(output, 1.0, expression) for output, expression in whole if expression is not sp.S.Zero]
         for k in np.flatnonzero(active[: len(system.coefficients)]):
-            self._summands.append((system.coefficients[k].state, point.theta[k], system.coefficients[k].term))
+            self._summands += [(d, by * point.theta[k], system.coefficients[k].term) for d, by in system.shares[k]]
 
     def __call__(self, expression: sp.Expr) -> Any:
         """One expression: an array over the mesh, or a number where it is constant."""
@@ -105,8 +105,8 @@ class Evaluation:
     def by_theta(self, k: int, *then: str) -> Iterator[tuple[int, Any]]:
         """The derivative by θ[k], and `then` by those names, as summands for each output."""
         if k < len(self.system.coefficients):
-            coefficient = self.system.coefficients[k]
-            yield from self._by(then, [(coefficient.state, 1.0, coefficient.term)])
+            term = self.system.coefficients[k].term
+            yield from self._by(then, [(d, share, term) for d, share in self.system.shares[k]])
             return
         parameter = self.system.parameter(k)
         share = 1.0 if parameter.run is None else self.record.run_of == parameter.run

@@ -16,6 +16,7 @@ from scipy import sparse
 from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.linalg.banded import Band, RowGroup
 from odr_pyomo.objective.evaluation import Evaluation
+from odr_pyomo.objective.first_values import condition_points, further_normaliser
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.problem import Point, Problem, Record
 
@@ -62,20 +63,28 @@ class Loss:
         self.count, self.states = len(record.times), len(system.states)
         self.row_columns = np.flatnonzero(as_rows(problem) | unfolded)
         self.observed = [system.columns[c].expression for c in self.row_columns]
+        self.observed += [condition.expression for condition in system.conditions]
         self.noisy = np.flatnonzero(problem.process_noise > 0)
 
         # Replicates merge into their weighted mean, and their scatter about it is a constant.
         slot = system.direct.copy()
         slot[self.row_columns] = self.states + np.arange(len(self.row_columns))
-        shape = (self.count, self.states + len(self.row_columns))
+        shape = (self.count, self.states + len(self.observed))
         self.place = record.point * shape[1] + slot[record.column]
-        self.std = innovation_std(problem)
+        self.std, value, offset = innovation_std(problem), record.value, 0.0
+        if (working := problem.working) is not None:
+            self.std = np.where(np.isnan(working.scale), self.std, working.std)
+            value, offset = working.value, working.offset
         weight = self.std**-2
         precision = np.bincount(self.place, weight, shape[0] * shape[1]).reshape(shape)
+        conditions = slice(shape[1] - len(system.conditions), None)
+        precision[:, conditions] = condition_points(problem)
+        precision[record.edges[:-1, None], system.effect_states] = np.power(problem.spreads, -2.0)
         self.measured = precision > 0
         variance = 1 / np.where(self.measured, precision, 1.0)
-        mean = np.bincount(self.place, weight * record.value, precision.size).reshape(shape) * variance
-        self.scatter = float(weight @ (record.value - mean.ravel()[self.place]) ** 2) / 2
+        mean = np.bincount(self.place, weight * value, precision.size).reshape(shape) * variance
+        self.scatter = float(weight @ (value - mean.ravel()[self.place]) ** 2) / 2 + offset
+        variance[:, conditions] = ~self.measured[:, conditions]
 
         own = slice(self.states)
         self.known = ~np.isnan(record.known)
@@ -91,13 +100,13 @@ class Loss:
     @cached_property
     def band(self) -> Band:
         problem = self.problem
-        key = (problem.record, self.states, tuple(self.row_columns), tuple(problem.correlation))
+        key = (problem.record, self.states, tuple(self.row_columns), len(self.observed), tuple(problem.correlation))
         return problem.system.cache.recent(Band, key, self._new_band, 1 if self.count > ONE_BAND else 4)
 
     def _new_band(self) -> Band:
         groups = [RowGroup(slice(0, self.states), (self.operators.derivative, self.operators.average))]
         if self.problem.correlation.any():
-            places = enumerate(self.row_columns.tolist(), self.states)
+            places = enumerate([*self.row_columns.tolist(), *[-1] * len(self.problem.system.conditions)], self.states)
             groups += [RowGroup(slice(i, i + 1), (self._whitener(c),)) for i, c in places]
         elif self.observed:
             rows = slice(self.states, self.states + len(self.observed))
@@ -185,7 +194,9 @@ class Loss:
         """The terms of the full marginal that depend on neither the model nor the point."""
         free, steps = ~self.known, self.operators.steps
         observed = self.variance[:, self.states :][self.measured[:, self.states :]]
+        observed = observed[observed > 0]  # a condition is exact
         logs = np.log(self.std).sum() - np.log(observed).sum() / 2 - np.log(self.covariance[free]).sum() / 2
+        logs += further_normaliser(self.problem, self.std)
         count = len(self.std) - np.count_nonzero(free) + self.states * len(steps)
         return float(logs + self.states * np.log(steps).sum() + count * HALF_LOG_2PI)
 

@@ -23,7 +23,7 @@ def learned(tuned: Tuned, solution: Solution, point: Point) -> Hyperparameters:
     """The tuned hyperparameters, with all else that `solution` shows. `point` has a value for every parameter."""
     with np.errstate(all="ignore"):
         errors = loss_of(solution.problem).errors(solution.point)
-    measurement = tuned.hyper.measurement.after_fit(errors, tuned.residual_share)
+    measurement = tuned.hyper.measurement.after_fit(errors, tuned.residual_share, solution)
     hyper = replace(tuned.hyper, measurement=with_correlation_of(measurement, errors, tuned.residual_share))
     if solution.problem.system.uses.any():
         hyper = hyper.with_prior_at(point).with_room_for(point.theta, solution.active)
