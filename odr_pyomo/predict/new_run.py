@@ -10,9 +10,13 @@ import sympy as sp
 from odr_pyomo.declarations.noise import ColumnNoise, Noise
 from odr_pyomo.declarations.relations import no_relations
 from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.inference import procedure
+from odr_pyomo.noise.outliers import suspects
+from odr_pyomo.noise.smoothing import Series
 from odr_pyomo.predict.draws import process_noise
+from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Record, Run
 
 
@@ -44,15 +48,22 @@ def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
     )
     q = process_noise(findings)
     noise = Noise(
-        columns=tuple(ColumnNoise(error_bars=True, correlation=float(problem.correlation[c])) for c in seen),
+        columns=tuple(
+            ColumnNoise(error_bars=True, outliers=True, correlation=float(problem.correlation[c])) for c in seen
+        ),
         error_bars=measurement_std(findings, run.column, run.value),
         process=q,
         shared=False,
         dynamics_std=None,
         prior_std=np.empty(0),
     )
-    specification = Specification(fixed, Record((replace(run, column=column),)), noise)
-    found = procedure.infer(specification, procedure.plan("embedded", None, False, None))
+    record = Record((replace(run, column=column, guess=_most_alike(findings, run)),))
+    plan = procedure.plan("embedded", None, False, None)
+    try:
+        found = procedure.infer(Specification(fixed, record, noise), plan)
+    except ConvergenceError:  # these data do not follow the equations, which is for the score to show
+        free = np.where(np.isin(system.states, list(system.rates.values())), q, np.nan)
+        found = procedure.infer(Specification(fixed, record, replace(noise, process=free)), plan)
     return replace(
         findings,
         problem=replace(
@@ -64,8 +75,29 @@ def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
         ),
         point=Point(found.point.states, theta[keep]),
         covariance=findings.covariance[np.ix_(keep[problem.active], keep[problem.active])],
+        outliers=found.outliers,
         warnings=(*findings.warnings, *found.warnings),
     )
+
+
+def _most_alike(findings: Findings, run: Run) -> Floats:
+    """The fitted state whose measurements are nearest the first of `run`. Hidden states start from it."""
+    record, distance = findings.problem.record, np.zeros(len(findings.point.states))
+    for c in np.unique(run.column).tolist():
+        own, first = record.column == c, np.median(run.value[run.column == c][:3])
+        gaps = np.abs(record.value[own] - first) / record.value[own].std()
+        order = np.argsort(record.point[own], kind="stable")
+        distance += np.interp(np.arange(len(distance)), record.point[own][order], gaps[order]) ** 2
+    return findings.point.states[np.argmin(distance)]
+
+
+def suspect_cells(t: Floats, values: Floats) -> Mask:
+    """Which of `values` (columns × rows) may be bad cells. To leave a good one out of a warm-up costs little."""
+    found = np.zeros(values.shape, dtype=bool)
+    for c, column in enumerate(values):
+        if len(rows := np.flatnonzero(~np.isnan(column))) >= 5 and np.ptp(column[rows]):
+            found[c, rows] = suspects(Series(np.zeros(len(rows), dtype=np.intp), t[rows], column[rows])) > 0
+    return found
 
 
 def measurement_std(findings: Findings, column: np.ndarray, value: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.predict.draws import Draws, Scenario, band, observed, used_names
 from odr_pyomo.predict.forecast import SAMPLES, generator, sample_count, starting_state
 from odr_pyomo.predict.inputs import check_span, on_record
-from odr_pyomo.predict.new_run import measurement_std, on_new_run
+from odr_pyomo.predict.new_run import measurement_std, on_new_run, suspect_cells
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.limits import MIN_TIMES
 from odr_pyomo.problem.problem import Run, Signal
@@ -146,7 +146,13 @@ def score(
                 "or its `start`, or say that it `continues` a fitted run."
             )
         early = t <= times[used - 1]
-        own = on_new_run(findings, _run(name, t[early], values[:, early], signals, len(system.states)), r)
+        bad = suspect_cells(t[early], values[:, early])
+        first = _run(name, t[early], np.where(bad, np.nan, values[:, early]), signals, len(system.states))
+        own = on_new_run(findings, first, r)
+        cells = [(c, t[row]) for c, row in np.argwhere(bad)] + [(first.column[i], first.time[i]) for i in own.outliers]
+        if cells:
+            named = ", ".join(f"{system.columns[c].name} at time {time:g}" for c, time in cells[:5])
+            tally.messages.append(f"The warm-up of {name} leaves out as outliers: {named}{', ...' * (len(cells) > 5)}.")
         scenario = Scenario(0, float(times[used - 1]), inputs)
         tally.add(own, scenario, name, t[~early], values[:, ~early], f"the state that its first {used} times give")
     return tally.as_dict()
