@@ -31,6 +31,7 @@ class Declarations(TypedDict, total=False):
     day_first: Annotated[bool, "reading"]
     decimal: Annotated[str, "reading"]
     sheet: Annotated[str, "reading"]
+    quantity: Annotated[str, "reading"]
     # What the columns are.
     states: Annotated[Sequence[str], "data"]
     inputs: Annotated[Sequence[str] | Mapping[str, Formula], "data"]
