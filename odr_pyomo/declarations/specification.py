@@ -112,7 +112,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
     )
     hessian = choice(declared.get("hessian", "gauss-newton"), ("gauss-newton", "full"), "hessian")
     starts = None if declared.get("starts") is None else whole(declared["starts"], "starts", least=1, most=10_000)
-    search = search_settings(data, declared, any(open_))
+    search = search_settings(data, declared, open_)
     return Specification(system, record, noise, hessian == "full", search, starts)
 
 

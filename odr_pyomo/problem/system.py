@@ -16,7 +16,7 @@ from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.cache import Cache
 from odr_pyomo.problem.experiment import Condition, Effect, Reaction
 from odr_pyomo.problem.expressions import divisors, symbol_names, to_text
-from odr_pyomo.problem.likelihoods import Likelihood
+from odr_pyomo.problem.likelihoods import Likelihood, named
 
 
 @dataclass(frozen=True)
@@ -67,8 +67,12 @@ class Column:
 
     name: str
     expression: sp.Expr
-    #: None for Gaussian errors.
-    likelihood: Likelihood | None = None
+    #: The name of the likelihood of its errors, or None where they are Gaussian.
+    distribution: str | None = None
+
+    @cached_property
+    def likelihood(self) -> Likelihood | None:
+        return None if self.distribution is None else named(self.distribution)
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,7 +87,7 @@ def test_fit_refuses_terms_to_discover(equations):
         (([0, np.nan], [1, 2]), "Row 2 has no finite time"),
         (([0, 1], [1, np.inf]), "infinite at time 1"),
         (([0, 1], ["a", "b"]), "numbers only"),
-        (([0, 1], [1j, 2]), "real numbers"),
+        (([0, 1j], [1, 2]), "real numbers"),
         (([0, 1], np.eye(2), ["a", "a"]), "named 'a'"),
         ((np.tile(np.arange(8), 2), np.arange(16)), "several runs"),
     ],
