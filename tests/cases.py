@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 from odr_pyomo import Trajectory
 from odr_pyomo.declarations.specification import specify
+from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.solvers.choice import choose
@@ -61,7 +62,7 @@ def by_hand(runs, starts=None, *, std=NOISE, dynamics=0.03, process=0.0, correla
         state_std=np.full(shape[1], np.mean(std)),
         prior_mean=np.where(system.selectable, 0.0, 0.9 * theta),
         prior_std=np.full(system.size, prior, dtype=float),
-        marginal=record.rule.name == "integral",
+        marginal=scheme_of(record).marginal,
     )
     states = np.vstack(starts or [prey(run.mesh) for run in record.runs])
     return problem, Point(np.where(np.isnan(record.known), states, record.known), theta)

@@ -51,7 +51,9 @@ def with_full_hessian(here: Linearisation) -> Quadratic:
     blocks = sparse.bsr_array((inner, np.arange(loss.count), np.arange(loss.count + 1))).tocsr()
     hessian = blocks[free][:, free] + sparse.diags_array(1 / loss.covariance.ravel()[free])
     unit = np.sqrt(loss.reference.ravel()[free])
-    saddle = Saddle(hessian, loss.band.matrix(here.blocks)[:, free], unit, loss.variance.ravel())
+    saddle = Saddle(
+        hessian, loss.band.matrix(here.blocks)[:, free], unit, loss.variance.ravel(), loss.operators.scheme.stiff
+    )
     slopes = loss.jacobian(evaluation, index)
     gram = outer - np.vstack([mixed, slopes]).T @ saddle.solve(mixed, slopes)
     return replace(quadratic, gram=(gram + gram.T) / 2)

@@ -104,7 +104,13 @@ class Linearisation:
     @cached_property
     def _own(self) -> tuple[Indices, Floats]:
         index = np.flatnonzero(self.problem.active)
-        return index, self.factor.whiten(self.loss.jacobian(self.evaluation, index))
+        stiff = self.loss.operators.scheme.stiff
+        return index, self.factor.whiten(self._slopes if stiff else self.loss.jacobian(self.evaluation, index))
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        """E for the active entries of θ."""
+        return self.loss.jacobian(self.evaluation, np.flatnonzero(self.problem.active))
 
     def whitened(self, index: Indices) -> Floats:
         """L⁻¹E for the entries `index` of θ, which are sorted and include the active ones."""
@@ -242,8 +248,18 @@ class Linearisation:
             centre, whitened = centre + shift, whitened + self._through(shift[:, None])
         multipliers, shift = self._pushed(whitened)
         states = (centre - shift[:, 0]).reshape(self.centre.shape)
+        if self.loss.operators.scheme.stiff:
+            states = self._polished(states, minimum.theta - quadratic.theta, multipliers[:, 0])
         point = Point(states, quadratic.scatter(minimum.theta, self.point.theta))
         return Step(point, multipliers.reshape(self.rows.shape), quadratic, minimum)
+
+    def _polished(self, states: Floats, change: Floats, multipliers: Floats) -> Floats:
+        """`states` after iterative refinement: in Σ Gᵀ λ the fast fluxes cancel, and leave their rounding behind."""
+        fixed = self.rows.ravel() + self._slopes @ change - self.loss.variance.ravel() * multipliers
+        for _ in range(2):
+            left = fixed + self.loss.band.apply(self.blocks, (states - self.point.states)[..., None]).ravel()
+            states = states - self._pushed(self.factor.whiten(left[:, None]))[1].reshape(states.shape)
+        return states
 
 
 def linearise(problem: Problem, point: Point) -> Linearisation:
