@@ -3,12 +3,24 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+
+#: What a terminal obeys or reorders, and what cannot be encoded. Tabs and line ends are left alone.
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """`text` with a question mark for each control character, so that it is safe to show in a terminal."""
+    return _CONTROL.sub("?", text)
 
 
 class OdrError(Exception):
     """Base of every expected failure."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class InputError(OdrError, ValueError):

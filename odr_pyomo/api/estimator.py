@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-import numbers
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
+import sympy as sp
 
 from odr_pyomo.api.calls import analyse, prepare
 from odr_pyomo.api.discovery import Discovery
-from odr_pyomo.declarations.keywords import per_run, positive, table
+from odr_pyomo.declarations.keywords import table, whole
 from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.io.matrices import Layout, by_run, clock, runs_in, trajectories
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.expressions import to_text
-from odr_pyomo.problem.trajectory import Trajectory
+from odr_pyomo.results.new_data import times_on
 
 _PARAMETERS = ("degree", "terms", "feature_names", "solver", "options")
+_NO_INPUTS = (
+    "`score` was not given the inputs `u`, so it is the log evidence of the fit and not an R². To score forecasts "
+    "in a search, call sklearn.set_config(enable_metadata_routing=True) first."
+)
 
 
 class NotFittedError(InputError, AttributeError):
@@ -28,7 +34,8 @@ class Estimator:
     """Equations from arrays. `options` holds any other keywords of `discover`.
 
     In every method `x` is samples × states, `t` the times or their constant step, and `u` samples × inputs.
-    `fit` and `score` also take lists of these, one for each run.
+    `fit`, `predict` and `score` also take lists of these, one for each run. Dates count in days. A masked value
+    is not measured, a complex column is two real states, and the columns of a DataFrame go by their names.
     """
 
     def __init__(
@@ -42,6 +49,9 @@ class Estimator:
         self.degree, self.terms, self.feature_names = degree, terms, feature_names
         self.solver, self.options = solver, options
 
+    #: Whether scikit-learn made this copy, as it does for each fold of a search.
+    _is_clone = False
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _PARAMETERS}
 
@@ -54,23 +64,49 @@ class Estimator:
 
         return Tags(estimator_type=None, target_tags=TargetTags(required=True), input_tags=InputTags(allow_nan=True))
 
+    def __sklearn_clone__(self) -> Self:
+        from sklearn.base import clone
+
+        copy = type(self)(**{name: clone(value, safe=False) for name, value in self.get_params().items()})
+        vars(copy).update(_is_clone=True)
+        return copy
+
+    def get_metadata_routing(self) -> Any:
+        """Where scikit-learn routes metadata, `u` goes to both `fit` and `score`."""
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        request = MetadataRequest(owner=type(self).__name__)
+        for method, name in (("fit", "u"), ("fit", "feature_names"), ("predict", "u"), ("score", "u")):
+            getattr(request, method).add_request(param=name, alias=True)
+        return request
+
+    def set_fit_request(self, *, u: bool = True) -> Self:
+        """For scripts that ask for `u` as scikit-learn's own estimators need. It is always asked for."""
+        if u is not True:
+            raise InputError("The inputs are always routed, under the name `u`. Pass `u=True`, or leave this call out.")
+        return self
+
+    set_score_request = set_predict_request = set_fit_request
+
     def __repr__(self) -> str:
         given = (f"{name}={value!r}" for name, value in self.get_params().items() if value is not None)
         return f"Estimator({', '.join(given)})"
 
     def fit(self, x: Any, t: Any, *, u: Any = None, feature_names: Sequence[str] | None = None) -> Self:
         """Find the equations. `result_` is then the whole result. Names are for the states, then the inputs."""
-        first, driving = (_runs(x) or [x])[0], None if u is None else (_runs(u) or [u])[0]
-        columns = [_names(first, "x"), [] if driving is None else _names(driving, "u")]
         given = self.feature_names if feature_names is None else feature_names
-        names = [*columns[0], *columns[1]] if given is None else [*given, *columns[1][len(given) - len(columns[0]) :]]
-        own = {"degree": self.degree, "terms": self.terms, "solver": self.solver}
-        own["inputs"] = names[len(columns[0]) :] or None
-        options = {**table(self.options, None, "options"), **{k: v for k, v in own.items() if v is not None}}
-        holdout, runs = options.pop("holdout", None), _trajectories(x, t, u, names)
+        states = Layout.of(x, "x", given or (), all_named=given is not None)
+        inputs = None if u is None else Layout.of(u, "u", (given or ())[len(states.labels) :])
+        if given is not None and len(given) > len(states.labels) + (len(inputs.labels) if inputs else 0):
+            raise InputError(f"There are more `feature_names` than columns: {', '.join(given)}. Give one a column.")
+        own = {"degree": self.degree, "terms": self.terms, "solver": self.solver, "inputs": inputs and inputs.names}
+        options = {"grow": False, **table(self.options, None, "options")}
+        options |= {key: value for key, value in own.items() if value is not None}
+        holdout = options.pop("holdout", None)
+        runs = trajectories(x, t, u, states, inputs, options.get("time_unit"))
         self._analysis = analyse(*prepare(runs, options), options, holdout, complete=False)
         self.result_ = Discovery(self._analysis)
-        self.n_features_in_, self._names = len(columns[0]), names
+        self.n_features_in_, self._states, self._inputs = len(states.labels), states, inputs
         return self
 
     @property
@@ -84,47 +120,86 @@ class Estimator:
         self._result  # noqa: B018 (it raises before a fit)
         return self._analysis.findings
 
-    def _inputs(self, u: Any, t: Floats | None) -> dict[str, Any] | None:
-        names = self._names[self.n_features_in_ :]
-        if (u is None) != (not names):
-            raise InputError(f"Give `u`, with the inputs {', '.join(names)}." if names else "The fit had no `u`.")
-        if callable(u):
-            return {name: lambda time, k=k: np.ravel(u(float(time)))[k] for k, name in enumerate(names)}
-        return None if u is None else {n: (t, v) for n, v in zip(names, Trajectory(t, u, names).x.T, strict=True)}
+    def _check_inputs(self, u: Any) -> None:
+        self._result  # noqa: B018 (it raises before a fit)
+        if self._inputs is None and u is not None:
+            raise InputError("The fit had no `u`.")
+        if self._inputs is not None and u is None:
+            raise InputError(f"Give `u`, with the inputs {', '.join(self._inputs.labels)}.")
 
-    def predict(self, x: Any, u: Any = None, *, t: Any = None) -> Floats:
-        """The derivatives at the states `x`. `t` is needed only where the equations hold the time."""
+    def _times(self, t: Any, count: int) -> Floats:
+        """`t` on the clock of the first fitted run."""
+        fitted = self._analysis.data[0]
+        return times_on(fitted, clock(t, count, fitted.time_unit))
+
+    def _all_states(self, x: Any, key: str) -> Floats:
+        """Samples × states. Where some states are not measured, `x` has a column for each of those too."""
+        system = self._findings.problem.system
+        labels = [system.labels[name] for name in system.states]
+        return (self._states if labels == self._states.names else Layout.plain(labels)).matrix(x, key)
+
+    def predict(self, x: Any, u: Any = None, *, t: Any = None) -> Any:
+        """The derivatives at the states `x`, or a list of them. `t` is needed where the equations hold the time."""
+        self._check_inputs(u)
+        runs = runs_in(x)
+        if runs is None or (len(self._findings.problem.system.states) > 1 and np.ndim(runs[0]) == 1):
+            return self._derivatives(x, u, t)  # a list of vectors is one of rows
+        return list(map(self._derivatives, runs, by_run(u, runs, "u"), by_run(t, runs, "t")))
+
+    def _derivatives(self, x: Any, u: Any, t: Any) -> Floats:
         from odr_pyomo.predict.draws import dynamics, used_names
 
         findings = self._findings
-        system, x = findings.problem.system, _matrix(x, len(findings.problem.system.states), "x")
+        system, x = findings.problem.system, self._all_states(x, "x")
         if t is None and system.time in used_names(findings, columns=False):
             raise InputError("These equations hold the time. Give `t`.")
-        times = np.zeros(len(x)) if t is None else _times(t, len(x))
-        names = system.inputs[: len(self._names) - self.n_features_in_]
-        if (u is None) != (not names):
-            raise InputError(f"Give `u`, with the inputs {', '.join(names)}." if names else "The fit had no `u`.")
+        times = np.zeros(len(x)) if t is None else self._times(t, len(x))
         inputs: dict[str, Any] = dict(zip(system.inputs, findings.problem.record.runs[0].signals, strict=True))
-        if u is not None:
-            columns = _matrix(u, len(names), "u", len(x)).T
-            inputs.update({name: lambda _, v=values: v for name, values in zip(names, columns, strict=True)})
+        if self._inputs is not None:
+            columns = self._inputs.matrix(u, "u", len(x)).T
+            inputs.update({name: lambda _, v=values: v for name, values in zip(system.inputs, columns, strict=False)})
         return dynamics(findings, findings.point.theta, 0, inputs)(times, x.T).T
 
     def simulate(self, x0: Any, t: Any, u: Any = None) -> Floats:
         """The states at the times `t`, from `x0` at the first. After a blow-up they are NaN. `u` may be a function."""
-        result = self._result
-        forecast = result.simulate(times=t, start=x0, inputs=self._inputs(u, t), samples=0)
+        self._check_inputs(u)
+        if not np.ndim(t):
+            raise InputError("`simulate` needs the times themselves in `t`, not their step.")
+        times, layout = self._times(t, len(t)), self._inputs
+        inputs: dict[str, Any] | None = None
+        if layout is not None and callable(u):
+            inputs = {
+                name: lambda time, k=k: layout.matrix(np.ravel(u(float(time))), "u", 1)[0, k]
+                for k, name in enumerate(layout.names)
+            }
+        elif layout is not None:
+            inputs = {n: (times, v) for n, v in zip(layout.names, layout.matrix(u, "u", len(t)).T, strict=True)}
+        start = x0 if isinstance(x0, Mapping) else self._all_states(x0, "x0").ravel()
+        forecast = self._result.simulate(times=times, start=start, inputs=inputs, samples=0)
         states = np.full((len(t), len(self._findings.problem.system.states)), np.nan)
         states[: len(forecast.t)] = forecast.x[:, : states.shape[1]]
         return states
 
     def score(self, x: Any, t: Any, *, x_dot: Any = None, u: Any = None) -> float:
-        """The mean R² of the forecast of `x`, as `Discovery.score` makes it. With `x_dot`, that of the derivatives."""
+        """The mean R² of the forecast of `x`, as `Discovery.score` makes it. With `x_dot`, that of the derivatives.
+
+        Unless it routes metadata, a search of scikit-learn passes `u` to `fit` and not to `score`. No forecast
+        is then possible, so its copies warn, and give the log evidence of their fit for each measurement.
+        """
+        findings = self._findings
+        if self._is_clone and self._inputs is not None and u is None:
+            warnings.warn(_NO_INPUTS, UserWarning, stacklevel=2)
+            return -findings.evidence / len(findings.problem.record.value)
+        self._check_inputs(u)
         if x_dot is not None:
             predicted = self.predict(x, u, t=t)
-            true = _matrix(x_dot, predicted.shape[1], "x_dot", len(predicted))
-            return float(np.mean(1 - np.mean((true - predicted) ** 2, axis=0) / true.var(axis=0)))
-        columns = self._result.score(_trajectories(x, t, u, self._names), continues=False)["columns"].values()
+            pairs = zip(predicted, x_dot, strict=False) if isinstance(predicted, list) else [(predicted, x_dot)]
+            true = np.vstack([self._all_states(given, "x_dot") for _, given in pairs])
+            if true.shape != (predicted := np.vstack(predicted)).shape:
+                raise InputError(f"`x_dot` has shape {true.shape}. It must have one row for each row of `x`.")
+            return float(np.mean(1 - np.nanmean((true - predicted) ** 2, axis=0) / np.nanvar(true, axis=0)))
+        runs = trajectories(x, t, u, self._states, self._inputs, self._analysis.data[0].time_unit)
+        columns = self._result.score(runs, continues=False)["columns"].values()
         if any(column["rmse"] is None for column in columns):
             return -np.inf
         return float(np.mean([column["r2"] or 0.0 for column in columns]))
@@ -141,48 +216,14 @@ class Estimator:
             matrix[c.state, place[c.name]] = findings.point.theta[k] * findings.problem.active[k]
         return matrix
 
-    def equations(self) -> list[str]:
-        """Each right-hand side as text."""
-        return [to_text(side) for side in self._result.equations.values()]
+    def equations(self, precision: int | None = None) -> list[str]:
+        """Each right-hand side as text, with `precision` decimals. A number that would round to zero keeps a digit."""
+        sides = list(self._result.equations.values())
+        if precision is not None:
+            decimals = whole(precision, "precision", most=17)
+            sides = [side.xreplace({n: _rounded(float(n), decimals) for n in side.atoms(sp.Float)}) for side in sides]
+        return [to_text(side) for side in sides]
 
 
-def _runs(x: Any) -> list[Any] | None:
-    """`x` if it lists several runs. A list of rows, or of numbers, is one run."""
-    several = isinstance(x, list | tuple) and len(x) and all(hasattr(run, "shape") and run.shape for run in x)
-    return list(x) if several else None
-
-
-def _names(x: Any, stem: str) -> list[str]:
-    if hasattr(x, "columns") and all(isinstance(name, str) for name in x.columns):
-        return list(x.columns)
-    return [f"{stem}{k}" for k in range(_matrix(x, None, stem).shape[1])]
-
-
-def _matrix(values: Any, width: int | None, key: str, rows: int | None = None) -> Floats:
-    try:
-        array = np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"`{key}` must hold numbers only: {error}") from None
-    array = array.reshape((-1, 1) if width in (None, 1) else (1, -1)) if array.ndim < 2 else array
-    if array.ndim != 2 or width not in (None, array.shape[1]) or rows not in (None, len(array)):
-        raise InputError(f"`{key}` has shape {array.shape}. It must be {rows or 'samples'} × {width or 'columns'}.")
-    return array
-
-
-def _times(t: Any, count: int) -> Floats:
-    return (
-        positive(t, "t") * np.arange(count, dtype=np.float64)
-        if isinstance(t, numbers.Real)
-        else _matrix(t, 1, "t", count)[:, 0]
-    )
-
-
-def _trajectories(x: Any, t: Any, u: Any, names: Sequence[str]) -> list[Trajectory]:
-    xs = _runs(x) or [x]
-    ts, us = (per_run(_runs(v), len(xs), key) if _runs(v) else [v] * len(xs) for key, v in (("t", t), ("u", u)))
-    runs = []
-    for states, times, inputs in zip(xs, ts, us, strict=True):
-        values = _matrix(states, None, "x")
-        values = values if inputs is None else np.hstack([values, _matrix(inputs, None, "u", len(values))])
-        runs.append(Trajectory(_times(times, len(values)), values, names))
-    return runs
+def _rounded(number: float, decimals: int) -> sp.Float:
+    return sp.Float(round(number, decimals) or float(f"{number:.1g}"))

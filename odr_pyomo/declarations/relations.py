@@ -31,6 +31,8 @@ from odr_pyomo.problem.system import Relations, System
 #: A row of `Relations`: its weights on θ, its offset, whether it is an equality, and how it was declared.
 Row = tuple[Floats, float, bool, str]
 _SIGNS = {ast.Eq: 1, ast.Gt: 1, ast.GtE: 1, ast.Lt: -1, ast.LtE: -1}
+#: The most summands that the rate of a conserved quantity may have once it is multiplied out.
+MAX_SUMMANDS = 10_000
 
 
 def no_relations(size: int) -> Relations:
@@ -136,9 +138,15 @@ def _balances(quantity: sp.Expr, text: str, system: System) -> list[sp.Expr]:
     """∇c · f vanishes everywhere when the factor of each of its distinct functions does."""
     if not symbol_names(quantity) & set(system.states) or symbol_names(quantity) - set(system.states):
         raise InputError(f"{text!r} needs a formula of the states and of numbers only.")
+    quantity = _innermost(quantity)
     slopes = [derivative(quantity, state) for state in system.states]
     parts = [slope * known for slope, known in zip(slopes, system.known, strict=True)]
     parts += [slopes[c.state] * _weight(k) * c.term for k, c in enumerate(system.coefficients)]
+    if sum(_summands(part) - 1 for part in parts) > MAX_SUMMANDS:
+        raise InputError(
+            f"{text!r} makes over {MAX_SUMMANDS:,} terms when it is multiplied out with the equations. "
+            "Declare a simpler quantity, or use fewer candidates."
+        )
     variables = sp.symbols([*system.states, *system.inputs, system.time], cls=sp.Symbol)
     factors: dict[sp.Expr, list[sp.Expr]] = defaultdict(list)
     for part in parts:
@@ -153,6 +161,23 @@ def _balances(quantity: sp.Expr, text: str, system: System) -> list[sp.Expr]:
         total = sp.Add(*(p for p in sp.Add.make_args(total) if abs(p.as_coeff_Mul()[0]) > 1e-12 * size))
         balances.append(sp.numer(sp.together(total)))
     return balances
+
+
+def _innermost(quantity: sp.Expr) -> sp.Expr:
+    """A power or an exponential of c is conserved exactly when c is, and c is far less to multiply out."""
+    varying = [part for part in quantity.args if part.free_symbols]
+    outer = quantity.is_Add or quantity.is_Mul or quantity.is_Pow or isinstance(quantity, sp.exp | sp.log)
+    return _innermost(varying[0]) if outer and len(varying) == 1 else quantity
+
+
+def _summands(expression: sp.Expr) -> int:
+    """How many summands `_multiplied_out` gives at most, without making them."""
+    if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
+        power = int(expression.exp)
+        return math.comb(min(_summands(expression.base), MAX_SUMMANDS) + power - 1, power)
+    if expression.is_Add or expression.is_Mul:
+        return (sum if expression.is_Add else math.prod)(map(_summands, expression.args))  # type: ignore[operator]
+    return 1
 
 
 def _multiplied_out(expression: sp.Expr) -> list[sp.Expr]:

@@ -13,11 +13,23 @@ from typing import Any
 
 from odr_pyomo.errors import InputError
 
+#: In bytes, as the usual file systems have them, less room for the files that are written inside a folder.
+MAX_NAME, MAX_PATH = 255, 3800
+
 
 def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
-    return Path(path).expanduser()
+    try:
+        full = Path(os.path.expanduser(os.fsdecode(path)))
+        lengths = [len(os.fsencode(part)) for part in full.parts]
+    except UnicodeError:
+        full, lengths = Path("\0"), []
+    if "\0" in str(full):
+        raise InputError(f"{str(path)!r} holds a character that no file name can. Choose another name.")
+    if max(lengths, default=0) > MAX_NAME or sum(lengths) + len(lengths) > MAX_PATH:
+        raise InputError(f"The name {str(path)[:40]}... is too long for a file or folder. Choose a shorter one.")
+    return full
 
 
 def write_text(path: Any, text: str, overwrite: bool) -> None:

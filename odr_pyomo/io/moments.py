@@ -36,5 +36,10 @@ def moment(value: Any, clock: Trajectory | None, key: str) -> float:
 
 
 def as_dates(t: Floats, origin: str, unit: str | None) -> np.ndarray:
-    microseconds = np.round(t / in_units(np.timedelta64(1, "s"), unit) * 1e3) * 1e3
+    """To the millisecond, unless the times are too close together for that."""
+    seconds = t / in_units(np.timedelta64(1, "s"), unit)
+    step = np.diff(np.unique(seconds)).min(initial=1.0)
+    if step < 1e-4 and np.abs(seconds).max() < 1e6:
+        return np.datetime64(origin, "ns") + np.round(seconds * 1e9).astype("timedelta64[ns]")
+    microseconds = np.round(seconds * 1e6, 0 if step < 0.1 else -3)
     return np.datetime64(origin, "us") + microseconds.astype("timedelta64[us]")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,13 +13,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, flag, per_run, table
+from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, flag, listed, per_run, table
 from odr_pyomo.declarations.roles import wanted_columns
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.io import tables
 from odr_pyomo.io.generate import generate
 from odr_pyomo.io.model_file import located, read_model_file
 from odr_pyomo.io.moments import moment
+from odr_pyomo.problem.names import identifier
 from odr_pyomo.problem.trajectory import Trajectory
 
 
@@ -73,6 +74,7 @@ def read_runs(items: Sequence[Any], declared: Declarations, like: Trajectory | N
     """Each item as one run or several. Their clocks take the unit of `like`, or else of the first item."""
     runs: list[Trajectory] = []
     summary = []
+    bars: dict[str, str] = {}
     options: dict[str, Any] = {key: value for key, value in declared.items() if key in READING_KEYS}
     if options.get("day_first") is not None:
         flag(options["day_first"], "day_first")
@@ -91,9 +93,12 @@ def read_runs(items: Sequence[Any], declared: Declarations, like: Trajectory | N
             )
         first = like or (runs[0] if runs else None)
         clock = {"time_unit": first.time_unit} if first and first.time_unit and first.time_origin else {}
-        reading = tables.read(item, columns=wanted_columns(declared), **{**clock, **options})
+        reading = tables.read(item, **{**_columns(declared), **clock, **options})
         runs += reading.runs
         summary.append(reading.summary)
+        bars.update(reading.errors)
+    if bars:
+        runs, declared = _with_error_bars(runs, declared, bars)
     for run in runs[1:] if declared.get("states") is None else ():
         if set(run.names) != set(runs[0].names):
             odd = ", ".join(sorted(set(run.names) ^ set(runs[0].names)))
@@ -102,6 +107,37 @@ def read_runs(items: Sequence[Any], declared: Declarations, like: Trajectory | N
                 "Rename them to match, or list the columns to model with `states`."
             )
     return Source(tuple(runs), _on_the_clock(declared, runs), tuple(summary))
+
+
+def _columns(declared: Declarations) -> dict[str, Any]:
+    """What the declarations say about the columns to read."""
+    named = wanted_columns({**declared, "states": declared.get("states") or []}) or []
+    errors = [str(name) for name in table(declared.get("errors"), None, "errors").values()]
+    return {"columns": wanted_columns(declared), "named": named, "errors": errors}
+
+
+def _with_error_bars(
+    runs: Sequence[Trajectory], declared: Declarations, bars: Mapping[str, str]
+) -> tuple[list[Trajectory], Declarations]:
+    """Declare the error bars that a long table gave its quantities. Those that the user overrules are dropped."""
+
+    def among(label: str, names: Iterable[Any]) -> bool:
+        return bool({label, identifier(label)}.intersection(map(str, names)))
+
+    noise, given = declared.get("noise"), table(declared.get("errors"), None, "errors")
+    names = {name for run in runs for name in run.names}
+    # An entry for a column that is gone, such as value = "sd", is about the long table as it was.
+    errors = {key: column for key, column in given.items() if any(among(name, [column]) for name in names)}
+    inputs = declared.get("inputs")
+    overruled = [*errors, *(inputs if isinstance(inputs, Mapping) else listed(inputs, "inputs"))]
+    for label, entry in noise.items() if isinstance(noise, Mapping) else ():
+        if not isinstance(entry, Mapping) or entry.keys() & {"std", "relative", "kind"}:
+            overruled.append(label)
+    if noise is None or isinstance(noise, Mapping):
+        errors |= {label: column for label, column in bars.items() if not among(label, overruled)}
+    unused = {column for column in bars.values() if not among(column, errors.values())}
+    kept = [run.select([name for name in run.names if name not in unused]) for run in runs]
+    return kept, {**declared, "errors": errors}
 
 
 def _on_the_clock(declared: Declarations, runs: Sequence[Trajectory]) -> Declarations:

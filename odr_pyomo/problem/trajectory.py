@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from itertools import pairwise
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
-from odr_pyomo.errors import InputError
+from odr_pyomo.errors import InputError, printable
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.limits import MAX_ROWS
 
 #: Files that have rows and no lines.
-_BINARY = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".mat", ".npz", ".parquet")
+_BINARY = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".mat", ".npz", ".npy", ".parquet")
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -23,7 +24,8 @@ class Trajectory:
 
     NaN means not measured, and rows that share a time are replicates. Rows may come in any order, and are
     kept in the order given. `name` labels the run. `time_name`, `time_unit` and `time_origin` (the date,
-    in ISO form, at which `t` is zero) describe the clock.
+    in ISO form, at which `t` is zero) describe the clock. A masked value is not measured, and a complex
+    column `z` becomes the two columns `z_re` and `z_im`.
 
     `below` and `above` are shaped like `x`, and hold the limit of each value that is only known to lie below
     or above one. They are NaN for the other values, and `x` is NaN for these. A limit that is not known, as
@@ -60,8 +62,10 @@ class Trajectory:
         file: str | None = None,
         lines: Any = None,
     ) -> None:
+        name, file = (None if text is None else printable(str(text)) for text in (name, file))
         where = f"{name}: " if name else ""
-        times, values = _numbers(t, f"{where}t"), _numbers(x, f"{where}x")
+        x, names = _split_complex(x, names, where)
+        times, values = real_numbers(t, f"{where}t"), real_numbers(x, f"{where}x")
         if values.ndim == 1:
             values = values[:, None]
         if times.ndim != 1 or values.ndim != 2 or len(values) != len(times) or not values.size:
@@ -91,7 +95,7 @@ class Trajectory:
         _refuse_restarts(times, values, where)
         times.flags.writeable = values.flags.writeable = False
         vars(self).update(t=times, x=values, names=labels, name=name)
-        vars(self).update(time_name=time_name, time_unit=time_unit, time_origin=time_origin)
+        vars(self).update(time_name=printable(str(time_name)), time_unit=time_unit, time_origin=time_origin)
         vars(self).update(below=under, above=over, file=file, lines=lines)
 
     def limits(self, label: str) -> tuple[Floats, Floats]:
@@ -122,6 +126,12 @@ class Trajectory:
         arrays = {"t": self.t, "x": self.x, "below": self.below, "above": self.above, "lines": lines}
         return Trajectory(**{**vars(self), **{key: None if a is None else a[rows] for key, a in arrays.items()}})
 
+    def select(self, labels: Sequence[str]) -> Trajectory:
+        """The same run with only these columns."""
+        columns = [self.names.index(label) for label in labels]
+        arrays = {key: a[:, columns] for key, a in vars(self).items() if isinstance(a, np.ndarray) and a.ndim == 2}
+        return Trajectory(**{**vars(self), **arrays, "names": labels})
+
     def extras(self) -> dict[str, Any]:
         """The censored values and the place in the file, as strict JSON can hold them."""
         entry: dict[str, Any] = {} if self.file is None else {"file": self.file}
@@ -150,7 +160,7 @@ class Trajectory:
 def _limits(limits: Any, values: Floats, what: str) -> Floats | None:
     if limits is None:
         return None
-    array = _numbers(limits, what)
+    array = real_numbers(limits, what)
     array = array[:, None] if array.ndim == 1 else array
     if array.shape != values.shape:
         raise InputError(f"{what} has shape {array.shape}. Give it the shape of x, with NaN where a value is measured.")
@@ -160,7 +170,27 @@ def _limits(limits: Any, values: Floats, what: str) -> Floats | None:
     return None if np.isnan(array).all() else array
 
 
-def _numbers(values: Any, what: str) -> Floats:
+def real_parts(label: str, values: Any) -> dict[str, Floats]:
+    """A complex column as two real ones, by their labels, or as one if it has no imaginary part."""
+    real, imaginary = (np.where(np.isnan(values), np.nan, part) for part in (values.real, values.imag))
+    if not (np.abs(imaginary) > 0).any():
+        return {label: real.astype(float)}
+    return {f"{label}_re": real.astype(float), f"{label}_im": imaginary.astype(float)}
+
+
+def _split_complex(x: Any, names: Sequence[str] | None, where: str) -> tuple[Any, Sequence[str] | None]:
+    try:
+        if not np.iscomplexobj(x) or np.ndim(x) not in (1, 2) or not np.size(x):
+            return x, names
+    except ValueError:  # ragged rows, which are refused with the other faults
+        return x, names
+    columns = np.ma.filled(np.ma.asarray(x), np.nan).reshape(len(x), -1).T
+    parts = [real_parts(*each) for each in zip(_labels(names, len(columns), where), columns, strict=True)]
+    return np.column_stack([a for part in parts for a in part.values()]), [label for part in parts for label in part]
+
+
+def real_numbers(values: Any, what: str) -> Floats:
+    """`values` as floats, with NaN for those that are masked. Dates and complex numbers are never cast."""
     if type(values) is np.ndarray and values.dtype == np.float64:
         owner = values if values.base is None else values.base
         if (
@@ -170,10 +200,15 @@ def _numbers(values: Any, what: str) -> Floats:
         ):
             return values  # nothing can change it, so a large table needs no copy
     try:
-        kind = np.asarray(values).dtype.kind
+        if hasattr(values, "isna") and np.asarray(values).dtype.kind == "O":
+            values = np.where(values.isna(), np.nan, np.asarray(values))  # pandas' NA is no float
+        array = np.asarray(values)
+        kind = array.dtype.kind
+        if kind == "O" and any(isinstance(item, np.datetime64 | np.timedelta64) for item in array.flat):
+            kind = "M"
         if kind not in "cmM":
             return np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{what} must hold numbers only: {error}") from None
     advice = "Split it into real and imaginary columns." if kind == "c" else "For dates, pass a DataFrame."
     raise InputError(f"{what} must hold real numbers. {advice}")
@@ -182,7 +217,7 @@ def _numbers(values: Any, what: str) -> Floats:
 def _labels(names: Sequence[str] | None, count: int, where: str) -> tuple[str, ...]:
     if names is None:
         return tuple(f"x{k}" for k in range(count))
-    labels = (names,) if isinstance(names, str) else tuple(map(str, names))
+    labels = tuple(printable(str(name)) for name in ((names,) if isinstance(names, str) else names))
     if len(labels) != count:
         raise InputError(f"{where}There are {len(labels)} names for {count} columns. Give one name a column.")
     if len(set(labels)) < count:
@@ -202,7 +237,8 @@ def _refuse_restarts(times: Floats, values: Floats, where: str) -> None:
     for column in values.T:
         measured = np.flatnonzero(~np.isnan(column))
         sweeps = [np.unique(times[rows]) for rows in np.split(measured, np.searchsorted(measured, turns + 1))]
-        for turn, before, after in zip(turns, sweeps, sweeps[1:], strict=False):
+        filled = [k for k, sweep in enumerate(sweeps) if len(sweep)]
+        for turn, before, after in ((turns[k - 1], sweeps[j], sweeps[k]) for j, k in pairwise(filled)):
             if min(len(before), len(after)) < 3:
                 continue
             low, high = max(before[0], after[0]), min(before[-1], after[-1])

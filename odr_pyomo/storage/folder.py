@@ -20,6 +20,8 @@ from odr_pyomo.runtime.checkpoints import Checkpoints
 log = logging.getLogger("odr_pyomo")
 
 RESULT, STATES, REPORT, CHECKPOINTS = "result.json", "states.csv", "report.html", "checkpoints"
+#: It stands in the folder while the files are written, so that those of an interrupted write are known for ours.
+WRITING = ".odr-pyomo-writing"
 
 
 def writable(name: Any, option: str) -> Path:
@@ -43,11 +45,18 @@ def finished(folder: Path) -> bool:
         return (folder / RESULT).exists()
 
 
+def foreign(folder: Path) -> list[str]:
+    """The files that have the names of ours but belong to no result."""
+    if (folder / RESULT).exists() or (folder / WRITING).exists():
+        return []
+    return [file for file in (STATES, REPORT) if os.path.lexists(folder / file)]
+
+
 def check(name: str | Path, force: bool, sources: Sequence[str | Path] = ()) -> None:
-    """Refuse a folder that cannot be written, or where a finished result or the data would be lost."""
+    """Refuse a folder that cannot be written, or where a finished result or a file of the user's would be lost."""
     from odr_pyomo.io.model_file import read_model_file
 
-    folder, data = writable(name, "--out"), [Path(source) for source in sources]
+    folder, data = writable(name, "--out"), [as_path(source) for source in sources]
     if not force and finished(folder):
         raise InputError(f"{folder} holds a finished result. Choose another --out, or add --force to replace it.")
     data += [file for path in data if path.suffix.lower() == ".toml" for file in read_model_file(path).files]
@@ -55,6 +64,11 @@ def check(name: str | Path, force: bool, sources: Sequence[str | Path] = ()) -> 
         if not target.is_file() or any(path.exists() and path.samefile(target) for path in data):
             what = "your data" if target.is_file() else "not a file"
             raise InputError(f"--out would replace {target}, which is {what}. Choose another folder.")
+    if not force and (files := foreign(folder)):
+        raise InputError(
+            f"--out would replace {folder / files[0]}, which belongs to no result. Choose another folder, or add "
+            "--force to move it into a subfolder."
+        )
 
 
 def create(folder: Path) -> None:
@@ -65,11 +79,11 @@ def create(folder: Path) -> None:
 
 
 def set_aside(folder: Path) -> None:
-    """Move a finished result into a new subfolder."""
+    """Move a finished result, or files with the names of one, into a new subfolder."""
     earlier = next(path for n in itertools.count(1) if not os.path.lexists(path := folder / f"earlier-{n}"))
     create(earlier)
     for file in (STATES, REPORT, RESULT):
-        if (folder / file).exists():
+        if os.path.lexists(folder / file):
             (folder / file).rename(earlier / file)
 
 
@@ -85,7 +99,12 @@ def write(result: Analysis, name: str | Path, force: bool) -> None:
     texts = {STATES: states_csv(result), REPORT: page(result), RESULT: result_file.dumps(result)}
     check(name, force)  # another command may have finished there meanwhile
     create(folder)
+    if files := foreign(folder):
+        log.warning("Moving your %s into a subfolder of %s.", " and ".join(files), folder)
+        set_aside(folder)
+    write_text(folder / WRITING, "", overwrite=True)
     for file, text in texts.items():
         write_text(folder / file, text, overwrite=True)
+    (folder / WRITING).unlink(missing_ok=True)
     if not result.stopped_early:
         Checkpoints(folder / CHECKPOINTS).clear()

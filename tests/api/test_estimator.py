@@ -1,9 +1,12 @@
 """The scikit-learn style estimator."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
@@ -57,3 +60,60 @@ def test_a_grid_search_finds_the_library():
         odr.Estimator(solver="embedded"), {"degree": [0, 1]}, cv=TimeSeriesSplit(2), error_score="raise"
     )
     assert search.fit(noisy(spiral(T)), T).best_params_ == {"degree": 1}
+
+
+def fitted(x, t, **more):
+    return odr.Estimator(degree=1, solver="embedded").fit(x, t, **more)
+
+
+@pytest.mark.parametrize(
+    "form", [lambda d: d, lambda d: d.to_numpy(), lambda d: list(d.to_pydatetime()), lambda d: d.tz_localize("UTC")]
+)
+def test_dates_count_in_days(form):
+    dates = form(pd.Timestamp("2024-03-01") + pd.to_timedelta(np.arange(80) * 144, "min"))
+    model = fitted(noisy(spiral(T)), dates)
+    np.testing.assert_allclose(model.coefficients()[:, 1:], MATRIX, atol=0.02)
+    np.testing.assert_allclose(model.simulate([1, 0], dates), spiral(T), atol=0.02)
+    assert model.score(noisy(spiral(T), 1)[20:], dates[20:]) > 0.98
+
+
+def test_a_mask_and_an_imaginary_part_are_kept():
+    z = noisy(spiral(T)) @ [1, 1j]
+    z[::3] = 5
+    model = fitted(np.ma.masked_equal(z, 5), T, feature_names=["z"])
+    assert model.get_feature_names() == ["1", "z_re", "z_im"]
+    np.testing.assert_allclose(model.predict([1j]), [MATRIX[:, 1]], atol=0.02)
+    np.testing.assert_allclose(model.predict([[0, 1]]), [MATRIX[:, 1]], atol=0.02)
+
+
+def test_columns_go_by_name():
+    frame = pd.DataFrame(noisy(spiral(T)), columns=["p", "q"])
+    turned = frame[["q", "p"]]
+    model = fitted([frame, turned], T)
+    np.testing.assert_allclose(model.predict(turned), frame.to_numpy() @ MATRIX.T, atol=0.02)
+    np.testing.assert_allclose(model.simulate(turned.iloc[0], T), spiral(T), atol=0.03)
+    assert model.score(turned, T) > 0.99
+    with pytest.raises(odr.InputError, match="the fit had p, q"):
+        model.predict(frame.rename(columns={"p": "r"}))
+
+
+def test_lists_as_pysindy_takes_them():
+    clean = [spiral(T), spiral(T[:50] / 2, 2)]
+    model = fitted([noisy(x) for x in clean], [0.1, 0.05])
+    rates = [x @ MATRIX.T for x in clean]
+    for predicted, true in zip(model.predict(clean), rates, strict=True):
+        np.testing.assert_allclose(predicted, true, atol=0.03)
+    assert model.score(clean, [0.1, 0.05], x_dot=rates) > 0.999 and model.score(clean, [0.1, 0.05]) > 0.99
+    assert model.equations(precision=1) == ["-0.2*x0 + 2.0*x1", "-2.0*x0 - 0.2*x1"]
+
+
+@pytest.mark.parametrize("routed", [False, True])
+def test_a_grid_search_with_inputs(routed):
+    x = noisy((np.sin(T) - np.cos(T) + 3 * np.exp(-T))[:, None] / 2)
+    search = GridSearchCV(odr.Estimator(solver="embedded"), {"degree": [0, 1]}, cv=TimeSeriesSplit(2))
+    expected = nullcontext() if routed else pytest.warns(UserWarning, match="log evidence")
+    with config_context(enable_metadata_routing=routed), expected:
+        search.fit(x, T, u=np.sin(T))
+    assert search.best_params_ == {"degree": 1} and np.isfinite(search.cv_results_["mean_test_score"]).all()
+    with pytest.raises(odr.InputError, match="Give `u`"):
+        fitted(x, T, u=np.sin(T)).score(x, T)

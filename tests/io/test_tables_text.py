@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from odr_pyomo.errors import InputError
-from odr_pyomo.io.tables import delimited, read, table
+from odr_pyomo.io.tables import read, table
+from odr_pyomo.io.tables.formats import delimited
 
 T = [0.0, 0.5, 1.0, 1.5, 2.0]
 X = [[1.25, 30], [2.5, 20], [-3.75, 45], [4, 10], [1234.5, 15]]
@@ -99,11 +100,64 @@ def test_numbers_as_names(load):
     assert load("time,340,450\n" + BODY).runs[0].names == ("340", "450")
 
 
-@pytest.mark.parametrize("gap", ["", " ", "NA", "#N/A", "n/a", "NaN", "-", "#DIV/0!"])
+@pytest.mark.parametrize("gap", ["", " ", "NA", "#N/A", "n/a", "NaN", "-", "#DIV/0!", "-NaN", "-1.#IND", "1.#QNAN0"])
 def test_gaps(load, gap):
     reading = load(CLEAN.replace("1.25", gap).replace(",20", f",{gap}"))
     assert np.argwhere(np.isnan(reading.runs[0].x)).tolist() == [[0, 0], [1, 1]]
     assert "2 empty" in reading.summary
+
+
+@pytest.mark.parametrize("text", ["t,x,y\n0,<0.1,3\n1,2,> 50\n2,BLQ,4.5\n3,ND,ALQ\n4,,1\n5,7,≤2\n"])
+@pytest.mark.parametrize("european", [False, True])
+def test_values_beyond_a_limit(load, text, european):
+    reading = load(text.replace(",", ";").replace(".", ",") if european else text)
+    (run,), nan, inf = reading.runs, np.nan, np.inf
+    assert_array_equal(run.x.T, [[nan, 2, nan, nan, nan, 7], [3, nan, 4.5, nan, 1, nan]])
+    assert_array_equal(run.limits("x"), [[0.1, nan, inf, inf, nan, nan], [nan] * 6])
+    assert_array_equal(run.limits("y"), [[nan] * 5 + [2], [nan, 50, nan, -inf, nan, nan]])
+    assert "6 value(s) beyond a limit; 1 empty" in reading.summary
+
+
+def test_a_value_knows_its_line(load):
+    (run,) = load("A title\n" + SAME["notes"].replace("1.5,", "\n# paused\n1.5,")).runs
+    assert run.lines.tolist() == [3, 4, 6, 9, 10]
+    assert run.take([3, 4]).place(0, "y") == "data.csv, line 9, column y"
+
+
+def test_leading_zeros_cost_no_digits(load):
+    assert load(CLEAN.replace("1.25", "0.0000000000000048679")).runs[0].x[0, 0] == 4.8679e-15
+
+
+def test_complex_text_is_two_columns(load):
+    (run,) = load("t,z\n0,1+2j\n1,(1.5-2e-1j)\n2,3 - 4i\n3,\n4,5\n").runs
+    assert run.names == ("z_re", "z_im")
+    assert_array_equal(run.x.T, [[1, 1.5, 3, np.nan, 5], [2, -0.2, -4, np.nan, 0]])
+
+
+def test_flags_are_read_on_request(load):
+    text = "t,x,pump\n0,1.5,TRUE\n1,2,FALSE\n2,1,FALSE\n3,4,TRUE\n"
+    assert load(text, named=["pump"]).runs[0].x[:, 1].tolist() == [1, 0, 0, 1]
+
+
+def test_today_is_no_date(load):
+    with pytest.raises(InputError, match=r"Line 4.*'today'"):
+        load("date,x\n2024-01-01,1\n2024-01-02,2\ntoday,3\n2024-01-04,5\n")
+
+
+@pytest.mark.parametrize("date", ["2024-01-31T", "31/01/2024 ", "2024-01-31,"])
+def test_nanoseconds_stay_apart(load, date):
+    header = "date,time,x" if "," in date else "date,x"
+    (run,) = load(header + "".join(f"\n{date}10:00:00.000000{k}50,{k}.5" for k in range(4)), time_unit="ns").runs
+    assert_allclose(run.t, [0, 100, 200, 300])
+    assert run.time_origin == "2024-01-31T10:00:00.000000050"
+
+
+def test_control_characters_do_not_reach_the_terminal(load):
+    reading = load(CLEAN.replace("x", "x\x1b[2J").replace("y", '"y\r\n(m)"'))
+    assert reading.runs[0].names == ("x?[2J", "y (m)") and reading.summary.isprintable()
+    with pytest.raises(InputError) as caught:
+        load(CLEAN, columns=["\x1b]0;title\x07"])
+    assert str(caught.value).isprintable()
 
 
 def test_percentages_are_fractions(load):
@@ -134,7 +188,9 @@ REFUSED = [
     ("t,x,y\n", "no rows of numbers"),
     ("PK\x03\x04\x00\x00junk", "not a text table"),
     (CLEAN.replace("-3.75", "oops"), "Line 4, column 'x': 'oops' is not a number"),
-    (CLEAN.replace("1.25", "<0.1"), "Line 2, column 'x': '<0.1'"),
+    (CLEAN.replace("0.5,", "<0.5,"), "Line 3, column 't': '<0.5'"),
+    (CLEAN.replace("1.25", "<1.2.5"), "Line 2, column 'x': '<1.2.5'"),
+    (CLEAN.replace("-3.75", "-1.#INF"), "Line 4, column 'x'.*infinite"),
     (CLEAN.replace("0,1.25", "start,1.25"), "Line 2, column 't': 'start'"),
     (BODY.replace("1.25", "oops"), "Line 1, column 'x1'"),
     (CLEAN.replace("-3.75", "inf"), "Line 4, column 'x'.*infinite"),

@@ -68,6 +68,13 @@ def test_unit_and_origin(load):
         ("t", "0 min|5 min|15 min", {}, [0, 5, 15], "minutes"),
         ("time (s);time (min)", "0;0|60;1|180;3", {}, [0, 60, 180], "seconds"),
         ("age", "1|2.5|2.5|7", {}, [1, 2.5, 2.5, 7], None),
+        ("n", "0|2|4|6|10|12|14", {}, [0, 2, 4, 6, 10, 12, 14], None),
+        ("n", "0|0|5|5|10|10", {}, [0, 0, 5, 5, 10, 10], None),
+        ("n", "0|5|10|15|30|45|60|120", {}, [0, 5, 10, 15, 30, 45, 60, 120], None),
+        ("after (h)", "0|1.3|7", {}, [0, 1.3, 7], "hours"),
+        ("time", "-0:30:00|0:00:00|2:00:00", {}, [-30, 0, 120], "minutes"),
+        ("time", "2:00:00|12:00:00|26:00:00", {}, [2, 12, 26], "hours"),
+        ("elapsed", "2:00:00|4:00:00|8:00:00", {}, [2, 4, 8], "hours"),
         ("index;age", "0;10|1;20|2;30", {}, [10, 20, 30], None),
         ("index", "0|1|2", {"time": "index"}, [0, 1, 2], None),
     ],
@@ -87,6 +94,8 @@ def test_temperatures_are_not_time(load):
     ("header", "rows", "options", "message"),
     [
         ("a", "3|1|2", {}, "`time`"),
+        ("prey", "0.31|0.5|1.27|1.3|2.9|3.4", {}, "neither its name nor its spacing.*`time`"),
+        ("cells", "1|2|2|2|3|4|4|5|6|6|6|6", {}, "neither its name nor its spacing"),
         ("index", "0|1|2", {}, "`time`"),
         (";cells", "0;1|1;3|2;9", {}, "`time`"),
         ("n;age", "1;0.1|2;0.2|3;0.4", {}, "`time`"),
@@ -127,10 +136,3 @@ def test_phases_of_one_record_are_not_runs(load):
     reading = load("t;phase", "0;lag|1;lag|2;lag|3;log|4;log|5;log")
     assert len(reading.runs) == 1
     assert "ignored phase (text)" in reading.summary
-
-
-def test_a_long_table_is_not_taken_for_runs(tmp_path):
-    rows = [f"{t},{name},{t + 0.5}" for name in ("hare", "lynx") for t in range(4)]
-    (path := tmp_path / "long.csv").write_text("\n".join(["t,species,value", *rows]))
-    with pytest.raises(InputError, match="its own column"):
-        read(path)

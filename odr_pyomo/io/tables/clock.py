@@ -10,7 +10,7 @@ import numpy as np
 
 from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.io.tables import cells
-from odr_pyomo.io.tables.cells import CLOCK, DATE, SECONDS, tidy
+from odr_pyomo.io.tables.cells import CLOCK, DATE, SECONDS, Elapsed, TimeOfDay, tidy
 from odr_pyomo.io.tables.dates import (
     Dates,
     dates_from_parts,
@@ -57,7 +57,7 @@ def read_clock(table: Table, parts: list[Column], options: Options) -> Clock:
         seconds = _seconds(table, column)
         span = np.ptp(seconds)
         unit = unit or ("seconds" if span < 600 else "minutes" if span < 3 * 3600 else "hours")
-        return Clock(seconds / SECONDS[unit], unit, of_day=column.cells.dtype.kind == "O")
+        return Clock(seconds / SECONDS[unit], unit, of_day=_is_of_day(column, seconds))
     dates: Dates | None
     if kind == "date":
         dates = column.cells if column.cells.dtype.kind == "M" else parse_dates(table, column, options.day_first)
@@ -72,33 +72,53 @@ def read_clock(table: Table, parts: list[Column], options: Options) -> Clock:
         if dates is None:
             if len(parts) > 1:
                 raise table.fault(column, 0, "is not a date. Write dates as 2024-01-31.")
-            own = _stated_unit(column)
+            own = stated_unit(column)
             scaled = values * (SECONDS[own] / SECONDS[unit]) if own and unit and own != unit else values
             return Clock(scaled, unit or own)
     for part in parts[1:]:
-        dates = dates + np.round(_seconds(table, part) * 1e6).astype("timedelta64[us]")
+        seconds = _seconds(table, part)
+        seconds = seconds % DAY if isinstance(part.cells[0], TimeOfDay) else seconds  # the date says which day
+        if (far := ~(np.abs(seconds) < 9e9)).any():
+            raise table.fault(part, far.argmax(), "is not a time of day. Correct it.")
+        ticks = np.round(seconds * 1e9).astype("timedelta64[ns]")
+        dates = dates + (ticks if (ticks.view(np.int64) % 1000).any() else ticks.astype("timedelta64[us]"))
     with blame("data", "time_origin"):
         origin = dates.min() if options.time_origin is None else parse_origin(options.time_origin)
     unit = unit or "days"
-    written = np.datetime_as_string(origin, "us").removesuffix(".000000").removesuffix("T00:00:00")
+    written = str(np.datetime_as_string(origin, "ns" if origin != origin.astype("datetime64[us]") else "us"))
+    written = written.removesuffix(".000000").removesuffix("T00:00:00")
     return Clock((dates - origin) / np.timedelta64(1, "s") / SECONDS[unit], unit, written)
+
+
+def _is_of_day(column: Column, seconds: Floats) -> bool:
+    """Whether a column holds clock times, whose zero means nothing, and not durations, whose zero is the start."""
+    if column.cells.dtype.kind != "O" or seconds.min() < 0 or any(isinstance(c, Elapsed) for c in column.cells):
+        return False
+    said = {"elapsed", "duration"}.intersection(cells.words(column.label))
+    return isinstance(column.cells[0], TimeOfDay) or not (said or seconds.max() > DAY)
 
 
 def run_times(table: Table, column: Column, clock: Clock, rows: Indices | slice) -> Floats:
     """The times of one run. Times of day count from its start, and on past midnight."""
-    t = clock.t[rows]
     if not clock.of_day:
-        return t
-    day, steps = DAY / SECONDS[str(clock.unit)], np.diff(t)
-    backward = steps < 0
-    if backward.any() and t.max() < day and (steps[backward] <= -day / 2).all():
-        late = backward & (steps + day > 2 * steps.max())
-        if late.any():
-            row = np.arange(len(table))[rows][late.argmax() + 1]
-            advice = "Add a column of dates, or one that labels the runs and name it with `run`."
-            raise table.fault(column, row, f"may be on a later day or start a new run. {advice}")
-        t = t + day * np.concatenate([[0], np.cumsum(backward)])
-        table.notes.append("the clock passes midnight")
+        return clock.t[rows]
+    rows, day = np.arange(len(table))[rows], DAY / SECONDS[str(clock.unit)]
+    t, series = clock.t[rows], np.zeros(len(rows)) if table.series is None else table.series[rows]
+    members = [np.flatnonzero(series == code) for code in np.unique(series)]
+    latest = max(t[own[0]] for own in members)
+    for own in members:
+        steps = np.diff(t[own])
+        backward = steps < 0
+        after_midnight = latest - t[own[0]] > day / 2 and t.max() < 2 * day
+        if backward.any() and t[own].max() < day and (steps[backward] <= -day / 2).all():
+            late = backward & (steps + day > 2 * steps.max())
+            if late.any():
+                advice = "Add a column of dates, or one that labels the runs and name it with `run`."
+                row = rows[own[late.argmax() + 1]]
+                raise table.fault(column, row, f"may be on a later day or start a new run. {advice}")
+            t[own] += day * np.concatenate([[0], np.cumsum(backward)])
+            table.notes.append("the clock passes midnight")
+        t[own] += day * after_midnight
     return t - t.min()
 
 
@@ -109,7 +129,7 @@ def _unit_option(text: str | None) -> str | None:
     return None if text is None else cells.time_unit(text)
 
 
-def _stated_unit(column: Column) -> str | None:
+def stated_unit(column: Column) -> str | None:
     """The unit in the units row, or in a label such as ``Year``, ``t_min`` or ``Time (s)``."""
     parts = cells.words(column.label)
     if len(parts) > 1 or cells.is_unit_name(column.label):
@@ -121,7 +141,7 @@ def _seconds(table: Table, column: Column) -> Floats:
     if column.cells.dtype.kind == "m":
         return column.cells / np.timedelta64(1, "s")
     if time_kind(column) != "clock":
-        unit = _stated_unit(column)
+        unit = stated_unit(column)
         if unit is None:
             raise InputError(f"Column {column.label!r} has no unit of time. Name one column with `time`.")
         return numbers(table, column) * SECONDS[unit]
@@ -136,8 +156,8 @@ def _seconds(table: Table, column: Column) -> Floats:
         table.notes.append(f"{column.label} read as {'minutes:seconds' if in_minutes else 'hours:minutes'}")
     seconds = np.empty(len(fields))
     for row, (first, second, third, fraction, half) in enumerate(fields):
-        lead = float(first) % 12 + 12 * (half in "pP") if half else float(first)
+        lead = float(first) % 12 + 12 * (half in "pP") if half else abs(float(first))
         whole = 60 * lead + int(second)
         whole = whole if in_minutes and not third else 60 * whole + int(third or 0)
-        seconds[row] = whole + float(f"0.{fraction[1:]}")
+        seconds[row] = (whole + float(f"0.{fraction[1:]}")) * (-1 if first[0] == "-" else 1)
     return seconds

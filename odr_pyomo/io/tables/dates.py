@@ -40,12 +40,12 @@ _ORDERS = {
 }
 _PACKED = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 #: Day 0 of a spreadsheet's serial dates, and the serials of 1927 to 2119.
-_SERIAL_ZERO, _SERIALS = np.datetime64("1899-12-30", "us"), (10_000, 80_000)
+SERIAL_ZERO, _SERIALS = np.datetime64("1899-12-30", "us"), (10_000, 80_000)
 
 
 def parse_dates(table: Table, column: Column, day_first: bool | None) -> Dates:
     """A column of text as dates. The order of day and month is never guessed."""
-    dates = _convert(column.cells, "ISO8601")
+    dates = iso_dates(column.cells)
     if not np.isnat(dates).any():
         return dates
     texts = np.array([tidy(str(cell)) for cell in column.cells], dtype=object)
@@ -85,7 +85,7 @@ def dates_in_numbers(table: Table, column: Column, values: Floats) -> Dates | No
     low, high = values.min(), values.max()
     if called_date and _SERIALS[0] <= low and high <= _SERIALS[1]:
         table.notes.append("dates read as spreadsheet serial numbers")
-        return _SERIAL_ZERO + np.round(values * 86_400_000).astype("timedelta64[ms]")
+        return SERIAL_ZERO + serial_spans(values)
     digits = len(f"{low:.0f}")
     if digits not in _PACKED or (digits == 6 and not called_date and "month" not in label):
         return None
@@ -93,6 +93,16 @@ def dates_in_numbers(table: Table, column: Column, values: Floats) -> Dates | No
         return None
     dates = _convert(values.astype(np.int64).astype(str), _PACKED[digits])
     return None if np.isnat(dates).any() else dates
+
+
+def serial_spans(days: Floats) -> NDArray[np.timedelta64]:
+    """Days as whole milliseconds, which hides their rounding, unless they are finer than that."""
+    ticks = days * 86_400_000
+    if np.abs(ticks - np.round(ticks)).max() < 0.02 and len(np.unique(np.round(ticks))) == len(np.unique(ticks)):
+        return np.round(ticks).astype("timedelta64[ms]")
+    if np.abs(days).max() < 50:  # a float has no digits left for the nanoseconds of a later day
+        return np.round(ticks * 1e6).astype("timedelta64[ns]")
+    return np.round(ticks * 1e3).astype("timedelta64[us]")
 
 
 def dates_from_parts(table: Table, column: Column, parts: dict[str, Floats]) -> Dates:
@@ -106,29 +116,42 @@ def dates_from_parts(table: Table, column: Column, parts: dict[str, Floats]) -> 
 
 
 def parse_origin(text: str) -> np.datetime64:
-    origin = _convert([str(text)], "ISO8601")[0]
+    origin = iso_dates([str(text)])[0]
     if np.isnat(origin):
         raise InputError(f"`time_origin` is {text!r}. Write it as 2024-01-31 or 2024-01-31T08:00:00.")
     return origin
 
 
+def iso_dates(texts: Any) -> Dates:
+    """NaT where a text is not a date in ISO form."""
+    return _convert(texts, "ISO8601")
+
+
 def _convert(texts: Any, form: str) -> Dates:
+    """In microseconds, which reach any year, unless some time is finer."""
     import pandas as pd
 
-    dates = pd.to_datetime(pd.Index(texts, dtype=object), format=form, utc=True, errors="coerce", cache=False)
-    return np.array(dates.tz_localize(None), dtype="datetime64[us]")
+    index = pd.Index(texts, dtype=object)
+    dates = pd.to_datetime(index, format=form, utc=True, errors="coerce", cache=False).tz_localize(None).to_numpy()
+    coarse = dates.astype("datetime64[us]")
+    dates = dates.copy() if dates.dtype != coarse.dtype and (dates > coarse).any() else coarse
+    dates[index.isin(["today", "now"])] = np.datetime64("NaT", "us")  # pandas asks the computer's clock
+    return dates
 
 
 def _fill(dates: Dates, texts: NDArray[Any], forms: tuple[str, ...]) -> Dates:
     """Fill the gaps in `dates`, a format at a time, up to the first text that fits none of `forms`."""
     while len(rows := np.flatnonzero(np.isnat(dates))):
-        dates[rows] = _convert(texts[rows], _format(texts[rows[0]], forms))
+        found = _convert(texts[rows], _format(texts[rows[0]], forms))
+        dates = dates.astype(np.result_type(dates, found), copy=False)
+        dates[rows] = found
         if np.isnat(dates[rows[0]]):
             break
     return dates
 
 
 def _format(text: str, forms: tuple[str, ...]) -> str:
+    text = re.sub(r"(?<=:\d\d[.,]\d{6})\d+", "", text)  # Python knows six decimals, and pandas nine
     date = re.sub(r"(T|,? +)\d\d?:.*", "", text)
     fitting = (form + ending for form in forms if _fits(date, form) for ending in _ENDINGS)
     return next((form for form in fitting if _fits(text, form)), "ISO8601")

@@ -119,7 +119,7 @@ def from_rows(rows: Sequence[Row], lines: Sequence[int], noun: str = "line") -> 
                 "around a field that holds the separator."
             )
         target[: len(row)] = [np.nan if is_empty(cell) else cell for cell in row[:width]]
-    return Table(layout.columns(list(grid.T)), lambda row: f"{noun} {lines[body[row]]}", notes=notes)
+    return Table(layout.columns(list(grid.T)), np.array([lines[k] for k in body], dtype=np.intp), noun, notes=notes)
 
 
 def trim(table: Table) -> None:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from odr_pyomo.io.tables.cells import MISSING, NUMBER, WITH_UNIT, is_value, tidy
+from odr_pyomo.errors import InputError
+from odr_pyomo.io.tables.cells import ABOVE, BELOW, BEYOND, COMPLEX, FLAGS, MISSING, NUMBER, WITH_UNIT, is_value, tidy
 from odr_pyomo.io.tables.table import Column, Table
 from odr_pyomo.problem.arrays import Floats
 
@@ -24,7 +27,7 @@ def decimal_mark(cells: Iterable[Any]) -> str | None:
     votes = 0
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
-            text, _ = _split_unit(tidy(cell))
+            text, _ = _split_unit(_split_side(tidy(cell))[0])
             votes += bool(NUMBER["."].fullmatch(text)) - bool(NUMBER[","].fullmatch(text))
             if abs(votes) >= 100:
                 break
@@ -33,15 +36,53 @@ def decimal_mark(cells: Iterable[Any]) -> str | None:
 
 def numbers(table: Table, column: Column) -> Floats:
     """The column's values, NaN where empty. A unit that follows every number moves to `column.unit`."""
+    values, sides = censored_numbers(table, column)
+    if sides is not None:
+        raise table.fault(column, np.flatnonzero(sides)[0], "is not a number. Correct it.")
+    return values
+
+
+def plain_numbers(table: Table, column: Column) -> Floats | None:
+    """The column's numbers, if it has one in every row."""
+    try:
+        values = numbers(replace(table, notes=[]), column)
+    except InputError:
+        return None
+    return None if np.isnan(values).any() else values
+
+
+def censored_numbers(table: Table, column: Column) -> tuple[Floats, NDArray[np.int8] | None]:
+    """The values, and if some are limits the side of each: -1 for below, 1 for above. An unknown limit is NaN."""
     if column.cells.dtype.kind == "f":
-        values = column.cells
+        values, sides = column.cells, None
     elif column.cells.dtype.kind == "O":
-        values = _parse(table, column)
+        values, sides = _parse(table, column)
     else:
         raise table.fault(column, 0, "is not a real number. Convert the column, or leave it out.")
     if (infinite := np.isinf(values)).any():
         raise table.fault(column, infinite.argmax(), _INFINITE)
+    return values, sides if sides is not None and sides.any() else None
+
+
+def as_complex(table: Table, column: Column) -> NDArray[np.complex128] | None:
+    """The column's values, if it holds complex numbers, as such or written as 1+2j or 1 + 2i."""
+    if column.cells.dtype.kind != "O":
+        return column.cells if column.cells.dtype.kind == "c" else None
+    sample = column.sample()
+    if 2 * sum(isinstance(cell, str) and bool(COMPLEX.fullmatch(tidy(cell))) for cell in sample) <= len(sample):
+        return None
+    values = np.empty(len(column.cells), dtype=complex)
+    for row, cell in enumerate(column.cells):
+        try:
+            values[row] = complex(re.sub(r"i(?=\)?$)", "j", tidy(str(cell)).replace(" ", "").replace("+-", "-")))
+        except ValueError:
+            raise table.fault(column, row, "is not a complex number like the others. Write it as 1+2j.") from None
     return values
+
+
+def _split_side(text: str) -> tuple[str, int]:
+    beyond = BEYOND.fullmatch(text)
+    return (beyond[2], -1 if beyond[1] in "<≤" else 1) if beyond else (text, 0)
 
 
 def _split_unit(text: str) -> tuple[str, str]:
@@ -49,10 +90,13 @@ def _split_unit(text: str) -> tuple[str, str]:
     return (quantity[1], quantity[2] or quantity[3]) if quantity else (text, "")
 
 
-def _parse(table: Table, column: Column) -> Floats:
+def _parse(table: Table, column: Column) -> tuple[Floats, NDArray[np.int8] | None]:
+    if all(str(cell).strip().lower() in FLAGS for cell in column.cells if cell == cell):
+        return np.array([FLAGS.get(str(cell).strip().lower(), np.nan) for cell in column.cells]), None
     mark = table.decimal or _assumed_mark(table, column)
     pattern, plain = NUMBER[mark], _PLAIN[mark]
     values = np.full(len(column.cells), np.nan)
+    sides = np.zeros(len(values), dtype=np.int8)
     first_rows: dict[str, int] = {}
     for row, cell in enumerate(column.cells):
         unit = ""
@@ -64,6 +108,10 @@ def _parse(table: Table, column: Column) -> Floats:
             continue
         else:
             if not pattern.fullmatch(text):
+                if BELOW.fullmatch(text) or ABOVE.fullmatch(text):
+                    sides[row] = -1 if BELOW.fullmatch(text) else 1
+                    continue
+                text, sides[row] = _split_side(text)
                 text, unit = _split_unit(text)
                 if not pattern.fullmatch(text):
                     raise table.fault(column, row, _why_not(text, mark))
@@ -74,9 +122,9 @@ def _parse(table: Table, column: Column) -> Floats:
         raise table.fault(column, row, "is not written like the other numbers. Leave only the number.")
     if "%" in first_rows:
         table.notes.append(f"percentages in {column.label} read as fractions")
-        return values / 100
+        return values / 100, sides
     column.unit = next(iter(first_rows), "") or column.unit
-    return values
+    return values, sides
 
 
 def _why_not(text: str, mark: str) -> str:
@@ -96,7 +144,7 @@ def _assumed_mark(table: Table, column: Column) -> str:
     )
     for row, text in enumerate(texts):
         if "," in text or (doubtful and "." in text):
-            number, _ = _split_unit(text)
+            number, _ = _split_unit(_split_side(text)[0])
             if all(pattern.fullmatch(number) for pattern in NUMBER.values()):
                 point, comma = (float(number.translate(plain)) for plain in _PLAIN.values())
                 advice = f"Set `decimal` to '.' for {point:g}, or to ',' for {comma:g}."

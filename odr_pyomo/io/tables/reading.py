@@ -10,20 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from odr_pyomo.errors import InputError, blame
-from odr_pyomo.io.tables import roles
-from odr_pyomo.io.tables.arrays import load_mat, load_npz
+from odr_pyomo.errors import InputError, blame, printable
+from odr_pyomo.io.files import as_path
+from odr_pyomo.io.tables import cells, roles, shapes
 from odr_pyomo.io.tables.clock import read_clock, run_times
-from odr_pyomo.io.tables.delimited import load_text
-from odr_pyomo.io.tables.frames import load_frame
-from odr_pyomo.io.tables.numbers import decimal_mark, numbers
+from odr_pyomo.io.tables.formats.choice import load_file
+from odr_pyomo.io.tables.formats.frames import load_frame
+from odr_pyomo.io.tables.numbers import censored_numbers, decimal_mark
 from odr_pyomo.io.tables.table import Column, Options, Table
-from odr_pyomo.io.tables.workbook import load_workbook
-from odr_pyomo.problem.arrays import Indices
+from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.limits import MAX_STATES
 from odr_pyomo.problem.trajectory import Trajectory
-
-_LOADERS = {".xlsx": load_workbook, ".xlsm": load_workbook, ".mat": load_mat, ".npz": load_npz}
 
 
 @dataclass(frozen=True)
@@ -32,6 +29,8 @@ class Reading:
 
     runs: tuple[Trajectory, ...]
     summary: str
+    #: For each quantity of a long table that has error bars, the column that they were given.
+    errors: dict[str, str]
 
 
 def read(
@@ -45,52 +44,36 @@ def read(
     decimal: str | None = None,
     sheet: str | None = None,
     time_origin: str | None = None,
+    quantity: str | None = None,
+    named: Sequence[str] = (),
+    errors: Sequence[str] = (),
 ) -> Reading:
-    """Read delimited text, an ``.xlsx``, ``.mat`` or ``.npz`` file, or a DataFrame.
+    """Read delimited text, a workbook, a Parquet, MATLAB or NumPy file, or a DataFrame.
 
     `time` and `run` name the columns that hold the time and label the runs, where they are not found by
     themselves. `columns` names those to read, and may name more than the source has; by default every
     numeric one is read. Each name is a label or its identifier. Dates become `time_unit` (days) since
     `time_origin` (the earliest). `day_first`, `decimal` and `sheet` settle what a file leaves ambiguous.
+
+    `quantity` names the column of a long table that says what each value is, and `errors` may name that of
+    its error bars. The columns in `named` are read whatever they look like, without leaving out the others.
     """
     if decimal not in (None, ".", ","):
         with blame("data", "decimal"):
             raise InputError(f"`decimal` is {decimal!r}. Set it to '.' or to ','.")
     wanted = [columns] if isinstance(columns, str) else columns
-    options = Options(time, time_unit, run, wanted, day_first, decimal, sheet, time_origin)
-    path = Path(os.fsdecode(source)) if isinstance(source, str | os.PathLike) else None
+    options = Options(time, time_unit, run, wanted, day_first, decimal, sheet, time_origin, quantity, named, errors)
+    path = as_path(source) if isinstance(source, str | os.PathLike) else None
     try:
-        table = load_frame(source, options) if path is None else _load(path, options)
-        runs, summary = _interpret(table, path.stem if path else None, options)
+        reading = _interpret(load_frame(source, options) if path is None else load_file(path, options), path, options)
     except InputError as error:
         message = str(error).removeprefix(f"{path.stem}: " if path else "")
         error.args = (f"{path or 'Data'}: {message}",)
         raise
-    return Reading(runs, " ".join(f"{path.name if path else 'DataFrame'}: {summary}".split()))
+    return reading
 
 
-def _load(path: Path, options: Options) -> Table:
-    suffix = path.suffix.lower()
-    try:
-        if path.is_dir():
-            raise InputError("This is a directory. Name the data files in it.")
-        if not path.stat().st_size:
-            raise InputError("The file is empty. Export the data again.")
-        if suffix not in _LOADERS:
-            return load_text(path, options)
-    except FileNotFoundError:
-        raise InputError("There is no such file. Check its name and folder.") from None
-    except OSError as error:
-        raise InputError(f"The file cannot be opened: {error.strerror}. Check its path and access.") from None
-    try:
-        return _LOADERS[suffix](path, options)
-    except (InputError, ImportError):
-        raise
-    except Exception as error:  # the libraries raise errors of any type for a damaged file
-        raise InputError(f"It cannot be read as a {suffix} file ({error}). Save it again, or as CSV.") from error
-
-
-def _interpret(table: Table, name: str | None, options: Options) -> tuple[tuple[Trajectory, ...], str]:
+def _interpret(table: Table, path: Path | None, options: Options) -> Reading:
     if not len(table):
         raise InputError("It has no rows of numbers. Give a table with a time column and measured columns.")
     texts = (cell for column in table.columns if column.cells.dtype.kind == "O" for cell in column.cells[:5000])
@@ -98,24 +81,26 @@ def _interpret(table: Table, name: str | None, options: Options) -> tuple[tuple[
     if table.decimal == ",":
         table.notes.append("decimal commas")
 
-    parts = roles.find_time(table, options)
+    shapes.split_complex(table)
+    joined = shapes.join_clocks(table, options)
+    parts = [joined] if joined else roles.find_time(table, options)
+    if not joined:
+        shapes.spread_long(table, parts, options)
     others = [column for column in table.columns if column not in parts]
     _drop_remarks(table, parts[0], others)
     clock = read_clock(table, parts, options)
     labeller, groups = roles.find_runs(table, others, clock.t, options)
     measured = _measured(table, [column for column in others if column is not labeller], options)
-    selections: dict[str | None, Indices | slice] = {name: slice(None)}
+    selections: dict[str | None, Indices | slice] = {path.stem if path else None: slice(None)}
     if len(groups) > 1:
         selections = dict(groups.items())
     times = [run_times(table, parts[0], clock, rows) for rows in selections.values()]
 
-    x = np.empty((len(table), len(measured)), order="F")
-    for k, column in enumerate(measured):
-        x[:, k] = numbers(table, column)
-        column.cells = x[:, k]  # frees the loaded column before the next is copied
-    x.flags.writeable = False  # so that a trajectory can keep it
-    runs = tuple(
-        Trajectory(
+    x, limits = _values(table, measured)
+    lines = table.line_numbers()
+    runs = []
+    for t, (label, rows) in zip(times, selections.items(), strict=True):
+        run = Trajectory(
             t,
             x[rows],
             [column.label for column in measured],
@@ -123,9 +108,12 @@ def _interpret(table: Table, name: str | None, options: Options) -> tuple[tuple[
             time_name=parts[0].label if parts[0].named else "t",
             time_unit=clock.unit,
             time_origin=clock.origin,
+            below=limits["below"][rows] if "below" in limits else None,
+            above=limits["above"][rows] if "above" in limits else None,
+            file=path.name if path else None,
+            lines=lines[rows],
         )
-        for t, (label, rows) in zip(times, selections.items(), strict=True)
-    )
+        runs.append(run if table.series is None else shapes.merged(run, table.series[rows]))
 
     time = f"time {' + '.join(part.label for part in parts)}"
     time += f" in {clock.unit}" if clock.unit else ""
@@ -133,12 +121,34 @@ def _interpret(table: Table, name: str | None, options: Options) -> tuple[tuple[
     summary = [f"{len(x):,} rows", time, f"columns {roles.listing(measured)}"]
     if labeller is not None:
         summary.append(f"{len(runs)} run(s) by {labeller.label}")
-    if gaps := np.count_nonzero(np.isnan(x)):
+    censored = sum(np.count_nonzero(~np.isnan(side)) for side in limits.values())
+    if censored:
+        summary.append(f"{censored:,} value(s) beyond a limit")
+    if table.series is None and (gaps := np.count_nonzero(np.isnan(x)) - censored):
         summary.append(f"{gaps:,} empty cell(s)")
     summary += dict.fromkeys(table.notes)
     if table.ignored:
         summary.append(f"ignored {', '.join(table.ignored[:12])}{', ...' if table.ignored[12:] else ''}")
-    return runs, "; ".join(summary)
+    errors = {column.label: bars.label for column, bars in table.errors.items() if bars in measured}
+    text = f"{path.name if path else 'DataFrame'}: {'; '.join(summary)}"
+    return Reading(tuple(runs), printable(" ".join(text.split())), errors)
+
+
+def _values(table: Table, measured: list[Column]) -> tuple[Floats, dict[str, Floats]]:
+    """The measurements, and the limits that some lie "below" or "above"."""
+    x = np.empty((len(table), len(measured)), order="F")
+    limits: dict[str, Floats] = {}
+    for k, column in enumerate(measured):
+        x[:, k], sides = censored_numbers(table, column)
+        column.cells = x[:, k]  # frees the loaded column before the next is copied
+        for key, side in (("below", -1), ("above", 1)):
+            if sides is not None and (rows := sides == side).any():
+                if key not in limits:
+                    limits[key] = np.full(x.shape, np.nan)
+                limits[key][rows, k] = np.nan_to_num(x[rows, k], nan=-side * np.inf)
+                x[rows, k] = np.nan
+    x.flags.writeable = False  # so that a trajectory can keep it
+    return x, limits
 
 
 def _drop_remarks(table: Table, time: Column, others: list[Column]) -> None:
@@ -154,7 +164,11 @@ def _drop_remarks(table: Table, time: Column, others: list[Column]) -> None:
 def _measured(table: Table, others: list[Column], options: Options) -> list[Column]:
     """The columns to return. The rest are listed as ignored."""
     measured = []
+    owners = {bars: column for column, bars in table.errors.items()}
     for column in others:
+        if column in owners:
+            measured += [column] if owners[column] in measured else []
+            continue
         reason = None if options.wants(column) else _reason_to_ignore(table, column, options)
         if reason is None:
             measured.append(column)
@@ -181,7 +195,7 @@ def _reason_to_ignore(table: Table, column: Column, options: Options) -> str | N
     if options.columns is not None:
         return "not used"
     if roles.is_notes(column):
-        return "text"
+        return "all beyond a limit" if all(map(cells.is_censored, column.sample())) else "text"
     if roles.is_clock(column):
         return "another clock"
     if roles.is_index(table, column):

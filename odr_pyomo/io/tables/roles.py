@@ -11,7 +11,7 @@ import numpy as np
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables import cells
 from odr_pyomo.io.tables.clock import read_clock, time_kind
-from odr_pyomo.io.tables.numbers import numbers
+from odr_pyomo.io.tables.numbers import numbers, plain_numbers
 from odr_pyomo.io.tables.table import Column, Options, Table
 from odr_pyomo.problem.arrays import Floats, Indices
 
@@ -20,6 +20,10 @@ _INDEX = re.compile(rf"|unnamed \d+|level 0|no|nr|(index|idx|id|row|record|obs|s
 _RUN = re.compile(rf"(run|experiment|exp|trial|trajectory|traj){_NUMBERED}")
 #: These label runs only where they cover the same times.
 _GROUP = re.compile(rf"(id|replicate|rep|batch|subject|patient|series|group|sample|well){_NUMBERED}")
+_CONDITION = re.compile(
+    r"(flask|tube|plate|dish|reactor|vessel|tank|site|plot|animal|mouse|rat|individual|participant|strain|culture"
+    rf"|treatment|condition|dose|arm|cohort|case|scenario|test|file|dataset){_NUMBERED}"
+)
 _NOTES = re.compile(r"(note|remark|comment)s?")
 _CALENDAR = ("years", "months", "days", "hours", "minutes", "seconds")
 #: A label that covers fewer rows does not mark a run.
@@ -30,7 +34,7 @@ def is_notes(column: Column) -> bool:
     """Whether a column holds words and no measurements."""
     if column.cells.dtype.kind != "O":
         return False
-    if _called(_NOTES, column):
+    if is_called(_NOTES, column):
         return True
     return not any(map(cells.is_value, column.sample())) and not any(map(cells.is_value, set(column.cells)))
 
@@ -38,9 +42,9 @@ def is_notes(column: Column) -> bool:
 def is_index(table: Table, column: Column) -> bool:
     """Whether a column numbers the rows."""
     first = column is table.columns[0]
-    if not (first or _called(_INDEX, column)) or (values := _plain(table, column)) is None:
+    if not (first or is_called(_INDEX, column)) or (values := plain_numbers(table, column)) is None:
         return False
-    if _called(_INDEX, column):
+    if is_called(_INDEX, column):
         rises = (np.diff(values) > 0).all() or (np.diff(np.sort(values)) == 1).all()
         return not (values % 1).any() and (not column.named or bool(rises))
     return _counts(values)
@@ -48,10 +52,21 @@ def is_index(table: Table, column: Column) -> bool:
 
 def is_label(table: Table, column: Column) -> bool:
     """Whether a column of whole numbers is named like a label."""
-    if not (_called(_RUN, column) or _called(_GROUP, column)):
+    if not (is_called(_RUN, column) or is_called(_GROUP, column)):
         return False
-    values = _plain(table, column)
+    values = plain_numbers(table, column)
     return values is not None and not (values % 1).any()
+
+
+def names_runs(column: Column) -> bool:
+    return any(is_called(pattern, column) for pattern in (_RUN, _GROUP, _CONDITION))
+
+
+def is_measured(table: Table, column: Column) -> bool:
+    """Whether a column is read without being asked for."""
+    return not (
+        column.empty.all() or is_notes(column) or is_clock(column) or is_index(table, column) or is_label(table, column)
+    )
 
 
 def is_clock(column: Column) -> bool:
@@ -88,8 +103,8 @@ def find_runs(
         return column, _groups(table, column)
     found = []
     for column in others:
-        certain = _called(_RUN, column)
-        if options.wants(column) or column.empty.all() or _called(_NOTES, column):
+        certain = is_called(_RUN, column)
+        if options.wants(column) or column.empty.all() or is_called(_NOTES, column):
             continue
         if not (is_label(table, column) or is_notes(column)) or (column.empty.any() and not certain):
             continue
@@ -110,29 +125,17 @@ def find_runs(
                 f"Both {column.label!r} and {other.label!r} could label the runs. Name one with `run`, "
                 "or join them in one column."
             )
-    if is_notes(column) and not _called(_RUN, column) and any(c.label.lower() == "value" for c in others):
-        raise InputError(
-            f"Column {column.label!r} seems to say which quantity each value is. Give each quantity its own "
-            "column or, if it labels runs, name it with `run`."
-        )
+    if is_notes(column) and not names_runs(column) and sum(is_measured(table, other) for other in others) == 1:
+        table.notes.append(f"set `quantity` if {column.label} names quantities and not runs")
     return column, groups
 
 
-def _called(pattern: re.Pattern[str], column: Column) -> bool:
+def is_called(pattern: re.Pattern[str], column: Column) -> bool:
     return bool(pattern.fullmatch(" ".join(cells.words(column.label))))
 
 
 def _cannot_tell(reason: str) -> InputError:
     return InputError(f"{reason} Name the time column with `time`.")
-
-
-def _plain(table: Table, column: Column) -> Floats | None:
-    """The column's numbers, if it has one in every row."""
-    try:
-        values = numbers(replace(table, notes=[], place=str), column)
-    except InputError:
-        return None
-    return None if np.isnan(values).any() else values
 
 
 def _counts(values: Floats) -> bool:
@@ -144,6 +147,21 @@ def _counts(values: Floats) -> bool:
 def _is_even(values: Floats) -> bool:
     steps = np.diff(values)
     return bool(len(steps) and steps[0] and np.allclose(steps, steps[0], rtol=0.02, atol=0))
+
+
+def _is_scheduled(values: Floats) -> bool:
+    """Whether rising numbers are spaced as times are, and a sorted measurement is not: evenly but for gaps or a
+    few changes of step, and with as many replicates of one as of another."""
+    distinct, counts = np.unique(values, return_counts=True)
+    steps = np.diff(distinct)
+    if len(steps) < 2:
+        return False
+    median = np.median(steps)
+    # Two steps alike are no chance among numbers that were not rounded to about their spacing.
+    kept = np.isclose(steps[1:], steps[:-1], rtol=1e-6, atol=0).mean() if len(steps) > 3 else 0
+    even = np.isclose(steps, median, rtol=0.05, atol=0).mean() >= 0.8 or kept >= 0.5
+    restarted = (np.diff(values) < 0).any()
+    return bool(even and (restarted or (counts == np.median(counts)).mean() >= 0.8))
 
 
 def _rank(column: Column) -> int:
@@ -191,7 +209,7 @@ def _by_values(table: Table, columns: list[Column], options: Options) -> Column:
     unclear = _cannot_tell(f"None of the columns ({listing(table.columns)}) is clearly the time.")
     columns = [column for column in columns if not is_label(table, column)]
     hinted = [column for column in columns if "time" in cells.words(column.label) or column.label == "T"]
-    indexed = bool(columns) and _called(_INDEX, columns[0]) and is_index(table, columns[0])
+    indexed = bool(columns) and is_called(_INDEX, columns[0]) and is_index(table, columns[0])
     leading = [c for c in table.columns if options.run not in c.names and not is_notes(c)]
     leading = [c for c in leading if not is_label(table, c) and not (indexed and c is columns[0])]
     for column in [*hinted, *(c for c in leading[:1] if c in columns)]:
@@ -204,8 +222,12 @@ def _by_values(table: Table, columns: list[Column], options: Options) -> Column:
         strict = indexed if column not in hinted else column.label == "T" and column is not leading[0]
         if not _is_even(values) and (strict or not rises):
             continue
+        if column not in hinted and not (
+            _is_even(values) or _is_scheduled(values) or cells.suggests_time(column.label)
+        ):
+            raise _cannot_tell(f"{column.label!r} rises, but neither its name nor its spacing says that it is a time.")
         if column not in hinted and _counts(values):
-            following = _plain(table, leading[1]) if len(leading) > 1 else None
+            following = plain_numbers(table, leading[1]) if len(leading) > 1 else None
             if following is not None and (np.diff(following) > 0).all():
                 raise _cannot_tell(f"{column.label!r} may number the rows, with {leading[1].label!r} as time.")
             table.notes.append(f"{column.label} counts the rows, so one step is the unit of time")
@@ -218,14 +240,23 @@ def listing(columns: list[Column], most: int = 12) -> str:
     return ", ".join(column.label for column in columns[:most]) + more
 
 
-def _groups(table: Table, column: Column) -> dict[str, Indices]:
-    """The rows under each label, in order of appearance."""
-    filled = np.flatnonzero(~column.empty)
+def label_codes(column: Column) -> tuple[list[str], Indices]:
+    """The labels in a column, in order of appearance, and the number of each row's label, or -1."""
+    filled = ~column.empty
     seen: dict[object, int] = {}
-    codes = np.array([seen.setdefault(cell, len(seen)) for cell in column.cells[filled]], dtype=np.intp)
+    found = np.array([seen.setdefault(cell, len(seen)) for cell in column.cells[filled]], dtype=np.intp)
     texts = [f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip() for cell in seen]
     labels = {text: number for number, text in enumerate(dict.fromkeys(texts))}
-    codes = np.array([labels[text] for text in texts], dtype=np.intp)[codes]
+    codes = np.full(len(filled), -1, dtype=np.intp)
+    codes[filled] = np.array([labels[text] for text in texts], dtype=np.intp)[found]
+    return list(labels), codes
+
+
+def _groups(table: Table, column: Column) -> dict[str, Indices]:
+    """The rows under each label, in order of appearance."""
+    labels, codes = label_codes(column)
+    filled = np.flatnonzero(codes >= 0)
+    codes = codes[filled]
     if len(filled) < len(table):
         # A label may stand on the first row of its run only, as merged cells leave it.
         if len(labels) < len(filled) or column.empty[0]:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odr_pyomo.errors import InputError, blame, unknown
-from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.errors import InputError, blame, printable, unknown
+from odr_pyomo.problem.arrays import Indices, Mask
 from odr_pyomo.problem.limits import MAX_ROWS
 from odr_pyomo.problem.names import identifier
 
@@ -19,6 +20,7 @@ MAX_COLUMNS = 16_384
 MAX_CELLS = 200_000_000
 #: The most that a compressed file may expand to.
 MAX_BYTES = 8 * MAX_CELLS
+_TICKS = {"Y": ("years", 1), "M": ("months", 1), "generic": ("", 1), "fs": ("seconds", 1e-15), "as": ("seconds", 1e-18)}
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,13 @@ class Options:
     decimal: str | None
     sheet: str | None
     time_origin: str | None
+    quantity: str | None = None
+    named: Sequence[str] = ()
+    errors: Sequence[str] = ()
 
     def wants(self, column: Column) -> bool:
         """Whether the caller asked for `column` by name."""
-        return self.columns is not None and any(name in self.columns for name in column.names)
+        return any(name in (self.columns or ()) or name in self.named for name in column.names)
 
 
 @dataclass(eq=False)
@@ -47,6 +52,18 @@ class Column:
     cells: NDArray[Any]
     unit: str = ""
     named: bool = True
+    #: The column of the source, where this is a part of it.
+    origin: str = ""
+
+    def __post_init__(self) -> None:
+        self.label = printable(re.sub(r"[\n\r\t\xa0\u2007\u202f]+", " ", self.label))
+        if self.cells.dtype.kind in "mM":
+            tick, count = np.datetime_data(self.cells.dtype)
+            if self.cells.dtype.kind == "M" and tick not in ("s", "ms", "us", "ns"):
+                self.cells = self.cells.astype("datetime64[ns]" if tick in ("ps", "fs", "as") else "datetime64[s]")
+            elif self.cells.dtype.kind == "m" and tick in _TICKS:  # NumPy cannot count these in seconds
+                self.unit, size = _TICKS[tick]
+                self.cells = np.where(self.empty, np.nan, self.cells.astype(np.int64) * float(count * size))
 
     @property
     def names(self) -> tuple[str, str]:
@@ -65,17 +82,29 @@ class Column:
 
 @dataclass
 class Table:
-    """Columns of one length. `place` says where a row is in the source, and `notes` go in the summary."""
+    """Columns of one length. The `notes` go in the summary."""
 
     columns: list[Column]
-    place: Callable[[int], str] = lambda row: f"row {row + 1}"
+    #: The line or row, as `noun` calls it, that each row has in the source. By default they count from 1.
+    lines: Indices | None = None
+    noun: str = "row"
     delimiter: str | None = None
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
+    #: Where each row holds the value of one quantity or channel only, the number of that.
+    series: Indices | None = None
+    #: The column of error bars that a long table has for a quantity.
+    errors: dict[Column, Column] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.columns[0].cells)
+
+    def line_numbers(self) -> Indices:
+        return np.arange(1, len(self) + 1) if self.lines is None else self.lines
+
+    def place(self, row: int) -> str:
+        return f"{self.noun} {row + 1 if self.lines is None else self.lines[row]}"
 
     def find(self, name: str, option: str) -> Column:
         """The column that `option` names, by its label or else by its identifier."""
@@ -91,8 +120,9 @@ class Table:
     def drop(self, unwanted: Mask) -> None:
         """Remove rows."""
         if unwanted.any():
-            kept, place = np.flatnonzero(~unwanted), self.place
-            self.place = lambda row: place(int(kept[row]))
+            kept = np.flatnonzero(~unwanted)
+            self.lines = self.line_numbers()[kept]
+            self.series = None if self.series is None else self.series[kept]
             for column in self.columns:
                 column.cells = column.cells[kept]
 
@@ -100,7 +130,18 @@ class Table:
         """The error for one cell."""
         cell = column.cells[row]
         shown = "a missing value" if cell != cell else repr(str(cell)[:60])
-        return InputError(f"{self.place(int(row)).capitalize()}, column {column.label!r}: {shown} {problem}")
+        label = column.origin or column.label
+        return InputError(f"{self.place(int(row)).capitalize()}, column {label!r}: {shown} {problem}")
+
+
+def stacked(columns: Sequence[Column | None], lengths: Sequence[int]) -> Column:
+    """`columns` one below the other. For None there are as many empty cells as `lengths` says."""
+    first = next(column for column in columns if column is not None)
+    if len(first.cells) == sum(lengths):
+        return first
+    gap = np.array("NaT" if first.cells.dtype.kind in "mM" else np.nan, dtype=first.cells.dtype)
+    parts = [np.full(n, gap) if column is None else column.cells for column, n in zip(columns, lengths, strict=True)]
+    return replace(first, cells=np.concatenate(parts))
 
 
 def check_size(rows: int, columns: int) -> None:

@@ -1,9 +1,11 @@
-"""pandas DataFrames."""
+"""pandas DataFrames, and Parquet files by way of them."""
 
 from __future__ import annotations
 
 import datetime as dt
+from contextlib import suppress
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,15 @@ def load_frame(frame: Any, options: Options) -> Table:
     return table
 
 
+def load_parquet(path: Path, options: Options) -> Table:
+    from pyarrow import parquet
+
+    with path.open("rb") as file:
+        source = parquet.ParquetFile(file)
+        check_size(source.metadata.num_rows, source.metadata.num_columns)
+        return load_frame(source.read(use_threads=False).to_pandas(use_threads=False), options)
+
+
 def _index(level: Any, labels: list[str]) -> Column:
     if level.name is not None:
         return _column(level.name, level.to_series())
@@ -56,12 +67,15 @@ def series_cells(series: Any) -> NDArray[Any]:
         series = series.dt.to_timestamp()
     if isinstance(series.dtype, pd.DatetimeTZDtype):
         series = series.dt.tz_convert(None)
+    if hasattr(series.dtype, "pyarrow_dtype") and series.dtype.kind in "mM":
+        return series_cells(pd.Series(list(series.astype(object).where(series.notna(), pd.NaT))))
     if series.dtype.kind in "biuf":
         return series.to_numpy(float, na_value=np.nan)
     if series.dtype.kind in "cmM":
         return series.to_numpy()
     if len(filled := series.dropna()) and isinstance(filled.iloc[0], dt.timedelta):
-        return pd.to_timedelta(series).to_numpy()
+        with suppress(ValueError, TypeError, OverflowError):  # the odd cell is named when the text is read
+            return pd.to_timedelta(series).to_numpy()
     contents = series.astype(object).where(series.notna(), np.nan)
     plain = (float(cell) if isinstance(cell, Real) else str(cell) for cell in contents)
     return np.array([np.nan if is_empty(cell) else cell for cell in plain], dtype=object)

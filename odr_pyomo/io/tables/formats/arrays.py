@@ -1,26 +1,22 @@
-"""MATLAB and NumPy archives. Every vector or matrix as long as the record gives columns."""
+"""NumPy archives, and named arrays as a table. Every vector or matrix as long as a time vector gives columns."""
 
 from __future__ import annotations
 
-import math
-import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from odr_pyomo.errors import InputError
-from odr_pyomo.io.tables.cells import names_time
-from odr_pyomo.io.tables.table import Column, Options, Table, check_bytes, check_size
+from odr_pyomo.io.tables.cells import channel_of, names_time
+from odr_pyomo.io.tables.table import Column, Options, Table, check_size, stacked
 
 #: A list of strings under one of these names labels the columns of a matrix.
 _LABELS = ("names", "labels", "columns", "feature_names")
 
 
 def load_npz(path: Path, options: Options) -> Table:
-    with zipfile.ZipFile(path) as packed:
-        check_bytes(sum(member.file_size for member in packed.infolist()))
     variables: dict[str, Any] = {}
     with np.load(path, allow_pickle=False) as archive:
         for name in archive.files:
@@ -30,21 +26,31 @@ def load_npz(path: Path, options: Options) -> Table:
                 raise InputError(
                     f"The array {name!r} cannot be loaded ({error}). Save arrays of numbers or strings only."
                 ) from None
-    return _table(variables, options)
+    return from_arrays(variables, options)
 
 
-def load_mat(path: Path, options: Options) -> Table:
-    from scipy.io import loadmat, whosmat
-
-    try:
-        check_bytes(sum(8 * math.prod(shape) for _, shape, _ in whosmat(path)))
-    except NotImplementedError:
-        raise InputError("MATLAB 7.3 files are not supported. Save it again with the option -v7.") from None
-    variables = loadmat(path, simplify_cells=True)
-    return _table({name: value for name, value in variables.items() if not name.startswith("__")}, options)
+def load_npy(path: Path, options: Options) -> Table:
+    return from_arrays({"x": np.load(path, allow_pickle=False)}, options)
 
 
-def _flatten(variables: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+def from_runs(runs: Mapping[str, Mapping[str, Any]], options: Options) -> Table:
+    """The arrays of each run, one run below the other."""
+    tables = [from_arrays(variables, options) for variables in runs.values()]
+    labels = list(dict.fromkeys(column.label for table in tables for column in table.columns))
+    check_size(sum(map(len, tables)), len(labels))
+    lengths = [len(table) for table in tables]
+    columns = [
+        stacked([next((c for c in table.columns if c.label == label), None) for table in tables], lengths)
+        for label in labels
+    ]
+    if "run" not in labels:
+        columns.append(Column("run", np.repeat(np.array(list(runs), dtype=object), lengths)))
+    rows = np.concatenate([np.arange(1, length + 1) for length in lengths])
+    ignored = dict.fromkeys(entry for table in tables for entry in table.ignored)
+    return Table(columns, lines=rows, ignored=list(ignored))
+
+
+def _flatten(variables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     """The variables, with each structure replaced by its fields."""
     for name, value in variables.items():
         if isinstance(value, dict):
@@ -55,17 +61,22 @@ def _flatten(variables: dict[str, Any]) -> Iterator[tuple[str, Any]]:
             yield name, value.squeeze() if isinstance(value, np.ndarray) else np.array(None)
 
 
-def _table(variables: dict[str, Any], options: Options) -> Table:
+def from_arrays(variables: Mapping[str, Any], options: Options) -> Table:
     found = list(_flatten(variables))
     labels = next(([str(v).strip() for v in a.flat] for name, a in found if name in _LABELS), [])
     usable = [(name, array) for name, array in found if array.ndim in (1, 2) and name not in _LABELS]
     usable = [(name, array) for name, array in usable if array.size and _is_plain(array)]
     if not usable:
         raise InputError("It holds no vector or matrix. Save a time vector and the measurements as arrays.")
-    clocks = [a for name, a in usable if a.ndim == 1 and (name == options.time or names_time(name))]
-    rows = len(clocks[0]) if clocks else max(max(array.shape) for _, array in usable)
-    usable = [(name, a if len(a) == rows else a.T) for name, a in usable if rows in a.shape]
-    check_size(rows, sum(array.size // rows for _, array in usable))
+    vectors = {name: len(array) for name, array in usable if array.ndim == 1}
+    clocks = [length for name, length in vectors.items() if name == options.time or names_time(name)]
+    own = {name: length for name, length in vectors.items() if vectors.get(channel_of(name, vectors) or "") == length}
+    lengths = [*clocks[:1], *own.values()] or [max(max(array.shape) for _, array in usable)]
+    # Only a channel with a clock of its own may differ in length from the rest.
+    apart = {*own, *(channel_of(name, vectors) for name in own)}
+    usable = [(n, a if len(a) == lengths[0] else a.T) for n, a in usable if lengths[0] in a.shape or n in apart]
+    rows = max(lengths)
+    check_size(rows, sum(array.size // len(array) for _, array in usable))
     columns = []
     for name, array in usable:
         kind = array.dtype.kind
@@ -78,6 +89,7 @@ def _table(variables: dict[str, Any], options: Options) -> Table:
             columns += (Column(f"x{k}", part, named=False) for k, part in enumerate(array.T))
         else:
             columns += (Column(f"{name}{k}", part) for k, part in enumerate(array.T, 1))
+    columns = [stacked([column, None], [len(column.cells), rows - len(column.cells)]) for column in columns]
     taken = {name for name, _ in usable}.union(_LABELS)
     return Table(columns, ignored=[f"{name} (not a series)" for name, _ in found if name not in taken])
 

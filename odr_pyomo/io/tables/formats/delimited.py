@@ -21,7 +21,8 @@ from numpy.typing import NDArray
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables.cells import MISSING, is_comment, is_text, is_value
-from odr_pyomo.io.tables.frames import series_cells
+from odr_pyomo.io.tables.dates import iso_dates
+from odr_pyomo.io.tables.formats.frames import series_cells
 from odr_pyomo.io.tables.layout import HEAD_ROWS, find_layout, from_rows, trim
 from odr_pyomo.io.tables.numbers import decimal_mark
 from odr_pyomo.io.tables.table import MAX_CELLS, Options, Table, check_size
@@ -49,7 +50,7 @@ def load_text(path: Path, options: Options) -> Table:
     if not any(map(str.strip, lines)):
         raise InputError("The file is empty. Export the data again.")
     if re.search(r"[\x00-\x08]", "".join(lines[:50])):
-        raise InputError("This is not a text table. Save the data as CSV, .xlsx, .mat or .npz.")
+        raise InputError("This is not a text table. Save the data as CSV, a workbook, Parquet, .mat or .npz.")
     if len(head) == _BLOCK and len(lines) > 1:
         lines.pop()
     delimiter = _delimiter(lines)
@@ -149,17 +150,24 @@ def _load_large(path: Path, encoding: str, delimiter: str, lines: list[str], opt
         sep=r"\s+" if delimiter == WHITESPACE else delimiter,
         decimal=decimal or ".",
         names=range(width),
-        parse_dates=dated or False,
+        dtype=dict.fromkeys(dated, object),
+        float_precision="round_trip" if _loses_digits(path, encoding, decimal or ".") else None,
         skipinitialspace=padded,  # it slows the parser
     )
     if contents is None:
         return None
+    for k in dated:
+        dates = iso_dates(contents[k])
+        if not any(isinstance(cell, str) for cell in contents[k][np.isnat(dates)]):
+            contents[k] = dates
 
-    def place(row: int) -> str:
+    numbers = np.arange(first_line, first_line + len(contents[0]))
+    if any(map(_spans_lines, contents)):
         with path.open(encoding=encoding, errors="replace") as stream:
-            return f"line {next(islice(_records(stream, delimiter), layout.start + row, None))[0]}"
-
-    table = Table(layout.columns(contents), place, decimal=decimal, notes=list(layout.notes))
+            numbers = np.array([line for line, _ in islice(_records(stream, delimiter), layout.start, None)])
+        if len(numbers) != len(contents[0]):
+            return None
+    table = Table(layout.columns(contents), numbers, "line", decimal=decimal, notes=list(layout.notes))
     trim(table)
     check_size(len(table), width)
     # pandas fills a short row with NaN, although the field that it lacks may be any of them.
@@ -187,7 +195,6 @@ def _parse(path: Path, encoding: str, preamble: list[str], **settings: Any) -> l
             frame = pd.read_csv(
                 path.absolute() if direct else stream,
                 compression=None,
-                date_format="ISO8601",
                 na_values=list(MISSING),
                 keep_default_na=False,
                 skip_blank_lines=False,
@@ -196,6 +203,24 @@ def _parse(path: Path, encoding: str, preamble: list[str], **settings: Any) -> l
         except ValueError:
             return None
     return [_cells(series) for _, series in frame.items()]
+
+
+def _spans_lines(cells: NDArray[Any]) -> bool:
+    return cells.dtype.kind == "O" and any(isinstance(cell, str) and "\n" in cell for cell in set(cells))
+
+
+def _loses_digits(path: Path, encoding: str, mark: str) -> bool:
+    """Whether it takes pandas' slow parser of floats. The quick one may keep 17 digits, leading zeros included."""
+    import pandas as pd
+
+    if abs(pd.read_csv(io.StringIO("x\n0.0000000000000000001"))["x"][0] * 1e19 - 1) < 1e-9:
+        return False
+    pattern = re.compile(rf"0000(?<![1-9][{mark}]0000)(?<!\d0000)(?=[\d{mark}]{{13}})[0{mark}]*[1-9]")
+    with path.open(encoding=encoding, errors="replace") as stream:
+        while block := stream.read(_BLOCK) + stream.readline():
+            if pattern.search(block):
+                return True
+    return False
 
 
 def _cells(series: Any) -> NDArray[Any]:
