@@ -16,7 +16,7 @@ from odr_pyomo.io.files import as_path
 from odr_pyomo.results import display
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.provenance import provenance
-from odr_pyomo.results.summary import FORMAT_VERSION, as_dict
+from odr_pyomo.results.summary import as_dict
 from odr_pyomo.storage import encoding
 
 #: The keys under the checksum. A change to one of the first three would otherwise be ignored in silence.
@@ -30,7 +30,7 @@ def _checksum(document: Mapping[str, Any]) -> str:
 
 
 def dumps(result: Analysis) -> str:
-    head = {**as_dict(result), "provenance": provenance(result)}
+    head = {**as_dict(result), "format_version": encoding.version(result.findings), "provenance": provenance(result)}
     rest = {
         "edited": result.edited,
         "data": [encoding.write_data(run) for run in result.data],
@@ -54,9 +54,9 @@ def load(path: str | os.PathLike[str], edit: Edit | None = None) -> Analysis:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{file} is not JSON, or is cut short ({error}). Give a result.json, whole.") from None
     version = document.get("format_version") if isinstance(document, dict) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
+    if isinstance(version, int) and version > encoding.NEWEST_VERSION:
         raise InputError(f"{file} has format version {version}, from a newer odr-pyomo. Upgrade to read it.")
-    if version != FORMAT_VERSION or "stored" not in document:
+    if version not in range(1, encoding.NEWEST_VERSION + 1) or "stored" not in document:
         raise InputError(
             f"{file} is not a saved result. Write one with --out or `save`; what --json prints is only its summary."
         )

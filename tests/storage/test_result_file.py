@@ -94,7 +94,7 @@ def test_long_and_unexpanded_formulas_keep_their_form():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(format_version=2), "newer"),
+        (lambda d: d.update(format_version=3), "newer"),
         (lambda d: d.pop("stored"), "not a saved result"),
         (lambda d: d["stored"].pop("theta"), "lacks 'theta'"),
         (lambda d: d["stored"]["states"].pop(), "`states` has the wrong length"),
