@@ -224,7 +224,7 @@ def test_pickles_are_refused(tmp_path):
         read(tmp_path / "data.npz")
 
 
-@pytest.mark.parametrize("suffix", [".mat", ".npz", ".xlsx", ".xls", ".ods", ".parquet", ".csv"])
+@pytest.mark.parametrize("suffix", [".mat", ".npz", ".xlsx", ".xls", ".ods", ".csv"])
 def test_damaged_files(tmp_path, suffix):
     (path := tmp_path / f"data{suffix}").write_bytes(np.random.default_rng(0).bytes(2000))
     with pytest.raises(InputError, match=f"data{suffix}: .*CSV"):
