@@ -24,7 +24,7 @@ def add_first_values(m: Any, problem: Problem, at: Callable[[sp.Expr, int], Any]
         pairs = zip(system.effects, problem.spreads, strict=True)
         units = [at(sp.Symbol(e.state), n) / spread for e, spread in pairs for n in record.edges[:-1].tolist()]
         m.population_loss = pyo.Expression(
-            expr=0.5 * pyo.quicksum((unit**2 for unit in units), linear=False), doc="each run's deviations"
+            expr=0.5 * pyo.quicksum(unit**2 for unit in units), doc="each run's deviations"
         )
         m.prior_loss.expr = m.prior_loss.expr + m.population_loss
 

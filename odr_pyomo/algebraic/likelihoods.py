@@ -46,10 +46,10 @@ def add_likelihoods(m: Any, problem: Problem, error: Callable[[Any], Any]) -> No
                 parabola = (mean - low) * (mean + float(low - 2 * value[j])) / float(2 * variance[j])
                 term = term + pyo.Expr_if(IF=mean >= low, THEN=0.0, ELSE=parabola)
             terms.append(term)
-    m.likelihood_loss = pyo.Expression(expr=pyo.quicksum(terms, linear=False), doc="half the deviance")
+    m.likelihood_loss = pyo.Expression(expr=pyo.quicksum(terms), doc="half the deviance")
     plain = (i for i in samples if i not in m.distributed)
     units = [m.misfit[i] if i in m.observed else error(i) / m.measurement_std[i] for i in plain]
-    m.measurement_loss.expr = 0.5 * pyo.quicksum((unit**2 for unit in units), linear=False) + m.likelihood_loss
+    m.measurement_loss.expr = 0.5 * pyo.quicksum(unit**2 for unit in units) + m.likelihood_loss
 
 
 def _negative_log(likelihood: Likelihood, y: float, side: int, mean: Any, scale: float) -> Any:
@@ -94,7 +94,7 @@ def expected_curvature(m: Any, problem: Problem) -> tuple[list[Any], list[float]
     if (working := problem.working) is None:
         return [], []
     pairs = zip(m.fitted.values(), working.std[~np.isnan(working.scale)].tolist(), strict=True)
-    squares = pyo.quicksum(((fitted.expr / std) ** 2 for fitted, std in pairs), linear=False)
+    squares = pyo.quicksum(((fitted.expr / std) ** 2 for fitted, std in pairs))
     return [m.likelihood_loss, squares], [-1.0, 0.5]
 
 

@@ -1,0 +1,1 @@
+"""Experiments as laboratories run them: limits, populations, reactions, initial conditions and derived quantities."""

@@ -1,0 +1,119 @@
+"""The steps by which `specify` takes in this folder's declarations, in the order in which it calls them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.declarations.keywords import Declarations
+from odr_pyomo.declarations.laboratory import population, reactions
+from odr_pyomo.declarations.laboratory.accumulation import with_counters
+from odr_pyomo.declarations.laboratory.cells import read_cells
+from odr_pyomo.declarations.laboratory.columns import with_column_values
+from odr_pyomo.declarations.laboratory.derived import derived_quantities
+from odr_pyomo.declarations.laboratory.initial import initial_conditions
+from odr_pyomo.declarations.library import build_coefficients
+from odr_pyomo.declarations.noise import Noise
+from odr_pyomo.declarations.roles import Roles
+from odr_pyomo.declarations.vocabulary import Vocabulary
+from odr_pyomo.errors import InputError, blame
+from odr_pyomo.problem.problem import Record, Run
+from odr_pyomo.problem.system import Coefficient, System
+from odr_pyomo.problem.trajectory import Trajectory
+
+
+class Experiment:
+    """`data` and `declared` are what the user gave, rewritten in the terms that the rest of `specify` knows."""
+
+    def __init__(self, data: Sequence[Trajectory], declared: Declarations, complete: bool) -> None:
+        self._given = declared
+        self.data, plain = with_column_values(data, declared)
+        plain = reactions.with_species(self.data, plain, complete)
+        plain, counters = with_counters(self.data, plain)
+        plain, self._effects = population.with_deviations(self.data, plain)
+        self.declared = cast(Declarations, plain)
+        #: The states that were added here. They come last, and no candidate holds them.
+        self._added = [*counters, *(effect.state for effect in self._effects)]
+
+    def measured(self, roles: Roles) -> Sequence[Trajectory]:
+        """The data as they are fitted."""
+        self._roles, self._cells = roles, read_cells(self.data, roles, self.declared)
+        self._own_roles = replace(roles, states=tuple(s for s in roles.states if s not in self._added))
+        return self._cells.data
+
+    def vary(self, words: Vocabulary) -> Vocabulary:
+        """Let the parameters that vary do so in `words`, and return the words for their typical values."""
+        self._words, typical = words, population.vary_parameters(words, self._effects)
+        self._derived = derived_quantities(typical, self.declared)
+        return typical
+
+    def equations(self, known: Sequence[sp.Expr], open_: Sequence[bool]) -> tuple[list[sp.Expr], list[bool]]:
+        """Each state's known part with its reactions, and whether terms or reactions remain to be discovered."""
+        roles, declared, parts = self._roles, self.declared, list(known)
+        self._reactions = reactions.declared_reactions(roles, self._words, declared)
+        for reaction in self._reactions:
+            for d, change in reaction.shares(roles.states):
+                parts[d] += int(change) * reaction.rate * reaction.term
+        self._species = reactions.candidate_species(self._own_roles, self._given, declared)
+        by_terms = not self._species or any(declared.get(key) is not None for key in ("degree", "terms", "libraries"))
+        self._open = [o and (by_terms or s not in self._species) for s, o in zip(roles.states, open_, strict=True)]
+        searched = [is_open or state in self._species for state, is_open in zip(roles.states, open_, strict=True)]
+        sides = {s: None if searched[d] else parts[d] for d, s in enumerate(self._own_roles.states)}
+        initial, self.conditions = initial_conditions(self.data, roles, self._words, declared, sides)
+        self.declared = cast(Declarations, {**declared, "initial": initial})
+        return parts, searched
+
+    def coefficients(self, known: Sequence[sp.Expr]) -> list[Coefficient]:
+        """The candidate terms, and the candidate reactions."""
+        roles, words, declared = self._own_roles, self._words, self.declared
+        found = build_coefficients(roles, words, declared, known, self._open)
+        population.vary_coefficients(found, self._effects, roles, words, declared)
+        return found + reactions.candidate_reactions(roles, self._species, self._reactions, declared)
+
+    def system(self, system: System) -> System:
+        parts: dict[str, Any] = {"reactions": self._reactions, "conditions": self.conditions, "derived": self._derived}
+        return replace(system, effects=tuple(self._effects), **parts)
+
+    def finished(self, system: System, record: Record, noise: Noise) -> tuple[System, Record, Noise]:
+        """With each column's likelihood, and each measurement's censoring."""
+        names = (column.likelihood and column.likelihood.name for column in noise.columns)
+        columns = tuple(replace(c, distribution=name) for c, name in zip(system.columns, names, strict=True))
+        if self._cells.sides:
+            record = replace(record, runs=tuple(self._censored(r, run) for r, run in enumerate(record.runs)))
+        process = noise.process.copy()
+        process[[system.states.index(state) for state in self._added]] = 0.0
+        system = replace(system, columns=columns)
+        _refuse_impossible(system, record, self.declared)
+        return system, record, replace(noise, process=process, doubts=(*noise.doubts, *self._cells.doubts))
+
+    def _censored(self, r: int, run: Run) -> Run:
+        data, sides = self._cells.data[r], np.zeros(len(run.value), dtype=np.intp)
+        order = np.argsort(data.t, kind="stable")
+        for c, name in enumerate(self._roles.columns):
+            if name in self._cells.sides:
+                measured = ~np.isnan(self._roles.values(data, name)[order])
+                sides[run.column == c] = self._cells.sides[name][r][order][measured]
+        return replace(run, censoring=sides)
+
+
+def _refuse_impossible(system: System, record: Record, declared: Declarations) -> None:
+    for c, column in enumerate(system.columns):
+        own, label = record.column == c, system.labels[column.name]
+        with blame("noise", label):
+            if record.censoring[own].any() and np.count_nonzero(record.censoring[own] == 0) < 2:
+                raise InputError(f"All but one value of {label} at most lie beyond a limit. Leave the column out.")
+            if record.censoring[own].any() and declared.get("hessian") == "full":
+                raise InputError(f'The censored values of {label} do not go with `hessian = "full"`. Remove that.')
+            if column.likelihood is None or (d := system.direct[c]) < 0:
+                continue
+            start, values = record.known[record.point[own], d], record.value[own]
+            positive = column.likelihood.least_mean(values) > 0
+            if (positive & (start <= 0) & (values > 0) & (record.censoring[own] >= 0)).any():
+                raise InputError(
+                    f"{label} is declared to start at zero, and is measured above zero at that time, which the "
+                    f"{column.likelihood.name} likelihood rules out. Empty that cell, or estimate the start."
+                )

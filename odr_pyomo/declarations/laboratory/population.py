@@ -1,0 +1,98 @@
+"""Parameters and coefficients that vary between runs about a typical value. See `Effect` for how."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import sympy as sp
+
+from odr_pyomo.declarations.keywords import flag, listed, positive, table
+from odr_pyomo.declarations.library import equation_of
+from odr_pyomo.declarations.roles import Roles
+from odr_pyomo.declarations.vocabulary import Vocabulary
+from odr_pyomo.errors import InputError, blame, unknown
+from odr_pyomo.problem.experiment import Effect
+from odr_pyomo.problem.expressions import parse, to_text
+from odr_pyomo.problem.names import identifier, unused
+from odr_pyomo.problem.system import Coefficient
+from odr_pyomo.problem.trajectory import Trajectory
+
+#: With fewer runs, the spread of their population must be declared.
+FEWEST_RUNS = 3
+
+
+def with_deviations(data: Sequence[Trajectory], declared: Mapping[str, Any]) -> tuple[dict[str, Any], list[Effect]]:
+    """The declarations with a constant hidden state for all that varies: the parameters first, then the terms."""
+    parameters, effects = table(declared.get("parameters"), None, "parameters"), list[Effect]()
+    taken = {*map(identifier, (*parameters, *listed(declared.get("hidden"), "hidden"), *data[0].names))}
+
+    def add(stem: str, of: str, log: bool, spread: float | None) -> None:
+        if spread is None and len(data) < FEWEST_RUNS:
+            raise InputError(
+                f"{of} varies between runs, and the spread cannot be estimated from {len(data)}. Give {FEWEST_RUNS} "
+                "runs or more (name their column with `run`), or declare the `spread`, or use `per_run`."
+            )
+        taken.add(state := unused(identifier(f"{stem}_deviation"), taken))
+        effects.append(Effect(state, of, log, spread))
+
+    for label, entry in list(parameters.items()):
+        if isinstance(entry, Mapping) and entry.keys() & {"varies", "spread"}:
+            with blame(*(key := ("parameters", label))):
+                parameters[label] = {name: value for name, value in entry.items() if name not in ("varies", "spread")}
+                if not flag(entry.get("varies", True), *key, "varies"):
+                    continue
+                for clash in (name for name in ("per_run", "value") if entry.get(name, False) is not False):
+                    raise InputError(f"{label} has both `varies` and `{clash}`. Keep one.")
+                spread = positive(entry["spread"], *key, "spread") if "spread" in entry else None
+                add(label, identifier(label), entry.get("scale") == "log", spread)
+    for label, term in _varying_terms(declared):
+        with blame("varies", label):
+            add(f"{label} {term}", f"{term} in {label}", True, None)
+    if not effects:
+        return {**declared, **({"parameters": parameters} if parameters else {})}, effects
+    states = [effect.state for effect in effects]
+    equations = table(declared.get("equations"), None, "equations") | dict.fromkeys(states, "0")
+    hidden = [*listed(declared.get("hidden"), "hidden"), *states]
+    return {**declared, "parameters": parameters, "equations": equations, "hidden": hidden}, effects
+
+
+def _varying_terms(declared: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    entries = table(declared.get("varies"), None, "varies")
+    return [(label, term) for label, terms in entries.items() for term in listed(terms, "varies", label)]
+
+
+def vary_parameters(words: Vocabulary, effects: Sequence[Effect]) -> Vocabulary:
+    """Make each varying parameter stand for a run's own value in `words`. Returns the words for typical values."""
+    typical = copy.copy(words)
+    typical.names = dict(words.names)
+    typical.scope = replace(words.scope, names=typical.names)
+    own = {sp.Symbol(e.of): own_value(sp.Symbol(e.of), e) for e in effects if e.of in words.parameters}
+    if own:
+        words.names.update({name: expression.xreplace(own) for name, expression in words.names.items()})
+    return typical
+
+
+def own_value(typical: sp.Expr, effect: Effect) -> sp.Expr:
+    deviation = sp.Symbol(effect.state)
+    return typical * sp.exp(deviation) if effect.log else typical + deviation
+
+
+def vary_coefficients(
+    coefficients: list[Coefficient], effects: list[Effect], roles: Roles, words: Vocabulary, declared: Mapping[str, Any]
+) -> None:
+    """Multiply each term under `varies` by its run's factor, and name its effect after the coefficient."""
+    wanted = _varying_terms(declared)
+    for e, (label, formula) in enumerate(wanted, len(effects) - len(wanted)):
+        with blame("varies", label):
+            state, term = equation_of(label, roles), parse(formula, words.scope)
+            offered = {
+                c.term: k for k, c in enumerate(coefficients) if roles.states[c.state] == state and not c.reaction
+            }
+            if term not in offered:
+                raise unknown(f"candidate of {label}", to_text(term), map(to_text, offered))
+        k = offered[term]
+        coefficients[k] = replace(coefficients[k], term=own_value(term, effects[e]), plain=term)
+        effects[e] = replace(effects[e], of=f"coefficient[{state}, {coefficients[k].name}]")
