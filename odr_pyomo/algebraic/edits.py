@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from odr_pyomo.algebraic.builder import origin, read_point, theta_variables
+from odr_pyomo.algebraic.first_values import own_constraints
 from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Evaluation
@@ -32,7 +33,7 @@ def only_objective(model: Any) -> Any:
 def side_constraints(model: Any) -> Iterator[Any]:
     """The active constraints beside those that make up the loss: declared relations, and an edit's own."""
     for family in model.component_objects(pyo.Constraint, active=True):
-        if family is not model.dynamics and family is not model.observation:
+        if not any(family is own for own in own_constraints(model)):
             yield from (constraint for constraint in family.values() if constraint.active)
 
 

@@ -20,12 +20,16 @@ from scipy import sparse
 
 from odr_pyomo.algebraic.autodiff import Differentiator
 from odr_pyomo.algebraic.builder import origin, state_variables, theta_variables
+from odr_pyomo.algebraic.changes import replaced_losses
 from odr_pyomo.algebraic.edits import check_equations, encoded_problem, only_objective
 from odr_pyomo.algebraic.feasibility import few, title
+from odr_pyomo.algebraic.first_values import own_constraints
 from odr_pyomo.algebraic.integers import relaxed
+from odr_pyomo.algebraic.likelihoods import about_values, expected_curvature
 from odr_pyomo.errors import InputError
 from odr_pyomo.linalg.quadratic import GIVE, Limits, Minimum, Quadratic, Rows, with_limits
 from odr_pyomo.linalg.saddle import Saddle
+from odr_pyomo.objective.first_values import further_normaliser
 from odr_pyomo.objective.loss import HALF_LOG_2PI, UNMEASURED, Loss, innovation_std
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 
@@ -37,9 +41,10 @@ class Reduction:
     """Raises `LinAlgError` where the optimality conditions are singular."""
 
     def __init__(self, model: Any) -> None:
-        self.model, self.problem = model, encoded_problem(model)
+        self.model, self.problem = model, about_values(model, encoded_problem(model))
         self._loss = Loss(self.problem)
         states, self._objective = state_variables(model), only_objective(model)
+        replaced = replaced_losses(model, self._objective)
         self._free = np.flatnonzero([not variable.fixed for variable in states])
         units = [v for family in (model.residual, model.misfit) for v in family.values() if not v.fixed]
         self._autodiff = Differentiator([*theta_variables(model), *(states[i] for i in self._free), *units])
@@ -49,6 +54,8 @@ class Reduction:
             self._differentiate()
             self._rhs = self._autodiff.first(list(model.rhs.values()))
             check_equations(model, self.problem, np.array([expansion[0] for expansion in self._rhs], dtype=float))
+            #: The parts of the loss that are the user's own, and not Gaussian with the model's σ's.
+            self.own_losses = [name for name in replaced if not self._is_gaussian(name)]
             self._partition()
             self._refuse_overdetermined()
             self._eliminate()
@@ -61,7 +68,8 @@ class Reduction:
         slopes, values = autodiff.jacobian(first), np.array([expansion[0] for expansion in first], dtype=float)
         slopes.eliminate_zeros()
         self.objective, self._gradient = float(values[0]), slopes[[0]].toarray()[0]
-        self._hessian = autodiff.hessian(objective, np.ones(1), skip=self.model.divergence)
+        more, weights = expected_curvature(self.model, self.problem)
+        self._hessian = autodiff.hessian([*objective, *more], np.array([1.0, *weights]), skip=self.model.divergence)
         self._values = np.array([variable.value for variable in autodiff.variables], dtype=float)
         if not (np.isfinite(values).all() and np.isfinite(slopes.data).all()):
             raise np.linalg.LinAlgError("the model is not finite at the values that it holds")
@@ -84,8 +92,36 @@ class Reduction:
         self._sign = np.repeat([1.0, -1.0], [len(above), len(below)])
         self._slack = np.concatenate([(values - low)[above], (high - values)[below]])
         self._equal = equal[self._source]
-        own = {id(c) for family in (self.model.dynamics, self.model.observation) for c in family.values()}
+        own = {id(c) for family in own_constraints(self.model) for c in family.values()}
         self._edited = np.array([id(c) not in own for c in self.constraints] + [True] * len(self._values))[self._source]
+
+    def _is_gaussian(self, part: str) -> bool:
+        """Whether a rewritten part of the loss has just the curvature of the one that it replaces."""
+        loss, misfits = self._loss, sum(not variable.fixed for variable in self.model.misfit.values())
+        states, residuals, misfit = np.split(
+            self._hessian.diagonal()[self.problem.system.size : self._own],
+            [len(self._free), self._own - self.problem.system.size - misfits],
+        )
+        if part == "dynamics_loss":
+            return bool(np.allclose(residuals, 1, rtol=1e-9, atol=0))
+        if self.problem.working is not None:
+            raise InputError(
+                "`measurement_loss` has been replaced, but the data declare a likelihood. Keep one of them."
+            )
+        expected = np.append(loss.precision.ravel()[self._free], np.ones(misfits))
+        return bool(np.allclose(np.append(states, misfit), expected, rtol=1e-9, atol=0))
+
+    @property
+    def caveat(self) -> str:
+        """What a reader of the result must know of `own_losses`. Empty if there are none."""
+        meanings = {
+            "measurement_loss": "`measurement_loss` is your own. The evidence takes it for the whole negative log "
+            "likelihood, so it compares with another model's only if it holds its constants. The reported noise "
+            "levels are those of the Gaussian loss that it replaced, and forecast bands still use them.",
+            "dynamics_loss": "`dynamics_loss` is your own. The evidence takes it for the whole negative log density of "
+            "`residual`, so it compares with another model's only if it holds its constants.",
+        }
+        return " ".join(meanings[name] for name in self.own_losses)
 
     def _partition(self) -> None:
         """Split the variables into outer (θ, and added variables tied to θ alone) and inner, and the rows likewise."""
@@ -103,6 +139,9 @@ class Reduction:
         curvature = self._added_precision()
         added = np.where(curvature > 0, curvature, FLAT**-2) ** -0.5
         reference = np.sqrt(self._loss.reference.ravel()[self._free])
+        if "measurement_loss" in self.own_losses:
+            precision = self._hessian.diagonal()[size:][: len(reference)]
+            reference[precision > 0] = precision[precision > 0] ** -0.5
         self._std = np.concatenate(
             [self.problem.prior_std, reference, np.ones(self._own - size - len(reference)), added]
         )
@@ -202,7 +241,13 @@ class Reduction:
         measured = len(std) - sum(not constraint.active for constraint in model.observation.values())
         total += (len(steps) + measured - len(self._free)) * HALF_LOG_2PI + self._saddle.half_log_det
         # An observation's constraint is divided by √(1 − ρ²), which its density must not be.
-        total += np.log(innovation_std(self.problem) / std).sum()
+        total += np.log(innovation_std(self.problem) / std).sum() + further_normaliser(self.problem, std)
+
+        if "measurement_loss" in self.own_losses:
+            unused = [not constraint.active for constraint in model.observation.values()]
+            total -= np.log(innovation_std(self.problem)).sum() - np.log(std[~direct][unused]).sum()
+            total -= measured * HALF_LOG_2PI
+        total -= len(steps) * HALF_LOG_2PI * ("dynamics_loss" in self.own_losses)
 
         # The constraints of an edit restrict the prior, and are not data: take out their own density.
         added = self._inner[self._inner >= self._own]

@@ -26,16 +26,24 @@ class Workspace:
 
     def load(self, problem: Problem, point: Point) -> Any:
         """The model of `problem`, holding `point`."""
-        import_pyomo()
+        model = self.built_for(problem, point)
         from odr_pyomo.algebraic import builder
+
+        builder.load(model, problem, point)
+        return model
+
+    def built_for(self, problem: Problem, point: Point) -> Any:
+        """A model that can be loaded with `problem`. If it is new, the edit has found `point` in it."""
+        import_pyomo()
+        from odr_pyomo.algebraic import builder, changes
 
         if self.compact or self.model is None or not builder.encodes(self.model, problem):
             model = builder.build_model(problem, problem.active if self.compact else None)
+            changes.note_as_built(model)
             if self.edit is not None:
                 builder.load(model, problem, point)
                 _apply(self.edit, model)
             self.model = model
-        builder.load(self.model, problem, point)
         return self.model
 
     def solved(self, problem: Problem, point: Point) -> Any:
@@ -62,7 +70,7 @@ def _apply(edit: Edit, model: Any) -> None:
     """Call `edit` with every coefficient free, and note what it fixes and sets, so that reloading keeps it."""
     import pyomo.environ as pyo
 
-    from odr_pyomo.algebraic import builder, edits, feasibility
+    from odr_pyomo.algebraic import builder, changes, edits, feasibility
 
     theta = builder.theta_variables(model)
     for variable in theta:
@@ -71,7 +79,7 @@ def _apply(edit: Edit, model: Any) -> None:
     returned = edit(model)
     if isinstance(returned, pyo.Model) and returned is not model:
         raise InputError("`edit` returned another model, which would be ignored. Change the one given, in place.")
-    edits.only_objective(model)
+    changes.replaced_losses(model, edits.only_objective(model))
     edits.encoded_problem(model)
     for variable in model.component_data_objects(pyo.Var):
         if variable.value is None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from odr_pyomo.algebraic.workspace import Workspace
 from odr_pyomo.declarations.specification import specify
+from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.fitting.fitter import UNSOLVED
 from odr_pyomo.inference.procedure import Plan
@@ -19,7 +20,7 @@ from odr_pyomo.problem.problem import Problem
 from odr_pyomo.runtime.workers import one_thread
 from odr_pyomo.starts.initial import begin
 
-WIDTH = 118
+WIDTH, LONGEST_FORMULA = 118, 600
 #: A direction whose standard error is this share of the values in it is barely fixed.
 LOOSE = 0.3
 _BARS = "▁▂▃▄▅▆▇█"
@@ -42,7 +43,7 @@ def describe(model: Any, findings: Findings | None) -> str:
     from odr_pyomo.inspection.outline import outline, size
 
     sections = {
-        heading: [f"{formula}   ({remark})" if formula and remark else formula or remark for formula, remark in lines]
+        heading: [_line(formula, remark) for formula, remark in lines]
         for heading, lines in outline(model, TEXT).items()
     }
     text = _table({"Model": [size(model)], **sections})
@@ -50,6 +51,11 @@ def describe(model: Any, findings: Findings | None) -> str:
         return text
     with one_thread():
         return f"{text}\n\n{_table(_solution(model))}"
+
+
+def _line(formula: str, remark: str) -> str:
+    formula = formula if len(formula) <= LONGEST_FORMULA else f"{formula[:LONGEST_FORMULA]} …"
+    return f"{formula}   ({remark})" if formula and remark else formula or remark
 
 
 def _table(sections: Mapping[str, Sequence[str]]) -> str:
@@ -69,6 +75,8 @@ def _solution(model: Any) -> dict[str, list[str]]:
         minimum = reduction.quadratic.minimise(reduction.problem.active)
     except np.linalg.LinAlgError as error:
         return {"Solution": [f"none: {error}."]}
+    except InputError as error:
+        return {"Solution": [f"none. {error}"]}
     if minimum is None or reduction.unmet() or reduction.distance() > UNSOLVED:
         return {"Solution": ["none: the values are not an optimum of the model as it stands. Solve it to see more."]}
     problem, jacobian = reduction.problem, reduction.jacobian
@@ -76,6 +84,7 @@ def _solution(model: Any) -> dict[str, list[str]]:
     shape = f"Jacobian {jacobian.shape[0]:,} × {jacobian.shape[1]:,} with {jacobian.nnz:,} nonzeros ({density:.2%})"
     return {
         "Loss": [_shares(model, reduction.objective)],
+        "Note": [reduction.caveat] * bool(reduction.caveat),
         "Residual": list(_residuals(model, problem)),
         "Active": [few(reduction.binding(), 6) or "no constraint beside the dynamics"],
         "Sparsity": [*_pattern(problem), shape],
@@ -86,9 +95,12 @@ def _solution(model: Any) -> dict[str, list[str]]:
 def _shares(model: Any, total: float) -> str:
     import pyomo.environ as pyo
 
-    from odr_pyomo.inspection.outline import PARTS
+    from odr_pyomo.algebraic.changes import PARTS
+    from odr_pyomo.algebraic.edits import only_objective
 
-    parts = {name.removesuffix("_loss"): float(pyo.value(model.component(name))) for name in PARTS}
+    objective = only_objective(model).expr
+    held = [model.component(name) for name in PARTS]
+    parts = {p.name.removesuffix("_loss"): float(pyo.value(p)) for p in held if any(p is a for a in objective.args)}
     parts["added"] = total - sum(parts.values())
     whole = sum(map(abs, parts.values())) or 1.0
     shown = {name: part for name, part in parts.items() if abs(part) > 1e-10 * whole or name == "dynamics"}

@@ -1,4 +1,8 @@
-"""A Pyomo model in a few lines: its sets, variables, objective and constraints, with any that a user added."""
+"""A Pyomo model in a few lines: its sets, variables, objective and constraints, with any that a user added.
+
+Formulas are read from the model's own expressions. `rhs` and `divergence` have a shorter form, which is used only
+while they are as the builder left them.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,9 @@ import pyomo.environ as pyo
 import sympy as sp
 
 from odr_pyomo.algebraic.builder import origin, theta_variables
+from odr_pyomo.algebraic.changes import PARTS, changed
 from odr_pyomo.algebraic.feasibility import few
+from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.inspection.formulas import Formulas
 from odr_pyomo.inspection.notation import LATEX, Notation
 from odr_pyomo.problem.expressions import to_text
@@ -20,44 +26,11 @@ MOST_FORMULAS = 4
 #: A formula, which may be empty, and a remark in words.
 Line = tuple[str, str]
 
-_ETA = {
-    "integral": (
-        "(state[s, t+1] - state[s, t])/h - Σ weight*rhs[s, u]",
-        r"(\<state>[s, t+1] - \<state>[s, t])/h - \sum_u w_{tu}\, \<rhs>[s, u]",
-    ),
-    "central": ("Σ weight*state[s, u] - rhs[s, t]", r"\sum_u w_{tu}\, \<state>[s, u] - \<rhs>[s, t]"),
-    "weak": (
-        "-Σ weight*(φ'(u)*state[s, u] + φ(u)*rhs[s, u])",
-        r"-\sum_u w_{tu} (\varphi'(u)\, \<state>[s, u] + \varphi(u)\, \<rhs>[s, u])",
-    ),
-}
-#: The parts of the loss, as text and as LaTeX. There \<name> stands for a component's name.
-_OWN = {
-    "direct": (
-        "½ Σ ((state[s, t] - measured[s, t, k])/measurement_std[s, t, k])^2",
-        r"\frac12 \sum ((\<state>[s, t] - \<measured>[s, t, k])/\<measurement\_std>[s, t, k])^2",
-    ),
-    "indirect": ("½ Σ misfit[c, t, k]^2", r"\frac12 \sum \<misfit>[c, t, k]^2"),
-    "dynamics_loss": ("½ Σ residual[s, t]^2", r"\frac12 \sum \<residual>[s, t]^2"),
-    "coefficient": (
-        "½ Σ (coefficient[s, m]/coefficient_std[s, m])^2",
-        r"\frac12 \sum (\<coefficient>[s, m]/\<coefficient\_std>[s, m])^2",
-    ),
-    "parameter": (
-        "½ Σ ((parameter[p] - parameter_mean[p])/parameter_std[p])^2",
-        r"\frac12 \sum ((\<parameter>[p] - \<parameter\_mean>[p])/\<parameter\_std>[p])^2",
-    ),
-    "divergence": (
-        "½ ∫ Σ ∂rhs[s, t]/∂state[s, t] dt",
-        r"\frac12 \int \sum_s \partial\, \<rhs>[s, t]/\partial\, \<state>[s, t]\, dt",
-    ),
-    "slack": ("dynamics_std[s, t]*residual[s, t]", r"\<dynamics\_std>[s, t] \cdot \<residual>[s, t]"),
-    "error": (
-        "measured[c, t, k] = measurement_std[c, t, k]*misfit[c, t, k]",
-        r"\<measured>[c, t, k] = \<measurement\_std>[c, t, k] \cdot \<misfit>[c, t, k]",
-    ),
-}
-PARTS = ("measurement_loss", "dynamics_loss", "prior_loss", "divergence")
+#: The summands of `divergence` are the slopes of `rhs`, which says more than writing them out.
+_DIVERGENCE = (
+    "½ ∫ Σ ∂rhs[s, t]/∂state[s, t] dt",
+    r"\frac12 \int \sum_s \partial\, \texttt{rhs}[s, t]/\partial\, \texttt{state}[s, t]\, dt",
+)
 
 
 def outline(model: Any, notation: Notation) -> dict[str, list[Line]]:
@@ -85,7 +58,7 @@ class _Outline:
         self.problem = origin(model).problem
 
     def _pick(self, spellings: tuple[str, str]) -> str:
-        return spellings[1].replace("\\<", "\\texttt{").replace(">", "}") if self.sign is LATEX else spellings[0]
+        return spellings[self.sign is LATEX]
 
     def _symbolic(self, expression: sp.Expr) -> str:
         if self.sign is not LATEX:
@@ -123,45 +96,45 @@ class _Outline:
                 self.formulas.spell([*self.formulas.reference(objective), " = ", *self.formulas.of(objective.expr)]),
                 "",
             )
-        parts = {
-            "measurement_loss": ["direct"] * (len(model.observed) < len(model.samples))
-            + ["indirect"] * bool(len(model.observed)),
-            "dynamics_loss": ["dynamics_loss"],
-            "prior_loss": [name for name in ("coefficient", "parameter") if len(model.component(name))],
-            "divergence": ["divergence"] * bool(self.problem.process_noise.any()),
-        }
-        for name, keys in parts.items():
-            remark = "" if keys or name != "divergence" else "there is no process noise"
-            yield f"{self.sign.name(name)} = {' + '.join(self._pick(_OWN[key]) for key in keys) or 0}", remark
+        for name in (name for name in PARTS if model.component(name) is not None):
+            part, own = model.component(name), not changed(model, name)
+            if name != "divergence" or not own:
+                yield from self._family([part], self.formulas.bodies([part]), " = ", "" if own else "changed")
+            elif self.problem.process_noise.any():
+                yield f"{self.sign.name(name)} = {self._pick(_DIVERGENCE)}", ""
+            else:
+                yield f"{self.sign.name(name)} = 0", "there is no process noise"
 
     def constraints(self) -> Iterator[Line]:
-        model, name, rule = self.model, self.sign.name, self.problem.record.rule
+        model, record = self.model, self.problem.record
         widths = [entry.value for entry in model.dynamics_std.values()]
         span = " to ".join(dict.fromkeys(f"{width:.3g}" for width in (min(widths), max(widths))))
-        accuracy = f"window {rule.window}" if rule.name == "weak" else f"order {rule.order}"
-        yield (
-            f"{name('dynamics')}[s, t]: {self._pick(_ETA[rule.name])} = {self._pick(_OWN['slack'])}",
-            f"{_active(model.dynamics)}; {rule.name} rule, {accuracy}; dynamics_std {span}",
-        )
-        if len(model.observation):
-            remark = "; correlated errors are whitened first" * bool(self.problem.correlation.any())
-            formula = f"{name('observation')}[c, t, k]: h_c(t) - {self._pick(_OWN['error'])}"
-            yield formula, _active(model.observation) + remark
-        for family in model.component_objects(pyo.Constraint, active=True):
-            if family is not model.dynamics and family is not model.observation:
-                members = [member for member in family.values() if member.active]
-                yield from self._family(members, [self.formulas.constraint(member) for member in members], ": ")
+        remarks = {
+            "dynamics": f"{_active(model.dynamics)}; {scheme_of(record).describe(record.rule)}; dynamics_std {span}",
+            "observation": _active(model.observation),
+        }
+        for family in model.component_objects(pyo.Constraint):
+            members = [member for member in family.values() if member.active]
+            first = {"dynamics": "s", "observation": "c"}.get(family.name, "")
+            lines = list(self._family(members, self.formulas.bodies(members), ": ", first=first))
+            if family.name in remarks and len(lines) == 1:
+                lines = [(lines[0][0], remarks[family.name])]
+            elif family.name in remarks and len(family):
+                lines.append(("", f"{family.name}: {remarks[family.name]}"))
+            yield from lines
         for family in model.component_objects(pyo.Var):
             members = [member for member in family.values() if member.bounds != (None, None)]
             yield from self._bounds(members)
             held = [v for v in family.values() if v.fixed and (v.value or family is not model.coefficient)]
             yield from self._family(held, [self.formulas.of(v.value) for v in held], " = ", "fixed")
 
-    def _family(self, members: list[Any], bodies: list[Any], colon: str, remark: str = "") -> Iterator[Line]:
+    def _family(
+        self, members: list[Any], bodies: list[Any], colon: str, remark: str = "", first: str = ""
+    ) -> Iterator[Line]:
         if len(members) <= MOST_FORMULAS:
             lines = [self.formulas.family([m], [body], colon)[0] for m, body in zip(members, bodies, strict=True)]
         else:
-            lines = self.formulas.family(members, bodies, colon)
+            lines = self.formulas.family(members, bodies, colon, first)
         for formula, count in lines[:MOST_FORMULAS]:
             yield formula, f"{count:,} {remark}".strip() if count > 1 else remark
         if rest := sum(count for _, count in lines[MOST_FORMULAS:]):
@@ -179,7 +152,7 @@ class _Outline:
         model, system, name = self.model, self.problem.system, self.sign.name
         variables = zip(system.coefficients, theta_variables(model), strict=False)
         free = [coefficient for coefficient, variable in variables if variable.value or not variable.fixed]
-        for d, state in enumerate(system.states):
+        for d, state in enumerate(() if changed(model, "rhs") else system.states):
             parts = [self._symbolic(system.known[d])] * (system.known[d] != 0)
             own = sum(coefficient.state == d for coefficient in system.coefficients)
             terms = [self._symbolic(coefficient.term) for coefficient in free if coefficient.state == d]
@@ -190,13 +163,13 @@ class _Outline:
             formula = f"{name('rhs')}[{name(state)}, t] = {' + '.join(parts) or 0}{terms_in * bool(own)}"
             yield formula, f"{len(terms)} of {own} candidates" * bool(own)
         for column in system.columns:
-            if any(sample[0] == column.name for sample in model.observed):
+            if not changed(model, "observation") and any(sample[0] == column.name for sample in model.observed):
                 head = self._pick((f"h_{column.name}", f"h_{{{name(column.name)}}}"))
                 yield f"{head} = {self._symbolic(column.expression)}", ""
         for family in model.component_objects(pyo.Expression):
-            if family.name not in (*PARTS, "rhs"):
+            if family.name not in PARTS and (family.name != "rhs" or changed(model, "rhs")):
                 members = list(family.values())
-                yield from self._family(members, [self.formulas.of(member.expr) for member in members], " = ")
+                yield from self._family(members, self.formulas.bodies(members), " = ")
 
 
 def _active(family: Any) -> str:

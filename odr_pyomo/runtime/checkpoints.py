@@ -155,7 +155,19 @@ def _fingerprint(system: System, record: Record) -> str:
         record.value,
         record.known,
     )
-    return _digest([*names, formulas, *limits, system.state_lower, system.state_upper, *data, *signals])
+    return _digest(
+        [
+            *names,
+            formulas,
+            system.conditions,
+            system.effects,
+            *limits,
+            system.state_lower,
+            system.state_upper,
+            *data,
+            *signals,
+        ]
+    )
 
 
 def _digest(parts: Iterable[object]) -> str:

@@ -42,7 +42,7 @@ class PyomoSolver:
         model, options = job.model, dict(self.options)
         from odr_pyomo.algebraic.feasibility import blame
         from odr_pyomo.algebraic.integers import refuse_discrete
-        from odr_pyomo.solvers.preparation import scaled, without_redundancy
+        from odr_pyomo.solvers.preparation import scaled, without_idle_terms, without_redundancy
 
         if self.kind in INTERIOR_POINT:
             refuse_discrete(model, self.name)
@@ -52,7 +52,7 @@ class PyomoSolver:
         with without_redundancy(model) as broken:
             if broken:
                 return Outcome("infeasible", 0, f"{broken} cannot hold with the terms of this model")
-            with scaled(model, job.point) if self.kind in INTERIOR_POINT else nullcontext():
+            with without_idle_terms(model), scaled(model, job.point) if self.kind in INTERIOR_POINT else nullcontext():
                 outcome = _outcome(self.run(model, options, job.deadline), options, self.options)
             if outcome.converged:
                 return outcome

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr.numeric_expr import ProductExpression, SumExpression
 from pyomo.repn import generate_standard_repn
 
 from odr_pyomo.algebraic.builder import origin, theta_variables
@@ -50,6 +51,24 @@ def without_redundancy(model: Any) -> Iterator[str]:
     finally:
         for constraint in idle:
             constraint.activate()
+
+
+@contextmanager
+def without_idle_terms(model: Any) -> Iterator[None]:
+    """Leave the terms that are out of `rhs`. They add nothing, and are most of the work of writing the model."""
+    idle = {id(variable) for variable in model.coefficient.values() if variable.fixed and variable.value == 0}
+    sums = [(member, member.expr) for member in model.rhs.values() if idle and isinstance(member.expr, SumExpression)]
+
+    def is_idle(term: Any) -> bool:
+        return id(term) in idle or (isinstance(term, ProductExpression) and not idle.isdisjoint(map(id, term.args)))
+
+    try:
+        for member, whole in sums:
+            member.expr = SumExpression([term for term in whole.args if not is_idle(term)] or [0.0])
+        yield
+    finally:
+        for member, whole in sums:
+            member.expr = whole
 
 
 @contextmanager

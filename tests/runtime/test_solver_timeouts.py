@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from helpers import OSCILLATOR, discover, oscillator, terms
@@ -135,3 +136,34 @@ def test_the_process_of_a_solver_object_that_hangs_is_killed(impatient):
     impatient(0.01)
     assert terms(discover(DATA, degree=1, solver=Flaky(hang, 2), solver_timeout=1000)).keys() == OSCILLATOR.keys()
     assert started[0].wait(60) == -signal.SIGKILL
+
+
+def endless_from(call, monkeypatch):
+    """The embedded solver never looks up from that solve, as in a long loop over bounds."""
+    solve, calls = Embedded.solve, iter(range(1, 10**6))
+
+    def endless(self, job):
+        stuck = next(calls) >= call
+        while stuck:
+            threading.Event().wait(0.01)
+        return solve(self, job)
+
+    monkeypatch.setattr(Embedded, "solve", endless)
+    monkeypatch.setattr(interruption, "GRACE", 0.05)
+
+
+@pytest.mark.parametrize("threaded", [False, True])
+def test_the_time_limit_holds_inside_a_step_of_the_embedded_solver(threaded, monkeypatch):
+    endless_from(2, monkeypatch)
+    monkeypatch.setattr(supervision, "OVERTIME", 1000)
+    with ThreadPoolExecutor(1) as pool:
+        arguments = {"data": DATA, "degree": 1, "time_limit": 0.5}
+        result = pool.submit(discover, **arguments).result(120) if threaded else discover(**arguments)
+    assert result["warnings"][0]["code"] == "stopped_early"
+
+
+def test_the_time_limit_holds_before_there_is_any_model(monkeypatch):
+    endless_from(1, monkeypatch)
+    monkeypatch.setattr(supervision, "OVERTIME", 0.1)
+    with pytest.raises(odr.ConvergenceError, match="time limit passed before a first fit"):
+        discover(DATA, degree=1, time_limit=0.1)
