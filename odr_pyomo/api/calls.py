@@ -16,7 +16,7 @@ from odr_pyomo.declarations.keywords import Declarations, choice, positive, tabl
 from odr_pyomo.declarations.specification import specify
 from odr_pyomo.errors import InputError
 from odr_pyomo.fitting import fitter
-from odr_pyomo.inference import procedure
+from odr_pyomo.inference import procedure, simulation_error
 from odr_pyomo.io.sources import Source, gather
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.runtime.checkpoints import Checkpoints
@@ -125,7 +125,7 @@ def solve(source: Source, plan: procedure.Plan, complete: bool) -> Analysis:
         for line in source.summary:
             log.info("%s", line, extra={"summary": True})
         with plan.workers:
-            findings = procedure.infer(specification, plan)
+            findings = simulation_error.infer(specification, plan)
     edit = plan.searching.workspace.edit
     settings = {"method": plan.method, **source.declared}
     return Analysis(findings, source.runs, settings, edit, edited=edit is not None)

@@ -14,7 +14,6 @@ from odr_pyomo.simulation.free_run import FreeRun, driven, free_run
 
 #: A free run that misses this share of the motion is of no use, and one that misses less than this is good.
 USELESS, GOOD = 0.5, 0.05
-BY_SIMULATION = 'For equations to simulate with, fit by simulation error: noise={"dynamics": 0}, or --noise dynamics=0.'
 
 
 def in_words(run: FreeRun) -> str:
@@ -36,8 +35,19 @@ def how_much(findings: Findings) -> str:
         return "It matters little for simulation: a free run stays within the noise."
     if run.unexplained.max() <= GOOD:
         return f"It matters little for simulation: in a free run, {in_words(run)}."
-    return f"It matters: in a free run, {in_words(run)}." + f" {BY_SIMULATION}" * bool(
-        findings.problem.process_noise.any()
+    return f"It matters: in a free run, {in_words(run)}."
+
+
+def advice(findings: Findings) -> str | None:
+    """How to get a model for simulation, where noise has taken up a misfit that exact dynamics might lessen."""
+    run, problem = free_run(findings), findings.problem
+    absorbed = problem.process_noise.any() or (problem.correlation > 0.8).any()
+    far = not np.all(run.rmse <= 2 * run.noise) and run.limit != "chaos"
+    if not (absorbed and far and problem.active.any()) or (run.limit and not driven(findings)):
+        return None
+    return (
+        "These equations suit short predictions. For long ones, a fit by simulation error may do better: "
+        'noise={"dynamics": 0}, or --noise dynamics=0.'
     )
 
 

@@ -13,6 +13,7 @@ from odr_pyomo.declarations.keywords import Declarations, number
 from odr_pyomo.declarations.roles import assign_roles
 from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.objective.likelihood import sampled
 from odr_pyomo.predict.draws import Draws, Scenario, band, observed, used_names
 from odr_pyomo.predict.forecast import SAMPLES, generator, sample_count, starting_state
 from odr_pyomo.predict.inputs import check_span, on_record
@@ -69,7 +70,11 @@ class _Tally:
         for block in draws.drawn(times[: len(best)]):
             drawn, rows, count = block[:, places], slice(count, count + len(block)), count + len(block)
             std = measurement_std(self.findings, columns, drawn)
-            low[rows], high[rows] = band(drawn + std * self.rng.standard_normal(drawn.shape))
+            measured = drawn + std * self.rng.standard_normal(drawn.shape)
+            for k in range(len(values)):
+                if (own := sampled(self.findings.problem, k, drawn[:, k], self.rng)) is not None:
+                    measured[:, k] = own
+            low[rows], high[rows] = band(measured)
         c, i = np.nonzero(~np.isnan(values))
         inside = (low[row[i], c] <= values[c, i]) & (values[c, i] <= high[row[i], c])
         self.rows.append(np.column_stack([c, values[c, i], forecast[row[i], c], inside]))

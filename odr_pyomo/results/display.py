@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.checks import misfit
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.expressions import to_text
 from odr_pyomo.problem.system import System
@@ -146,6 +147,8 @@ def fact_lines(result: Analysis) -> Iterator[tuple[str, str]]:
             ", ".join(f"{s} {q:.3g}" for s, q in zip(system.states, problem.process_noise, strict=True) if q),
         )
     yield "Free run", _free_run(findings)
+    if text := misfit.advice(findings):
+        yield "Advice", text
     yield from _initial(result)
     if len(findings.outliers):
         first = (

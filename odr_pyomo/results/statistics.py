@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.objective.likelihood import negative_logs
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import HALF_LOG_2PI, innovation_std, loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats
@@ -72,11 +73,13 @@ def statistics(result: Analysis) -> Statistics:
 
 def _given_states(findings: Findings, errors: Floats) -> float:
     """log p(y | X, θ)."""
-    problem, std = findings.problem, innovation_std(findings.problem)
+    problem, record = findings.problem, findings.problem.record
+    costs = negative_logs(problem, record.value - errors)
     if problem.correlation.any():
-        before = predecessors(problem.record)
-        errors = errors - problem.correlation[problem.record.column] * np.where(before >= 0, errors[before], 0.0)
-    return -float(np.sum(((errors / std) ** 2 / 2 + np.log(std) + HALF_LOG_2PI)[regular(findings)]))
+        before, std, rho = predecessors(record), innovation_std(problem), problem.correlation[record.column]
+        new = errors - rho * np.where(before >= 0, errors[before], 0.0)
+        costs = np.where(rho > 0, (new / std) ** 2 / 2 + np.log(std) + HALF_LOG_2PI, costs)
+    return -float(np.delete(costs, findings.outliers).sum())
 
 
 def _over_states(here: Linearisation, own: Floats) -> float:

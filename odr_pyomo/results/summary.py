@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.checks import misfit
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.expressions import to_text
@@ -148,6 +149,7 @@ def as_dict(result: Analysis) -> dict[str, Any]:
         ],
         "initial": initial_values(result),
         "free_run": free_run_errors(findings),
+        "advice": misfit.advice(findings),
         "log_likelihood": finite(figures.log_likelihood),
         "sum_of_squares": finite(figures.sum_of_squares),
         "aic": finite(figures.aic),

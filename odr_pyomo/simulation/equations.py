@@ -42,7 +42,8 @@ class Equations:
         sides: list[list[sp.Expr]] = [[known] * (known != 0) for known in system.known]
         for k in np.flatnonzero(active[: len(system.coefficients)]).tolist():
             self.constants[f"θ[{k}]"] = theta[k]
-            sides[system.coefficients[k].state].append(sp.Symbol(f"θ[{k}]") * system.term(k, active))
+            for d, share in system.shares[k]:
+                sides[d].append((1 if share == 1 else share) * sp.Symbol(f"θ[{k}]") * system.term(k, active))
         #: The summands of each right-hand side, and of each column. Inputs that are formulas are written out.
         self.sides = [[self._prepared(term) for term in side] for side in sides]
         self.columns = [[self._prepared(column)] for column in columns]

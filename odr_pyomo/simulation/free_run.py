@@ -104,7 +104,7 @@ class FreeRun:
 
 def regular(findings: Findings) -> Mask:
     """The measurements that give a value and were not set aside."""
-    kept = np.ones(len(findings.problem.record.value), dtype=bool)
+    kept = findings.problem.record.censoring == 0
     kept[findings.outliers] = False
     return kept
 
