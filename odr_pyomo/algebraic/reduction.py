@@ -19,7 +19,7 @@ from pyomo.core.expr.visitor import identify_variables
 from scipy import sparse
 
 from odr_pyomo.algebraic.autodiff import Differentiator
-from odr_pyomo.algebraic.builder import origin, state_variables, theta_variables
+from odr_pyomo.algebraic.builder import origin, read_point, state_variables, theta_variables
 from odr_pyomo.algebraic.changes import replaced_losses
 from odr_pyomo.algebraic.edits import check_equations, encoded_problem, only_objective
 from odr_pyomo.algebraic.feasibility import few, title
@@ -30,7 +30,8 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.linalg.quadratic import GIVE, Limits, Minimum, Quadratic, Rows, with_limits
 from odr_pyomo.linalg.saddle import Saddle
 from odr_pyomo.objective.first_values import further_normaliser
-from odr_pyomo.objective.loss import HALF_LOG_2PI, UNMEASURED, Loss, innovation_std
+from odr_pyomo.objective.loss import HALF_LOG_2PI, Loss, innovation_std
+from odr_pyomo.objective.volume import exact_volume
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 
 #: The prior σ of a variable that an edit adds and that the objective does not hold. It is meant as flat.
@@ -148,7 +149,7 @@ class Reduction:
         self._unit = np.where(self._std == FLAT, np.maximum(np.abs(self._values), 1.0), self._std)
         unmeasured = np.flatnonzero(self._loss.precision.ravel()[self._free] == 0)
         proximal = np.zeros(count)
-        proximal[size + unmeasured] = 1 / (UNMEASURED * reference[unmeasured] ** 2)
+        proximal[size + unmeasured] = 1 / self._loss.covariance.ravel()[self._free][unmeasured]
         proximal[self._own :][curvature <= 0] = FLAT**-2
         self._proximal = sparse.diags_array(proximal)
         self._hessian = self._hessian + self._proximal
@@ -182,7 +183,8 @@ class Reduction:
         # Exact dynamics may leave the states no room for an edit's equality, which then falls on θ alone.
         give = GIVE * self._edited[rows] * (not self.problem.dynamics_std[self._loss.operators.live].all())
         variance = jacobian[:, inner].power(2) @ self._unit[inner] ** 2
-        saddle = Saddle(hessian[inner][:, inner], jacobian[:, inner], self._unit[inner], give * variance)
+        stiff = self._loss.operators.scheme.stiff
+        saddle = Saddle(hessian[inner][:, inner], jacobian[:, inner], self._unit[inner], give * variance, stiff)
         top = np.column_stack([self._gradient[inner], hessian[inner][:, outer].toarray()])
         bottom = np.column_stack([self._slack[rows], jacobian[:, outer].toarray()])
         response = saddle.solve(top, bottom)
@@ -264,6 +266,9 @@ class Reduction:
     def _rest_of_divergence(self) -> float:
         """The part of ½∫div f dt that the objective does not hold."""
         loss, states = self._loss, state_variables(self.model)
+        if loss.operators.scheme.stiff:  # the determinant itself
+            evaluation = loss.evaluate(read_point(self.model))
+            return exact_volume(loss, evaluation) - loss.divergence(evaluation)
         entries = np.arange(len(states))
         place, fixed = entries % loss.states * loss.count + entries // loss.states, np.delete(entries, self._free)
         slopes = np.empty(len(states))
