@@ -34,6 +34,16 @@ class Reaction:
         net = {name: after.get(name, 0) - before.get(name, 0) for name in before | after}
         return {name: change for name, change in net.items() if change}
 
+    @property
+    def cost(self) -> float:
+        """How much less likely it is, in nats, than a simple decay or conversion.
+
+        Each further molecule costs one. A species on both sides costs two more, since catalysis is the rarer
+        explanation, and can imitate much else.
+        """
+        before, after = (sum(count for _, count in side) for side in (self.reactants, self.products))
+        return abs(before - 1) + max(after - 1, 0) + 2.0 * len(dict(self.reactants).keys() & dict(self.products).keys())
+
     def shares(self, states: Sequence[str]) -> tuple[tuple[int, float], ...]:
         return tuple((states.index(name), float(change)) for name, change in self.changes.items())
 

@@ -146,17 +146,6 @@ def declared_reactions(roles: Roles, words: Vocabulary, declared: Mapping[str, A
     return tuple(found)
 
 
-def reaction_cost(reaction: Reaction) -> float:
-    """How much less likely, in nats, a reaction is than a simple decay or conversion.
-
-    Each further molecule costs one. A species on both sides costs two more, since catalysis is the rarer
-    explanation, and can imitate much else.
-    """
-    before, after = (sum(count for _, count in side) for side in (reaction.reactants, reaction.products))
-    both = len(dict(reaction.reactants).keys() & dict(reaction.products).keys())
-    return abs(before - 1) + max(after - 1, 0) + 2.0 * both
-
-
 def _direction(reaction: Reaction) -> tuple[Any, ...]:
     """What reactions share that differ only by a factor in their rate constant, so that no data tell them apart."""
     unit = math.gcd(*reaction.changes.values()) or 1
@@ -185,9 +174,8 @@ def candidate_reactions(
             return [tuple(Counter(group).items()) for group in itertools.chain.from_iterable(groups)]
 
         found = []
-        for reaction in sorted(
-            map(Reaction, *zip(*itertools.product(complexes(order), complexes(most)), strict=True)), key=reaction_cost
-        ):
+        every = itertools.starmap(Reaction, itertools.product(complexes(order), complexes(most)))
+        for reaction in sorted(every, key=lambda reaction: reaction.cost):
             changes = reaction.changes
             balanced = all(abs(sum(n * each.get(name, 0) for name, n in changes.items())) < 1e-9 for each in atoms)
             if changes and balanced and _direction(reaction) not in seen:
