@@ -176,7 +176,7 @@ def _summands(expression: sp.Expr) -> int:
         power = int(expression.exp)
         return math.comb(min(_summands(expression.base), MAX_SUMMANDS) + power - 1, power)
     if expression.is_Add or expression.is_Mul:
-        return (sum if expression.is_Add else math.prod)(map(_summands, expression.args))  # type: ignore[operator]
+        return (sum if expression.is_Add else math.prod)(map(_summands, expression.args))
     return 1
 
 

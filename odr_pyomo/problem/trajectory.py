@@ -148,7 +148,7 @@ class Trajectory:
     def read_extras(entry: Mapping[str, Any]) -> dict[str, Any]:
         """The keywords for what `extras` wrote into an `entry` that also holds `t` and `names`."""
         rows, lines, file = len(entry["t"]), entry.get("lines"), entry.get("file")
-        extras = {"lines": lines + np.arange(rows) if isinstance(lines, int) else lines, "file": file and str(file)}
+        extras: dict[str, Any] = {"file": file, "lines": lines + np.arange(rows) if isinstance(lines, int) else lines}
         for key, unknown in (("below", np.inf), ("above", -np.inf)):
             if key in entry:
                 extras[key] = np.full((rows, len(entry["names"])), np.nan)

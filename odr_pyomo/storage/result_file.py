@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.algebraic.workspace import Edit
-from odr_pyomo.errors import InputError
+from odr_pyomo.errors import InputError, printable
 from odr_pyomo.io.files import as_path
 from odr_pyomo.results import display
 from odr_pyomo.results.analysis import Analysis
@@ -81,9 +81,19 @@ def load(path: str | os.PathLike[str], edit: Edit | None = None) -> Analysis:
     return result
 
 
+def _printable(value: Any) -> Any:
+    """`value` with no control character in any text, since a file from elsewhere is shown in the terminal."""
+    if isinstance(value, dict):
+        return {printable(key): _printable(entry) for key, entry in value.items()}
+    if isinstance(value, list) and not {float, int, type(None)}.issuperset(map(type, value)):
+        return [_printable(entry) for entry in value]
+    return printable(value) if isinstance(value, str) else value
+
+
 def _restore(document: Mapping[str, Any], edit: Edit | None) -> Analysis:
     if "checksum" in document and document["checksum"] != _checksum(document):
         raise ValueError("it was changed after it was saved (without the key `checksum`, it is read as it stands)")
+    document = _printable(document)
     rest, origin = document["stored"], dict(document["provenance"])
     findings = encoding.read_findings(rest)
     data, held = ([encoding.read_data(run) for run in rest[key]] for key in ("data", "held_out"))
@@ -103,4 +113,6 @@ def _restore(document: Mapping[str, Any], edit: Edit | None) -> Analysis:
     # Whatever is inconsistent must fail here, and not at a later call.
     with np.errstate(all="raise", under="ignore"):
         display.as_text(result)
+    if "checksum" not in document:  # it may have been edited by hand
+        json.dumps(as_dict(result), allow_nan=False)
     return result

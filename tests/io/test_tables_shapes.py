@@ -85,6 +85,7 @@ def test_labels_of_runs_are_not_quantities(load):
     [
         (pd.concat([LONG, LONG]), "several runs"),
         (LONG.assign(species=[None, *LONG.species[1:]]), "Line 2.*names no quantity"),
+        (pd.concat([LONG, LONG.assign(t=LONG.t + 5), LONG[:1].assign(species="Hare.")]), "Line 18.*like 'hare'"),
         (LONG.assign(value=["oops", *LONG.value[1:]]), "Line 2, column 'value': 'oops'"),
         (pd.concat([LONG.assign(a=k) for k in "uv"]).rename(columns={"species": "b"}), "Both 'b' and 'a'"),
     ],
@@ -122,6 +123,10 @@ def test_clocks_in_other_places_units_and_files(load, tmp_path):
 @pytest.mark.parametrize("header", ["t,u,residence_time,v", "time,u,T2,v"])
 def test_a_quantity_that_is_a_time_is_no_clock(load, header):
     assert load(f"{header}\n{CLOCKS}").runs[0].names == tuple(header.split(",")[1:])
+
+
+def test_the_clock_of_an_empty_channel_is_no_state(load):
+    assert load("u_time,u,v_time,v\n0,1.5,0.5,\n1,2,1.5,\n2,4,2.5,\n").runs[0].names == ("u",)
 
 
 def test_discovery_from_both_shapes():

@@ -59,6 +59,7 @@ SAME = {
     "groups": "Clock,Animals,Animals\n" + CLEAN,
     "merged header": "t,Animals,Animals\n,x,y\n" + BODY,
     "units": "t,x,y\ns,mg/L,furlongs\n" + BODY,
+    "no units": "t,x,y\n-,-,-\n" + BODY,
     "sep line": "sep=;\n" + EUROPEAN,
     "empty rows": CLEAN.replace("1.5,", "\n,,\n   \n1.5,") + ",,\n\n",
     "trailing separator": each("{},"),

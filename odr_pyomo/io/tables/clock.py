@@ -15,6 +15,7 @@ from odr_pyomo.io.tables.dates import (
     Dates,
     dates_from_parts,
     dates_in_numbers,
+    in_one_unit,
     parse_dates,
     parse_origin,
 )
@@ -80,10 +81,10 @@ def read_clock(table: Table, parts: list[Column], options: Options) -> Clock:
         seconds = seconds % DAY if isinstance(part.cells[0], TimeOfDay) else seconds  # the date says which day
         if (far := ~(np.abs(seconds) < 9e9)).any():
             raise table.fault(part, far.argmax(), "is not a time of day. Correct it.")
-        ticks = np.round(seconds * 1e9).astype("timedelta64[ns]")
-        dates = dates + (ticks if (ticks.view(np.int64) % 1000).any() else ticks.astype("timedelta64[us]"))
+        dates = np.add(*in_one_unit(dates, np.round(seconds * 1e9).astype("timedelta64[ns]")))
     with blame("data", "time_origin"):
         origin = dates.min() if options.time_origin is None else parse_origin(options.time_origin)
+    dates, (origin,) = in_one_unit(dates, np.array([origin]))
     unit = unit or "days"
     written = str(np.datetime_as_string(origin, "ns" if origin != origin.astype("datetime64[us]") else "us"))
     written = written.removesuffix(".000000").removesuffix("T00:00:00")
@@ -139,7 +140,8 @@ def stated_unit(column: Column) -> str | None:
 
 def _seconds(table: Table, column: Column) -> Floats:
     if column.cells.dtype.kind == "m":
-        return column.cells / np.timedelta64(1, "s")
+        tick = np.ones(1, dtype=column.cells.dtype)
+        return column.cells / tick * (tick / np.timedelta64(1, "s"))
     if time_kind(column) != "clock":
         unit = stated_unit(column)
         if unit is None:

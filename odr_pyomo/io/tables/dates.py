@@ -63,7 +63,7 @@ def parse_dates(table: Table, column: Column, day_first: bool | None) -> Dates:
         whole.pop("month", None)  # no country writes the month first between points
     (order, dates), *others = whole.items()
     for other_order, other in others:
-        if (differs := other != dates).any():
+        if (differs := np.not_equal(*in_one_unit(other, dates))).any():
             row = int(differs.argmax())
             one, two = (np.datetime_as_string(reading[row], "D") for reading in (dates, other))
             advice = "Set `day_first` to true if the day comes first, or to false if the month does"
@@ -143,11 +143,22 @@ def _fill(dates: Dates, texts: NDArray[Any], forms: tuple[str, ...]) -> Dates:
     """Fill the gaps in `dates`, a format at a time, up to the first text that fits none of `forms`."""
     while len(rows := np.flatnonzero(np.isnat(dates))):
         found = _convert(texts[rows], _format(texts[rows[0]], forms))
-        dates = dates.astype(np.result_type(dates, found), copy=False)
+        dates, found = in_one_unit(dates, found)
         dates[rows] = found
         if np.isnat(dates[rows[0]]):
             break
     return dates
+
+
+def in_one_unit(dates: Dates, others: Any) -> tuple[Dates, Any]:
+    """Dates, and other dates or durations, in nanoseconds if either needs them and both fit. Else in microseconds."""
+    given = dates, others
+    coarse = [each.astype(f"{each.dtype.kind}8[us]", copy=False) for each in given]
+    fine = any(each.dtype.name.endswith("[ns]") and (each > cut).any() for each, cut in zip(given, coarse, strict=True))
+    # Nanoseconds reach 292 years either side of 1970, and a sum or difference must stay within that.
+    if fine and all((np.abs(each.view(np.int64)[each == each]) < 4.6e15).all() for each in coarse):
+        return dates.astype("M8[ns]"), others.astype(f"{others.dtype.kind}8[ns]")
+    return coarse[0], coarse[1]
 
 
 def _format(text: str, forms: tuple[str, ...]) -> str:

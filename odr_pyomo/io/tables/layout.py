@@ -66,7 +66,7 @@ def find_layout(rows: Sequence[Row]) -> Layout:
 
     clean = (k for k in numeric if not any(map(is_text, under(k))) and _filled(under(k)) >= min(2, len(valued)))
     start = next(clean, numeric[0])
-    above = [k for k in live if k < start]
+    above = [k for k in live if k < start and not all(map(is_empty, rows[k]))]
     # A faulty or sparse first row is still data, and must not pass for a header.
     while above and any(map(is_value, under(above[-1]))) and not any(map(names_time, rows[above[-1]])):
         if not is_value(under(above[-1])[0]) and not any(map(is_header, above[-4:])):

@@ -196,7 +196,9 @@ def _reason_to_ignore(table: Table, column: Column, options: Options) -> str | N
         return "not used"
     if roles.is_notes(column):
         return "all beyond a limit" if all(map(cells.is_censored, column.sample())) else "text"
-    if roles.is_clock(column):
+    labels = [other.label for other in table.columns]
+    of_channels = cells.mentions_time(column.label) and any(cells.channel_of(label, labels) for label in labels)
+    if roles.is_clock(column) or (of_channels and shapes.advances(table, column)):
         return "another clock"
     if roles.is_index(table, column):
         return "row numbers"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 from itertools import takewhile
+from unicodedata import normalize
 
 import numpy as np
 
@@ -245,16 +246,28 @@ def label_codes(column: Column) -> tuple[list[str], Indices]:
     filled = ~column.empty
     seen: dict[object, int] = {}
     found = np.array([seen.setdefault(cell, len(seen)) for cell in column.cells[filled]], dtype=np.intp)
-    texts = [f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip() for cell in seen]
+    texts = [f"{cell:.15g}" if isinstance(cell, float) else normalize("NFC", str(cell).strip()) for cell in seen]
     labels = {text: number for number, text in enumerate(dict.fromkeys(texts))}
     codes = np.full(len(filled), -1, dtype=np.intp)
     codes[filled] = np.array([labels[text] for text in texts], dtype=np.intp)[found]
     return list(labels), codes
 
 
+def refuse_misspelt(table: Table, column: Column, labels: list[str], codes: Indices) -> None:
+    """Refuse a rare label that differs from a common one only in its case or a closing point."""
+    counts = np.bincount(codes[codes >= 0], minlength=len(labels))
+    commonest: dict[str, int] = {}
+    for code in np.argsort(-counts, kind="stable").tolist():
+        other = commonest.setdefault(cells.tidy(labels[code]).casefold().rstrip(". "), code)
+        if 4 * counts[code] < counts[other]:
+            raise table.fault(column, (codes == code).argmax(), f"looks like {labels[other]!r}. Spell them alike.")
+
+
 def _groups(table: Table, column: Column) -> dict[str, Indices]:
     """The rows under each label, in order of appearance."""
     labels, codes = label_codes(column)
+    if names_runs(column):
+        refuse_misspelt(table, column, labels, codes)
     filled = np.flatnonzero(codes >= 0)
     codes = codes[filled]
     if len(filled) < len(table):

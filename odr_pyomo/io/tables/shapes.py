@@ -98,7 +98,7 @@ def _channels(table: Table, options: Options) -> dict[Column, list[Column]]:
     else:
         return {}
     chosen = options.time is None or any(options.time in clock.names for clock in clocks)
-    return owned if chosen and all(owned.values()) and all(_advances(table, clock) for clock in clocks) else {}
+    return owned if chosen and all(owned.values()) and all(advances(table, clock) for clock in clocks) else {}
 
 
 def _alike(clocks: list[Column]) -> bool:
@@ -116,7 +116,8 @@ def _nearest(table: Table, column: Column, clocks: list[Column]) -> Column:
     return before[-1] if before else clocks[0]
 
 
-def _advances(table: Table, clock: Column) -> bool:
+def advances(table: Table, clock: Column) -> bool:
+    """Whether a column moves as a clock does."""
     if time_kind(clock) is not None:
         return True
     values = plain_numbers(table, replace(clock, cells=clock.cells[~clock.empty]))
@@ -144,6 +145,7 @@ def spread_long(table: Table, time: list[Column], options: Options) -> None:
     names, codes = roles.label_codes(labeller)
     if len(names) > MAX_STATES:
         raise InputError(f"Column {labeller.label!r} names {len(names):,} quantities, over the limit of {MAX_STATES}.")
+    roles.refuse_misspelt(table, labeller, names, codes)
     check_size(len(table), len(names) * (1 + (error is not None)))
 
     def part(column: Column, label: str, code: int) -> Column:
@@ -211,7 +213,8 @@ def _interleaved(table: Table, column: Column) -> bool:
     codes = roles.label_codes(column)[1]
     clock = next((other for other in table.columns if roles.is_clock(other)), table.columns[0])
     times = len(set(clock.cells[codes >= 0].tolist()))
-    return (codes >= 0).mean() > 0.5 and (times < 0.9 * len(codes) or np.count_nonzero(np.diff(codes)) > len(codes) / 4)
+    alternate = np.count_nonzero(np.diff(codes)) > len(codes) / 4
+    return bool((codes >= 0).mean() > 0.5 and (times < 0.9 * len(codes) or alternate))
 
 
 def _follows(column: Column, codes: Indices) -> bool:

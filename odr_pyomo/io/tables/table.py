@@ -20,6 +20,8 @@ MAX_COLUMNS = 16_384
 MAX_CELLS = 200_000_000
 #: The most that a compressed file may expand to.
 MAX_BYTES = 8 * MAX_CELLS
+#: About eight thousand years, in each of NumPy's coarser units.
+_REACH = {"Y": 8e3, "M": 1e5, "W": 4e5, "D": 3e6, "h": 7e7, "m": 4e9, "s": 2.5e11, "ms": 2.5e14}
 _TICKS = {"Y": ("years", 1), "M": ("months", 1), "generic": ("", 1), "fs": ("seconds", 1e-15), "as": ("seconds", 1e-18)}
 
 
@@ -59,6 +61,9 @@ class Column:
         self.label = printable(re.sub(r"[\n\r\t\xa0\u2007\u202f]+", " ", self.label))
         if self.cells.dtype.kind in "mM":
             tick, count = np.datetime_data(self.cells.dtype)
+            reach = _REACH.get(tick, np.inf) / count if self.cells.dtype.kind == "M" else np.inf
+            if reach < np.inf and (np.abs(self.cells[~self.empty].astype(np.int64)) > reach).any():
+                raise InputError(f"Column {self.label!r} has dates that are thousands of years away. Give numbers.")
             if self.cells.dtype.kind == "M" and tick not in ("s", "ms", "us", "ns"):
                 self.cells = self.cells.astype("datetime64[ns]" if tick in ("ps", "fs", "as") else "datetime64[s]")
             elif self.cells.dtype.kind == "m" and tick in _TICKS:  # NumPy cannot count these in seconds

@@ -200,7 +200,7 @@ def _parse(path: Path, encoding: str, preamble: list[str], **settings: Any) -> l
                 skip_blank_lines=False,
                 **settings,
             )
-        except ValueError:
+        except (ValueError, OverflowError):
             return None
     return [_cells(series) for _, series in frame.items()]
 
@@ -226,7 +226,7 @@ def _loses_digits(path: Path, encoding: str, mark: str) -> bool:
 def _cells(series: Any) -> NDArray[Any]:
     if series.dtype.kind in "iufM":
         return series_cells(series)
-    if isinstance(series.get(series.first_valid_index()), bool | np.bool_):
+    if isinstance(series.get(series.first_valid_index()), int | np.bool_):  # flags, or integers too long for NumPy
         series = series.map(str, na_action="ignore")
     cells = series.to_numpy(object, copy=True)
     cells[series.isin([" " * count for count in range(1, 81)])] = np.nan
