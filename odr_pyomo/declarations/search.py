@@ -24,6 +24,8 @@ class SearchSettings:
     #: The shapes to use, where they are named, and those to leave out.
     shapes: tuple[str, ...] | None = None
     without_shapes: tuple[str, ...] = ()
+    #: The states whose equations have terms to discover.
+    open_states: tuple[int, ...] = ()
     #: The data and the declarations, from which a wider problem is specified. Empty where there can be none.
     data: tuple[Trajectory, ...] = field(default=(), repr=False)
     declared: Mapping[str, Any] = field(default_factory=dict, repr=False)
@@ -44,6 +46,11 @@ class SearchSettings:
     hopeless: float = 15.0
     #: Process noise or correlated errors must gain this much over exact dynamics with white noise.
     worth_a_noise_model: float = 3.0
+    #: A lead that no tuning of the noise levels makes up.
+    decisive: float = 60.0
+    #: A stage is settled once tuning would gain less than this, and its score has moved by less than that.
+    settled_gain: float = 0.5
+    settled_score: float = 5.0
     #: Rounds of searching and tuning in turn, and earlier winners that the last search tries again.
     most_rounds: int = 8
     most_winners: int = 6
@@ -63,17 +70,18 @@ class SearchSettings:
 EFFORTS = {
     "thorough": SearchSettings(),
     "quick": SearchSettings(
-        off=frozenset({"earlier_winners", "idle_parameters", "lower_degree", "restart", "every_start"}),
+        off=frozenset({"earlier_winners", "doubt", "idle_parameters", "lower_degree", "restart", "every_start"}),
         refits=2,
-        doubt=0.0,
         beam=2,
         grown_refits=3,
     ),
 }
 
 
-def search_settings(data: Sequence[Trajectory], declared: Mapping[str, Any], searching: bool) -> SearchSettings:
-    """The settings that `declared` asks for. Unless the call is `searching`, nothing grows."""
+def search_settings(data: Sequence[Trajectory], declared: Mapping[str, Any], open_: Sequence[bool]) -> SearchSettings:
+    """The settings that `declared` asks for. Only the equations that are `open_` can grow."""
+    open_ = [open_] if isinstance(open_, bool) else open_
+    searching = any(open_)
     given = {key: value for key, value in declared.items() if value is not None}
     settings = EFFORTS[choice(given.get("effort", "thorough"), tuple(EFFORTS), "effort")]
     shapes, without = (tuple(map(str, listed(given.get(key), key))) for key in ("shapes", "without_shapes"))
@@ -101,4 +109,5 @@ def search_settings(data: Sequence[Trajectory], declared: Mapping[str, Any], sea
         without_shapes=without,
         data=tuple(data) if integral else (),
         declared=given,
+        open_states=tuple(d for d, is_open in enumerate(open_) if is_open),
     )

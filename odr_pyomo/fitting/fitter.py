@@ -88,8 +88,6 @@ class Fitter:
         if self.supervision.checkpoints and edit is not None and not isinstance(edit, NotedEdit):
             edit = NotedEdit(edit)
         self.solver, self.workspace = solver, Workspace(edit, compact)
-        #: Whether a fit is cheap enough to try models that are not expected to win.
-        self.thorough = not solver.sees_edits
 
     def fit(self, problem: Problem, start: Point, tolerance: float = SEARCH_TOLERANCE, limit: int = 60) -> Solution:
         """Fit one model. `limit` counts Gauss-Newton steps; an interior-point solver gets 100 at least."""

@@ -13,6 +13,8 @@ and its evidence alone:
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -22,8 +24,8 @@ from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.expressions import symbol_names
-from odr_pyomo.problem.problem import Point, Record
-from odr_pyomo.problem.system import System
+from odr_pyomo.problem.problem import Point, Problem, Record
+from odr_pyomo.problem.system import Coefficient, System
 
 #: σp in units of rms(x') / rms(term). Terms that cancel, as 28x − xz in Lorenz, need room above one.
 COEFFICIENT_WIDTH = 10.0
@@ -65,7 +67,8 @@ def automatic_prior(
         std[k] = COEFFICIENT_WIDTH * rates[coefficient.state] / size(coefficient.candidate)
     # A variable far from zero, such as a year or a temperature in kelvin, acts through terms that nearly cancel.
     names = (*system.states, *system.inputs, system.time)
-    varied = zip(names, (*spreads, *record.inputs.std(axis=1), record.times.std()), strict=True)
+    varying = record.inputs.std(axis=1) * (np.ptp(record.inputs, axis=1) > 0)  # a constant's may round above zero
+    varied = zip(names, (*spreads, *varying, record.times.std()), strict=True)
     used = set().union(*(symbol_names(coefficient.candidate) for coefficient in system.coefficients))
     offsets = {name: size(sp.Symbol(name)) / s for name, s in varied if s > 0 and name in used}
     if far := {name: min(r + 1 - FAR_FROM_ZERO, MOST_WIDENED) for name, r in offsets.items() if r > FAR_FROM_ZERO}:
@@ -95,6 +98,22 @@ def degree(term: sp.Expr, variables: frozenset[str]) -> int:
     return sum(parts) if term.is_Mul else max(parts) + (not term.is_Add)
 
 
+def term_cost(degree: int, names: set[str], state: str) -> float:
+    """Nats for a term of this `degree` in these variables, in the equation of `state`."""
+    return TERM_COST + DEGREE_COST * degree + VARIABLE_COST * len(names) - OWN_STATE_RELIEF * (names == {state})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grown(Coefficient):
+    """The weight of a term that the search has added to the library."""
+
+    degree: int
+    #: Nats for its shape. They pay for the looking, and a second equation with the same term does not pay again.
+    cost: float
+    #: How the term was made.
+    origin: Any = field(compare=False, repr=False)
+
+
 class StructurePrior:
     """The negative log prior of a set of terms, up to a constant."""
 
@@ -103,6 +122,8 @@ class StructurePrior:
         self.optional = system.selectable & ~system.required
         #: The entries whose evidence is averaged over widths. A σp that the user has set is taken as it is.
         self.averaged = self.optional & (not system.widths_declared)
+        #: The grown terms and their parameters.
+        self.grown, shape = np.zeros(system.size, dtype=bool), np.zeros(system.size)
         self.degree = np.zeros(system.size, dtype=np.intp)
         self.each = np.where(system.selectable, 0.0, PARAMETER_COST)
         terms = {term: n for n, term in enumerate(dict.fromkeys(term for _, term in system.candidates.values()), 1)}
@@ -111,14 +132,20 @@ class StructurePrior:
         known = {term: (degree(term, variables), symbol_names(term) & variables) for term in terms}
         for k, (d, term) in system.candidates.items():
             self.degree[k], names = known[term]
-            self.each[k] = TERM_COST + DEGREE_COST * self.degree[k] + VARIABLE_COST * len(names)
-            self.each[k] -= OWN_STATE_RELIEF * (names == {system.states[d]})
-        crowd = np.bincount(self.degree, self.optional)[self.degree] / USUAL_CLASS
-        self.each += np.log(np.maximum(crowd, 1.0)) * self.optional
+            if k < len(system.coefficients) and isinstance(c := system.coefficients[k], Grown):
+                self.grown[k], self.degree[k], shape[k] = True, c.degree, c.cost
+            self.each[k] = term_cost(self.degree[k], names, system.states[d]) + shape[k]
+        declared = self.optional & ~self.grown
+        crowd = np.bincount(self.degree, declared)[self.degree] / USUAL_CLASS
+        self.each += np.log(np.maximum(crowd, 1.0)) * declared
+        # The parameters of grown terms have priors as wide as the range searched, and need no further charge.
+        count = len(system.coefficients)
+        self.grown[count:] = system.uses[self.grown[:count]].any(axis=0) & ~system.required[count:]
+        self.each[count:][self.grown[count:]] = 0.0
         self.each[system.selectable & system.required] = 0.0
         #: By kind.
         self.relief = np.zeros(len(terms) + 1)
-        self.relief[self.kind] = REPEAT_RELIEF * np.maximum(self.degree - 1, 0) * (self.kind > 0)
+        self.relief[self.kind] = (REPEAT_RELIEF * np.maximum(self.degree - 1, 0) + shape) * (self.kind > 0)
         self._given = np.maximum(self.uses(system.required), 1)
 
     def uses(self, active: Mask) -> Indices:
@@ -148,3 +175,14 @@ def narrowing(theta: Floats, variance: Floats) -> Floats:
 @kept_on_argument
 def structure_prior(system: System) -> StructurePrior:
     return StructurePrior(system)
+
+
+def initial_cost(problem: Problem, point: Point) -> float:
+    """Nats for a prior on each free initial value, as wide as that state's range.
+
+    The marginal itself gives them a flat prior of unit density. That cancels between models with the same free
+    starts, but would let the choice of units decide between any others.
+    """
+    record = problem.record
+    width = np.maximum(np.sqrt(np.mean(point.states**2, axis=0)), problem.state_std)
+    return float(np.sum(np.isnan(record.known[record.starts[:-1]]) * np.log(width * np.sqrt(2 * np.pi))))

@@ -14,8 +14,10 @@ from odr_pyomo.checks import diagnostics, identifiability
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import ConvergenceError, InputError
+from odr_pyomo.fitting.entries import Model
 from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings, ResultWarning, Rival, Visit
 from odr_pyomo.fitting.fitter import Fitter, Solution
+from odr_pyomo.growth.library import as_declared, with_rivals
 from odr_pyomo.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.objective.linearisation import linearise
@@ -24,8 +26,9 @@ from odr_pyomo.problem.problem import Point
 from odr_pyomo.runtime.supervision import OutOfTime, Supervision
 from odr_pyomo.runtime.workers import Workers
 from odr_pyomo.search import paper
+from odr_pyomo.search.explanations import explain
 from odr_pyomo.search.greedy import Search
-from odr_pyomo.search.schedule import Schedule
+from odr_pyomo.search.state import Accepted, model_of
 from odr_pyomo.solvers.choice import choose, default_name
 from odr_pyomo.solvers.contract import Solver
 from odr_pyomo.solvers.embedded import Embedded
@@ -127,15 +130,23 @@ def search(specification: Specification, how: Plan) -> Searched:
         hyper, smooth = paper.hyperparameters_for(specification, fitter)
         best, path = paper.eliminate(hyper, smooth, fitter, how.workers)
         return Searched(hyper, best.active, best.point, path, [])
-    if scheme_of(specification.record).marginal:
-        schedule = Schedule(specification, fitter, how.workers)
-        stage = schedule.run()
-        last, hyper, path = stage.search, stage.tuned.hyper, schedule.path
-    else:
+    if not scheme_of(specification.record).marginal:
         last = _search_under_other_rule(specification, fitter)
-        hyper, path = last.hyper, last.path
-    models = last.models() if last.ranking else []
-    return Searched(hyper, last.best.active, last.best.point, path, models, last.best.converged)
+        return _in_one_library(last.hyper, last, last.path)
+    best = explain(specification, fitter, how.workers)
+    return _in_one_library(best.stage.tuned.hyper, best.stage.search, best.schedule.path)
+
+
+def _in_one_library(hyper: Hyperparameters, last: Search, path: list[Visit]) -> Searched:
+    """The outcome of the `last` search, in a library that holds its best model and the likeliest rivals."""
+    gaps = last.models() if last.predicted else {model_of(last.best): 0.0}
+    likely = [model for model, gap in gaps.items() if gap < -np.log(FAINTEST_RIVAL)][: 1 + MOST_RIVALS]
+    hyper, point = with_rivals(hyper, last.best.point, likely)
+    system = hyper.specification.system
+    models = [(active, gap) for model, gap in gaps.items() if (active := model.within(system)) is not None]
+    masks = ((visit, Model(visit.system, visit.active).within(system)) for visit in path if isinstance(visit, Accepted))
+    path = [Visit(active, visit.evidence, visit.dynamics_std) for visit, active in masks if active is not None]
+    return Searched(hyper, models[0][0], point, path, models if last.predicted else [], last.best.converged)
 
 
 def finish(found: Searched, how: Plan) -> Findings:
@@ -221,7 +232,7 @@ def assess(
         else np.where(measurement.outlier_size > 0, measurement.regular_std, problem.measurement_std)
     )
     findings = Findings(
-        problem=problem,
+        problem=replace(problem, system=as_declared(system)),
         point=solution.point,
         covariance=root @ root.T,
         evidence=float(quadratic.evidence(minimum)),

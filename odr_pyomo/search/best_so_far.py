@@ -9,4 +9,6 @@ from odr_pyomo.noise.hyperparameters import Hyperparameters
 def offer(fitter: Fitter, hyper: Hyperparameters, solution: Solution, score: float) -> None:
     """Keep `solution` if it is the best so far. Scores on different data do not compare: the later data win."""
     kept = fitter.supervision.best
-    fitter.supervision.offer((hyper, solution), score, bool(kept) and kept[0].specification is not hyper.specification)
+    fitter.supervision.offer(
+        (hyper, solution), score, bool(kept) and kept[0].record.value.size != hyper.record.value.size
+    )

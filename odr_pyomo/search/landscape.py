@@ -19,6 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from odr_pyomo.declarations.search import SearchSettings
 from odr_pyomo.fitting.priors import narrowing, structure_prior
 from odr_pyomo.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
@@ -46,7 +47,8 @@ class Prediction:
 class Landscape:
     """All models over the entries that a quadratic covers. It remembers each one that it has scored."""
 
-    def __init__(self, system: System, quadratic: Quadratic) -> None:
+    def __init__(self, system: System, quadratic: Quadratic, settings: SearchSettings | None = None) -> None:
+        self.uses = (settings or SearchSettings()).uses
         self.system, self.quadratic, self.prior = system, quadratic, structure_prior(system)
         self.index = quadratic.index
         #: The entries of the quadratic that a move may switch. A term that is zero or undefined has no column.
@@ -175,8 +177,8 @@ class Landscape:
         one term by two, and for each term the strongest rival that lacks it.
         """
         empty = current & ~self.prior.optional
-        starts = [current, empty]
-        if len(self.movable) <= 3 * LARGE:
+        starts = [current, empty] if self.uses("from_empty") else [current]
+        if len(self.movable) <= 3 * LARGE and self.uses("from_full"):
             starts.append(self._switched(empty, self.movable))
         ends = [end for start in starts if (end := self.descend(start)) is not None]
         if ends and (simpler := self.simpler(min(ends, key=lambda end: end.score).active)) is not None:
@@ -184,7 +186,7 @@ class Landscape:
         if thorough and ends:
             best = min(ends, key=lambda end: end.score)
             inside = self.movable[best.active[self.index[self.movable]]]
-            for j in inside if len(inside) <= LARGE else ():
+            for j in inside if len(inside) <= LARGE and self.uses("without_each") else ():
                 self.descend(self._switched(best.active, [j]), banned=int(j))
             outside = np.setdiff1d(self.movable, inside).tolist()
             for k in outside if len(outside) <= 3 * LARGE else ():
@@ -207,7 +209,7 @@ class Landscape:
         A high power can imitate two simpler terms, and then no single move leads back to them.
         """
         top = self.prior.degree[active & self.prior.optional].max(initial=0)
-        if top <= 2:
+        if top <= 2 or not self.uses("lower_degree"):
             return None
         low, within = self.prior.degree < top, copy.copy(self)
         within.movable = self.movable[low[self.index[self.movable]]]

@@ -1,137 +1,158 @@
 """The default procedure: search under soft dynamics, tighten, search again, and keep the best marginal.
 
 Soft dynamics make the loss nearly quadratic, so the closed forms are accurate and a wrong model does no harm.
-Tight dynamics carry the most information. Where the marginal peaks before the end of the ladder, the data
-hold more than white measurement noise, and process noise and correlated errors each get their turn.
+Tight dynamics carry the most information. Where the marginal peaks before the end of the ladder, the model misses
+something. Terms beyond the library then get their turn, and only after them process noise and correlated errors.
 """
 
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import mesh
 from odr_pyomo.errors import ConvergenceError
+from odr_pyomo.fitting.entries import Model, carried
 from odr_pyomo.fitting.findings import Visit
 from odr_pyomo.fitting.fitter import Fitter, Solution
+from odr_pyomo.growth.library import with_cubic_terms
 from odr_pyomo.noise.correlation import correlated_alternative, left_over, mostly_correlated, overcounting
 from odr_pyomo.noise.hyperparameters import Hyperparameters
-from odr_pyomo.noise.tuning import Tuned, tune
-from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.noise.tuning import tune
+from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.problem import Point
+from odr_pyomo.problem.system import System
 from odr_pyomo.runtime.workers import Workers
 from odr_pyomo.search.greedy import Search
 from odr_pyomo.search.opening import opening
 from odr_pyomo.search.refinement import alike, learned
+from odr_pyomo.search.stage import Stage
+from odr_pyomo.search.state import model_of
 from odr_pyomo.starts.excerpt import excerpt
 from odr_pyomo.starts.initial import first_hyperparameters, first_model
 
 log = logging.getLogger("odr_pyomo")
 
-#: The slack falls by this factor a stage, and by its square once the model has stopped changing.
-TIGHTENING = 5.0
-#: The ladder stops once the marginal is this many nats past its best.
-HOPELESS = 15.0
-#: Process noise or correlated errors must gain this many nats over exact dynamics with white noise.
-WORTH_A_NOISE_MODEL = 3.0
-MOST_ROUNDS, MOST_RIVALS = 8, 6
 
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """A finished search, with the noise levels that its fit suggests."""
-
-    search: Search
-    tuned: Tuned
-
-    @property
-    def solution(self) -> Solution:
-        return self.search.best
-
-    @property
-    def hyper(self) -> Hyperparameters:
-        return self.search.hyper
-
-    @property
-    def gain(self) -> float:
-        """The nats that the suggested noise levels would gain."""
-        return self.solution.evidence - self.tuned.evidence if self.solution.laplace else 0.0
-
-    @property
-    def score(self) -> float:
-        """Comparable between stages: the full marginal, and the priors of the terms and of the outliers."""
-        return self.solution.score - self.gain + self.hyper.measurement.outlier_cost
-
-    @property
-    def at_target(self) -> bool:
-        return bool(np.all(self.hyper.slack <= 1.5 * self.hyper.target))
+def peak_of(ladder: list[Stage]) -> Stage:
+    return min(ladder, key=lambda stage: stage.score)
 
 
 class Schedule:
+    """`begin` makes the ladder within the library, and `finish` goes on from it."""
+
     def __init__(self, specification: Specification, fitter: Fitter, workers: Workers | None = None) -> None:
         self.specification, self.fitter, self.workers = specification, fitter, workers or Workers()
+        self.settings = specification.search
         self.path: list[Visit] = []
+        self.ladder: list[Stage] = []
         #: The model that won each stage, with its θ.
-        self._winners: dict[bytes, tuple[Mask, Floats]] = {}
+        self._winners: dict[Model, Floats] = {}
         #: A parameter that the search drops goes back to its start, not to where some larger model left it.
-        self._rest = np.zeros(0)
+        self._rest: tuple[System, Floats] = specification.system, np.zeros(0)
         #: Whether a part of the record has chosen the terms, so that all of it need only confirm them.
         self._confirming = False
 
     def run(self) -> Stage:
-        """The last search under the best noise model."""
+        return self.begin().finish()
+
+    def begin(self) -> Schedule:
         hyper, point, guessed = first_hyperparameters(self.specification, self.fitter)
         if (part := excerpt(hyper)) is not None:
-            log.info(
-                "searching on %d of the %d sample times first",
-                *(len(s.record.times) for s in (part, self.specification)),
-            )
+            counts = len(part.record.times), len(self.specification.record.times)
+            log.info("searching on %d of the %d sample times first", *counts)
             inner = Schedule(part, self.fitter, self.workers)
             last = inner.run()
             hyper = replace(hyper, slack=np.maximum(hyper.slack, last.hyper.slack))
+            own = replace(last.hyper.specification, record=self.specification.record, noise=hyper.specification.noise)
+            widths = last.hyper.specification.noise.prior_std
+            hyper = replace(hyper, specification=replace(own, noise=replace(own.noise, prior_std=widths)))
             active, starts = last.solution.active, [Point(point.states, inner.theta(last.solution))]
             hyper, self._confirming = hyper.with_prior_at(starts[0]), True
             search = Search(self.fitter, hyper, self.fitter.fit(hyper.problem(active), starts[0]))
         else:
-            hyper, active, starts = first_model(hyper, point, guessed)
+            hyper, active, starts = with_cubic_terms(*first_model(hyper, point, guessed))
             search = opening(hyper, active, starts, self.fitter, self.workers)
-        self._rest = starts[0].theta
+        self._rest = hyper.specification.system, starts[0].theta
+        self.ladder = self._ladder(self._finished(search), self.settings.tightening ** (1 + self._confirming))
+        return self
 
-        ladder = self._ladder(self._finished(search), TIGHTENING ** (1 + self._confirming))
-        candidates = [self._settle(ladder[-1])] if ladder[-1].at_target else []
-        bar = min((stage.score for stage in candidates), default=np.inf) - WORTH_A_NOISE_MODEL
-        peak = min(ladder, key=lambda stage: stage.score)
+    def fits_exactly(self, ladder: list[Stage]) -> bool:
+        """Whether the tightest dynamics do as well as any."""
+        return ladder[-1].at_target and ladder[-1].score <= peak_of(ladder).score + self.settings.worth_a_noise_model
+
+    def finish(self) -> Stage:
+        """The last search under the best noise model."""
+        settings, worth = self.settings, self.settings.worth_a_noise_model
+        ladder = self.grown_ladder() if self._grows else self.ladder
+        candidates = [self._settle_growing(ladder[-1])] if ladder[-1].at_target else []
+        bar, peak = min((stage.score for stage in candidates), default=np.inf) - worth, peak_of(ladder)
         if peak.score < bar and peak.hyper.estimated.any():
-            candidates.append(noisy := self._settle(peak, process=True))
-            candidates += self._exact_after(noisy, ladder)
-        best = min(candidates or ladder[-1:], key=lambda s: s.score + WORTH_A_NOISE_MODEL * s.hyper.driven.any())
+            candidates.append(noisy := self._settle_growing(peak, process=True))
+            candidates += self._exact_after(noisy, ladder) if settings.uses("exact_again") else []
+        best = min(candidates or ladder[-1:], key=lambda stage: stage.score + worth * stage.hyper.driven.any())
         if not best.solution.converged and peak.solution.converged and peak.hyper.estimated.any():
             best = peak
-        if best.solution.converged and (guess := correlated_alternative(best.hyper, best.solution)):
-            log.info("trying correlated measurement errors")
-            rival = self._stage(guess, best.solution)
-            if rival.score < best.score + 4 * HOPELESS:
-                rival = self._settle(self._ladder(rival)[-1])
-                # A decay driven by process noise is itself an autoregression, and must not be put down to the
-                # sensor just because that saves its term.
-                driven = best.hyper.noisy.any() and mostly_correlated(rival.hyper.measurement)
-                best = rival if rival.score < best.score - (4 * HOPELESS if driven else WORTH_A_NOISE_MODEL) else best
+        if best.solution.converged:
+            best = self._with_correlated_errors(best)
         if best.solution.laplace is None:
             raise ConvergenceError(f"No fit converged. {best.solution.outcome.advice}")
-        return self._under_wider_noise(best)
+        return self._under_wider_noise(best) if settings.uses("wider_noise") else best
+
+    @property
+    def _grows(self) -> bool:
+        return self.settings.grow and not self._confirming
+
+    def grown_ladder(self) -> list[Stage]:
+        """Grow the library at the stage where the misfit first shows, and tighten on from there, while that helps."""
+        ladder = self.ladder
+        for _ in range(self.settings.grown_rounds):
+            if self.fits_exactly(ladder):
+                break
+            number = ladder.index(peak := peak_of(ladder))
+            number += any(stage.solution.converged for stage in ladder[number + 1 : number + 2])
+            if (stage := self._grow(ladder[number], rounds=2)).solution is ladder[number].solution:
+                break
+            longer = [*ladder[:number], *self._ladder(stage)]
+            if peak_of(longer).score > peak.score - self.settings.worth_a_noise_model:
+                break
+            ladder = longer
+        return ladder
+
+    def _grow(self, stage: Stage, rounds: int, process: bool = False) -> Stage:
+        """The search of `stage`, carried on beyond the library."""
+        search = replace(stage.search, path=[], scores=dict(stage.search.scores), growth_left=rounds)
+        search.improve()
+        return replace(stage, search=search) if search.best is stage.solution else self._finished(search, process)
+
+    def _settle_growing(self, stage: Stage, process: bool = False) -> Stage:
+        stage = self._settle(stage, process)
+        for _ in range(self.settings.grown_rounds if self._grows else 0):
+            before = stage.solution
+            if not before.converged or (stage := self._grow(stage, 1, process)).solution is before:
+                break
+            stage = self._settle(stage, process)
+        return stage
 
     def _finished(self, search: Search, process: bool = False) -> Stage:
         self.path += search.path
         if search.best.converged:
-            self._winners[search.best.active.tobytes()] = search.best.active, self.theta(search.best)
-        rounds = 12 if process else 6 if search.final else 2 - self._confirming
-        return Stage(search, tune(search.hyper, search.best, rounds, process))
+            self._winners[model_of(search.best)] = self.theta(search.best)
+        settings = self.settings
+        rounds = settings.tuning_at_end if search.final else settings.tuning_on_the_way - self._confirming
+        return Stage(
+            search, tune(search.hyper, search.best, settings.tuning_with_process if process else rounds, process)
+        )
 
     def theta(self, solution: Solution) -> Floats:
-        return np.where(solution.active | solution.problem.system.selectable, solution.point.theta, self._rest)
+        """The θ of `solution`, with each parameter that it does not use at rest."""
+        system, theta = solution.problem.system, solution.point.theta
+        return np.where(
+            solution.active | system.selectable, theta, carried(self._rest[1], self._rest[0], system, theta)
+        )
 
     def _learned(self, stage: Stage) -> Hyperparameters:
         return learned(stage.tuned, stage.solution, Point(stage.solution.point.states, self.theta(stage.solution)))
@@ -141,90 +162,121 @@ class Schedule:
 
     def _stage(self, hyper: Hyperparameters, previous: Solution, final: bool = False, process: bool = False) -> Stage:
         """Fit the previous model under new hyperparameters, and search on from it."""
+        system, settings = hyper.specification.system, self.settings
         start = mesh.moved(replace(previous.point, theta=self.theta(previous)), previous.problem.record, hyper.record)
         search = Search(self.fitter, hyper, self.fitter.fit(hyper.problem(previous.active), start), final)
         # An earlier winner may have lost only to the noise levels of its time. The last search retries them all.
-        rivals = sorted(self._winners.values(), key=lambda rival: rival[0].sum())
+        rivals = [
+            (active, carried(theta, model.system, system, start.theta))
+            for model, theta in sorted(self._winners.items(), key=lambda winner: len(winner[0].names))
+            if (active := model.within(system)) is not None and settings.uses("earlier_winners")
+        ]
         if final or not self._confirming:
-            search.run(rivals[: MOST_RIVALS if final else 1] if self.fitter.thorough else ())
+            search.run(rivals[: settings.most_winners if final else 1])
         return self._finished(search, process)
 
-    def _ladder(self, stage: Stage, factor: float = TIGHTENING) -> list[Stage]:
+    def _ladder(self, stage: Stage, factor: float | None = None) -> list[Stage]:
         """Tighten stage by stage, down to the declared σdt or to one that the data cannot tell from zero."""
-        stages, skipping = [stage], factor > TIGHTENING
+        least = self.settings.tightening
+        stages, factor = [stage], factor or least
+        skipping = factor > least
         while not stage.at_target and stage.solution.laplace is not None:
             hyper = self._learned(stage)
             slack = hyper.slack / factor
-            slack = np.maximum(np.where(slack < 2 * hyper.tightest, 0.0, slack), hyper.target)
-            hyper = replace(hyper, slack=slack)
-            last = not hyper.softened()
+            hyper = replace(hyper, slack=np.maximum(np.where(slack < 2 * hyper.tightest, 0.0, slack), hyper.target))
+            last, previous = not hyper.softened(), stage
             log.info("tightening the dynamics (stage %d)", len(stages) + 1)
-            previous = stage
             stage = self._stage(self._with_declared_noise(hyper) if last else hyper, stage.solution, last)
-            if not stage.solution.converged and factor > TIGHTENING:
-                stage, factor, skipping = previous, TIGHTENING, False
+            if not stage.solution.converged and factor > least:
+                stage, factor, skipping = previous, least, False
                 continue
             stages.append(stage)
-            kept = np.array_equal(previous.solution.active, stage.solution.active) and stage.score < previous.score
-            factor = TIGHTENING**2 if kept and (skipping or len(stages) > 2) else TIGHTENING
-            if hyper.estimated.any() and stage.score > min(s.score for s in stages) + HOPELESS:
+            kept = model_of(previous.solution) == model_of(stage.solution) and stage.score < previous.score
+            factor = least**2 if kept and (skipping or len(stages) > 2) else least
+            if hyper.estimated.any() and stage.score > peak_of(stages).score + self.settings.hopeless:
                 break
         return stages
 
     def _exact_after(self, noisy: Stage, ladder: list[Stage]) -> list[Stage]:
         """Tighten again where process noise has found new terms: the ladder may have failed for want of them."""
-        active, hyper = noisy.solution.active, noisy.hyper
-        if not noisy.solution.converged or any(not (active & ~stage.solution.active).any() for stage in ladder):
+        terms, hyper = model_of(noisy.solution).names, noisy.hyper
+        if not noisy.solution.converged or any(terms <= model_of(stage.solution).names for stage in ladder):
             return []
-        softened = replace(hyper, noisy=hyper.noisy & ~hyper.estimated)
-        again = self._ladder(self._stage(softened, noisy.solution))[-1]
-        return [self._settle(again)] if again.at_target and again.score < noisy.score + HOPELESS else []
+        again = self._ladder(self._stage(replace(hyper, noisy=hyper.noisy & ~hyper.estimated), noisy.solution))[-1]
+        return (
+            [self._settle_growing(again)]
+            if again.at_target and again.score < noisy.score + self.settings.hopeless
+            else []
+        )
 
     def _settle(self, stage: Stage, process: bool = False) -> Stage:
         """Alternate searching with tuning and refining until neither changes anything that matters."""
+        settings = self.settings
         if process:
             log.info("estimating the process noise")
-            stage = Stage(stage.search, tune(stage.hyper, stage.solution, 12, process))
-        for number in range(MOST_ROUNDS):
+            stage = Stage(stage.search, tune(stage.hyper, stage.solution, settings.tuning_with_process, process))
+        for number in range(settings.most_rounds):
             if stage.solution.laplace is None:
                 break
             before, hyper = stage.hyper, self._with_declared_noise(self._learned(stage))
             free = hyper.estimated & process & (hyper.slack > 3 * hyper.tightest)
-            slack = np.where(free, hyper.slack, hyper.target)
-            hyper = replace(hyper, slack=slack, noisy=hyper.noisy | free)
+            hyper = replace(hyper, slack=np.where(free, hyper.slack, hyper.target), noisy=hyper.noisy | free)
             hyper = hyper.with_room_for(stage.solution.point.theta, stage.solution.active)
-            if stage.search.final and alike(hyper, before) and stage.gain < 0.5:
+            if stage.search.final and alike(hyper, before) and stage.gain < settings.settled_gain:
                 return replace(stage, tuned=replace(stage.tuned, hyper=hyper))
             following = self._stage(hyper, stage.solution, final=True, process=process)
             if not following.solution.converged and process and number == 0:
                 # With little information the divergence term can run away. The plain loss is then all there is.
                 return self._stage(replace(hyper, noisy=before.noisy), stage.solution, final=True)
-            diverged = following.score > stage.score + 4 * HOPELESS or following.gain > len(hyper.record.value)
+            diverged = following.score > stage.score + settings.decisive or following.gain > len(hyper.record.value)
             if number > 0 and (not following.solution.converged or (process and diverged)):
                 break
-            same = np.array_equal(following.solution.active, stage.solution.active) and hyper.record is before.record
-            idle = number > 0 and same and abs(following.score - stage.score) < 5 and following.gain < 0.5
+            same = model_of(following.solution) == model_of(stage.solution) and hyper.record is before.record
+            steady = (
+                abs(following.score - stage.score) < settings.settled_score and following.gain < settings.settled_gain
+            )
             stage = following
-            if idle:
+            if number > 0 and same and steady:
                 break
         return replace(stage, tuned=replace(stage.tuned, hyper=stage.hyper))
+
+    def _with_correlated_errors(self, best: Stage) -> Stage:
+        """`best`, or its rival under correlated measurement errors where that wins."""
+        if not (guess := correlated_alternative(best.hyper, best.solution)):
+            return best
+        log.info("trying correlated measurement errors")
+        rival, settings = self._stage(guess, best.solution), self.settings
+        if not rival.score < best.score + settings.decisive:
+            return best
+        rival = self._settle(self._ladder(rival)[-1])
+        # A decay driven by process noise is itself an autoregression, and must not be put down to the sensor just
+        # because that saves its term.
+        driven = best.hyper.noisy.any() and mostly_correlated(rival.hyper.measurement)
+        return (
+            rival
+            if rival.score < best.score - (settings.decisive if driven else settings.worth_a_noise_model)
+            else best
+        )
 
     def _under_wider_noise(self, stage: Stage) -> Stage:
         """Choose the terms again under wider σ's, where no noise model has left the residuals independent.
 
         Correlated residuals make every gain in fit look larger than it is, and so let in small false terms.
         """
-        hyper, solution = stage.tuned.hyper, stage.solution
-        if not (stage.search.ranking and hyper.driven.any()):
+        hyper, solution, own = stage.tuned.hyper, stage.solution, stage.tuned.hyper.measurement
+        if not (
+            stage.search.predicted and hyper.driven.any() and (found := left_over(solution.problem, solution.point))
+        ):
             return stage
-        if not (found := left_over(solution.problem, solution.point)):
-            return stage
-        factor, measurement = overcounting(max(found.values())), hyper.measurement
-        wider = replace(measurement, level=factor * measurement.level, outlier_size=factor * measurement.outlier_size)
+        factor = overcounting(max(found.values()))
+        wider = replace(own, level=factor * own.level, outlier_size=factor * own.outlier_size)
         wide = replace(hyper, measurement=wider, slack=factor * hyper.slack, noisy=hyper.noisy & False)
         search = Search(self.fitter, wide, self.fitter.fit(wide.problem(solution.active), solution.point), final=True)
         if not search.run().converged:
             return stage
         self.path += search.path
         refit = self.fitter.fit(hyper.problem(search.best.active), search.best.point)
-        return Stage(search, tune(hyper, refit, 12, process=hyper.noisy)) if refit.converged else stage
+        if not refit.converged:
+            return stage
+        tuned = tune(hyper, refit, self.settings.tuning_with_process, process=hyper.noisy)
+        return Stage(search, tuned, refit)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from odr_pyomo.fitting.fitter import Solution
+from odr_pyomo.fitting.priors import structure_prior
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Indices
 
@@ -23,8 +24,11 @@ def shortlist(solution: Solution) -> Indices:
     """
     problem, system = solution.problem, solution.problem.system
     count = len(system.coefficients)
+    # A grown term whose parameters no fit has set is the business of the next screen.
+    idle = structure_prior(system).grown & ~problem.active
+    idle[:count] &= (system.uses & ~problem.active[count:]).any(axis=1)
     if count <= LARGEST_WHITENED_WHOLE:
-        return np.arange(system.size)
+        return np.flatnonzero(~idle)
     here = linearise(problem, solution.point)
     terms = {term: m for m, term in enumerate(dict.fromkeys(c.term for c in system.coefficients))}
     values = np.empty((len(terms), here.loss.count))
@@ -42,4 +46,4 @@ def shortlist(solution: Solution) -> Indices:
         out = own[~problem.active[own]]
         promise = gradient[term_of[out], d] ** 2 / (unexplained[term_of[out]] + 1e-9)
         chosen[out[np.argsort(-promise)[:PER_EQUATION]]] = True
-    return np.flatnonzero(chosen)
+    return np.flatnonzero(chosen & ~idle)

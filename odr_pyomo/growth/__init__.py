@@ -1,0 +1,1 @@
+"""Terms beyond the declared library: a grammar of shapes, and the screen that proposes some of them."""

@@ -1,0 +1,165 @@
+"""For each open equation, the sets of terms that promise most about the current fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.fitting.fitter import Solution
+from odr_pyomo.fitting.priors import Grown, structure_prior
+from odr_pyomo.growth.beam import Beam
+from odr_pyomo.growth.dictionary import Candidate, Dictionary, Monomial, monomials
+from odr_pyomo.growth.equation import Declared, Equation, Fitted, Term
+from odr_pyomo.growth.forcing import forcing_forms
+from odr_pyomo.growth.forms import Form, chosen_shapes, family_forms, forms_of
+from odr_pyomo.growth.library import declared_degree
+from odr_pyomo.growth.ranges import Variable
+from odr_pyomo.noise.hyperparameters import Hyperparameters
+from odr_pyomo.objective.linearisation import Linearisation, linearise
+from odr_pyomo.problem.arrays import Floats, Indices
+from odr_pyomo.problem.expressions import symbol_names
+
+#: An equation's shapes take this many variables at most: its own state, those in its terms, and the likeliest others.
+MOST_VARIABLES = 4
+#: Monomials are offered up to this degree, and a variable's own powers up to that.
+DEGREE, POWER = 3, 5
+
+
+@dataclass(frozen=True, eq=False)
+class Screened:
+    """An equation's terms as they are, and its best sets in order."""
+
+    state: int
+    current: Fitted
+    ranking: list[Fitted]
+
+
+@np.errstate(all="ignore")
+def screen(hyper: Hyperparameters, solution: Solution, offered: Indices) -> list[Screened]:
+    """`offered` are the entries of θ in the library that may be chosen."""
+    look = _Look(hyper, solution, linearise(solution.problem, solution.point), offered)
+    by_variables: dict[tuple[str, ...], list[int]] = {}
+    for d in hyper.specification.search.open_states:
+        by_variables.setdefault(look.variables_of(d), []).append(d)
+    return [found for names, states in by_variables.items() for found in look.screened(names, states)]
+
+
+class _Look:
+    def __init__(self, hyper: Hyperparameters, solution: Solution, here: Linearisation, offered: Indices) -> None:
+        self.hyper, self.here, self.system = hyper, here, solution.problem.system
+        self.settings, self.active, self.theta = hyper.specification.search, solution.active, solution.point.theta
+        self.prior, self.shapes, system = structure_prior(self.system), chosen_shapes(self.settings), self.system
+        self.offered = [k for k in offered.tolist() if k < len(system.coefficients) and self.prior.optional[k]]
+        names = [*system.states, *(name for name in system.inputs if name not in system.constants), system.time]
+        self.variables = {name: Variable(name, self._along(sp.Symbol(name))) for name in names}
+        #: The slope of the loss in each equation's f, at each mesh point.
+        self.gradient = here.loss.operators.average.T @ here.step.multipliers[:, : len(system.states)]
+
+    def _along(self, expression: sp.Expr) -> Floats:
+        return self.here.evaluation(expression) * np.ones(self.here.loss.count)
+
+    def _own(self, d: int) -> list[int]:
+        return [k for k in self.offered if self.system.coefficients[k].state == d]
+
+    def variables_of(self, d: int) -> tuple[str, ...]:
+        system = self.system
+        varying = [v for v in self.variables.values() if v.name != system.time and v.width > 1e-9 * v.top]
+        terms = (system.coefficients[k].term for k in self._own(d) if self.active[k])
+        used = {system.states[d]}.union(*map(symbol_names, (system.known[d], *terms)))
+
+        def promise(v: Variable) -> tuple[bool, float]:
+            return v.name in used, abs(self.gradient[:, d] @ (v.values - v.values.mean())) / v.values.std()
+
+        chosen = sorted(varying, key=promise, reverse=True)[:MOST_VARIABLES]
+        return tuple(v.name for v in varying if v in chosen)
+
+    def screened(self, names: Sequence[str], states: Sequence[int]) -> Iterator[Screened]:
+        system, variables = self.system, [self.variables[name] for name in names]
+        forms = [*forms_of(self.shapes, variables), *family_forms(self.settings, variables)]
+        waves = {d: list(forcing_forms(self.shapes, self.variables[system.time], self.gradient[:, d])) for d in states}
+        forms += [form for own in waves.values() for form in own]
+        entries = [k for d in states for k in self._own(d) if self.active[k] or not self.prior.grown[k]]
+        values = {term: self._along(term) for term in dict.fromkeys(system.coefficients[k].term for k in entries)}
+        exact = [row for row in values.values() if np.isfinite(row).all()]
+        # A form that is in the model goes on as it is, on the present trajectory.
+        current: dict[int, tuple[Candidate, Floats]] = {}
+        for k in (k for k in entries if self.prior.grown[k]):
+            if (found := self._current(k, forms, names)) is not None:
+                current[k], form = found, found[0].form
+                if form is not None and form.inner:
+                    steps = 1e-3 * np.diag([inner.std for inner in form.inner.values()])
+                    factor = np.prod([self.variables[name].values for name in found[0].monomial], axis=0)
+                    exact += list(factor * (form(found[1] + steps) - form(found[1][None])))
+        plain = self._plain(names, {c.term for c in system.coefficients if not isinstance(c, Grown)})
+        dictionary = Dictionary(variables, forms, plain, np.reshape(exact, (-1, self.here.loss.count)))
+        current = {k: found for k, found in current.items() if found[0].monomial in dictionary.monomials}
+        rows = self.here.loss.to_rows(0, dictionary.basis)
+        for d in states:
+            declared = {
+                k: Declared(row, self.hyper.prior_std[k], self.prior.each[k])
+                for k in entries
+                if system.coefficients[k].state == d and k not in current
+                if np.isfinite(row := values[system.coefficients[k].term]).all()
+            }
+            equation = Equation(
+                system.states[d],
+                self.hyper.rate[d],
+                dictionary,
+                declared,
+                *self._whitened(d, rows),
+                self.settings.uses("bend"),
+            )
+            inside = [k for k in self._own(d) if self.active[k]]
+            terms: list[Term] = [current[k][0] if k in current else k for k in inside]
+            inner = {form: current[k][1] for k in inside if k in current and (form := current[k][0].form)}
+            if (now := equation.fit(terms, inner)) is not None:
+                yield Screened(d, now, Beam(equation, self.settings).search(now, self._seeds(d, list(declared))))
+
+    def _current(self, k: int, forms: list[Form], names: Sequence[str]) -> tuple[Candidate, Floats] | None:
+        """A grown term as a candidate among `forms`, which gain its own if they lack it, and its inner values."""
+        origin = self.system.coefficients[k].origin  # type: ignore[attr-defined]
+        old, values = origin.candidate.form, self.theta[[self.system.by_symbol[p][0] for p in origin.parameters]]
+        if not origin.candidate.names <= {*names, self.system.time}:
+            return None
+        if old is None:
+            return origin.candidate, values
+        same = (f for f in forms if f.key == old.key and (f.shape.name != "forcing" or f.inner is old.inner))
+        if (form := next(same, None)) is None:
+            forms.append(
+                form := Form(old.shape, {n: self.variables[v.name] for n, v in old.arguments.items()}, old.inner)
+            )
+        return Candidate(form, origin.candidate.monomial), values
+
+    def _plain(self, names: Sequence[str], library: set[sp.Expr]) -> list[Monomial]:
+        """The monomials that the library lacks. Those within its degree it lacks because they were excluded."""
+        lowest = declared_degree(self.settings.declared)
+        higher = any(shape.name == "power" for shape in self.shapes)
+        found = monomials(names, DEGREE if higher else 2)
+        found += [(name,) * n for name in names for n in range(DEGREE + 1, POWER + 1) if higher]
+        found += [tuple(sorted((a, a, a, b), key=names.index)) for a in names for b in names if a != b and higher]
+        found = [m for m in found if lowest is None or len(m) > lowest]
+        return [m for m in found if sp.Mul(*map(sp.Symbol, m)) not in library]
+
+    def _seeds(self, d: int, entries: list[int]) -> list[list[Term]]:
+        """The equation's own decay, its own logistic growth, and all that is linear."""
+        own = {self.system.states[d]}
+        alone = [k for k in entries if symbol_names(self.system.coefficients[k].term) == own]
+        seeds = [[k for k in alone if self.prior.degree[k] <= n] for n in (1, 2)]
+        return [list(seed) for seed in (*seeds, [k for k in entries if self.prior.degree[k] <= 1][:8]) if seed]
+
+    def _whitened(self, d: int, rows: Floats) -> tuple[Floats, Floats]:
+        """The basis as terms of equation `d`, and the residual without its optional terms, less what else explains."""
+        here, system, index = self.here, self.system, np.flatnonzero(self.active)
+        stacked = np.zeros((rows.shape[1], *here.rows.shape))
+        stacked[:, :, d] = -rows.T
+        whitened = here.factor.whiten(stacked.reshape(len(stacked), -1).T)
+        count, inside = len(system.coefficients), np.isin(np.arange(system.size), self._own(d)) & self.active
+        leaving = (self.active & ~system.complete(self.active & ~inside) & self.prior.grown) | inside
+        columns = here.whitened(index)
+        residual = here.residual - columns @ (self.theta * (inside & (np.arange(system.size) < count)))[index]
+        others = columns[:, ~leaving[index]] * self.hyper.prior_std[index][~leaving[index]]
+        basis = np.linalg.qr(np.vstack([others, np.eye(others.shape[1])]))[0][: len(others)]
+        return whitened - basis @ (basis.T @ whitened), residual - basis @ (basis.T @ residual)

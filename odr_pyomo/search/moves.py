@@ -1,0 +1,109 @@
+"""The moves within a library. Each refits some models, and says whether one of them became the best."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from odr_pyomo.fitting.entries import Model
+from odr_pyomo.fitting.fitter import Solution
+from odr_pyomo.fitting.priors import COEFFICIENT_WIDTH, structure_prior
+from odr_pyomo.objective.linearisation import linearise
+from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.problem import Point
+from odr_pyomo.search.landscape import Landscape
+from odr_pyomo.search.screening import shortlist
+from odr_pyomo.search.state import TIE, State
+
+#: Models that are predicted to be further behind than this carry no probability.
+NEGLIGIBLE = 20.0
+
+
+def neighbours(state: State, base: Solution | None = None) -> bool:
+    """Refit the models that the closed forms about `base`, by default the best, rank highest."""
+    base, settings = base or state.best, state.settings
+    if base.laplace is None:
+        return False
+    system = base.problem.system
+    landscape = Landscape(system, base.laplace.wider(shortlist(base)), settings)
+    ranking, here = landscape.explore(base.active, thorough=state.final), landscape.predict(base.active)
+    if base is state.best and here is not None:
+        likely = (p for p in ranking if p.score < here.score + NEGLIGIBLE)
+        state.predicted = {Model(system, p.active): p.score - here.score for p in likely} if state.final else {}
+    # Predictions are relative to `base`. One that did not converge, or may not be chosen, sets no bar.
+    bar = np.inf
+    if here is not None and np.isfinite(base.score):
+        doubt = settings.doubt * (state.final and settings.uses("doubt"))
+        bar = here.score + state.best.score - base.score + doubt - TIE
+    fresh = [p for p in ranking if p.score < bar and not state.seen(p.active)]
+    # A prediction far from `base` can be badly wrong, so the best near one comes second.
+    near = [p for p in fresh[1:] if np.count_nonzero((p.active != base.active) & system.selectable) <= 2]
+    proposals = list(dict.fromkeys([*fresh[:1], *near[: settings.uses("near_second")], *fresh]))[: settings.refits]
+    if any(state.attempt(p.active, landscape.start(p, base.point)) for p in proposals):
+        return True
+    # The closed forms flatter the model that they start from, most of all against one of another degree.
+    simpler = landscape.simpler(base.active) if state.final else None
+    if simpler is None or simpler.score > bar + settings.doubt_for_lower_degree:
+        return False
+    return state.attempt(simpler.active, landscape.start(simpler, base.point))
+
+
+def idle_parameters(state: State) -> bool:
+    """While a term is out its parameters sit at a guess, so the closed forms undersell it. Fit it, and look on."""
+    best, system = state.best, state.best.problem.system
+    count = len(system.coefficients)
+    idle = (system.uses & ~best.active[count:]).any(axis=1) & ~structure_prior(system).grown[:count]
+
+    def larger() -> Iterator[tuple[Mask, Point]]:
+        for needs in np.unique(system.uses[idle], axis=0):
+            chosen = best.active.copy()
+            chosen[:count] |= (system.uses == needs).all(axis=1)
+            yield chosen, best.point
+
+    return _by_way_of(state, larger())
+
+
+def denominator(state: State) -> bool:
+    """A denominator that is one has no effect until its numerator is in. Fit the whole ratio, and look on."""
+    best, system = state.best, state.best.problem.system
+
+    def larger() -> Iterator[tuple[Mask, Point]]:
+        for d in system.denominators:
+            own = np.isin(np.arange(system.size), [k for k, (owner, _) in system.candidates.items() if owner == d])
+            below = own & (np.arange(system.size) >= len(system.coefficients))
+            if not best.active[below].any():
+                sizes = best.problem.prior_std / COEFFICIENT_WIDTH / np.count_nonzero(below)
+                yield best.active | own, replace(best.point, theta=np.where(below, sizes, best.point.theta))
+
+    return _by_way_of(state, larger())
+
+
+def _by_way_of(state: State, larger: Iterator[tuple[Mask, Point]]) -> bool:
+    fits = (state.fit(state.best.problem.system.complete(chosen), start) for chosen, start in larger)
+    return any(fit is not None and (state.take(fit) or neighbours(state, fit)) for fit in fits)
+
+
+def restart(state: State) -> bool:
+    """Build a model from nothing on the denoised trajectory.
+
+    The closed forms weigh the data by the current model's own dynamics, which flatters models like it.
+    """
+    best, hyper, system = state.best, state.hyper, state.best.problem.system
+    if not (state.final and best.converged):
+        return False
+    slack = state.settings.restart_softness * np.sqrt(hyper.spread * hyper.rate) * hyper.estimated
+    problem = replace(hyper, slack=np.maximum(hyper.slack, slack)).problem(system.required)
+    problem = replace(problem, process_noise=0 * problem.process_noise, marginal=False)
+    start = Point(best.point.states, np.where(system.selectable & ~system.required, 0.0, best.point.theta))
+    try:
+        landscape = Landscape(system, linearise(problem, start).quadratic(shortlist(best)), state.settings)
+    except np.linalg.LinAlgError:
+        return False
+    for prediction in landscape.explore(best.active, thorough=False)[:2]:
+        if np.array_equal(prediction.active, best.active):
+            break
+        if state.attempt(prediction.active, landscape.start(prediction, best.point)):
+            return True
+    return False

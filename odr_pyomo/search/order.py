@@ -1,0 +1,62 @@
+"""A measured state may obey an equation of higher order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.noise.correlation import left_over
+from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.problem.system import System
+from odr_pyomo.search.alternative import Alternative
+from odr_pyomo.search.stage import Stage
+
+HIGHEST = 4
+#: Nats for each further derivative.
+ORDER_COST = 8.0
+
+
+def higher_order(specification: Specification, stage: Stage) -> Iterator[Alternative]:
+    """One order more for each state whose equation leaves something smooth unexplained."""
+    settings, system = specification.search, stage.solution.problem.system
+    if not settings.choose_order:
+        return
+    chains = {system.states[d]: _chain(system, system.states[d]) for d in system.direct[system.direct >= 0].tolist()}
+    chains = {name: chain for name, chain in chains.items() if name not in system.rates}
+    unexplained = _unexplained(stage, chains)
+    # What is known of an equation is known of that order.
+    raised = [
+        name
+        for name, chain in chains.items()
+        if name in unexplained and len(chain) < HIGHEST
+        if chain[-1] in settings.open_states and system.known[chain[-1]] == 0
+    ]
+    if raised:
+        orders = {name: len(chain) + (name in raised) for name, chain in chains.items()}
+        description = ", ".join(f"order {orders[name]} for {name}" for name in raised)
+        yield Alternative(description, {"order": orders}, ORDER_COST * len(raised))
+
+
+def _chain(system: System, state: str) -> list[int]:
+    """The state and its derivatives."""
+    above = {lower: rate for rate, lower in system.rates.items()}
+    return [system.states.index(state), *(_chain(system, above[state]) if state in above else ())]
+
+
+def _unexplained(stage: Stage, chains: dict[str, list[int]]) -> set[str]:
+    problem, point, measurement = stage.solution.problem, stage.solution.point, stage.tuned.hyper.measurement
+    system, loose = problem.system, stage.hyper.driven | stage.hyper.softened(by=10)
+    terms = [system.coefficients[k] for k in np.flatnonzero(problem.active[: len(system.coefficients)])]
+    # A wave in time imitates an oscillator, and errors that follow one another imitate any smooth signal.
+    forced = {c.state for c in terms if system.time in symbol_names(c.term)}
+    found = {name for name, chain in chains.items() if chain[-1] in forced and len(chain) == 1}
+    for c, d in enumerate(system.direct.tolist()):
+        most = 2 * measurement.level[c] ** 2 > measurement.series(c).value.var()
+        found |= {system.states[d]} if d >= 0 and (most or (problem.correlation[c] and len(chains) == 1)) else set()
+    # White process noise in each of several equations is an explanation of its own.
+    smooth = left_over(problem, point) if loose.any() and len(chains) > 1 else chains
+    return found | {
+        name for name, chain in chains.items() if loose[chain[-1]] and {name, system.states[chain[-1]]} & {*smooth}
+    }
