@@ -12,6 +12,7 @@ from odr_pyomo.algebraic.workspace import Edit, Workspace
 from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.domain import pole
 from odr_pyomo.fitting.priors import structure_prior
+from odr_pyomo.fitting.reweighting import reweighted
 from odr_pyomo.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.objective.volume import volume_correction
@@ -91,6 +92,11 @@ class Fitter:
 
     def fit(self, problem: Problem, start: Point, tolerance: float = SEARCH_TOLERANCE, limit: int = 60) -> Solution:
         """Fit one model. `limit` counts Gauss-Newton steps; an interior-point solver gets 100 at least."""
+        return reweighted(
+            lambda *job: self._fit_once(*job, tolerance=tolerance, limit=limit), problem, start, tolerance
+        )
+
+    def _fit_once(self, problem: Problem, start: Point, *, tolerance: float, limit: int) -> Solution:
         job = Job(problem, start, self.workspace.load, max(limit, 100 * self.solver.sees_edits), tolerance)
         return self._solution(job, self.supervision.solve(self.solver, job, self.workspace.edit))
 
