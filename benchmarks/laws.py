@@ -93,7 +93,7 @@ def error_in_box(law, sides, clean):
     """The worst equation's rms error, as a share of the true one's rms."""
     low, high = np.vstack(clean).min(axis=0), np.vstack(clean).max(axis=0)
     rng, reach = np.random.default_rng(0), (high - low) / 2
-    points = rng.uniform(np.where(low >= 0, low / 2, low - reach), high + reach, (2000, len(low))).T
+    points = rng.uniform(np.where(low >= -1e-6 * reach, np.abs(low) / 2, low - reach), high + reach, (2000, len(low))).T
     times = rng.uniform(0, law.length, 2000)
     true, found = (function(each, law.states)(times, points) for each in (law.sides, sides))
     defined = np.isfinite(true).all(axis=0)

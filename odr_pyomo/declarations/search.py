@@ -80,7 +80,6 @@ EFFORTS = {
 
 def search_settings(data: Sequence[Trajectory], declared: Mapping[str, Any], open_: Sequence[bool]) -> SearchSettings:
     """The settings that `declared` asks for. Only the equations that are `open_` can grow."""
-    open_ = [open_] if isinstance(open_, bool) else open_
     searching = any(open_)
     given = {key: value for key, value in declared.items() if value is not None}
     settings = EFFORTS[choice(given.get("effort", "thorough"), tuple(EFFORTS), "effort")]

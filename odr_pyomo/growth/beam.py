@@ -54,7 +54,7 @@ class Beam:
         dimensions = len(self.equation.target) - current.columns.shape[1]
         fitting = current.loss < (dimensions + 4 * np.sqrt(2 * dimensions)) / 2
         starts = [self._fit(terms, {}) for terms in ((), *seeds[: len(seeds) * self.settings.uses("polynomial_seeds")])]
-        queue, extended = [current, *(start for start in starts if start is not None)], set()
+        queue, extended = [current, *(start for start in starts if start is not None)], set[frozenset[Term]]()
         for start in queue[1:] if self.settings.uses("pairs") else ():
             if not fitting or not start.terms:
                 self._add_pairs(start)

@@ -54,7 +54,8 @@ def like_angles(*variables: Variable) -> bool:
 
 def alike(v: Variable, w: Variable) -> bool:
     """Of one order of size, as two quantities are whose difference means something."""
-    return 1 / 20 < v.width / w.width < 20 and abs(v.values.mean() - w.values.mean()) < 10 * (v.width + w.width)
+    apart = abs(float(v.values.mean() - w.values.mean()))
+    return 1 / 20 < v.width / w.width < 20 and apart < 10 * (v.width + w.width)
 
 
 @dataclass(frozen=True, eq=False)

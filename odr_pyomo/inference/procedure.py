@@ -133,8 +133,8 @@ def search(specification: Specification, how: Plan) -> Searched:
     if not scheme_of(specification.record).marginal:
         last = _search_under_other_rule(specification, fitter)
         return _in_one_library(last.hyper, last, last.path)
-    best = explain(specification, fitter, how.workers)
-    return _in_one_library(best.stage.tuned.hyper, best.stage.search, best.schedule.path)
+    found = explain(specification, fitter, how.workers)
+    return _in_one_library(found.stage.tuned.hyper, found.stage.search, found.schedule.path)
 
 
 def _in_one_library(hyper: Hyperparameters, last: Search, path: list[Visit]) -> Searched:

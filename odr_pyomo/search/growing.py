@@ -113,13 +113,13 @@ def _prepared(proposal: Proposal, hyper: Hyperparameters, base: Solution) -> tup
         carried(staying, old, system, False),
         {(c.state, c.candidate): k for k, c in enumerate(system.coefficients)},
     )
-    for d, term, coefficient in new:
-        if (d, term.expression) not in place:  # it was excluded
+    for d, grown, coefficient in new:
+        if (d, grown.expression) not in place:  # it was excluded
             return None
-        active[place[d, term.expression]], start.theta[place[d, term.expression]] = True, coefficient
+        active[place[d, grown.expression]], start.theta[place[d, grown.expression]] = True, coefficient
         if system.relations.equal.any():  # a tie may let a term into one equation only if it enters others too
             tied = system.relations.matrix[system.relations.equal] != 0
-            active |= tied[tied[:, place[d, term.expression]]].any(axis=0) & structure_prior(system).grown
+            active |= tied[tied[:, place[d, grown.expression]]].any(axis=0) & structure_prior(system).grown
     start.theta[[positions(system)[name] for name in names.values]] = list(names.values.values())
     return (
         system.complete(active),

@@ -50,7 +50,7 @@ def test_the_pendulum_from_its_angle(shared_data, degree):
     assert found.pop(("theta_dot", "theta_dot")) == pytest.approx(-0.057, rel=0.2)
     rest = sum(c * sp.S(term) for (_, term), c in found.items())
     assert abs(sp.S(rest).subs({"theta": np.pi, "theta_dot": 10})) < 0.01 * 64
-    assert str(result).startswith("theta'' = ")
+    assert "\ntheta'' = " in str(result)
 
 
 class TestModelFiles:
