@@ -37,6 +37,8 @@ class Laplace:
     #: The same over more entries of θ, to rank the moves; and with the full Hessian.
     wider: Callable[[Indices], Quadratic]
     full: Callable[[], Quadratic]
+    #: How to read the evidence, where a user has replaced a part of the loss.
+    caveat: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +158,7 @@ def from_model(model: object, outcome: Outcome, solver: str, unedited: bool = Fa
     if outcome.converged and (distance := reduction.distance()) > UNSOLVED:
         message = f"the values are {np.sqrt(distance):.2g} standard errors from an optimum"
         outcome = Outcome("failed", outcome.iterations, message)
-    laplace = Laplace(quadratic, minimum, lambda _: quadratic, reduction.with_full_hessian)
+    laplace = Laplace(quadratic, minimum, lambda _: quadratic, reduction.with_full_hessian, reduction.caveat)
     return Solution(problem, point, outcome, solver, laplace)
 
 

@@ -45,6 +45,8 @@ USUAL_CLASS = 40
 #: Nats for each parameter in use. A wide prior alone charges nothing for one that switches its own effect off
 #: when large, as Ki does in Haldane's law.
 PARAMETER_COST = 2.0
+#: Nats, once, for a model that leaves the declared library.
+BEYOND_COST = 3.0
 
 
 @np.errstate(all="ignore")
@@ -103,9 +105,14 @@ def term_cost(degree: int, names: set[str], state: str) -> float:
     return TERM_COST + DEGREE_COST * degree + VARIABLE_COST * len(names) - OWN_STATE_RELIEF * (names == {state})
 
 
-@dataclass(frozen=True, kw_only=True)
-class Grown(Coefficient):
+@dataclass(frozen=True)
+class Undeclared(Coefficient):
     """The weight of a term that the search has added to the library."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grown(Undeclared):
+    """The weight of a term that the screen has proposed."""
 
     degree: int
     #: Nats for its shape. They pay for the looking, and a second equation with the same term does not pay again.
@@ -135,6 +142,9 @@ class StructurePrior:
             if k < len(system.coefficients) and isinstance(c := system.coefficients[k], Grown):
                 self.grown[k], self.degree[k], shape[k] = True, c.degree, c.cost
             self.each[k] = term_cost(self.degree[k], names, system.states[d]) + shape[k]
+        self.undeclared = np.array(
+            [isinstance(c, Undeclared) for c in system.coefficients] + [False] * len(system.parameters), bool
+        )
         declared = self.optional & ~self.grown
         crowd = np.bincount(self.degree, declared)[self.degree] / USUAL_CLASS
         self.each += np.log(np.maximum(crowd, 1.0)) * declared
@@ -156,7 +166,8 @@ class StructurePrior:
         """For a fitted model. `theta` and its posterior `variance` are in units of σp, over the entries `index`."""
         own = np.flatnonzero((active & self.averaged)[index])
         repeats = np.maximum(self.uses(active) - self._given, 0)
-        return float(self.each @ active - self.relief @ repeats + narrowing(theta[own], variance[own]).sum())
+        terms = self.each @ active - self.relief @ repeats + BEYOND_COST * self.undeclared[active].any()
+        return float(terms + narrowing(theta[own], variance[own]).sum())
 
     def cost_at(self, active: Mask, quadratic: Quadratic, minimum: Minimum) -> float:
         variance = np.einsum("ij,ij->i", minimum.root, minimum.root) / quadratic.scale**2

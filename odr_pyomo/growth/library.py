@@ -17,7 +17,7 @@ from odr_pyomo.declarations.library import DEFAULT_DEGREE
 from odr_pyomo.declarations.search import OWN_LIBRARY
 from odr_pyomo.declarations.specification import Specification, specify
 from odr_pyomo.fitting.entries import Model, carried, carried_point
-from odr_pyomo.fitting.priors import Grown
+from odr_pyomo.fitting.priors import Grown, Undeclared
 from odr_pyomo.growth.dictionary import Candidate
 from odr_pyomo.growth.equation import degree, extra_cost
 from odr_pyomo.growth.forms import chosen_shapes, parsed
@@ -88,11 +88,11 @@ def widened(specification: Specification, terms: Iterable[GrownTerm]) -> Specifi
         libraries={k: with_formulas(v) if v.keys() - {"denominator"} else v for k, v in own.items()},
         parameters={**inner, **declared.get("parameters", {})},
     )
-    before = {(c.state, c.candidate) for c in specification.system.coefficients if not isinstance(c, Grown)}
+    before = {(c.state, c.candidate): c for c in specification.system.coefficients if not isinstance(c, Grown)}
 
     def marked(c: Coefficient) -> Coefficient:
         if (c.state, c.candidate) in before or (term := by_expression.get(c.candidate)) is None:
-            return c
+            return before.get((c.state, c.candidate), c)
         return Grown(**_plain(c), degree=degree(term.candidate), cost=extra_cost(term.candidate), origin=term)
 
     system = replace(wider.system, coefficients=tuple(map(marked, wider.system.coefficients)))
@@ -101,7 +101,7 @@ def widened(specification: Specification, terms: Iterable[GrownTerm]) -> Specifi
 
 def as_declared(system: System) -> System:
     """With each grown term an ordinary one."""
-    if not any(isinstance(c, Grown) for c in system.coefficients):
+    if not any(isinstance(c, Undeclared) for c in system.coefficients):
         return system
     return replace(system, coefficients=tuple(Coefficient(**_plain(c)) for c in system.coefficients))
 
@@ -135,6 +135,11 @@ def with_cubic_terms(
     if not (settings.grow and settings.uses("cubic_library")) or own or len(linear) > MOST_FOR_CUBIC:
         return hyper, active, starts
     specification = redeclared(hyper.specification, degree=3)
+    before = {(c.state, c.candidate) for c in old.coefficients}
+    marked = (
+        c if (c.state, c.candidate) in before else Undeclared(**_plain(c)) for c in specification.system.coefficients
+    )
+    specification = replace(specification, system=replace(specification.system, coefficients=tuple(marked)))
     starts = [carried_point(start, old, specification.system) for start in starts]
     hyper = with_library(hyper, specification, starts[0], np.ones(old.size, dtype=bool))
     return hyper, carried(active, old, specification.system, False), starts

@@ -17,6 +17,7 @@ from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.fitting.entries import Model
 from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings, ResultWarning, Rival, Visit
 from odr_pyomo.fitting.fitter import Fitter, Solution
+from odr_pyomo.fitting.shortcuts import EditedFitter, PyomoFitter
 from odr_pyomo.growth.library import as_declared, with_rivals
 from odr_pyomo.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.noise.hyperparameters import Hyperparameters
@@ -66,16 +67,16 @@ def plan(
     edit: Edit | None,
     supervision: Supervision | None = None,
 ) -> Plan:
-    """A named solver, and any solver of an edited model, does all. Otherwise the embedded one does the search."""
+    """A named solver does all. Otherwise the embedded one does the search, as far as an edit allows."""
     if solver is not None:
-        return Plan(Fitter(choose(solver, options, verbose), edit, supervision=supervision))
+        return Plan(PyomoFitter(choose(solver, options, verbose), edit, supervision=supervision))
     name = default_name()
     if name == "embedded" and edit is not None:
         raise InputError(
             "`edit` needs a solver that works on the Pyomo model, and none is installed. "
             "Install one, for example with `pip install pyomo-pounce`."
         )
-    fitter = Fitter(choose(name, options, verbose), edit, edit is None, supervision)
+    fitter = (Fitter if edit is None else EditedFitter)(choose(name, options, verbose), edit, edit is None, supervision)
     if name == "embedded":
         return Plan(fitter, note="no Pyomo solver is installed")
     return Plan(fitter) if edit is not None else Plan(Fitter(Embedded(), supervision=fitter.supervision), fitter)
@@ -247,15 +248,19 @@ def assess(
         weight=rivals[0].weight if rivals else None,
         full_hessian=full,
     )
+    caveat = solution.laplace.caveat if solution.laplace else ""
+    first = [ResultWarning("edited_loss", caveat)] * bool(caveat)
     noise = hyper.specification.noise if hyper else None
     declared = np.array([c.correlation is not None for c in noise.columns]) if noise else problem.correlation > 0
     try:
         here = linearise(problem, solution.point)
         here.step  # noqa: B018 (it raises now if it ever will)
     except np.linalg.LinAlgError:
-        return replace(findings, warnings=tuple(diagnostics.warnings(findings, None, declared)))
+        return replace(findings, warnings=(*first, *diagnostics.warnings(findings, None, declared)))
     loose, doubts = identifiability.assess(findings, here, noise, edited)
-    return replace(findings, unidentifiable=loose, warnings=(*diagnostics.warnings(findings, here, declared), *doubts))
+    return replace(
+        findings, unidentifiable=loose, warnings=(*first, *diagnostics.warnings(findings, here, declared), *doubts)
+    )
 
 
 def _rms(values: np.ndarray) -> float:
