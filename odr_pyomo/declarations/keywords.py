@@ -39,6 +39,7 @@ class Declarations(TypedDict, total=False):
     hidden: Annotated[Sequence[str], "data"]
     order: Annotated[Mapping[str, int] | str, "data"]
     errors: Annotated[Mapping[str, str], "data"]
+    doses: Annotated[Mapping[str, str], "data"]
     # The candidates.
     degree: Annotated[int | None, "library"]
     terms: Annotated[Sequence[Formula], "library"]
@@ -59,6 +60,8 @@ class Declarations(TypedDict, total=False):
     equations: Mapping[str, Formula]
     observations: Mapping[str, Formula]
     initial: Mapping[str, Any]
+    history: Mapping[str, Formula]
+    events: Sequence[Mapping[str, Any]]
     noise: Mapping[str, Any] | float
     relations: Annotated[Sequence[str], "constraints"]
     conserved: Annotated[Sequence[Formula], "constraints"]

@@ -30,6 +30,8 @@ class Roles:
     observations: dict[str, Formula]
     #: For a measured column, the column of its error bars.
     errors: dict[str, str]
+    #: The columns that only list events, such as doses.
+    listings: tuple[str, ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -53,7 +55,8 @@ def wanted_columns(declared: Declarations) -> list[str] | None:
     sampled, _ = _inputs(declared)
     observed = table(declared.get("observations"), None, "observations")
     errors = table(declared.get("errors"), None, "errors")
-    return [str(name) for name in (*listed(declared["states"], "states"), *sampled, *observed, *errors.values())]
+    named = (*listed(declared["states"], "states"), *sampled, *observed, *errors.values(), *_listings(declared))
+    return list(dict.fromkeys(map(str, named)))
 
 
 def assign_roles(data: Sequence[Trajectory], declared: Declarations) -> Roles:
@@ -84,6 +87,10 @@ def assign_roles(data: Sequence[Trajectory], declared: Declarations) -> Roles:
     observations = {claim(label, "observations", label): formula for label, formula in observed.items()}
     error_bars = table(declared.get("errors"), None, "errors")
     bars = {label: claim(column, "errors", label) for label, column in error_bars.items()}
+    listings = [resolve(label, columns, "column", role) for label, role in _listings(declared).items()]
+    # A measured column may list events too, as when each count empties a counter.
+    listings = [name for name in listings if name not in claimed]
+    claimed.update(dict.fromkeys(listings, "events"))
     formula_inputs = {invent(label, "inputs", label): formula for label, formula in formulas.items()}
     hidden = [invent(label, "hidden") for label in listed(declared.get("hidden"), "hidden")]
     named = declared.get("states")
@@ -115,7 +122,17 @@ def assign_roles(data: Sequence[Trajectory], declared: Declarations) -> Roles:
     labels = {name: labels[name] for name in claimed}
     quantities = {name: labels[name] for name in (*measured, *observations)}
     errors = {resolve(label, quantities, "measured column", "errors", label): bars[label] for label in bars}
-    return Roles(labels, time, tuple(states), measured, rates, inputs, formula_inputs, observations, errors)
+    return Roles(
+        labels, time, tuple(states), measured, rates, inputs, formula_inputs, observations, errors, tuple(listings)
+    )
+
+
+def _listings(declared: Declarations) -> dict[str, str]:
+    """The labels of the columns that list events, each with the key that names it."""
+    events = declared.get("events")
+    tables = [events] if isinstance(events, Mapping) else listed(events, "events")
+    found = {str(label): "doses" for label in table(declared.get("doses"), None, "doses").values()}
+    return found | {str(e["column"]): "events" for e in tables if isinstance(e, Mapping) and "column" in e}
 
 
 def _inputs(declared: Declarations) -> tuple[list[str], dict[str, Formula]]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from odr_pyomo.declarations.events import Timetable
 from odr_pyomo.declarations.keywords import Declarations, choice, number, per_run, resolve, resolved, table
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary
@@ -26,6 +27,7 @@ def build_runs(
     words: Vocabulary,
     declared: Declarations,
     bars: Mapping[str, Sequence[Floats]],
+    timetable: Timetable,
 ) -> tuple[tuple[Run, ...], Floats]:
     """The runs, and the error bar of each measurement (NaN where it has none)."""
     starts, known, guesses = _initial(roles, words, declared)
@@ -49,7 +51,8 @@ def build_runs(
                 )
         if starts[r] is None and np.isfinite(known[r]).any():
             start = times[0]
-        start = first if start > first - SAME_TIME * (last - first) else start
+        first_step = times[min(np.searchsorted(times, first, "right"), len(times) - 1)] - first
+        start = first if start > first - SAME_TIME * first_step else start
         if start == last:
             raise InputError(f"{where}All measurements are at time {last:g}. A run needs two times or more.")
         signals = [_signal(times, roles.values(trajectory, u)[order], styles[u], where + u) for u in roles.inputs]
@@ -57,7 +60,8 @@ def build_runs(
         knots = np.concatenate([s.jumps if s.interpolation == "hold" else s.times for s in signals] or [np.empty(0)])
         mesh = np.unique([start, *times[np.unique(row)], *knots[(knots > start) & (knots < last)]])
         signals += [Signal(mesh[:1], np.array(each[r : r + 1])) for each in words.constants.values()]
-        runs.append(Run(name, mesh, times[row], column, values[column, row], known[r], guesses[r], tuple(signals)))
+        run = Run(name, mesh, times[row], column, values[column, row], known[r], guesses[r], tuple(signals))
+        runs.append(timetable.placed(run, r, order[row]))
         own = np.full(values.shape, np.nan)
         for c, quantity in enumerate(roles.columns):
             if quantity in bars:
@@ -73,7 +77,10 @@ def build_runs(
 
 def _merged(times: Floats) -> Floats:
     """Sorted `times`, with those that differ only by rounding made equal."""
-    new = np.diff(times, prepend=-np.inf) > SAME_TIME * np.ptp(times) / len(times)
+    gaps = np.diff(times, prepend=-np.inf)
+    # On a log-spaced clock the first steps are far below the mean, but not below the time that has passed.
+    passed = np.maximum(1e-4 * (times - times[0]), 4 * np.spacing(np.abs(times).max()))
+    new = gaps > np.minimum(SAME_TIME * np.ptp(times) / len(times), passed)
     return times[new][np.cumsum(new) - 1]
 
 

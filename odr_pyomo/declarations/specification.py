@@ -10,7 +10,9 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations import noise as noise_declarations
-from odr_pyomo.declarations.keywords import Declarations, choice, flag, table, whole
+from odr_pyomo.declarations.delays import check_delays, with_switches
+from odr_pyomo.declarations.events import Timetable
+from odr_pyomo.declarations.keywords import Declarations, choice, flag, resolve, table, whole
 from odr_pyomo.declarations.library import build_alternatives, build_coefficients, known_parts
 from odr_pyomo.declarations.noise import Noise
 from odr_pyomo.declarations.relations import constrain, no_relations
@@ -21,6 +23,7 @@ from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.discretisation.rules import SCHEMES, scheme_of
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.expressions import parse, symbol_names
+from odr_pyomo.problem.functions import delay
 from odr_pyomo.problem.limits import MIN_TIMES
 from odr_pyomo.problem.names import unprimed, unused
 from odr_pyomo.problem.problem import Record, Rule
@@ -66,10 +69,14 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
                 raise InputError(f"The observation {name} = {formula!r} holds no state. Add one, or remove it.")
 
     expressions = {*known, *(c.term for c in coefficients), *(column.expression for column in columns)}
+    timetable, history = Timetable(data, roles, words, declared), _history(roles, words, declared)
+    for call in (call for expression in expressions for call in expression.atoms(delay)):
+        words.keep_positive(call.args[1])
+    expressions.update(history.values(), *(event.expressions for event in timetable.events))
     used = set().union(*map(symbol_names, expressions))
     parameters = tuple(p for name, group in words.parameters.items() if name in used for p in group)
     inputs = (*roles.inputs, *words.constants)
-    shown = (*roles.states, *roles.observations, *inputs, *(p.name for p in parameters))
+    shown = (*roles.states, *roles.observations, *inputs, *roles.listings, *(p.name for p in parameters))
     system = System(
         states=roles.states,
         inputs=inputs,
@@ -86,11 +93,14 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
         alternatives=alternatives,
         constants=tuple(words.constants),
         widths_declared=declared.get("coefficient_std") is not None,
+        events=timetable.events,
+        history=tuple(history.items()),
     )
+    check_delays(system)
     system = constrain(system, roles, words, declared)
 
     column_noise, bars = noise_declarations.column_noise(data, roles, declared)
-    runs, error_bars = build_runs(data, roles, words, declared, bars)
+    runs, error_bars = build_runs(data, roles, words, declared, bars, timetable)
     for name in (name for name in words.parameters if name not in used):
         if words.labels[name] in (declared.get("parameters") or ()):
             with blame("parameters", words.labels[name]):
@@ -99,7 +109,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
                 raise InputError(
                     f"The parameter {name} is in no equation, candidate or observation. Remove it.{advice}"
                 )
-    record = Record(runs, parse_rule(declared.get("rule", "integral")))
+    record = with_switches(system, Record(runs, parse_rule(declared.get("rule", "integral"))))
     _check_record(record, system, roles, declared, searching=any(open_))
     _check_hidden(system, record, roles, open_)
     noise = Noise(
@@ -127,6 +137,14 @@ def parse_rule(value: Any) -> Rule:
         with blame("rule"):
             raise InputError("A rule's `order` and `q` must be even, and its `window` odd and at least 5.")
     return rule
+
+
+def _history(roles: Roles, words: Vocabulary, declared: Declarations) -> dict[str, sp.Expr]:
+    variables, history = roles.among((*roles.states, *roles.inputs)), {}
+    for label, formula in table(declared.get("history"), None, "history").items():
+        with blame("history", label):
+            history[resolve(label, variables, "state or sampled input")] = parse(formula, words.scope)
+    return history
 
 
 def _run_names(data: Sequence[Trajectory]) -> list[str]:

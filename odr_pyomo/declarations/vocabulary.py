@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.declarations.delays import delay_family
 from odr_pyomo.declarations.families import READY
 from odr_pyomo.declarations.keywords import Declarations, choice, flag, listed, number, per_run, positive, table
 from odr_pyomo.declarations.roles import Roles
@@ -63,6 +64,7 @@ class Vocabulary:
         for name in (self.time, identifier(data[0].time_name)):
             self.names.setdefault(name, sp.Symbol(self.time))
         self._families.update({name: self._bind(name, family) for name, family in READY.items()})
+        self._families["delay"] = delay_family((*roles.states, *roles.inputs), self.time)
         for head, family in table(declared.get("families"), None, "families").items():
             with blame("families", head):
                 self._add_family(head, family)
@@ -190,6 +192,14 @@ class Vocabulary:
                 if sizes[name] > MAX_WRITTEN_OUT:
                     raise InputError(f"{name} holds over {MAX_WRITTEN_OUT:,} symbols written out. Simplify it.")
                 self.names[name] = single(trees[name], self.scope)
+
+    def keep_positive(self, lag: sp.Expr) -> None:
+        """A parameter that is a lag cannot be below zero."""
+        for number, parameter in enumerate(self.parameters.get(str(lag), ())):
+            if parameter.start < 0:
+                with blame("parameters", self.labels[parameter.symbol]):
+                    raise InputError(f"{lag} is a lag, so it cannot start below zero.")
+            self.parameters[str(lag)][number] = replace(parameter, lower=max(parameter.lower, 0.0))
 
     def constant(self, formula: Any, run: int) -> float:
         """The value in one run of a formula of constants."""

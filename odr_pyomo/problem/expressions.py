@@ -253,6 +253,29 @@ def to_text(expression: sp.Expr) -> str:
     return _ExactPrinter().doprint(expression)
 
 
+@lru_cache(maxsize=8 * MAX_CANDIDATES)
+def translate(expression: sp.Expr) -> Callable[[Mapping[str, Any], Mapping[str, Callable[..., Any]]], Any]:
+    """`expression` as a function of its names' values and of a table of elementary functions.
+
+    One translator serves NumPy and Pyomo, so both see the same expressions. It builds closures from the
+    expression tree: no code is generated, and constants broadcast.
+    """
+    if expression.is_Symbol:
+        name = expression.name
+        return lambda values, _: values[name]
+    if expression.is_number:
+        number = int(expression) if expression.is_Integer and abs(expression) < 2**53 else float(expression)
+        return lambda *_: number
+    parts = [translate(argument) for argument in expression.args]
+    if expression.is_Add or expression.is_Mul:
+        join = operator.add if expression.is_Add else operator.mul
+        return lambda values, table: reduce(join, [part(values, table) for part in parts])
+    if isinstance(expression, (functions.delay, functions.delay_slope)):
+        return lambda values, table: values[functions.PAST](expression, parts[1](values, table))
+    function = type(expression).__name__
+    return lambda values, table: table[function](*[part(values, table) for part in parts])
+
+
 @lru_cache(maxsize=MAX_CANDIDATES)
 def divisors(expression: sp.Expr) -> tuple[sp.Expr, ...]:
     """The denominators within `expression`."""

@@ -38,6 +38,8 @@ class Function:
     standard: Callable[..., Any] | None = None
     #: For one that stands between its arguments, its sign as text and in LaTeX. Any other is set as name(a, b).
     infix: tuple[str, str] | None = None
+    #: Whether any formula may call it. `delay` is offered by the scopes that know what has a past.
+    public: bool = True
 
     @property
     def name(self) -> str:
@@ -52,7 +54,7 @@ class _AsWritten(sp.Function):
     @classmethod
     def eval(cls, *arguments: sp.Expr) -> sp.Expr | None:
         if cls.__name__ == "where" and arguments[0].is_Number:
-            return arguments[1 if arguments[0] != 0 else 2]
+            return arguments[1 if arguments[0] > 0 else 2]
         if cls.__name__ == "where" and arguments[1] == arguments[2]:
             return arguments[1]
         if not all(argument.is_number and argument.is_real for argument in arguments):
@@ -100,6 +102,12 @@ maximum, minimum, clip, step, where, log10 = map(_as_written, ("max", "min", "cl
 #: The conditions of `where`. Each is 1 where it holds, and else 0.
 above, at_least, below, at_most = map(_as_written, ("above", "at_least", "below", "at_most"))
 both, either = map(_as_written, ("both", "either"))
+#: delay(name, lag), and delay_slope(name, lag, n), its n-th derivative by the lag. They need more than the values
+#: of their arguments, so `translate` asks the function that it finds under the name `PAST`.
+delay, delay_slope = map(_as_written, ("delay", "delay_slope"))
+PAST = "the past"
+#: ramp(x, r) is max(x, 0), with its corner rounded between −r and r.
+ramp = _as_written("ramp")
 
 
 def _pyomo_max(_: Any, *values: Any) -> Any:
@@ -154,6 +162,14 @@ def _condition(value: Any) -> Any:
     return bool(value) if getattr(value, "is_Number", False) else value
 
 
+def _ramp(x: Any, radius: Any) -> Any:
+    return np.maximum(x, 0.0) + np.maximum(radius - np.abs(x), 0.0) ** 2 / (4 * radius)
+
+
+def _pyomo_ramp(pyo: Any, x: Any, radius: Any) -> Any:
+    return _pyomo_if(pyo, x >= radius, x, _pyomo_if(pyo, x <= -radius, 0, (x + radius) ** 2 / (4 * radius)))
+
+
 _POSITIVE, _UNIT = (0.0, math.inf), (-1.0, 1.0)
 _TABLE = [
     *(Function(getattr(sp, name), getattr(np, name)) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp")),
@@ -204,8 +220,8 @@ _TABLE = [
     ),
     Function(
         where,
-        lambda condition, a, b: np.where(condition, a, b)[()],
-        lambda pyo, condition, a, b: _pyomo_if(pyo, condition >= 0.5, a, b),
+        lambda condition, a, b: np.where(condition > 0, a, b)[()],
+        lambda pyo, condition, a, b: _pyomo_if(pyo, condition <= 0, b, a),
         (3, 3),
         slopes=lambda condition, a, b: (0, where(condition, 1, 0), where(condition, 0, 1)),
         standard=lambda condition, a, b: sp.Piecewise((a, _condition(condition)), (b, True)),
@@ -232,10 +248,13 @@ _TABLE = [
         standard=lambda *parts: sp.Or(*map(_condition, parts)),
         infix=("or", r"\lor"),
     ),
+    Function(ramp, _ramp, _pyomo_ramp, (2, 2), lambda x, r: (clip((x + r) / (2 * r), 0, 1), 0), public=False),
+    Function(delay, lambda constant, _: constant, None, (2, 2), lambda u, d: (0, delay_slope(u, d, 1)), public=False),
+    Function(delay_slope, lambda *_: 0.0, None, (3, 3), lambda u, d, n: (0, delay_slope(u, d, n + 1), 0), public=False),
 ]
 FUNCTIONS: dict[str, Function] = {function.name: function for function in _TABLE}
 #: The names by which a formula may call them. The capitals are SymPy's.
-CALLABLE = {name: function for name, function in FUNCTIONS.items() if function.infix is None}
+CALLABLE = {name: function for name, function in FUNCTIONS.items() if function.public and not function.infix}
 CALLABLE |= {alias: FUNCTIONS[name] for alias, name in {"abs": "Abs", "ln": "log", "Max": "max", "Min": "min"}.items()}
 
 
@@ -256,6 +275,8 @@ def standard(expression: sp.Expr) -> sp.Expr:
     if not expression.has(_AsWritten):
         return expression
     function, arguments = function_of(expression), [standard(argument) for argument in expression.args]
+    if isinstance(expression, delay):
+        return sp.Function("delay")(*arguments)
     return (function.standard if function and function.standard else expression.func)(*arguments)
 
 

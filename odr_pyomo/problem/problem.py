@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.events import Occurrence, instants
 from odr_pyomo.problem.experiment import Working
 from odr_pyomo.problem.system import System
 
@@ -75,6 +76,40 @@ class Run:
     breaks: tuple[float, ...] = ()
     #: For each measurement, −1 where it is only known to lie below `value`, 1 above it, and else 0.
     censoring: Indices | None = None
+    #: When each event happens, also after the last measurement.
+    events: tuple[Occurrence, ...] = ()
+    #: The times at which f is known not to be smooth, beside the jumps of held inputs. f is taken after each.
+    switches: tuple[float, ...] = ()
+    #: The same for switches whose time is estimated, where the estimate last stood.
+    estimated_switches: tuple[float, ...] = ()
+    #: For how long the delays look back to before the run, where no history is declared.
+    lead_in: float = 0.0
+    #: Where a threshold is estimated, the greatest rate of each variable that it watches.
+    speeds: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        """Whoever makes the mesh, it lands on every event and switch within it."""
+        if self.events or self.switches or self.estimated_switches:
+            switches = [t for t in (*self.switches, *self.estimated_switches) if self.mesh[0] < t < self.mesh[-1]]
+            points = np.concatenate([switches, *(points for points, _ in self.instants)])
+            object.__setattr__(self, "mesh", np.union1d(self.mesh, points))
+
+    @cached_property
+    def instants(self) -> list[tuple[Floats, list[Occurrence]]]:
+        """The events within the mesh: see `events.instants`."""
+        first, last = self.mesh[[0, -1]]
+        return [(points, together) for points, together in instants(self.events) if first <= points[-1] <= last]
+
+    @cached_property
+    def links(self) -> Floats:
+        """The mesh points whose next one belongs to the same instant."""
+        return np.concatenate([[], *(points[:-1] for points, _ in self.instants)])
+
+    @property
+    def corners(self) -> Floats:
+        """The times at which f is not smooth, though the states go on."""
+        held = (signal.jumps for signal in self.signals if len(signal.times) > 1)
+        return np.concatenate([self.switches, self.estimated_switches, *held])
 
     def in_break(self, times: Floats) -> Mask:
         """Which `times` lie strictly within such a step."""
@@ -110,16 +145,36 @@ class Record:
 
     @cached_property
     def steps(self) -> Floats:
-        """The step after each mesh point. It is zero at the end of a run, and at a break."""
+        """The step after each mesh point. It is zero at the end of a run, at a break, and within an event."""
         parts = [np.diff(run.mesh, append=run.mesh[-1]) for run in self.runs]
         for run, steps in zip(self.runs, parts, strict=True):
-            steps[np.searchsorted(run.mesh, run.breaks)] = 0.0
+            steps[np.searchsorted(run.mesh, [*run.breaks, *run.links])] = 0.0
         return np.concatenate(parts)
 
     @cached_property
     def starts(self) -> Indices:
-        """Like `edges`, with the first point after each break too."""
+        """Like `edges`, with the first point after each break, and those of each event but its first, too."""
         return np.append(0, np.flatnonzero(self.steps == 0) + 1)
+
+    @cached_property
+    def links(self) -> Indices:
+        """The mesh points whose next one belongs to the same instant."""
+        pairs = zip(self.edges, self.runs, strict=False)
+        return np.concatenate([first + np.searchsorted(run.mesh, run.links) for first, run in pairs])
+
+    @cached_property
+    def clock(self) -> Floats:
+        """The times as formulas see them: just after a known switch, and just before one that an event ends on."""
+        if not any(run.switches or run.events for run in self.runs):
+            return self.times
+        at = np.concatenate([np.isin(run.mesh, run.switches) for run in self.runs])
+        side = np.where(at & (self.steps > 0), 1.0, 0.0)
+        side[self.starts[1:] - 1] = -1.0
+        side[self.starts[:-1]] = 1.0
+        nudge = np.maximum(
+            1e-6 * np.where(side > 0, self.steps, np.roll(self.steps, 1)), 32 * np.spacing(np.abs(self.times))
+        )
+        return self.times + side * nudge
 
     @cached_property
     def inputs(self) -> Floats:

@@ -12,11 +12,16 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.cache import Cache
+from odr_pyomo.problem.events import Event
 from odr_pyomo.problem.experiment import Condition, Effect, Reaction
 from odr_pyomo.problem.expressions import divisors, symbol_names, to_text
 from odr_pyomo.problem.likelihoods import Likelihood, named
+
+#: The time at which a run begins. No user's name holds a space.
+RUN_START = sp.Symbol("run start")
 
 
 @dataclass(frozen=True)
@@ -115,6 +120,9 @@ class System:
     effects: tuple[Effect, ...] = ()
     #: Named formulas of the parameters, to report with their errors.
     derived: tuple[tuple[str, sp.Expr], ...] = ()
+    events: tuple[Event, ...] = ()
+    #: For a delayed state or input, its value before a run as a formula of time. There a name is its first value.
+    history: tuple[tuple[str, sp.Expr], ...] = ()
     #: The latest losses and linearisations of one analysis. Systems made from this one share it.
     cache: Cache = field(default_factory=Cache, repr=False, compare=False)
 
@@ -182,6 +190,8 @@ class System:
         mask[: len(self.coefficients)] = [c.required for c in self.coefficients]
         for expression in (*self.known, *(each.expression for each in (*self.columns, *self.conditions))):
             mask[self._parameters_in(expression)] = True
+        for expression in (*(e for event in self.events for e in event.expressions), *dict(self.history).values()):
+            mask[self._parameters_in(expression)] = True
         linked = self.relations.matrix != 0
         return mask | (linked[linked.sum(axis=1) > 1].any(axis=0) & ~self.selectable)
 
@@ -224,6 +234,33 @@ class System:
             for d, share in self.shares[k]:
                 parts[d].append(sp.Float(share * theta[k]) * self.term(int(k), active))
         return [sp.Add(*terms) for terms in parts]
+
+    def summands(self, active: Mask) -> list[tuple[int, sp.Expr]]:
+        """Each known part and each term of the model `active`, with the number of its equation."""
+        chosen = np.flatnonzero(active[: len(self.coefficients)])
+        return [*enumerate(self.known), *((d, self.coefficients[k].term) for k in chosen for d, _ in self.shares[k])]
+
+    def delays(self, active: Mask | None = None) -> list[sp.Expr]:
+        """The calls of `delay` in the model `active`, or in any model."""
+        if active is None or not self._delays:
+            return self._delays
+        return [call for call in self._delays if any(part.has(call) for _, part in self.summands(active))]
+
+    @cached_property
+    def _delays(self) -> list[sp.Expr]:
+        parts = {*self.known, *(c.term for c in self.coefficients)}
+        return sorted({call for part in parts for call in part.atoms(functions.delay)}, key=to_text)
+
+    def with_history(self, expression: sp.Expr) -> sp.Expr:
+        """`expression` with each delay taking the declared history while it looks back to before `RUN_START`."""
+        history, time = dict(self.history), sp.Symbol(self.time)
+
+        def continued(call: sp.Expr) -> sp.Expr:
+            name, lag = call.args
+            before = history.get(name.name, name).xreplace({name: call, time: time - lag})
+            return functions.where(functions.below(time - lag, RUN_START), before, call)
+
+        return expression.xreplace({c: continued(c) for c in expression.atoms(functions.delay)} if history else {})
 
     def divisors(self, active: Mask) -> list[sp.Expr]:
         """Everything that the model `active` divides by."""

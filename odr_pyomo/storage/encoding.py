@@ -22,7 +22,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings, ResultWarning, Rival, Visit
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.expressions import Scope, single, to_text
-from odr_pyomo.problem.functions import function_of
+from odr_pyomo.problem.functions import delay, function_of
 from odr_pyomo.problem.names import FUNCTION_NAMES, identifier
 from odr_pyomo.problem.problem import Point, Problem, Record, Rule, Run, Signal
 from odr_pyomo.problem.system import Coefficient, Column, Parameter, Relations, System
@@ -150,11 +150,12 @@ def _bracketed(expression: sp.Expr) -> str:
 def _scope(names: list[str]) -> Scope:
     if any(identifier(name) != name for name in names):
         raise ValueError("a name is not an identifier")
-    return Scope({name: sp.Symbol(name) for name in names}, advice="")
+    return Scope({name: sp.Symbol(name) for name in names}, {"delay": lambda u, lag: [delay(u, lag)]}, advice="")
 
 
 def _scope_of(system: System) -> Scope:
-    return _scope([*system.states, *system.inputs, system.time, *system.by_symbol])
+    listings = (event.column for event in system.events if event.column)
+    return _scope([*system.states, *system.inputs, system.time, *system.by_symbol, *listings])
 
 
 def _write_system(system: System) -> dict[str, Any]:
@@ -208,7 +209,8 @@ def _write_system(system: System) -> dict[str, Any]:
 
 def _read_system(entry: Plain) -> System:
     states, inputs, relations = tuple(entry["states"]), tuple(entry["inputs"]), entry["relations"]
-    scope = _scope([*states, *inputs, entry["time"], *(p["symbol"] for p in entry["parameters"])])
+    listings = (event["column"] for event in entry.get("events", ()) if "column" in event)
+    scope = _scope([*states, *inputs, entry["time"], *(p["symbol"] for p in entry["parameters"]), *listings])
     _scope([each["name"] for each in (*entry["parameters"], *entry["columns"])])
     size, count = len(entry["coefficients"]) + len(entry["parameters"]), len(relations["offset"])
     labels = {str(name): str(label) for name, label in entry["labels"]}

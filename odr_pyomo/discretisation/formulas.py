@@ -1,0 +1,59 @@
+"""The system's formulas as the mesh takes them. The NumPy loss and the Pyomo model both read these.
+
+A term gains its declared history, has its estimated jumps averaged over a cell, and gives way to the events at
+their points. For most systems each term is just itself.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+
+from odr_pyomo.discretisation import cells, jumps
+from odr_pyomo.problem.cache import kept_on_argument
+from odr_pyomo.problem.problem import Record
+from odr_pyomo.problem.system import RUN_START, System
+
+
+@dataclass(frozen=True)
+class OnMesh:
+    """What stands in the right-hand side for each known part, and for each coefficient's term."""
+
+    known: tuple[sp.Expr, ...]
+    terms: tuple[sp.Expr, ...]
+
+
+def term_on_mesh(system: System, term: sp.Expr) -> sp.Expr:
+    """Any term of f, whether the system has it or not. Its parameters must be the system's."""
+    return jumps.flowing(system, cells.averaged(system, system.with_history(term)))
+
+
+@kept_on_argument
+def on_mesh(system: System) -> OnMesh:
+    terms = tuple(c.term for c in system.coefficients)
+    if not (system.events or system.history or system.parameters):
+        return OnMesh(system.known, terms)
+    made = {term: term_on_mesh(system, term) for term in {*system.known, *terms}}
+    known = (made[part] + jumps.changes(system, s) for s, part in zip(system.states, system.known, strict=True))
+    return OnMesh(tuple(known), tuple(made[term] for term in terms))
+
+
+@kept_on_argument
+def _uses_cells(system: System) -> bool:
+    own = on_mesh(system)
+    return bool(system.parameters) and any(part.has(cells.WIDTH) for part in {*own.known, *own.terms})
+
+
+def mesh_values(system: System, record: Record) -> dict[str, Any]:
+    """At each mesh point: the time, the inputs, and whatever else the formulas hold but for states and θ."""
+
+    def more() -> dict[str, Any]:
+        values = jumps.event_values(system, record) | (cells.cell_values(system, record) if _uses_cells(system) else {})
+        return values | {RUN_START.name: record.times[record.edges[record.run_of]]}
+
+    values = {system.time: record.clock, **dict(zip(system.inputs, record.inputs, strict=True))}
+    if system.events or system.history or _uses_cells(system):
+        values |= system.cache.recent(mesh_values, (system, record), more, 2)
+    return values

@@ -1,0 +1,93 @@
+"""Events as rows of η, under any rule.
+
+To a rule, each point of an instant is the end of a run. Their rows are added here, as explicit Euler steps of a
+nominal length H, so that an event changes only the right-hand side:
+
+    X[k+1] − X[k] = H·rhs[k],        H·rhs = 0 at the first point, and g(x) − x at the point of a change x → g(x)
+
+An estimated time lies δ(θ) after the time that the mesh lands on. There the states are carried forward by δ·f,
+changed, and carried back by δ·f. That is exact in value and slope at δ = 0, so the mesh follows the estimate.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.discretisation.scheme import Stencils
+from odr_pyomo.problem import functions
+from odr_pyomo.problem.arrays import Floats, Indices
+from odr_pyomo.problem.problem import Record
+from odr_pyomo.problem.system import System
+
+#: One where time passes, and at the points that carry the states by δ. No user's name holds a space.
+FLOWS = sp.Symbol("time flows")
+
+
+def _nominal_step(record: Record) -> float:
+    return float(np.median(record.steps[record.steps > 0]))
+
+
+def with_jumps(
+    record: Record, rows: Indices, derivative: list[Stencils], average: list[Stencils]
+) -> tuple[Indices, list[Stencils], list[Stencils]]:
+    """A rule's rows and stencils, with those of the events."""
+    if not len(links := record.links):
+        return rows, derivative, average
+    difference = np.tile([-1.0, 1.0], (len(links), 1)) / _nominal_step(record)
+    inner = np.isin(links - 1, links)[:, None].astype(float)
+    return np.union1d(rows, links), [*derivative, (links, links, difference)], [*average, (links, links, inner)]
+
+
+def _symbols(number: int) -> tuple[sp.Symbol, ...]:
+    """1/H at the changes of one event; ±1/H where it carries the states; and its listed time less the mesh's."""
+    return tuple(sp.Symbol(f"event {number} {role}") for role in ("changes", "carries", "offset"))
+
+
+def flowing(system: System, term: sp.Expr) -> sp.Expr:
+    """A term of f as it enters the right-hand side."""
+    if not system.events or term == 0:
+        return term
+    stretch = sp.S.One
+    for number, event in enumerate(system.events):
+        if event.shift != 0:
+            _, carries, offset = _symbols(number)
+            stretch += carries * (offset + event.shift) - functions.where(functions.above(carries**2, 0), 1, 0)
+    return functions.where(FLOWS, stretch * term, 0)
+
+
+def changes(system: System, state: str) -> sp.Expr:
+    """What the events add to the right-hand side of `state`."""
+    parts = []
+    for number, event in enumerate(system.events):
+        here = _symbols(number)[0]
+        for value in (value for name, value in event.changes if name == state):
+            parts.append(functions.where(functions.above(here, 0), here * (value - sp.Symbol(state)), 0))
+    return sp.Add(*parts)
+
+
+def event_values(system: System, record: Record) -> dict[str, Floats]:
+    """The symbols of this module, and the events' columns, at each mesh point."""
+    if not system.events:
+        return {}
+    values: dict[str, Floats] = defaultdict(lambda: np.zeros(len(record.times)))
+    values[FLOWS.name] += 1.0
+    names = [[symbol.name for symbol in _symbols(number)] for number in range(len(system.events))]
+    rate = 1 / _nominal_step(record)
+    for first, run in zip(record.edges, record.runs, strict=False):
+        for points, together in run.instants:
+            n = first + int(np.searchsorted(run.mesh, points[0]))
+            for occurrence in together:
+                changing, carries, offset = names[occurrence.event]
+                n += 1 + (occurrence.estimate is not None)
+                values[changing][n], values[FLOWS.name][n] = rate, 0.0
+                if (column := system.events[occurrence.event].column) is not None:
+                    values[column][n] = occurrence.amount
+                if occurrence.estimate is not None:
+                    values[carries][[n - 1, n + 1]] = rate, -rate
+                    values[offset][[n - 1, n + 1]] = occurrence.listed - occurrence.estimate
+                    n += 1
+    columns = [event.column for event in system.events if event.column is not None]
+    return {name: values[name] for name in (FLOWS.name, *columns, *(name for own in names for name in own))}

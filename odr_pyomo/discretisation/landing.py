@@ -1,0 +1,195 @@
+"""The mesh lands on every break in time: on those that are known, and on the latest estimate of the others."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.discretisation import cells, elements
+from odr_pyomo.discretisation.rules import piece_starts, scheme_of
+from odr_pyomo.problem import functions
+from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.expressions import symbol_names, translate
+from odr_pyomo.problem.problem import Record, Run
+from odr_pyomo.problem.switches import switch_times
+from odr_pyomo.problem.system import RUN_START, System
+
+#: The stretch that looks back to before a run is this much longer than an estimated lag, which may yet grow.
+LAG_MARGIN = 1.15
+#: A mesh point that nothing needs gives way to a break within this share of a step.
+CROWDED = 0.3
+
+
+def values_in(system: System, run: Run, number: int = 0, theta: Floats | None = None) -> dict[str, float]:
+    """What is constant throughout one run: its constants and its start, and with `theta` its parameters."""
+    signals = zip(system.inputs, run.signals, strict=True)
+    values = {name: float(signal.values[0]) for name, signal in signals if name in system.constants}
+    for symbol, entries in system.by_symbol.items() if theta is not None else ():
+        values[symbol] = float(np.asarray(theta)[entries[number % len(entries)]])
+    return values | {RUN_START.name: float(run.mesh[0])}
+
+
+def value_of(expression: sp.Expr, values: Mapping[str, float]) -> float:
+    return float(translate(expression)(values, functions.NUMPY))
+
+
+def _switching(system: System, active: Mask | None) -> list[sp.Expr]:
+    """The formulas that have a kink, in the model `active` or in any."""
+
+    def find() -> set[sp.Expr]:
+        parts = {*system.known, *(c.term for c in system.coefficients)}
+        return {part for part in parts if part.atoms(sp.Function) and functions.kinks(system.with_history(part))}
+
+    found = system.cache.recent(_switching, (system,), find, 2)
+    chosen = found if active is None or not found else found & {part for _, part in system.summands(active)}
+    return [system.with_history(part) for part in sorted(chosen, key=str)]
+
+
+def _breaks(system: System, run: Run, values: Mapping[str, float], active: Mask | None) -> Floats:
+    """The times within a run, or at its ends, of the switches that `values` settle."""
+    margin = 1e-6 * np.ptp(run.mesh) / len(run.mesh)
+    first, last = run.mesh[0] - margin, run.mesh[-1] + margin
+    times = [switch_times(_switching(system, active), system.time, first, last, values)]
+    for name, lag in (call.args for call in system.delays(active) if symbol_names(call.args[1]) <= values.keys()):
+        if name.name in system.inputs:
+            times.append(run.signals[system.inputs.index(name.name)].jumps + value_of(lag, values))
+        else:  # a state that jumps does so again in its own past
+            times.append(np.array([points[-1] for points, _ in run.instants]) + value_of(lag, values))
+    found = np.unique(np.concatenate(times))
+    return found[(found > first) & (found < last)]
+
+
+def _nearest(times: Floats, among: Floats) -> Floats:
+    """For each time the nearest of `among`, which is sorted."""
+    return among[np.searchsorted((among[:-1] + among[1:]) / 2, times)] if len(among) else np.full(len(times), np.inf)
+
+
+def known_switches(system: System, run: Run) -> Floats:
+    """The known breaks of any model. One that only rounding parts from a mesh point, or another break, is put there."""
+    times = _breaks(system, run, values_in(system, run), None)
+    rounding = 64 * np.spacing(np.abs(run.mesh).max())
+    times = times[np.diff(times, prepend=-np.inf) > rounding]
+    alone = np.minimum(np.diff(times, prepend=-np.inf), np.diff(times, append=np.inf))
+    nearest = _nearest(times, np.setdiff1d(run.mesh, run.links))
+    close = np.maximum(1e-8 * np.minimum(alone, np.ptp(run.mesh) / len(run.mesh)), rounding)
+    return np.unique(np.where(np.abs(nearest - times) <= close, nearest, times))
+
+
+def lead_in(system: System, run: Run, values: Mapping[str, float], active: Mask) -> float:
+    """For how long the model `active` looks back to before `run`, where no history is declared."""
+    lags = [call.args[1] for call in system.delays(active) if call.args[0].name not in dict(system.history)]
+    margins = [LAG_MARGIN if symbol_names(lag) & system.by_symbol.keys() else 1.0 for lag in lags]
+    return max((margin * value_of(lag, values) for margin, lag in zip(margins, lags, strict=True)), default=0.0)
+
+
+def thresholds(system: System, active: Mask | None = None) -> list[sp.Expr]:
+    """The estimated switches that watch a state or an input. No mesh can land on them beforehand."""
+    watched = {*system.states, *system.inputs} - {*system.constants}
+    found = (g for part in _switching(system, active) for g in cells.estimated_switches(system, part))
+    return [g for g in dict.fromkeys(found) if symbol_names(g) & watched]
+
+
+def first_speeds(system: System, run: Run) -> dict[str, float]:
+    """A rough greatest rate for each variable that a threshold watches, before there is any fit."""
+    names = set().union(*map(symbol_names, thresholds(system))) if system.parameters else set()
+    span, speeds = np.ptp(run.mesh), {}
+    if not names:
+        return speeds
+
+    def sweeps(values: Floats) -> float:
+        """How many times a series covers its range, with the noise averaged out."""
+        means = np.array([part.mean() for part in np.array_split(values, max(min(len(values) // 5, 100), 1))])
+        return max(float(np.abs(np.diff(means)).sum() / (np.ptp(values) or 1.0)), 1.0)
+
+    series = {c.name: run.value[run.column == k] for k, c in enumerate(system.columns) if (run.column == k).any()}
+    pace, usual = max(map(sweeps, series.values())) / span, np.median([np.ptp(own) for own in series.values()])
+    for d, name in enumerate(system.states):
+        given = np.nan_to_num(np.fmax(abs(run.initial[d]), abs(run.guess[d])))
+        size = np.ptp(series[name]) if name in series else given or usual
+        speeds[name] = 3 * pace * (speeds[system.rates[name]] if name in system.rates and name not in series else size)
+    for name, signal in zip(system.inputs, run.signals, strict=True):
+        speeds[name] = 3 * np.ptp(signal.values) * sweeps(signal.values) / span
+    return {name: float(speed) for name, speed in speeds.items() if name in names}
+
+
+def landed(system: System, record: Record, theta: Floats, active: Mask, tolerance: float) -> Record:
+    """`record` with its estimated breaks where `theta` puts them, or itself if none is off by over `tolerance`."""
+    runs = [
+        _followed(system, run, values_in(system, run, r, theta), active, tolerance) for r, run in enumerate(record.runs)
+    ]
+    if not any(runs):
+        return record
+    stiff = scheme_of(record).stiff
+    plain = elements.knots(record) if stiff else record
+    moved = tuple(_remeshed(run, **new) if new else run for run, new in zip(plain.runs, runs, strict=True))
+    plain = replace(plain, runs=moved)
+    if stiff:
+        return elements.collocated(plain)
+    # As on a first mesh, each piece has three steps at least, and the one that ends at a switch is short.
+    count = np.diff(piece_starts(plain))
+    plain = elements.divided(plain, np.where(plain.steps > 0, np.repeat(np.ceil(3 / count), count), 1).astype(np.intp))
+    ends = np.flatnonzero(
+        np.concatenate([np.isin(run.mesh[1:], run.estimated_switches).tolist() + [False] for run in plain.runs])
+    )
+    ends = ends[plain.steps[ends] > 0.2 * np.roll(plain.steps, 1)[ends]]
+    return elements.with_points(plain, ends, plain.times[ends + 1] - plain.steps[ends] / 8)
+
+
+def _followed(
+    system: System, run: Run, values: Mapping[str, float], active: Mask, tolerance: float
+) -> dict[str, object]:
+    """The fields of `run` that must change."""
+    new: dict[str, object] = {}
+    first, last = run.mesh[[0, -1]]
+    if any(o.estimate is not None for o in run.events):
+        shifts = [value_of(event.shift, values) for event in system.events]
+        # An event that the estimate takes out of the run stays at its edge, from where a slope can bring it back.
+        due = [
+            o
+            if o.estimate is None
+            else replace(
+                o, estimate=float(np.clip(o.listed + shifts[o.event], first, last if o.time <= last else np.inf))
+            )
+            for o in run.events
+        ]
+        passed = (np.searchsorted(np.unique(run.time), [a.time, b.time]) for a, b in zip(run.events, due, strict=True))
+        if max(abs(a.time - b.time) for a, b in zip(run.events, due, strict=True)) > tolerance or any(
+            map(np.ptp, passed)
+        ):
+            new["events"] = tuple(due)
+    fixed = np.union1d(run.mesh[[0, -1]], replace(run, estimated_switches=()).corners)
+    times = _breaks(system, run, values, active)
+    times = times[(times > first) & (times < last) & (np.abs(_nearest(times, fixed) - times) > tolerance / 2)]
+    times = times[np.diff(times, prepend=-np.inf) > tolerance / 100]
+    old = np.array(run.estimated_switches)
+    if len(old) != len(times) or (np.abs(old - times) > tolerance).any():
+        samples = _nearest(times, np.unique(run.time))
+        new["estimated_switches"] = tuple(np.where(np.abs(samples - times) < tolerance / 2, samples, times).tolist())
+    needed = lead_in(system, run, values, active)
+    if needed and not needed / LAG_MARGIN <= run.lead_in <= needed * LAG_MARGIN:
+        new["lead_in"] = needed
+    return new
+
+
+def _remeshed(run: Run, **new: object) -> Run:
+    """`run` with other breaks, and without the points that served the old ones or would crowd the new."""
+
+    def breaks(run: Run) -> Floats:
+        own = (points[-1] for points, together in run.instants if any(o.estimate is not None for o in together))
+        return np.union1d(run.estimated_switches, list(own))
+
+    after = replace(run, **new)  # type: ignore[arg-type]
+    if not new.keys() - {"lead_in"}:
+        return after
+    knots = [s.times for s in run.signals if s.interpolation != "hold"]
+    needed = np.concatenate(
+        [run.mesh[[0, -1]], run.time, replace(run, estimated_switches=()).corners, run.breaks, *knots]
+    )
+    mesh = np.setdiff1d(run.mesh, np.setdiff1d(run.links, needed))
+    gaps = np.pad(np.diff(mesh), 2, "edge")
+    step = np.max([gaps[n : n + len(mesh)] for n in range(4)], axis=0)
+    crowding = np.abs(_nearest(mesh, np.union1d(breaks(run), breaks(after))) - mesh) < CROWDED * step
+    return replace(after, mesh=mesh[np.isin(mesh, needed) | ~crowding])
