@@ -69,6 +69,9 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     data.add_argument("--time", metavar="COLUMN", help="the time column (default: found)")
     data.add_argument("--states", type=_names, metavar="A,B", help="the columns to model (default: all numeric)")
     data.add_argument("--inputs", type=_names, metavar="U,V", help="columns that are measured but not modelled")
+    data.add_argument(
+        "--dose", dest="doses", type=pair, action="append", metavar="STATE=COLUMN", help="a column of doses; repeatable"
+    )
     data.add_argument("--hidden", type=_names, metavar="A,B", help="states that no column measures")
     data.add_argument(
         "--interpolation",
@@ -103,6 +106,9 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     method.add_argument("--method", metavar="NAME", help="greedy (default), or paper for the published procedure")
     method.add_argument("--effort", metavar="NAME", help="thorough (default), or quick to refit fewer models")
     method.add_argument("--starts", type=int, metavar="N", help="fit from this many starts for the parameters")
+    method.add_argument(
+        "--evaluate", action="store_true", default=None, help="for fit: estimate no parameter, and report the starts"
+    )
     method.add_argument("--rule", metavar="NAME", help="integral (default), central or weak")
     method.add_argument("--hessian", metavar="NAME", help="gauss-newton (default) or full")
 
@@ -142,6 +148,8 @@ def keywords(options: argparse.Namespace) -> dict[str, Any]:
         if "auto" in given["order"] and len(given["order"]) > 1:
             raise InputError("Give --order once as auto, or as STATE=N for each state of a higher order.")
         given["order"] = "auto" if "auto" in given["order"] else dict(given["order"])
+    if "doses" in given:
+        given["doses"] = dict(given["doses"])
     if styles := given.get("interpolation"):
         if len(styles) > 1 and not all(isinstance(entry, tuple) for entry in styles):
             raise InputError("Give --interpolation once for all inputs, or as INPUT=NAME for each.")

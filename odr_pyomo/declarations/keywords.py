@@ -48,6 +48,9 @@ class Declarations(TypedDict, total=False):
     require: Annotated[Mapping[str, Sequence[Formula]], "library"]
     exclude: Annotated[Sequence[Formula] | Mapping[str, Sequence[Formula]], "library"]
     alternatives: Annotated[Sequence[Sequence[Formula]], "library"]
+    varies: Annotated[Mapping[str, Sequence[Formula]], "library"]
+    #: Both a table of its own and a key of [library], which are joined.
+    reactions: Annotated[Mapping[str, Any], "library"]
     families: Mapping[str, Callable[..., Any] | Sequence[Formula]]
     # How far the search looks.
     grow: Annotated[bool, "library"]
@@ -62,6 +65,7 @@ class Declarations(TypedDict, total=False):
     initial: Mapping[str, Any]
     history: Mapping[str, Formula]
     events: Sequence[Mapping[str, Any]]
+    derived: Mapping[str, Formula]
     noise: Mapping[str, Any] | float
     relations: Annotated[Sequence[str], "constraints"]
     conserved: Annotated[Sequence[Formula], "constraints"]
@@ -73,6 +77,7 @@ class Declarations(TypedDict, total=False):
     shared_noise: Annotated[bool, "method"]
     hessian: Annotated[str, "method"]
     starts: Annotated[int, "method"]
+    evaluate: Annotated[bool, "method"]
 
 
 def _keys_of(*marks: str | None) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from odr_pyomo.declarations.keywords import Declarations, Formula, listed, resolve, table, whole
+from odr_pyomo.declarations.laboratory.columns import constant_columns
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.limits import MAX_STATES
 from odr_pyomo.problem.names import identifier, identifiers, rate_name, unused
@@ -52,7 +53,7 @@ def wanted_columns(declared: Declarations) -> list[str] | None:
     """The columns that the declarations need, or None where every column counts."""
     if declared.get("states") is None:
         return None
-    sampled, _ = _inputs(declared)
+    sampled = [*_inputs(declared)[0], *constant_columns(declared)]
     observed = table(declared.get("observations"), None, "observations")
     errors = table(declared.get("errors"), None, "errors")
     named = (*listed(declared["states"], "states"), *sampled, *observed, *errors.values(), *_listings(declared))

@@ -13,8 +13,9 @@ from odr_pyomo.declarations import noise as noise_declarations
 from odr_pyomo.declarations.delays import check_delays, with_switches
 from odr_pyomo.declarations.events import Timetable
 from odr_pyomo.declarations.keywords import Declarations, choice, flag, resolve, table, whole
-from odr_pyomo.declarations.library import build_alternatives, build_coefficients, known_parts
-from odr_pyomo.declarations.noise import Noise
+from odr_pyomo.declarations.laboratory.experiment import Experiment
+from odr_pyomo.declarations.library import build_alternatives, known_parts
+from odr_pyomo.declarations.noise import ColumnNoise, Noise
 from odr_pyomo.declarations.relations import constrain, no_relations
 from odr_pyomo.declarations.roles import Roles, assign_roles
 from odr_pyomo.declarations.runs import build_runs
@@ -47,9 +48,13 @@ class Specification:
 def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: bool = False) -> Specification:
     """Check and assemble everything. With `complete`, no equation may leave terms to discover."""
     table(declared, Declarations.__annotations__)
-    roles = assign_roles(data, declared)
-    words = Vocabulary(data, roles, declared, _run_names(data))
-    known, open_ = known_parts(roles, words, declared)
+    given, experiment = (data, declared), Experiment(data, declared, complete)
+    roles = assign_roles(experiment.data, experiment.declared)
+    data = experiment.measured(roles)
+    words = Vocabulary(data, roles, experiment.declared, _run_names(data))
+    typical = experiment.vary(words)
+    known, open_ = experiment.equations(*known_parts(roles, words, experiment.declared))
+    declared = experiment.declared
     if complete and any(open_):
         names = [state for state, is_open in zip(roles.states, open_, strict=True) if is_open]
         for _ in roles.rates:
@@ -59,7 +64,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
                 f"`fit` needs complete equations, but these are missing or end in '...': {', '.join(names)}. "
                 "Write them out under `equations`, or use `discover` to find their terms."
             )
-    coefficients = build_coefficients(roles, words, declared, known, open_)
+    coefficients = experiment.coefficients(known)
     alternatives = build_alternatives(words, declared, coefficients)
     columns = [Column(name, sp.Symbol(name)) for name in roles.measured]
     for name, formula in roles.observations.items():
@@ -73,6 +78,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
     for call in (call for expression in expressions for call in expression.atoms(delay)):
         words.keep_positive(call.args[1])
     expressions.update(history.values(), *(event.expressions for event in timetable.events))
+    expressions |= {condition.expression for condition in experiment.conditions}
     used = set().union(*map(symbol_names, expressions))
     parameters = tuple(p for name, group in words.parameters.items() if name in used for p in group)
     inputs = (*roles.inputs, *words.constants)
@@ -97,7 +103,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
         history=tuple(history.items()),
     )
     check_delays(system)
-    system = constrain(system, roles, words, declared)
+    system = constrain(experiment.system(system), roles, typical, declared)
 
     column_noise, bars = noise_declarations.column_noise(data, roles, declared)
     runs, error_bars = build_runs(data, roles, words, declared, bars, timetable)
@@ -110,7 +116,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
                     f"The parameter {name} is in no equation, candidate or observation. Remove it.{advice}"
                 )
     record = with_switches(system, Record(runs, parse_rule(declared.get("rule", "integral"))))
-    _check_record(record, system, roles, declared, searching=any(open_))
+    _check_record(record, system, roles, declared, column_noise, searching=any(open_))
     _check_hidden(system, record, roles, open_)
     noise = Noise(
         columns=column_noise,
@@ -122,8 +128,8 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
     )
     hessian = choice(declared.get("hessian", "gauss-newton"), ("gauss-newton", "full"), "hessian")
     starts = None if declared.get("starts") is None else whole(declared["starts"], "starts", least=1, most=10_000)
-    search = search_settings(data, declared, open_)
-    return Specification(system, record, noise, hessian == "full", search, starts)
+    search = search_settings(*given, open_)
+    return Specification(*experiment.finished(system, record, noise), hessian == "full", search, starts)
 
 
 def parse_rule(value: Any) -> Rule:
@@ -154,11 +160,13 @@ def _run_names(data: Sequence[Trajectory]) -> list[str]:
     return list(names)
 
 
-def _check_record(record: Record, system: System, roles: Roles, declared: Declarations, searching: bool) -> None:
+def _check_record(record: Record, system: System, roles: Roles, declared: Declarations, noise: Sequence[ColumnNoise], searching: bool) -> None:
     needed = MIN_TIMES if searching else 2
     for c, column in enumerate(system.columns):
         label, own = roles.labels[column.name], record.column == c
         times = len(np.unique(record.point[own]))
+        if times and not searching and (noise[c].std is not None or noise[c].error_bars or declared.get("evaluate")):
+            continue  # its noise need not be estimated
         if times < needed:
             raise InputError(
                 f"Too few rows: column {label!r} has values at {times} times, and at least {needed} are "
@@ -204,6 +212,7 @@ def _check_hidden(system: System, record: Record, roles: Roles, open_: Sequence[
         needs[coefficient.state] |= symbol_names(coefficient.term)
     for _ in system.states:
         seen = seen.union(*(needs[d] for d, state in enumerate(system.states) if state in seen))
+    pinned |= {each.state for each in (*system.effects, *system.conditions)}
     for d, state in enumerate(system.states):
         driven = not open_[d] or system.known[d] != 0
         started = all(np.isfinite(run.initial[d]) for run in record.runs)

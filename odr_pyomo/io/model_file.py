@@ -40,14 +40,17 @@ def read_model_file(path: Path) -> ModelFile:
         version = whole(document.pop("format_version", FORMAT_VERSION), "format_version", least=1)
         if version > FORMAT_VERSION:
             raise InputError(f"It has format version {version}, from a newer odr-pyomo. Upgrade to read it.")
+        reactions = table(document.pop("reactions", None), None, "reactions")
         for key in document:
             for group in (group for group, keys in GROUPS.items() if key in (*keys, *("files",) * (group == "data"))):
                 with blame(key):
                     raise InputError(f"`{key}` belongs in the table [{group}]. Move it there.")
-        table(document, (*GROUPS, *TABLES, "paper"), kind="table")
+        table(document, (*GROUPS, *TABLES, "reactions", "paper"), kind="table")
         declared = {name: _table_or_tables(document[name], name) for name in TABLES if name in document}
         for group, keys in GROUPS.items():
             declared.update(table(document.get(group), (*keys, *("files", "generate") * (group == "data")), group))
+        if reactions:
+            declared["reactions"] = reactions | table(declared.get("reactions"), None, "reactions")
         files, recipe = listed(declared.pop("files", None), "data", "files"), declared.pop("generate", None)
         with blame("data"):
             if bool(files) == (recipe is not None) or not all(isinstance(name, str) for name in files):

@@ -35,11 +35,13 @@ class Coefficient:
     numerator: sp.Expr | None = None
     #: A candidate reaction is never negative, and enters several equations: see `System.shares`.
     reaction: Reaction | None = None
+    #: The term as the library gives it, where `term` also holds a factor that varies between runs.
+    plain: sp.Expr | None = None
 
     @property
     def candidate(self) -> sp.Expr:
         """The term by which users name this coefficient."""
-        return self.term if self.numerator is None else self.numerator
+        return next(term for term in (self.numerator, self.plain, self.term) if term is not None)
 
     @property
     def name(self) -> str:

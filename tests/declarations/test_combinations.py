@@ -139,7 +139,6 @@ def test_an_assay_with_everything_at_once(tmp_path, hessian):
         ({"initial": {"x'": 0}}, "Unknown state"),
         ({"noise": {"x'": 1}}, "Unknown measured column"),
         ({"require": {"x": ["-x"]}, "exclude": {"x": ["x"]}}, "both required and excluded"),
-        ({"initial": {"x": "x0"}, "parameters": starts(x0=1)}, "is estimated"),
         ({"initial": {"time": datetime.date(2024, 1, 1)}}, "the data have no dates"),
         ({"initial": {"x": 10**400}}, "must be a number"),
         ({"equations": {"x": "-x"}, "terms": ["x/(K + x)"], "parameters": starts(K=1)}, "ends in '+ ...'"),
