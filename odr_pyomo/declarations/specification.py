@@ -160,12 +160,14 @@ def _run_names(data: Sequence[Trajectory]) -> list[str]:
     return list(names)
 
 
-def _check_record(record: Record, system: System, roles: Roles, declared: Declarations, noise: Sequence[ColumnNoise], searching: bool) -> None:
+def _check_record(
+    record: Record, system: System, roles: Roles, declared: Declarations, noise: Sequence[ColumnNoise], searching: bool
+) -> None:
     needed = MIN_TIMES if searching else 2
     for c, column in enumerate(system.columns):
         label, own = roles.labels[column.name], record.column == c
         times = len(np.unique(record.point[own]))
-        if times and not searching and (noise[c].std is not None or noise[c].error_bars or declared.get("evaluate")):
+        if times and not searching and (noise[c].known or declared.get("evaluate")):
             continue  # its noise need not be estimated
         if times < needed:
             raise InputError(

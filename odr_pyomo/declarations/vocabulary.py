@@ -195,11 +195,11 @@ class Vocabulary:
 
     def keep_positive(self, lag: sp.Expr) -> None:
         """A parameter that is a lag cannot be below zero."""
-        for number, parameter in enumerate(self.parameters.get(str(lag), ())):
+        for k, parameter in enumerate(self.parameters.get(str(lag), ())):
             if parameter.start < 0:
                 with blame("parameters", self.labels[parameter.symbol]):
                     raise InputError(f"{lag} is a lag, so it cannot start below zero.")
-            self.parameters[str(lag)][number] = replace(parameter, lower=max(parameter.lower, 0.0))
+            self.parameters[str(lag)][k] = replace(parameter, lower=max(parameter.lower, 0.0))
 
     def constant(self, formula: Any, run: int) -> float:
         """The value in one run of a formula of constants."""

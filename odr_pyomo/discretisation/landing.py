@@ -132,7 +132,7 @@ def landed(system: System, record: Record, theta: Floats, active: Mask, toleranc
     count = np.diff(piece_starts(plain))
     plain = elements.divided(plain, np.where(plain.steps > 0, np.repeat(np.ceil(3 / count), count), 1).astype(np.intp))
     ends = np.flatnonzero(
-        np.concatenate([np.isin(run.mesh[1:], run.estimated_switches).tolist() + [False] for run in plain.runs])
+        np.concatenate([np.roll(np.isin(run.mesh, run.estimated_switches), -1) for run in plain.runs])
     )
     ends = ends[plain.steps[ends] > 0.2 * np.roll(plain.steps, 1)[ends]]
     return elements.with_points(plain, ends, plain.times[ends + 1] - plain.steps[ends] / 8)

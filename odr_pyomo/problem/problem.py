@@ -163,6 +163,11 @@ class Record:
         return np.concatenate([first + np.searchsorted(run.mesh, run.links) for first, run in pairs])
 
     @cached_property
+    def restarts(self) -> Indices:
+        """Like `starts`, but for the points of events: those at which the states begin afresh."""
+        return np.setdiff1d(self.starts, self.links + 1)
+
+    @cached_property
     def clock(self) -> Floats:
         """The times as formulas see them: just after a known switch, and just before one that an event ends on."""
         if not any(run.switches or run.events for run in self.runs):
