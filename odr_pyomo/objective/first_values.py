@@ -6,10 +6,18 @@ the square of a measurement of zero. Without either, a first state has a flat pr
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Sequence
+from typing import Any
 
-from odr_pyomo.problem.arrays import Mask
-from odr_pyomo.problem.problem import Problem
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.objective.evaluation import NUMPY, Evaluation, partials, translate
+from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.experiment import Condition
+from odr_pyomo.problem.problem import Point, Problem
+
+MOST_NEWTON_STEPS = 50
 
 
 def condition_points(problem: Problem) -> Mask:
@@ -28,6 +36,51 @@ def first_normaliser(problem: Problem) -> float:
     return float(count * np.log(2 * np.pi) / 2 + runs * np.log(problem.spreads).sum())
 
 
-def further_normaliser(problem: Problem, std: np.ndarray) -> float:
+def further_normaliser(problem: Problem, std: Floats) -> float:
     """That, and what the likelihoods add where each measurement was counted as Gaussian with this σ."""
     return first_normaliser(problem) + (problem.working.normaliser(std) if problem.working else 0.0)
+
+
+def free_first(problem: Problem) -> Mask:
+    """Runs × states: the first values that have a flat prior. The others are given, settled or of a population."""
+    system, first = problem.system, problem.record.edges[:-1]
+    free = np.isnan(problem.record.known[first])
+    free[:, system.effect_states] = False
+    for condition, held in zip(system.conditions, condition_points(problem)[first].T, strict=True):
+        free[held, system.states.index(condition.state)] = False
+    return free
+
+
+@np.errstate(all="ignore")
+def condition_volume(problem: Problem, point: Point) -> float:
+    """What the marginal lacks, in nats, for the conditions c = 0 to be a prior on the states: −log |det ∂c/∂x|."""
+    system, total = problem.system, 0.0
+    if not system.conditions:
+        return total
+    observed, held = [condition.expression for condition in system.conditions], condition_points(problem)
+    slopes = Evaluation(system, problem.record, point, problem.active, observed).by_state[len(system.states) :]
+    settled = np.array([system.states.index(condition.state) for condition in system.conditions])
+    for n in np.flatnonzero(held.any(axis=1)):
+        volume = np.linalg.slogdet(slopes[held[n], :, n][:, settled[held[n]]])[1]
+        total -= volume if np.isfinite(volume) else 0.0
+    return float(total)
+
+
+@np.errstate(all="ignore")
+def settled(conditions: Sequence[Condition], values: dict[str, Any], count: int) -> dict[str, Floats]:
+    """The states that meet the `conditions`, by Newton's method from `values`, for `count` copies at once."""
+    names, values = [condition.state for condition in conditions], dict(values)
+
+    def table(expressions: Sequence[sp.Expr]) -> Floats:
+        return np.array([np.broadcast_to(translate(e)(values, NUMPY), count) for e in expressions], dtype=float)
+
+    if not names:
+        return {}
+    for _ in range(MOST_NEWTON_STEPS):
+        slopes = np.array([table([partials(c.expression).get(name, sp.S.Zero) for name in names]) for c in conditions])
+        inverse = np.linalg.pinv(np.nan_to_num(slopes.transpose(2, 0, 1), posinf=0, neginf=0))
+        steps = np.einsum("nij,jn->in", inverse, table([condition.expression for condition in conditions]))
+        values.update({name: values[name] - step for name, step in zip(names, steps, strict=True)})
+        if not (moving := np.abs(steps) > 1e-10 * np.abs([values[name] for name in names]) + 1e-300).any():
+            return {name: values[name] for name in names}
+    return {name: np.where(moving.any(axis=0), np.nan, values[name]) for name in names}

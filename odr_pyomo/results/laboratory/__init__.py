@@ -1,0 +1,1 @@
+"""What a result says of reactions, populations, derived quantities and single cells."""

@@ -1,0 +1,103 @@
+"""This folder's figures in the JSON object, and as text."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.laboratory import cells, quantities
+
+PlusMinus = Callable[[float, float], str]
+#: The text shows this many runs of a population, and this many outliers. The JSON object has them all.
+MOST_RUNS, MOST_OUTLIERS = 20, 5
+
+
+def extended(result: Analysis, entry: dict[str, Any]) -> dict[str, Any]:
+    """The JSON object `entry`, with these figures added, and without the states that only hold a deviation."""
+    findings = result.findings
+    problem, system = findings.problem, findings.problem.system
+    entry |= {"derived": quantities.derived(findings), "reactions": quantities.reactions(findings)}
+    entry["outliers"] = cells.outliers(result)
+    for c, column in enumerate(system.columns):
+        entry["noise_form"][column.name] |= cells.distribution(findings, c)
+    for rival, shown in zip(findings.rivals if system.nonnegative.any() else (), entry["rivals"], strict=False):
+        shown["reactions"] = [system.coefficients[k].name for k in np.flatnonzero(rival.active & system.nonnegative)]
+    if not system.effects:
+        return entry
+    added, (values, errors) = {effect.state for effect in system.effects}, quantities.own_values(findings)
+    entry["states"] = [state for state in entry["states"] if state not in added]
+    entry["initial"] = [value for value in entry["initial"] if value["state"] not in added]
+    for key in ("labels", "process_noise"):
+        entry[key] = {name: value for name, value in entry[key].items() if name not in added}
+    for e, (effect, spread) in enumerate(zip(system.effects, problem.spreads, strict=True)):
+        if problem.active[k := system.names.index(effect.of)]:
+            is_term = k < len(system.coefficients)
+            typical = entry["terms"][int(problem.active[:k].sum())] if is_term else entry["parameters"][effect.of]
+            typical |= {"spread": float(spread), "scale": "log" if effect.log else "linear"}
+            for run, value, std in zip(entry["runs"], values[:, e].tolist(), errors[:, e].tolist(), strict=True):
+                run.setdefault("parameters", {})[effect.of] = {"value": value, "std": None if np.isnan(std) else std}
+    return entry
+
+
+def blocks(findings: Findings, plus_minus: PlusMinus) -> list[list[str]]:
+    """The derived quantities, the reactions and the population, each as lines."""
+
+    def shown(value: float | None, std: float | None) -> str:
+        return "not identifiable" if value is None or std is None else plus_minus(value, std) if std else f"{value:.6g}"
+
+    derived = []
+    for name, q in quantities.derived(findings).items():
+        interval = f"(95%: {q['low']:.4g} to {q['high']:.4g})" if q["std"] and None not in q.values() else ""
+        derived.append((f"{name} =", f"{shown(q['value'], q['std'])} {interval}"))
+    reactions = []
+    for r in quantities.reactions(findings):
+        rate = r["formula"] if r["rate"] is None else shown(r["rate"], r["std"])
+        chance = "" if r["inclusion"] is None else f"probability {r['inclusion']:.2f}"
+        reactions.append((r["reaction"], rate, "declared" if r["formula"] else chance))
+    width = max((len(name) for name, _ in derived), default=0)
+    return [
+        [f"{name:>{width}} {text}".rstrip() for name, text in derived],
+        _table([("Reaction", "Rate constant", ""), *reactions]) if reactions else [],
+        _population(findings, shown),
+    ]
+
+
+def _population(findings: Findings, shown: Callable[[float, float], str]) -> list[str]:
+    problem, system, runs = findings.problem, findings.problem.system, findings.problem.record.runs
+    used = [e for e, effect in enumerate(system.effects) if problem.active[system.names.index(effect.of)]]
+    if not used:
+        return []
+    values, errors = (np.nan_to_num(part) for part in quantities.own_values(findings))
+    rows = [("Run", *(system.effects[e].of for e in used))]
+    rows += [(run.name, *(shown(values[r, e], errors[r, e]) for e in used)) for r, run in enumerate(runs[:MOST_RUNS])]
+    rows += [(f"and {len(runs) - MOST_RUNS} more", *[""] * len(used))] * (len(runs) > MOST_RUNS)
+    spreads = (f"{problem.spreads[e]:.3g}" + " (of the log)" * system.effects[e].log for e in used)
+    return _table([*rows, ("Spread", *spreads)])
+
+
+def _table(rows: list[Any]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def noise_form(findings: Findings, c: int) -> Iterator[str]:
+    """A column's likelihood and its censored values, in a few words each."""
+    for key, value in cells.distribution(findings, c).items():
+        if isinstance(value, dict):
+            limit = f"{value['limits'][0]:g}" if len(value["limits"]) == 1 else "their limits"
+            yield f"{value['count']} {key} {limit}"
+        else:
+            yield value.replace("_", " ") if key == "kind" else f"{key} {value:.3g}"
+
+
+def outlier_lines(result: Analysis) -> Iterator[tuple[str, str]]:
+    if found := cells.outliers(result):
+        first = (
+            f"{cell['column']} at {cell['time']:g} is {cell['value']:g}" + f" ({cell['place']})" * bool(cell["place"])
+            for cell in found[:MOST_OUTLIERS]
+        )
+        yield "Outliers", f"{len(found)} set aside: {'; '.join(first)}{'; ...' * (len(found) > MOST_OUTLIERS)}"
