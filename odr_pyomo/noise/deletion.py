@@ -18,6 +18,8 @@ from odr_pyomo.problem.arrays import Floats, Indices, Mask
 
 #: How often a short column of Gaussian noise may lose a value.
 FALSE_ALARM = 1e-3
+#: The share of a short column's degrees of freedom that a fit must leave, to be asked for a new outlier.
+LEAST_SHARE = 0.5
 #: Each suspect costs a solve over the whole mesh, so they are looked at only up to this many numbers in all.
 MOST_NUMBERS = 1_000_000
 
@@ -64,12 +66,15 @@ def confirmed(
     for j in found[np.argsort(-np.abs(surprise[found]))].tolist():
         others = ~aside & (unit != 0) & (np.arange(len(own)) != j)
         freedom, bar, level = float(left[others].sum()), OUTLIER_THRESHOLD, 1.0
+        # A fit that follows the noise leaves errors that say little of its level, or of one more outlier.
+        loose = freedom < LEAST_SHARE * others.sum() or fit.problem.process_noise.any()
+        if loose and not aside[j]:
+            continue
         if tuned:  # the level is itself a guess from the few others
-            if freedom < 1:
-                continue
-            bar = max(bar, -float(stdtrit(freedom, FALSE_ALARM / (2 * len(own)) * (10 if aside[j] else 1))))
+            chance = FALSE_ALARM / (2 * len(own)) * (10 if aside[j] else 1)
+            bar = max(bar, -float(stdtrit(max(freedom, LEAST_SHARE * others.sum(), 1.0), chance)))
             squares = np.sum(unit[others] ** 2) - (0 if aside[j] else surprise[j] ** 2 - unit[j] ** 2)
-            level = np.sqrt(max(squares, 1e-4 * np.sum(unit[others] ** 2)) / freedom)
+            level = 1.0 if loose else np.sqrt(max(squares, 1e-4 * np.sum(unit[others] ** 2)) / freedom)
         if open_form:  # the largest values may well have the largest errors
             weight = signal**2 + 0.01 * np.mean(signal**2)
             level *= np.sqrt(max(weight[j] * np.sum(unit[others] ** 2) / (unit[others] ** 2 @ weight[others]), 1.0))

@@ -14,10 +14,16 @@ from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.expressions import symbol_names, to_text
+from odr_pyomo.problem.system import System
 from odr_pyomo.runtime.workers import one_thread
 
 #: An interval is read from this many draws, which puts its ends within 2% of its half width.
 DRAWS = 20_000
+
+
+def typical(system: System, expression: sp.Expr) -> sp.Expr:
+    """`expression` for a run that does not deviate from its population."""
+    return expression.xreplace({sp.Symbol(effect.state): sp.S.Zero for effect in system.effects})
 
 
 def _values(findings: Findings, theta: Floats, run: int) -> dict[str, Any]:
@@ -79,7 +85,6 @@ def derived(findings: Findings) -> dict[str, dict[str, float | None]]:
 def reactions(findings: Findings) -> list[dict[str, Any]]:
     """The declared reactions, and then those that the search found."""
     problem, system, found = findings.problem, findings.problem.system, []
-    typical = dict.fromkeys(map(sp.Symbol, (effect.state for effect in system.effects)), sp.S.Zero)
     shared = {symbol for symbol, entries in system.by_symbol.items() if len(entries) == 1}
 
     def add(reaction: Any, rate: float | None, std: float | None, **more: Any) -> None:
@@ -87,7 +92,7 @@ def reactions(findings: Findings) -> list[dict[str, Any]]:
         found.append({"reaction": str(reaction), **sides, "rate": rate, "std": std, **more})
 
     for reaction in system.reactions:
-        constant = sp.S.Zero if reaction.rate is None else reaction.rate.xreplace(typical)
+        constant = sp.S.Zero if reaction.rate is None else typical(system, reaction.rate)
         rate, std = estimate(findings, constant) if symbol_names(constant) <= shared else (None, None)
         add(reaction, rate, std, inclusion=1.0, formula=to_text(constant))
     for k in np.flatnonzero(problem.active & system.nonnegative).tolist():
@@ -111,9 +116,9 @@ def own_values(findings: Findings) -> tuple[Floats, Floats]:
     problem, system = findings.problem, findings.problem.system
     index = np.array([system.names.index(effect.of) for effect in system.effects], dtype=np.intp)
     entries = problem.record.edges[:-1, None] * len(system.states) + system.effect_states
-    typical, deviation = findings.point.theta[index], findings.point.states.ravel()[entries]
+    centre, deviation = findings.point.theta[index], findings.point.states.ravel()[entries]
     log = np.array([effect.log for effect in system.effects], dtype=bool)
-    values = np.where(log, typical * np.exp(deviation), typical + deviation)
+    values = np.where(log, centre * np.exp(deviation), centre + deviation)
     try:
         with one_thread():
             here = Linearisation(loss_of(problem), findings.point)
