@@ -2,6 +2,7 @@
 
 import datetime as dt
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from scipy.io import savemat
+from scipy import io as scipy_io
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables import read
@@ -20,6 +21,7 @@ T = np.array([0, 0.5, 1, 1.5, 2])
 X = np.array([[1.234, 30], [2.5, 20], [np.nan, 45], [4, 10], [5, 15]])
 FRAME = pd.DataFrame({"t": T, "x": X[:, 0], "y": X[:, 1]})
 DATES = pd.Timestamp("2024-03-01") + pd.to_timedelta(T, "D")
+savemat = partial(scipy_io.savemat, do_compression=True)  # as MATLAB does
 
 
 def check(reading, names=("x", "y")):
@@ -168,6 +170,16 @@ def test_a_large_sparse_matrix_is_passed_over(tmp_path):
     savemat(tmp_path / "data.mat", {**{name: FRAME[name].to_numpy() for name in FRAME}, "K": sparse.eye(30_000)})
     check(reading := read(tmp_path / "data.mat"))
     assert "K (not a series)" in reading.summary
+
+
+def test_a_byte_that_would_crash_scipy(tmp_path):
+    savemat(path := tmp_path / "data.mat", {"t": T, "x": X[:, 0], "y": X[:, 1]}, do_compression=False)
+    check(read(path))
+    whole = bytearray(path.read_bytes())
+    whole[whole.index(b"\x09\0\0\0\x28\0\0\0")] = 8  # the type of the first array, made one that does not exist
+    path.write_bytes(whole)
+    with pytest.raises(InputError, match="cannot be read"):
+        read(path)
 
 
 def test_times_in_months(tmp_path):

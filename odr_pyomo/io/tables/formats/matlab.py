@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +27,22 @@ def load_mat(path: Path, options: Options) -> Table:
         listed = whosmat(path)
         dense = {name: shape for name, shape, kind in listed if kind != "sparse"}
         check_bytes(sum(8 * math.prod(shape) for shape in dense.values()))
+        _try_apart(path)
         loaded = loadmat(path, simplify_cells=True, variable_names=list(dense)) if dense else {}
         variables = {name: loaded.get(name) for name, _, _ in listed if not name.startswith("__")}
     runs = _runs(variables)
     return from_runs(runs, options) if runs else from_arrays(variables, options)
+
+
+def _try_apart(path: Path) -> None:
+    """One wrong byte can crash SciPy's reader. Compression has checksums, so only other files are tried first."""
+    with path.open("rb") as file:
+        if file.read(132)[128:] in (b"\x0f\0\0\0", b"\0\0\0\x0f") or not sys.executable:
+            return
+    script = "import sys, scipy.io; scipy.io.loadmat(sys.argv[1])"
+    status = subprocess.run([sys.executable, "-P", "-c", script, path.absolute()], capture_output=True).returncode
+    if status not in (0, 1):  # an exception is raised again, with its message, when the file is read here
+        raise ValueError("it is damaged")
 
 
 def _runs(variables: dict[str, Any]) -> dict[str, dict[str, Any]]:
