@@ -2,7 +2,7 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo env test quick lint
+.PHONY: demo env test quick lint docs
 
 demo: env
 	$(BIN)/odr-pyomo discover models/lorenz.toml
@@ -20,6 +20,10 @@ lint: env
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site, in site/. A broken link or anchor fails the build.
+docs: env
+	$(BIN)/python -m mkdocs build --strict
 
 # The mark is made last, so that an interrupted set-up is taken up again.
 $(READY): pyproject.toml scripts/make_env.sh

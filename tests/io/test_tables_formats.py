@@ -10,8 +10,8 @@ import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
 from scipy import io as scipy_io
+from scipy import sparse
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables import read
