@@ -107,6 +107,7 @@ def output_folder():
     x = solve_ivp(lorenz96, (0, 20), rng.normal(2, 3, 10), "DOP853", t, rtol=1e-9).y.T
     data = odr.Trajectory(t, x + 0.05 * x.std() * rng.normal(size=x.shape))
     search, result = timed(lambda: odr.discover(data, degree=2, solver="embedded"), 1)
+    str(result)  # the command prints it in any case
     with tempfile.TemporaryDirectory() as name:
         out = timed(lambda: folder.write(result._analysis, Path(name, "out"), False), 1)[0]
     print(f"\nten states, 2,000 rows: search {search:.2f}, --out {out:.2f}, ratio {out / search:.2f}")

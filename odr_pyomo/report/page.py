@@ -22,9 +22,12 @@ from odr_pyomo.results import display
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.provenance import provenance
 from odr_pyomo.results.verdict import verdict
+from odr_pyomo.simulation.free_run import free_run
 
 #: Unless another is given, the forecast goes on for this share of the run's length, and this many samples at most.
 AHEAD, MOST_AHEAD = 0.25, 2000
+#: Its band is only looked at, so it needs few draws.
+SAMPLES = 200
 HEADLINES = {
     "uninformative": "There is little to find",
     "library_inadequate": "A term may be missing",
@@ -37,7 +40,8 @@ HEADLINES = {
 FIGURES = {
     "fit": (
         "Data, states and forecast",
-        "The line through the data is the estimate of the true states. Any band allows for the errors of the "
+        "The solid line is the estimate of the true states, which the data correct at every step. The dashed one is "
+        "what the equations do on their own. Any band allows for the errors of the "
         "coefficients and of the last state, and for process noise. It takes the chosen terms to be right.",
     ),
     "phase": ("Phase portrait", "The same states against each other."),
@@ -138,7 +142,7 @@ def _picture(result: Analysis, kind: str, forecasts: Sequence[Forecast]) -> str:
         warnings.simplefilter("ignore", UserWarning)
         figure = Figure()
         plots.KINDS[kind](figure, result, range(len(result.findings.problem.record.runs)), forecasts)
-        figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None})
+        figure.savefig(svg, format="svg", dpi=150 if figure.get_figheight() < 8 else 90, metadata={"Date": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
     return f'<img alt="{escape(FIGURES[kind][0])}" src="{source}">'
 
@@ -151,9 +155,11 @@ def _default_forecasts(result: Analysis) -> tuple[list[Forecast], list[str]]:
         until = float(result.held[r].t.max() if result.held else end + AHEAD * np.ptp(run.mesh))
         step = float(np.ptp(run.mesh)) / len(np.unique(run.time))
         until = min(until, end + MOST_AHEAD * step)
-        rows = int(np.clip((until - end) / step, 200, 1000))
+        if not result.held and (free := free_run(result.findings)).limit == "chaos":
+            until = min(until, end + 2 * free.horizon)
+        rows = int(np.clip((until - end) / step, 100, 200))
         try:
-            forecasts.append(simulate(result, times=np.linspace(end, until, rows), run=r))
+            forecasts.append(simulate(result, times=np.linspace(end, until, rows), run=r, samples=SAMPLES))
         except InputError:
             notes.append("There is no forecast here, since it needs the inputs to come. `simulate` takes them.")
     return forecasts, notes

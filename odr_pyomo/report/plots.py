@@ -19,10 +19,12 @@ from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.results import display, new_data
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.states import states_at
+from odr_pyomo.simulation.free_run import FreeRun, free_run
 
 #: From Okabe and Ito's palette, which holds up under colour blindness.
 DATA, FIT, AHEAD, HELD = "#8a8f98", "#0072b2", "#d55e00", "#222222"
-RUNS = (FIT, AHEAD, "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+FREE = "#009e73"
+RUNS = (FIT, AHEAD, FREE, "#cc79a7", "#e69f00", "#56b4e9")
 WIDTH = 9.0
 #: A figure shows no more than these, and says so in its title.
 MOST_PANELS, MOST_RUNS, MOST_TERMS = 12, 4, 30
@@ -54,12 +56,27 @@ def time_label(result: Analysis, runs: Sequence[int]) -> str:
     return clocks[0].time_name
 
 
-def _grid(figure: Any, rows: int, columns: int, height: float, width: float = WIDTH, **share: Any) -> Any:
-    figure.set_size_inches(width, 0.7 + rows * height)
-    figure.set_layout_engine("constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **share)
+def _grid(
+    figure: Any, rows: int, columns: int, height: float, width: float = WIDTH, left: float = 1.15, **share: Any
+) -> Any:
+    """Margins are fixed, in inches, since a layout engine draws everything twice."""
+    top, bottom, between = 0.45, 0.9, share.pop("between", 0.85)
+    total = top + bottom + rows * height
+    figure.set_size_inches(width, total)
+    panel = (width - left - 0.2 - between * (columns - 1)) / columns
+    spacing = {"left": left / width, "right": 1 - 0.2 / width, "top": 1 - top / total, "bottom": bottom / total}
+    spacing |= {"hspace": 0.2, "wspace": between / panel}
+    axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing, **share)
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
+        ax.locator_params("y", nbins=3 if height < 2 else 5)
+        ax.locator_params("x", nbins=max(round(panel / 1.2), 3))
+        ax.yaxis.set_label_coords(-0.55 / panel, 0.5)
+        ax.xaxis.set_label_coords(0.5, -0.3 / (height if rows == 1 else height / 1.2))
+        ax.ticklabel_format(axis="y", scilimits=(-3, 5))
+        ax.set_title("", y=1.0)
+    for ax in axes[:-1].flat:
+        ax.xaxis.set_visible(False)
     return axes
 
 
@@ -70,12 +87,12 @@ def _dots(ax: Any, x: Floats, y: Floats, colour: str, **style: Any) -> None:
 
 def _legend(figure: Any) -> None:
     entries = {label: line for ax in figure.axes for line, label in zip(*ax.get_legend_handles_labels(), strict=True)}
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(entries.values(), entries, loc="lower center", ncols=6, frameon=False)
 
 
 def _note_omitted(figure: Any, **counts: tuple[int, int]) -> None:
     if notes := [f"{most} of {count} {what}" for what, (most, count) in counts.items() if count > most]:
-        figure.suptitle(f"Showing {' and '.join(notes)}", fontsize="medium")
+        figure.suptitle(f"Showing {' and '.join(notes)}", fontsize="medium", y=1 - 0.03 / figure.get_figheight())
 
 
 def _smooth(result: Analysis, run: int) -> tuple[Floats, Floats]:
@@ -87,7 +104,7 @@ def _smooth(result: Analysis, run: int) -> tuple[Floats, Floats]:
 
 
 def fit(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
-    """The data, the denoised states and any forecast: a row for each quantity, and a column for each run."""
+    """The data, the denoised states, the free run and any forecast: a row a quantity, and a column a run."""
     findings, problem = result.findings, result.findings.problem
     system, record, extra = problem.system, problem.record, observed(problem.system)
     names, columns = [*system.states, *extra], [column.name for column in system.columns]
@@ -95,6 +112,7 @@ def fit(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[
         seen = Evaluation(system, record, findings.point, problem.active, list(extra.values())).values
     axes = _grid(figure, min(len(names), MOST_PANELS), min(len(runs), MOST_RUNS), 1.8, sharex="col")
     outlier_size = np.isin(np.arange(len(record.value)), findings.outliers)
+    free = free_run(findings)
     for stack, r in zip(axes.T, runs, strict=False):
         run, (times, states) = record.runs[r], _smooth(result, r)
         for k, (ax, name) in enumerate(zip(stack, names, strict=False)):
@@ -108,16 +126,32 @@ def fit(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[
                     _dots(ax, held.t, new_data.column(system, held, name), HELD, label="kept back")
             line = (run.mesh, seen[record.spans[r], k]) if name in extra else (times, states[:, k])
             ax.plot(*line, color=FIT, lw=1.5, label="denoised")
+            if name in columns:
+                _free(ax, free, r, columns.index(name))
             for forecast in (each for each in forecasts if each.run == run.name):
                 _ahead(ax, forecast, forecast.names.index(name))
             if r == runs[0]:
                 ax.set_ylabel(_label(result, name) + "\n(not measured)" * (name not in columns))
         stack[-1].set_xlabel(_literal(time_label(result, [r]), 60))
         if len(record.runs) > 1:
-            stack[0].set_title(_literal(run.name), fontsize="medium")
-    figure.align_ylabels()
+            stack[0].set_title(_literal(run.name), fontsize="medium", y=1.0)
     _legend(figure)
     _note_omitted(figure, quantities=(MOST_PANELS, len(names)), runs=(MOST_RUNS, len(runs)))
+
+
+def _free(ax: Any, free: FreeRun, run: int, column: int) -> None:
+    """The free run, with a gap between stretches, on axes that it may stretch threefold and no more."""
+    record, (low, high) = free.findings.problem.record, ax.get_ylim()
+    rows = [np.arange(a + bool(free.whole), b + 1) for a, b in free.stretches if record.run_of[a] == run]
+    if rows:
+        t, y = (
+            np.concatenate([np.append(v[own], np.nan) for own in rows]) for v in (record.times, free.values[:, column])
+        )
+        label = "free run, in stretches" if free.whole else "free run"
+        ax.plot(t, y, color=FREE, lw=1.3, ls=(0, (3, 1.5)), label=label)
+        bottom, top = ax.get_ylim()
+        if top - bottom > 3 * (high - low):
+            ax.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
 
 
 def _ahead(ax: Any, forecast: Forecast, k: int) -> None:
@@ -177,21 +211,23 @@ def residuals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Seq
     with np.errstate(all="ignore"):
         scaled = loss_of(problem).errors(findings.point) / problem.measurement_std
     scaled[findings.outliers] = np.nan
-    axes = _grid(figure, min(len(columns), MOST_PANELS), 2, 1.4, sharex="col", sharey="row", width_ratios=[6, 1])
-    for c, (ax, side) in enumerate(axes):
+    axes = _grid(figure, min(len(columns), MOST_PANELS), 1, 1.2, sharex="col")
+    times = record.times[np.isin(record.run_of, runs)]
+    base, reach = times.max() + 0.03 * np.ptp(times), 0.3 * np.ptp(times)
+    for c, (ax,) in enumerate(axes):
         own = (record.column == c) & np.isin(record.run_of[record.point], runs) & np.isfinite(scaled)
         for number, r in enumerate(runs):
             one = own & (record.run_of[record.point] == r)
             _dots(ax, record.times[record.point[one]], scaled[one], RUNS[number % len(RUNS)])
-        ax.axhspan(-1.96, 1.96, color=DATA, alpha=0.15, lw=0)
-        ax.axhline(0, color=HELD, lw=0.6)
+        ax.fill_between([times.min(), times.max()], -1.96, 1.96, color=DATA, alpha=0.15, lw=0)
         ax.set_ylabel(_label(result, columns[c].name))
         z = np.linspace(-3.5, 3.5, 71)
         if own.any():
-            bins = int(np.clip(np.sqrt(own.sum()), 5, 30))
-            side.hist(scaled[own], bins, density=True, orientation="horizontal", color=FIT, alpha=0.5)
-        side.plot(np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), z, color=HELD, lw=1)
-        side.set_xticks([])
+            density, edges = np.histogram(scaled[own], int(np.clip(np.sqrt(own.sum()), 5, 30)), density=True)
+            heights = base + reach * np.minimum(np.repeat(density, 2), 0.6)
+            ax.fill_betweenx(np.repeat(edges, 2)[1:-1], base, heights, color=FIT, alpha=0.5, lw=0)
+        ax.plot(base + reach * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), z, color=HELD, lw=1)
+    axes[0, 0].set_xticks([tick for tick in axes[0, 0].get_xticks() if times.min() - 0.1 * reach <= tick <= base])
     axes[-1, 0].set_xlabel(_literal(time_label(result, runs), 60))
     figure.supylabel("residual / noise", fontsize="medium")
     _note_omitted(figure, columns=(MOST_PANELS, len(columns)))
@@ -227,6 +263,7 @@ def path(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence
     chosen = [k for k, visit in enumerate(visits) if np.array_equal(visit.active, result.findings.problem.active)]
     above.plot(steps[chosen], gaps[chosen], "o", ms=9, mfc="none", color=AHEAD, label="the chosen terms")
     above.set_yscale("symlog", linthresh=1)
+    above.yaxis.set_major_formatter("{x:g}")
     above.set_ylim(-0.4, 2 * max(gaps.max(), 1))
     above.set_ylabel("−log evidence\nabove the lowest")
     below.step(steps, [visit.active[:count].sum() for visit in visits], "o-", where="mid", color=HELD, ms=3, lw=1)
@@ -244,12 +281,12 @@ def inclusion(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Seq
     if not entries:
         raise InputError("This result has no inclusion probabilities. The default search of `discover` gives them.")
     shown = sorted(sorted(entries, key=lambda k: -chance[k])[:MOST_TERMS], key=lambda k: system.candidates[k][0])
-    ax = _grid(figure, 1, 1, 0.6 + 0.24 * len(shown), 7)[0, 0]
+    ax = _grid(figure, 1, 1, 0.2 + 0.24 * len(shown), 7.5, left=3.0)[0, 0]
     for chosen, colour, label in ((True, FIT, "chosen"), (False, DATA, "left out")):
         if rows := [row for row, k in enumerate(shown) if active[k] == chosen]:
             bars = ax.barh(rows, chance[shown][rows], color=colour, label=label)
             ax.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
-    ax.set_yticks(range(len(shown)), [_literal(display.candidate(system, k), 60) for k in shown])
+    ax.set_yticks(range(len(shown)), [_literal(display.candidate(system, k), 38) for k in shown])
     ax.set(xlim=(0, 1.08), ylim=(len(shown) - 0.4, -0.6), xlabel="probability that the term belongs")
     _legend(figure)
     _note_omitted(figure, terms=(MOST_TERMS, len(entries)))

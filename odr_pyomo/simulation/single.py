@@ -1,6 +1,6 @@
 """One trajectory, integrated on plain floats.
 
-SciPy's LSODA takes any stretch between two stops that needs many steps, which covers stiff equations. It restarts
+SciPy's LSODA takes any stretch between two stops that is stiff or very long. It restarts
 slowly, and cannot back away from an undefined rate. So short stretches, as between the samples of an input, and the
 edges of a term's domain go to Dormand and Prince's pair.
 """
@@ -27,6 +27,9 @@ RUNAWAY = 1e12
 SMALL = 1e-4
 #: The error of a step, as a share of the scale, while the states slide along a jump in their rates.
 CHATTER_TOLERANCE = 1e-5
+#: LSODA takes a stretch of this many explicit steps if it is stiff, and of so many in any case. Fewer would not
+#: repay its import.
+PATIENCE, LONG = 40, 3000
 #: Each call of LSODA goes this many times as far as all before it, so that rest is noticed.
 STRETCH = 1e3
 #: Before SciPy 1.17, LSODA keeps its state in globals.
@@ -38,7 +41,7 @@ class _Halt(Exception):
 
 
 class Single:
-    """`x` is states × 1. A stretch of over `patience` explicit steps goes to LSODA. `budget` counts evaluations."""
+    """`x` is states × 1. `budget` counts evaluations."""
 
     def __init__(
         self,
@@ -48,10 +51,9 @@ class Single:
         budget: Budget,
         tolerance: float,
         longest: float = math.inf,
-        patience: int = 40,
     ) -> None:
         self.equations, self.x, self.scale, self.budget = equations, x, scale, budget
-        self.tolerance, self.longest, self.patience = tolerance, longest, patience
+        self.tolerance, self.longest = tolerance, longest
         self.reached = math.nan
         #: Why it stopped: "undefined", "runaway" or "slow".
         self.failure: str | None = None
@@ -59,6 +61,7 @@ class Single:
         self._limit = RUNAWAY * float(scale.max())
         #: The next explicit step, and the mean of those before the last change to LSODA.
         self._step = self._pace = math.inf
+        self._stiff = False
         self._blocks: list[Floats] = []
         self._steps: list[tuple[float, ...]] = []
         self._times: list[float] = []
@@ -71,16 +74,25 @@ class Single:
         x = tuple(self.x[:, 0].tolist())
         with np.errstate(all="ignore"):
             for end in ends:
-                start, implicit = now, end - now > self.patience * self._pace
+                start, implicit = now, self._for_lsoda(end - now)
                 while now < end and not self.failure:
                     now, x = self._lsoda(start, now, end, x) if implicit else self._explicit(now, end, x)
-                    implicit = not implicit and end - now > self.patience * self._pace
+                    implicit = not implicit and self._for_lsoda(end - now)
                 if self.failure:
                     break
             self._flush()
         self.reached, self.x = now, np.array(x)[:, None]
         if self._blocks:
             yield np.concatenate(self._blocks)[:, :, None]
+
+    def _for_lsoda(self, span: float) -> bool:
+        return span > (PATIENCE if self._stiff else LONG) * self._pace
+
+    def _fastest_rate(self, t: float, x: tuple[float, ...]) -> float:
+        nudges = 1e-7 * (np.abs(x) + SMALL * self.scale)
+        rates = self.equations.slope(t, np.array(x)[:, None] + np.hstack([np.diag(nudges), np.zeros((len(x), 1))]))
+        jacobian = np.nan_to_num((rates[:, :-1] - rates[:, -1:]) / nudges, posinf=0, neginf=0)
+        return float(np.abs(np.linalg.eigvals(jacobian)).max())
 
     def _flush(self) -> None:
         if self._steps:
@@ -89,7 +101,7 @@ class Single:
             self._steps = []
 
     def _explicit(self, t: float, end: float, x: tuple[float, ...]) -> tuple[float, tuple[float, ...]]:
-        """Up to `patience` steps toward `end`."""
+        """Up to `PATIENCE` steps toward `end`."""
         f, step, times = self.equations.slope_on_floats, dormand_prince.unrolled(len(x)), self._times
         tolerance, longest, chatter, proposed = self.tolerance, self.longest, self.equations.chatter_step, self._step
         start, inside = t, math.nextafter(end, t)  # a held input takes its next value at `end`
@@ -99,7 +111,7 @@ class Single:
             self.failure = "undefined"
             return t, x
         taken = tried = 0
-        while t < end and taken < self.patience:
+        while t < end and taken < PATIENCE:
             h = min(proposed, longest)
             h, after = (end - t, end) if t + h >= end else (h, t + h)
             if after <= t:
@@ -130,6 +142,7 @@ class Single:
         self._step = proposed
         if t < end and not self.failure:
             self._pace = (t - start) / taken if t - start < taken * chatter / 10 or not chatter else math.inf
+            self._stiff = self._pace < math.inf and self._pace * self._fastest_rate(t, x) > 0.7
             if t - start < 1e-13 * abs(t):
                 self.failure = "undefined"
         if not self.budget.spend(6 * tried, t):

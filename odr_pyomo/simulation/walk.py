@@ -54,9 +54,8 @@ def integrator_for(
         return Batch(equations.slope, x, scale, budget, equations.chatter_step, kick, noise_step, tolerance)
     gaps = np.diff(times, prepend=first)
     longest = float(np.median(gaps[gaps > 0])) if equations.may_hide_pulses and gaps.any() else math.inf
-    if rough is not None:  # on a small problem, importing LSODA would cost more than it saves
-        return Single(equations, x, scale, *rough, longest, patience=max(2000 // (1 + stops), 40))
-    return Single(equations, x, scale, Budget(last, MOST_EVALUATIONS + 1000 * stops, 20_000), TOLERANCE, longest)
+    budget, tolerance = rough or (Budget(last, MOST_EVALUATIONS + 1000 * stops, 20_000), TOLERANCE)
+    return Single(equations, x, scale, budget, tolerance, longest)
 
 
 def walk(
