@@ -79,8 +79,10 @@ def _collinear(findings: Findings, here: Linearisation) -> Iterator[ResultWarnin
     noise = np.median(problem.state_std / np.maximum(here.point.states.std(axis=0), problem.state_std))
     tolerance = min(3 * noise * np.sqrt(len(system.columns) / len(problem.record.value)), LOOSEST)
     linear = structure_prior(system).degree <= 1
+    # Terms from beyond the library imitate one another by design. They are weighed as rivals.
+    undeclared = structure_prior(here.problem.system).undeclared
     for d in range(len(system.states)):
-        own = [k for k, c in enumerate(system.coefficients) if c.state == d]
+        own = [k for k, c in enumerate(system.coefficients) if c.state == d and not undeclared[k]]
         own = sorted(own, key=lambda k: not problem.active[k])[:MOST_COMPARED]
         values = np.array(
             [np.broadcast_to(here.evaluation(system.coefficients[k].term), here.loss.count)[rows] for k in own]
