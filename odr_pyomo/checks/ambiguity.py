@@ -46,6 +46,8 @@ def difference(system: System, chosen: Mask, other: Mask, most: int | None = Non
             f"{to_text(term)} in {'the denominator of ' * bool(divides)}{system.states[d]}'"
             for (d, term), divides in zip(named, below, strict=True)
         ]
+        for n, k in enumerate(np.flatnonzero(entries & system.selectable).tolist()):
+            names[n] = system.coefficients[k].name if system.nonnegative[k] else names[n]
         return ", ".join(names[:most]) + (f", {len(names) - most} more" if most and len(names) > most else "")
 
     parts = (("adds", listed(other & ~chosen)), ("drops", listed(chosen & ~other)))

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from odr_pyomo.checks import adequacy, ambiguity, convergence, correlation, information, misfit, resolution
+from odr_pyomo.checks import adequacy, ambiguity, convergence, correlation, counts, information, misfit, resolution
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.fitting.findings import Findings, ResultWarning
 from odr_pyomo.objective.linearisation import Linearisation
@@ -22,6 +22,7 @@ CHECKS: tuple[Callable[[Subject], Iterator[ResultWarning]], ...] = (
     misfit.check,
     correlation.check,
     resolution.check,
+    counts.check,
 )
 
 

@@ -82,7 +82,7 @@ def _collinear(findings: Findings, here: Linearisation) -> Iterator[ResultWarnin
     # Terms from beyond the library imitate one another by design. They are weighed as rivals.
     undeclared = structure_prior(here.problem.system).undeclared
     for d in range(len(system.states)):
-        own = [k for k, c in enumerate(system.coefficients) if c.state == d and not undeclared[k]]
+        own = [k for k, c in enumerate(system.coefficients) if c.state == d and not (c.reaction or undeclared[k])]
         own = sorted(own, key=lambda k: not problem.active[k])[:MOST_COMPARED]
         values = np.array(
             [np.broadcast_to(here.evaluation(system.coefficients[k].term), here.loss.count)[rows] for k in own]

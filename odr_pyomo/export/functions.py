@@ -29,6 +29,8 @@ def to_sympy(result: Analysis, run: int | None) -> list[sp.Eq]:
 
 def to_function(result: Analysis, run: int, inputs: Any) -> Callable[[Any, Any], Floats]:
     findings, states = result.findings, result.findings.problem.system.states
+    held = findings.point.states[findings.problem.record.edges[run], findings.problem.system.effect_states]
+    states = states[: len(states) - len(held)]  # a run's deviations from its population come last
     signals = inputs_for(result, run, inputs, columns=False)
     slope, known = dynamics(findings, findings.point.theta, run, signals), spans(result, signals)
 
@@ -38,6 +40,8 @@ def to_function(result: Analysis, run: int, inputs: Any) -> Callable[[Any, Any],
             raise InputError(f"x has shape {x.shape}. Its first axis must run over {', '.join(states)}.")
         if any(t.min() < first or t.max() > last for first, last in known.values()):
             check_span(result, signals, float(t.min()), float(t.max()))
+        if len(held):
+            return slope(t, np.concatenate([x, np.multiply.outer(held, np.ones(x.shape[1:]))]))[: len(states)]
         return slope(t, x)
 
     return right_hand_side

@@ -17,6 +17,7 @@ import sympy as sp
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.functions import both, either, function_of
 from odr_pyomo.results.display import plus_minus, primed
+from odr_pyomo.results.laboratory.quantities import typical
 
 _LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon "
 _LOWER += "phi chi psi omega"
@@ -190,11 +191,12 @@ class Typesetter:
         system, active, theta = self.system, self.findings.problem.active, self.findings.point.theta
         entries, count = np.flatnonzero(active).tolist(), len(system.coefficients)
         for d, state in enumerate(system.states):
-            if state in system.rates.values():
+            if state in system.rates.values() or d in system.effect_states:
                 continue
-            parts = list(self._signed(system.known[d])) if system.known[d] != 0 else []
-            for k in (k for k in entries if k < count and system.coefficients[k].state == d):
-                size, term = self.estimate(k, abs(theta[k])), system.term(k, active)
+            parts = list(self._signed(typical(system, system.known[d]))) if system.known[d] != 0 else []
+            for k in (k for k in entries if k < count and d in dict(system.shares[k])):
+                share = dict(system.shares[k])[d]
+                size, term = self.estimate(k, abs(theta[k])), int(abs(share)) * typical(system, system.term(k, active))
                 shown = self.markup.short_brackets % size if self.op["±"] in size else size
                 join = self.op["×" if term.as_coeff_Mul()[0] != 1 else "*"]
                 if term != 1:
@@ -202,7 +204,7 @@ class Typesetter:
                     shown += join + (
                         self.markup.brackets % inner if term.is_Add or term.as_coeff_Mul()[0] < 0 else inner
                     )
-                parts.append(self._sign(bool(theta[k] < 0), not parts) + shown)
+                parts.append(self._sign(bool(share * theta[k] < 0), not parts) + shown)
             yield self.name(state, 1), parts or [self.number("0")]
         for k in (k for k in entries if k >= count):
             unknown = self.op["*"].join(map(self.markup.word, ("not", "identifiable")))

@@ -18,6 +18,7 @@ import sympy as sp
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.objective.loss import loss_of
+from odr_pyomo.predict.population import first_states
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.expressions import symbol_names
 from odr_pyomo.problem.system import System
@@ -47,6 +48,8 @@ class Scenario:
     inputs: Inputs
     #: The states that are given at `time`. The others are the run's own, as estimated.
     given: Mapping[str, float] = field(default_factory=dict)
+    #: Whether it is of a new member of the population, which is treated as `run` was.
+    new: bool = False
 
 
 def observed(system: System) -> dict[str, sp.Expr]:
@@ -208,6 +211,10 @@ class Draws:
         """The last mesh point that is not after the start, and the draws of the state there."""
         problem, point, scenario = self.findings.problem, self.findings.point, self.scenario
         record, count = problem.record, len(self.system.states)
+        if scenario.new:
+            whole = len(scenario.given) + len(self.system.effects) >= count
+            first = scenario.time if whole else float(record.runs[scenario.run].mesh[0])
+            return first, first_states(self.findings, theta, scenario.run, self.rng)
         if len(scenario.given) == count:
             start = np.array([[scenario.given[name]] for name in self.system.states])
             return scenario.time, np.repeat(start, theta.shape[1], axis=1)

@@ -14,6 +14,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.io.moments import moment
 from odr_pyomo.predict.draws import Draws, Scenario, band, observed
 from odr_pyomo.predict.inputs import check_span, inputs_for
+from odr_pyomo.predict.population import NEW_RUN, is_new
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.names import unused
 from odr_pyomo.problem.system import System
@@ -65,9 +66,10 @@ def starting_state(system: System, start: Any) -> dict[str, float]:
         labels = {state: system.labels[state] for state in system.states}
         return {resolve(label, labels, "state"): number(value, "start", label) for label, value in start.items()}
     values = listed(start, "start")
-    if len(values) != len(system.states):
-        raise InputError(f"`start` has {len(values)} values. Give one for each of {', '.join(system.states)}.")
-    return {state: number(value, "start", state) for state, value in zip(system.states, values, strict=True)}
+    states = [state for d, state in enumerate(system.states) if d not in system.effect_states]
+    if len(values) != len(states):
+        raise InputError(f"`start` has {len(values)} values. Give one for each of {', '.join(states)}.")
+    return {state: number(value, "start", state) for state, value in zip(states, values, strict=True)}
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -94,7 +96,8 @@ def simulate(
     seed: int = 0,
 ) -> Forecast:
     """See `Discovery.simulate`. This logs nothing."""
-    findings, r = result.findings, new_data.run_number(result, run)
+    new = is_new(result.findings, run)
+    findings, r = result.findings, new_data.run_number(result, None if new else run)
     system, own, clock = findings.problem.system, findings.problem.record.runs[r], new_data.clock_of(result, r)
     if (until is None) == (times is None) or (times is not None and step is not None):
         raise InputError("Give `until`, with a `step` if you like, or else the `times` themselves.")
@@ -106,7 +109,7 @@ def simulate(
         t = np.array([moment(time, clock, "times") for time in listed(times, "times")])
     if times is not None and (not len(t) or (np.diff(t) <= 0).any()):
         raise InputError("`times` must rise from one to the next. Sort them, and remove repeats.")
-    first = float(t[0] if given and len(t) else own.mesh[-1])
+    first = float(t[0] if given and len(t) else own.mesh[0 if new else -1])
     first = first if start_time is None else moment(start_time, clock, "start_time")
     if first < own.mesh[0] and len(given) < len(system.states):
         raise InputError(
@@ -122,15 +125,18 @@ def simulate(
     if not len(t):
         gaps = np.diff(np.unique(own.time))
         t = _grid(first, last, step, float(f"{np.median(gaps) if len(gaps) else last - first:.9g}"))
-    scenario = Scenario(r, first, inputs_for(result, r, inputs), given)
+    scenario = Scenario(r, first, inputs_for(result, r, inputs), given, new)
     check_span(result, scenario.inputs, first, t[-1])
     draws = Draws(findings, scenario, samples, generator(seed), observed(system))
+    draws.messages += [f"The new run has the inputs, doses and declared start of run {own.name}."] * new
     x = draws.best(t)
     ends = np.concatenate([np.empty((2, 0, x.shape[1])), *map(band, draws.drawn(t[: len(x)]))], axis=1)
     low, high = np.full((2, *x.shape), np.nan) if samples else (x.copy(), x.copy())
     count = ends.shape[1]
     low[:count], high[:count] = np.fmin(ends[0], x[:count]), np.fmax(ends[1], x[:count])
-    return Forecast(t[: len(x)], x, low, high, draws.names, own.name, draws.complete, tuple(draws.messages))
+    return Forecast(
+        t[: len(x)], x, low, high, draws.names, NEW_RUN if new else own.name, draws.complete, tuple(draws.messages)
+    )
 
 
 def _grid(first: float, last: float, step: float | None, sampling: float) -> Floats:

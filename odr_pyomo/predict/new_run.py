@@ -15,6 +15,7 @@ from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.inference import procedure
 from odr_pyomo.noise.outliers import suspects
 from odr_pyomo.noise.smoothing import Series
+from odr_pyomo.objective.likelihood import column_scale
 from odr_pyomo.predict.draws import process_noise
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Record, Run
@@ -30,6 +31,8 @@ def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
         system,
         parameters=tuple(replace(p, run=None) for p in system.parameters if p.run in (None, like)),
         columns=tuple(system.columns[c] for c in seen),
+        conditions=(),  # the new run need not be seen from its start
+        effects=tuple(replace(e, spread=spread) for e, spread in zip(system.effects, problem.spreads, strict=True)),
         relations=replace(
             relations,
             matrix=relations.matrix[:, keep],
@@ -49,7 +52,10 @@ def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
     q = process_noise(findings)
     noise = Noise(
         columns=tuple(
-            ColumnNoise(error_bars=True, outliers=True, correlation=float(problem.correlation[c])) for c in seen
+            ColumnNoise(std=column_scale(problem, c), outliers=True, correlation=0.0, likelihood=likelihood)
+            if (likelihood := system.columns[c].likelihood)
+            else ColumnNoise(error_bars=True, outliers=True, correlation=float(problem.correlation[c]))
+            for c in seen
         ),
         error_bars=measurement_std(findings, run.column, run.value),
         process=q,

@@ -118,7 +118,7 @@ def score(
     """See `Discovery.score`."""
     findings, system = result.findings, result.findings.problem.system
     fitted, given = findings.problem.record.runs, starting_state(system, start)
-    if given and (continues or len(given) < len(system.states)):
+    if given and (continues or len(given) < len(system.states) - len(system.effects)):
         raise InputError(f"`start` needs each of {', '.join(system.states)}, and does not go with `continues`.")
     tally, names = _Tally(findings, generator(seed), sample_count(samples)), [run.name for run in fitted]
     if not (0 < number(warmup, "warmup") < 1 or (warmup >= 2 and warmup == int(warmup))):
@@ -141,7 +141,8 @@ def score(
         inputs = {u: signal for u, signal in signals.items() if u in used_names(findings)}
         check_span(result, inputs, t[0], t[-1])
         if given:
-            tally.add(findings, Scenario(r, float(t[0]), inputs, given), name, t, values, "the given state")
+            scenario = Scenario(r, float(t[0]), inputs, given, new=bool(system.effects) and not matched)
+            tally.add(findings, scenario, name, t, values, "the given state")
             continue
         times = np.unique(t)
         used = int(warmup) if warmup > 1 else max(round(warmup * len(times)), MIN_TIMES)

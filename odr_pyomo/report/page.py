@@ -20,6 +20,7 @@ from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.report import plots
 from odr_pyomo.results import display
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.laboratory import presentation
 from odr_pyomo.results.provenance import provenance
 from odr_pyomo.results.verdict import verdict
 from odr_pyomo.simulation.free_run import free_run
@@ -29,6 +30,10 @@ AHEAD, MOST_AHEAD = 0.25, 2000
 #: Its band is only looked at, so it needs few draws.
 SAMPLES = 200
 HEADLINES = {
+    "whole_numbers": "These look like counts",
+    "unknown_limit": "A detection limit is not given",
+    "solver_limit": "The solver reached a limit",
+    "stopped_early": "The search was stopped",
     "uninformative": "There is little to find",
     "library_inadequate": "A term may be missing",
     "ambiguous_model": "Other equations fit about as well",
@@ -93,6 +98,8 @@ def _core(result: Analysis) -> Iterator[str]:
     findings = result.findings
     yield f'<p class="verdict"><strong>{escape(verdict(findings))}</strong></p>'
     yield f'<div class="wide">{typeset.mathml(findings)}</div>'
+    for block in filter(None, presentation.blocks(findings, display.plus_minus)):
+        yield f"<pre>{escape(chr(10).join(block))}</pre>"
     for warning in findings.warnings:
         yield _warning(HEADLINES.get(warning.code, warning.code.replace("_", " ").capitalize()), warning.message)
     yield _table(display.fact_lines(result))

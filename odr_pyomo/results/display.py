@@ -15,6 +15,8 @@ from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.expressions import to_text
 from odr_pyomo.problem.system import System
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.laboratory import presentation
+from odr_pyomo.results.laboratory.quantities import typical
 from odr_pyomo.results.statistics import statistics
 from odr_pyomo.results.verdict import verdict
 from odr_pyomo.simulation.free_run import FreeRun, free_run
@@ -47,6 +49,8 @@ def primed(system: System) -> dict[str, str]:
 
 def candidate(system: System, k: int) -> str:
     """Entry `k` of θ in words, such as ``x*y in z'``."""
+    if system.nonnegative[k]:
+        return system.coefficients[k].name
     (d, term), names = system.candidates[k], primed(system)
     text = "a constant" if term == 1 else to_text(term.xreplace({sp.Symbol(s): sp.Symbol(n) for s, n in names.items()}))
     return f"{text} in {'the denominator of ' * (k >= len(system.coefficients))}{names[system.states[d]]}'"
@@ -58,20 +62,21 @@ def equation_lines(findings: Findings) -> Iterator[str]:
     names, theta, std = primed(system), findings.point.theta, findings.std
     symbols = {sp.Symbol(state): sp.Symbol(name) for state, name in names.items()}
     shown = [d for d, state in enumerate(system.states) if state not in system.rates.values()]
+    shown = [d for d in shown if d not in system.effect_states]
     width = max(len(names[system.states[d]]) for d in shown) + 1
     for d in shown:
-        parts = [to_text(system.known[d].xreplace(symbols))] if system.known[d] != 0 else []
+        parts = [to_text(typical(system, system.known[d]).xreplace(symbols))] if system.known[d] != 0 else []
         for k in (int(k) for k in np.flatnonzero(problem.active[: len(system.coefficients)])):
-            if system.coefficients[k].state == d:
-                term = system.term(k, problem.active).xreplace(symbols)
+            if share := dict(system.shares[k]).get(d):
+                value, term = share * theta[k], typical(system, system.term(k, problem.active)).xreplace(symbols)
                 text = "" if term == 1 else f" ({to_text(term)})" if term.is_Add else f" {to_text(term)}"
                 size = (
-                    f"{abs(theta[k]):.3g}, not identifiable"
+                    f"{abs(value):.3g}, not identifiable"
                     if findings.unidentifiable[k]
-                    else plus_minus(abs(theta[k]), std[k])
+                    else plus_minus(abs(value), abs(share) * std[k])
                 )
                 doubt = f" [p = {findings.inclusion[k]:.2f}]" if findings.inclusion[k] < CERTAIN else ""
-                sign = ("- " if theta[k] < 0 else "+ ") if parts else "-" * bool(theta[k] < 0)
+                sign = ("- " if value < 0 else "+ ") if parts else "-" * bool(value < 0)
                 parts.append(f"{sign}({size}){text}{doubt}")
         line = f"{names[system.states[d]] + chr(39):>{width}} ="
         for part in parts or ["0"]:
@@ -122,8 +127,8 @@ def _initial(result: Analysis) -> Iterator[tuple[str, str]]:
     for run, values, errors in zip(runs[:3], figures.initial, figures.initial_std, strict=False):
         shown = (
             f"{name} {plus_minus(value, std) if std > 0 else f'{value:.4g}'}"
-            for name, value, std in zip(names, values, errors, strict=True)
-            if std != 0
+            for d, (name, value, std) in enumerate(zip(names, values, errors, strict=True))
+            if std != 0 and d not in result.findings.problem.system.effect_states
         )
         if text := ", ".join(shown):
             parts.append(f"{run.name}: " * (len(runs) > 1) + text)
@@ -134,11 +139,12 @@ def _initial(result: Analysis) -> Iterator[tuple[str, str]]:
 def fact_lines(result: Analysis) -> Iterator[tuple[str, str]]:
     """The lines under the equations, each with its heading."""
     findings, figures = result.findings, statistics(result)
-    problem, system, record = findings.problem, findings.problem.system, findings.problem.record
+    problem, system = findings.problem, findings.problem.system
     noise = []
     for c, column in enumerate(system.columns):
         form = ["grows with the signal"] * bool(findings.proportional[c])
         form += [f"lag-1 correlation {problem.correlation[c]:.2f}"] * bool(problem.correlation[c])
+        form += presentation.noise_form(findings, c)
         noise.append(f"{column.name} {findings.noise[c]:.3g}" + (f" ({', '.join(form)})" if form else ""))
     yield "Noise", ", ".join(noise)
     if problem.process_noise.any():
@@ -150,15 +156,7 @@ def fact_lines(result: Analysis) -> Iterator[tuple[str, str]]:
     if text := misfit.advice(findings):
         yield "Advice", text
     yield from _initial(result)
-    if len(findings.outliers):
-        first = (
-            f"{system.columns[record.column[i]].name} at {record.times[record.point[i]]:g}"
-            for i in findings.outliers[:5]
-        )
-        yield (
-            "Outliers",
-            f"{len(findings.outliers)} set aside: {', '.join(first)}{', ...' * (len(findings.outliers) > 5)}",
-        )
+    yield from presentation.outlier_lines(result)
     if correlations := _correlations(findings):
         yield "Correlations", correlations
     if renamed := [
@@ -211,6 +209,7 @@ def as_text(result: Analysis, warnings: bool = True) -> str:
         [textwrap.fill(verdict(findings), WIDTH)],
         list(equation_lines(findings)),
         list(parameter_lines(findings)),
+        *presentation.blocks(findings, plus_minus),
         [
             textwrap.fill(text, WIDTH, initial_indent=f"{heading + ':':<{width}}", subsequent_indent=" " * width)
             for heading, text in facts

@@ -15,9 +15,11 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.objective.first_values import condition_volume, free_first
 from odr_pyomo.objective.likelihood import negative_logs
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import HALF_LOG_2PI, innovation_std, loss_of, predecessors
+from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.names import identifier
@@ -58,7 +60,7 @@ def statistics(result: Analysis) -> Statistics:
         with one_thread():
             here = Linearisation(loss_of(problem), findings.point)
             own, std = _first_states(findings, here)
-            if problem.process_noise.any() and problem.marginal:
+            if (problem.process_noise.any() or problem.spreads) and problem.marginal:
                 log_likelihood = _over_states(here, own)
     except np.linalg.LinAlgError:
         pass
@@ -66,7 +68,7 @@ def statistics(result: Analysis) -> Statistics:
         problem.system.cache.clear()
     scale = np.where(findings.std > 0, findings.std, np.inf)[problem.active]
     rank = np.linalg.matrix_rank(findings.covariance / scale / scale[:, None], 1e-12, True) if len(scale) else 0
-    unknowns = int(rank + np.count_nonzero(std != 0) + _noise_levels(findings, result.settings))
+    unknowns = int(rank + np.count_nonzero((std != 0) & free_first(problem)) + _noise_levels(findings, result.settings))
     squares = float(np.sum(errors[kept] ** 2))
     return Statistics(log_likelihood, squares, int(kept.sum()), unknowns, findings.point.states[first], std)
 
@@ -84,9 +86,10 @@ def _given_states(findings: Findings, errors: Floats) -> float:
 
 def _over_states(here: Linearisation, own: Floats) -> float:
     """log p(y | first states, θ), with the later states integrated out, as a Kalman filter gives it."""
-    quadratic, free = here.quadratic(), np.isnan(here.problem.record.known[here.problem.record.edges[:-1]])
+    quadratic, free = here.quadratic(), free_first(here.problem)
+    exact = condition_volume(here.problem, here.point) + volume_correction(here.problem, here.point)
     volumes = (np.linalg.slogdet(2 * np.pi * p[np.ix_(f, f)])[1] / 2 for p, f in zip(own, free, strict=True))
-    return -float(quadratic.value + quadratic.constant + sum(volumes))
+    return -float(quadratic.value + quadratic.constant + exact + sum(volumes))
 
 
 def _first_states(findings: Findings, here: Linearisation) -> tuple[Floats, Floats]:
@@ -108,10 +111,11 @@ def _noise_levels(findings: Findings, settings: Mapping[str, Any]) -> int:
         name = identifier(problem.system.labels[column.name])
         entry = entries.get(name, entries.get(column.name, {})) if isinstance(declared, Mapping | None) else declared
         entry = entry if isinstance(entry, Mapping) else {"std": entry}
-        if not (name in bars or entry.keys() & {"std", "relative", "size"} or entry.get("kind") == "poisson"):
+        if not (name in bars or entry.keys() & {"std", "relative", "size", "sigma"} or entry.get("kind") == "poisson"):
             levels, forms = levels + 1, forms + bool(findings.proportional[c] and "kind" not in entry)
         forms += bool(problem.correlation[c] and "correlation" not in entry)
+    spreads = sum(effect.spread is None for effect in problem.system.effects)
     given = entries.get("dynamics", {})
     process = np.count_nonzero(problem.process_noise)
     process = max(process - sum(map(bool, given.values())), 0) if isinstance(given, Mapping) else 0
-    return int((min(levels, 1) if settings.get("shared_noise") else levels) + forms + process)
+    return int((min(levels, 1) if settings.get("shared_noise") else levels) + forms + process + spreads)

@@ -15,6 +15,8 @@ from odr_pyomo.problem.expressions import to_text
 from odr_pyomo.problem.functions import standard
 from odr_pyomo.problem.system import System
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.laboratory.presentation import extended
+from odr_pyomo.results.laboratory.quantities import deviations, typical
 from odr_pyomo.results.statistics import statistics
 from odr_pyomo.results.verdict import verdict
 from odr_pyomo.simulation.free_run import free_run
@@ -25,7 +27,7 @@ FORMAT_VERSION = 1
 def named_values(findings: Findings, run: int | None = None) -> dict[sp.Symbol, sp.Expr]:
     """The value of each parameter. Those that differ by run, and such constants, need `run`."""
     system, theta = findings.problem.system, findings.point.theta
-    values = {}
+    values = deviations(findings, run)
     for symbol, entries in system.by_symbol.items():
         if len(entries) == 1 or run is not None:
             value = float(theta[entries[(run or 0) % len(entries)]])
@@ -40,14 +42,16 @@ def equations(findings: Findings, run: int | None = None) -> dict[str, sp.Expr]:
     """Each state's whole right-hand side, with every number filled in."""
     system, values = findings.problem.system, named_values(findings, run)
     sides = system.right_hand_side(findings.point.theta, findings.problem.active)
-    return {state: standard(side.xreplace(values)) for state, side in zip(system.states, sides, strict=True)}
+    pairs = ((state, side) for state, side in zip(system.states, sides, strict=True) if sp.Symbol(state) not in values)
+    return {state: standard(side.xreplace(values)) for state, side in pairs}
 
 
 def term_lists(system: System, active: Mask) -> dict[str, list[str]]:
     """The selected terms of each equation."""
-    lists: dict[str, list[str]] = {state: [] for state in system.states}
+    lists: dict[str, list[str]] = {s: [] for d, s in enumerate(system.states) if d not in system.effect_states}
     for k in np.flatnonzero(active[: len(system.coefficients)]):
-        lists[system.states[system.coefficients[k].state]].append(to_text(system.term(int(k), active)))
+        for d, _ in system.shares[k]:
+            lists[system.states[d]].append(to_text(typical(system, system.term(int(k), active))))
     return lists
 
 
@@ -102,8 +106,10 @@ def as_dict(result: Analysis) -> dict[str, Any]:
     scale = np.where(std[active] > 0, std[active], np.inf)
     correlation = findings.covariance / scale / scale[:, None]
     np.fill_diagonal(correlation, 1.0)
-    differs = bool(system.constants) or any(parameter.run is not None for parameter in system.parameters)
-    return {
+    differs = bool(system.constants or system.effects) or any(
+        parameter.run is not None for parameter in system.parameters
+    )
+    entry = {
         "format_version": FORMAT_VERSION,
         "states": list(system.states),
         "labels": {n: label for n, label in system.labels.items() if n not in system.by_symbol or label != n},
@@ -116,14 +122,15 @@ def as_dict(result: Analysis) -> dict[str, Any]:
         },
         "terms": [
             {
-                "state": system.states[system.coefficients[k].state],
-                "term": to_text(system.term(k, problem.active)),
-                "coefficient": float(theta[k]),
-                "std": known(k, std[k]),
+                "state": system.states[d],
+                "term": to_text(typical(system, system.term(k, problem.active))),
+                "coefficient": float(share * theta[k]),
+                "std": known(k, abs(share) * std[k]),
                 "inclusion": None if np.isnan(findings.inclusion[k]) else float(findings.inclusion[k]),
             }
             for k in active
             if k < count
+            for d, share in system.shares[k]
         ],
         "parameters": {
             system.names[k]: {"value": known(k, theta[k]), "std": known(k, std[k])} for k in active if k >= count
@@ -135,15 +142,7 @@ def as_dict(result: Analysis) -> dict[str, Any]:
             for name, share, rho in zip(columns, findings.proportional, problem.correlation, strict=True)
         },
         "process_noise": by_state(problem.process_noise),
-        "outliers": [
-            {
-                "run": record.runs[record.run_of[record.point[i]]].name,
-                "column": columns[record.column[i]],
-                "time": float(record.times[record.point[i]]),
-                "value": float(record.value[i]),
-            }
-            for i in findings.outliers
-        ],
+        "outliers": [],
         "runs": [
             {"name": run.name, **({"equations": texts(r)} if differs else {})} for r, run in enumerate(record.runs)
         ],
@@ -175,3 +174,4 @@ def as_dict(result: Analysis) -> dict[str, Any]:
         "warnings": [{"code": warning.code, "message": warning.message} for warning in findings.warnings],
         **({"holdout": copy.deepcopy(result.holdout)} if result.holdout else {}),
     }
+    return extended(result, entry)
