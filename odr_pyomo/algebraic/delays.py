@@ -7,6 +7,8 @@ own values, and a fit is solved again until that changes nothing. It is then exa
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ from odr_pyomo.problem.expressions import to_text, translate
 from odr_pyomo.problem.problem import Problem
 
 #: A lag is settled once a solve moves it by less than this share of the mean step.
-SETTLED = 1e-5
+SETTLED, MOST_SOLVES = 1e-5, 30
 
 
 def add_delays(m: Any, problem: Problem, names: dict[Any, dict[str, Any]], forms: Any) -> None:
@@ -59,6 +61,15 @@ def anchor(m: Any) -> bool:
             anchors[n].value = lag
             delayed[n].set_value(values[n] + slopes[n] * (lags[n] - anchors[n]) if varies else values[n])
     return moved
+
+
+def settled(m: Any, outcome: Any, solve: Callable[[], Any]) -> Any:
+    """The outcome of the last solve, once one has left the lags where it found them."""
+    for _ in range(MOST_SOLVES):
+        if not (anchor(m) and outcome.converged):
+            return outcome
+        outcome = solve()
+    return replace(outcome, status="failed", message="the estimated lags do not settle")
 
 
 def _sums(variables: list[Any], nodes: Any, weights: Any) -> list[Any]:

@@ -71,6 +71,11 @@ def delayed_knots(inputs: Inputs) -> Floats:
     return np.concatenate([[], *found])
 
 
+def rounding(time: Any) -> Any:
+    """How far rounding may move a computed time."""
+    return 64 * np.spacing(np.maximum(np.abs(time), 1e-9))
+
+
 def switches(terms: Sequence[sp.Expr], time: str, constants: Mapping[str, Any], first: float, last: float) -> Floats:
     """Each switch in time as two stops, a few roundings to either side, so that no step sees both its values."""
     names = set().union(*(symbol_names(switch) for term in terms for switch in functions.kinks(term)))
@@ -78,10 +83,10 @@ def switches(terms: Sequence[sp.Expr], time: str, constants: Mapping[str, Any], 
         return np.empty(0)
     used = {name: np.ravel(constants[name]) for name in names if name in constants}
     copies = range(min(max(map(len, used.values()), default=1), TIMES_IN_A_BAND))
-    margin = 32 * np.spacing(max(abs(first), abs(last)))
+    first, last = first - rounding(first), last + rounding(last)
     each = ({name: float(values[n % len(values)]) for name, values in used.items()} for n in copies)
-    times = np.concatenate([switch_times(terms, time, first - margin, last + margin, values) for values in each])
-    return np.union1d(times - margin, times + margin)
+    times = np.concatenate([switch_times(terms, time, first, last, values) for values in each])
+    return np.union1d(times - rounding(times), times + rounding(times))
 
 
 def jumps(

@@ -1,0 +1,107 @@
+"""The events of a forecast: the model's own, those that new data list, or those that the user gives."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import sympy as sp
+
+from odr_pyomo.declarations.events import entries, read_event
+from odr_pyomo.errors import InputError, blame
+from odr_pyomo.problem.arrays import Floats, Indices
+from odr_pyomo.problem.events import Occurrence, in_column, instants
+from odr_pyomo.problem.expressions import Scope, symbol_names
+from odr_pyomo.problem.system import System
+from odr_pyomo.problem.trajectory import Trajectory
+from odr_pyomo.results import new_data
+from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.summary import named_values
+from odr_pyomo.simulation.timing import SCHEDULE, Schedule
+
+
+def columns(system: System) -> list[str]:
+    """The columns that list events."""
+    return list(dict.fromkeys(event.column for event in system.events if event.column))
+
+
+def _occurrence(result: Analysis, run: int, number: int, shift: sp.Expr, time: float, amount: float) -> Occurrence:
+    due = time + float(shift.xreplace(named_values(result.findings, run)))
+    estimated = symbol_names(shift) & result.findings.problem.system.by_symbol.keys()
+    return Occurrence(number, time, amount, due) if estimated else Occurrence(number, due, amount)
+
+
+def _listed(result: Analysis, run: int, data: Trajectory) -> list[tuple[int, Occurrence]]:
+    """What the columns of `data` list, each with its row."""
+    system, t = result.findings.problem.system, new_data.times_on(new_data.clock_of(result, run), data)
+    found = [
+        (row, _occurrence(result, run, k, event.shift, time, amount))
+        for k, event in enumerate(system.events)
+        if event.column
+        for time, amount, row in in_column(t, new_data.column(system, data, event.column))
+    ]
+    return sorted(found, key=lambda pair: pair[0])
+
+
+def continued(result: Analysis, run: int, later: Trajectory | None = None) -> dict[str, Any]:
+    """As an input: the run's events, then those in the rows that were kept back, or else in the `later` ones."""
+    problem = result.findings.problem
+    later = later or (result.held[run] if result.held else None)
+    if later is None or not columns(problem.system):
+        return {}
+    own = problem.record.runs[run]
+    known = {(o.event, o.listed) for o in own.events}
+    more = (o for _, o in _listed(result, run, later) if (o.event, o.listed) not in known and o.time > own.mesh[-1])
+    return {SCHEDULE: Schedule(problem.system.events, (*own.events, *more))}
+
+
+def of_new_run(result: Analysis, run: int, data: Trajectory) -> tuple[Occurrence, ...]:
+    """The events that `data` list, and those that the model file gives for the fitted `run`."""
+    system, own = result.findings.problem.system, result.findings.problem.record.runs[run]
+    for name in columns(system):
+        if not {name, system.labels[name]} & {*data.names}:
+            raise InputError(f"{data.name or 'The data'} lacks the column {system.labels[name]!r} of events. Add it.")
+    written = (o for o in own.events if not system.events[o.event].column)
+    return (*written, *(o for _, o in _listed(result, run, data)))
+
+
+def measured_at(result: Analysis, run: int, data: Trajectory, rows: Indices) -> Floats:
+    """The times of these rows. One that shows the states before an event at its time is a rounding earlier."""
+    system, own = result.findings.problem.system, result.findings.problem.record.runs[run]
+    t = new_data.times_on(new_data.clock_of(result, run), data)[rows]
+    listed = [(-1, o) for o in own.events if not system.events[o.event].column] + _listed(result, run, data)
+    first = {points[-1]: points[0] for points, _ in instants(o for _, o in listed)}
+    for row, o in (pair for pair in listed if pair[1].estimate is None):
+        t[(t == o.time) & (system.events[o.event].measured_before | (rows < row))] = first[o.time]
+    return t
+
+
+def given(result: Analysis, run: int, events: Any) -> dict[str, Any]:
+    """As an input: the user's own `events`, in place of all the model's."""
+    if events is None:
+        return {}
+    system, found = result.findings.problem.system, []
+    names = (*system.states, *system.inputs, system.time, *system.by_symbol)
+    scope = Scope({name: sp.Symbol(name) for name in names}, advice="Give a number, or a name that the model has.")
+    with blame("events"):
+        for entry in entries({"events": events}):
+            if entry.keys() & {"column", "runs"}:
+                raise InputError("The events of a forecast take a `time`. Give a column of doses under `inputs`.")
+            found += read_event(entry, scope, {state: system.labels[state] for state in system.states}, None)
+        for name in {n for each in found for n in symbol_names(each.event.shift)} - {
+            *system.by_symbol,
+            *system.constants,
+        }:
+            raise InputError(f"The time of an event cannot depend on {name}, only on parameters.")
+    each_time = ((k, each.event.shift, time) for k, each in enumerate(found) for time in each.times)
+    occurrences = tuple(_occurrence(result, run, *triple, 0.0) for triple in each_time)
+    return {SCHEDULE: Schedule(tuple(each.event for each in found), occurrences)}
+
+
+def with_values(system: System, values: dict[sp.Symbol, sp.Expr]) -> dict[str, Any]:
+    """The fields of `system` that hold events and histories, with these parameters filled in."""
+    events = (
+        replace(e, changes=tuple((s, v.xreplace(values)) for s, v in e.changes), shift=sp.S(e.shift.xreplace(values)))
+        for e in system.events
+    )
+    return {"events": tuple(events), "history": tuple((name, h.xreplace(values)) for name, h in system.history)}
