@@ -64,16 +64,11 @@ def _weak(offsets: Floats, rule: Rule) -> tuple[Floats, Floats]:
 
 CENTRAL = Scheme(
     stencils=_central_stencils,
-    formula=("Σ weight*state[s, u] - rhs[s, t]", r"\sum_u w_{tu}\, \<state>[s, u] - \<rhs>[s, t]"),
     settings=("order",),
     fewest_points=lambda rule: rule.order + 1,
 )
 WEAK = Scheme(
     stencils=_weak_stencils,
-    formula=(
-        "-Σ weight*(φ'(u)*state[s, u] + φ(u)*rhs[s, u])",
-        r"-\sum_u w_{tu} (\varphi'(u)\, \<state>[s, u] + \varphi(u)\, \<rhs>[s, u])",
-    ),
     settings=("window", "p", "q"),
     fewest_points=lambda rule: rule.window,
 )

@@ -55,10 +55,6 @@ def _error(operators: Operators) -> sparse.csr_array:
 
 INTEGRAL = Scheme(
     stencils=_stencils,
-    formula=(
-        "(state[s, t+1] - state[s, t])/h - Σ weight*rhs[s, u]",
-        r"(\<state>[s, t+1] - \<state>[s, t])/h - \sum_u w_{tu}\, \<rhs>[s, u]",
-    ),
     settings=("order",),
     marginal=True,
     error=_error,

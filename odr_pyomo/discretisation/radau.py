@@ -81,10 +81,6 @@ def _volume(operators: Operators) -> Floats:
 
 RADAU = Scheme(
     stencils=_stencils,
-    formula=(
-        "(state[s, t+1] - state[s, t])/h - Σ weight*rhs[s, u]",
-        r"(\<state>[s, t+1] - \<state>[s, t])/h - \sum_u w_{tu}\, \<rhs>[s, u]",
-    ),
     marginal=True,
     error=_error,
     volume=_volume,

@@ -39,8 +39,6 @@ class Scheme:
 
     #: The rows that exist, and their stencils in `derivative` and in `average`.
     stencils: Callable[[Record, Pieces], tuple[Indices, list[Stencils], list[Stencils]]]
-    #: η as text and as LaTeX, where \<name> stands for a component of the Pyomo model.
-    formula: tuple[str, str]
     #: The fields of `Rule` that it reads. The first one describes its accuracy.
     settings: tuple[str, ...] = ()
     #: The fewest mesh points that a run needs.

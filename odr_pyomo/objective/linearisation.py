@@ -132,13 +132,25 @@ class Linearisation:
     def _held(self) -> tuple[Quadratic, Indices]:
         return self._reduce(self._own[0])
 
+    @cached_property
+    def unconstrained(self) -> Quadratic:
+        """The loss in the active entries of θ, with no bound on the states and no constant of the evidence."""
+        return self._plain(*self._own, 0.0)
+
     def _reduce(self, index: Indices) -> tuple[Quadratic, Indices]:
-        problem, loss, theta = self.problem, self.loss, self.point.theta
-        relations, whitened = problem.system.relations, self.whitened(index)
+        problem, whitened, constant = self.problem, self.whitened(index), 0.0
+        if problem.marginal:
+            constant = self.loss.normaliser + self.factor.half_log_det + self._rest_of_volume()
+        quadratic = self._plain(index, whitened, constant)
+        if not len(self._bounds[0]):
+            return quadratic, self._bounds[0]
+        return with_limits(quadratic, problem.active, self._limits(whitened))
+
+    def _plain(self, index: Indices, whitened: Floats, constant: float) -> Quadratic:
+        problem, theta, relations = self.problem, self.point.theta, self.problem.system.relations
         slack, slope = relations.matrix @ theta + relations.offset, relations.matrix[:, index]
         matter = slope.any(axis=1) | np.where(relations.equal, slack != 0, slack < 0)
-        constant = loss.normaliser + self.factor.half_log_det + self._rest_of_volume() if problem.marginal else 0.0
-        quadratic = Quadratic(
+        return Quadratic(
             index=index,
             theta=theta[index],
             rest=np.where(problem.system.selectable[index], 0.0, theta[index]),
@@ -151,9 +163,6 @@ class Linearisation:
             scale=problem.prior_std[index],
             constant=constant,
         )
-        if not len(self._bounds[0]):
-            return quadratic, self._bounds[0]
-        return with_limits(quadratic, problem.active, self._limits(whitened))
 
     @np.errstate(all="ignore")
     def _rest_of_volume(self) -> float:
@@ -239,23 +248,32 @@ class Linearisation:
         minimum = quadratic.minimise(self.problem.active)
         if minimum is None:
             raise np.linalg.LinAlgError("no θ meets the constraints")
-        whitened = (self.residual + self._own[1] @ (minimum.theta - quadratic.theta))[:, None]
-        centre = self.centre.ravel()
+        shift = None
         if len(held):
             entries, _, signs = self._bounds
-            forces = np.bincount(entries[held], signs[held] * minimum.forces[-len(held) :], centre.size)
+            forces = np.bincount(entries[held], signs[held] * minimum.forces[-len(held) :], self.centre.size)
             shift = forces * self.loss.covariance.ravel()
+        states, multipliers = self.states_after(minimum.theta - quadratic.theta, shift)
+        return Step(Point(states, quadratic.scatter(minimum.theta, self.point.theta)), multipliers, quadratic, minimum)
+
+    def states_after(self, change: Floats, shift: Floats | None = None) -> tuple[Floats, Floats]:
+        """The best X after that `change` in the active entries of θ, and its λ. Bounds `shift` the centre (flat)."""
+        whitened, centre = self.residual[:, None], self.centre.ravel()
+        if change.any():
+            whitened = whitened + self._own[1] @ change[:, None]
+        if shift is not None:
             centre, whitened = centre + shift, whitened + self._through(shift[:, None])
-        multipliers, shift = self._pushed(whitened)
-        states = (centre - shift[:, 0]).reshape(self.centre.shape)
+        multipliers, pushed = self._pushed(whitened)
+        states = (centre - pushed[:, 0]).reshape(self.centre.shape)
         if self.loss.operators.scheme.stiff:
-            states = self._polished(states, minimum.theta - quadratic.theta, multipliers[:, 0])
-        point = Point(states, quadratic.scatter(minimum.theta, self.point.theta))
-        return Step(point, multipliers.reshape(self.rows.shape), quadratic, minimum)
+            states = self._polished(states, change, multipliers[:, 0])
+        return states, multipliers.reshape(self.rows.shape)
 
     def _polished(self, states: Floats, change: Floats, multipliers: Floats) -> Floats:
         """`states` after iterative refinement: in Σ Gᵀ λ the fast fluxes cancel, and leave their rounding behind."""
-        fixed = self.rows.ravel() + self._slopes @ change - self.loss.variance.ravel() * multipliers
+        fixed = self.rows.ravel() - self.loss.variance.ravel() * multipliers
+        if change.any():
+            fixed += self._slopes @ change
         for _ in range(2):
             left = fixed + self.loss.band.apply(self.blocks, (states - self.point.states)[..., None]).ravel()
             states = states - self._pushed(self.factor.whiten(left[:, None]))[1].reshape(states.shape)

@@ -11,6 +11,7 @@ from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.noise.hyperparameters import Hyperparameters, mesh_is_fixed
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Record, Run
+from odr_pyomo.starts.clock import log_spaced
 
 log = logging.getLogger("odr_pyomo")
 
@@ -63,6 +64,8 @@ def broken(specification: Specification, time_scale: float) -> Record:
 def loosened_in_gaps(hyper: Hyperparameters) -> Hyperparameters:
     """With the equations all but dropped where some column has a long gap, or `hyper` itself if none has."""
     record, scale = hyper.record, hyper.time_scale
+    if log_spaced(record):
+        return hyper
     gapped = np.zeros(len(record.times), dtype=bool)
     for run, span in zip(record.runs, record.spans, strict=True):
         for c in range(len(hyper.measurement.level)):

@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
+from enum import IntEnum
 
 import numpy as np
 from scipy.linalg import null_space
 
 from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.discretisation import elements
 from odr_pyomo.discretisation.mesh import first_mesh
-from odr_pyomo.discretisation.rules import operators, trapezoid_weights
+from odr_pyomo.discretisation.rules import operators, scheme_of
 from odr_pyomo.fitting.domain import refuse_undefined
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.noise.hyperparameters import Hyperparameters, declared_floor, mesh_is_fixed
 from odr_pyomo.noise.measurement import MeasurementNoise, first_errors, first_measurement_noise
 from odr_pyomo.noise.smoothing import Series, Spline
 from odr_pyomo.objective.evaluation import Evaluation
+from odr_pyomo.objective.stiffness import fastest_decay
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.solvers.embedded import admissible
+from odr_pyomo.starts import route
+from odr_pyomo.starts.clock import LogClock, LogSpline, log_spaced, mean_weights
 from odr_pyomo.starts.gaps import broken, loosened_in_gaps
 from odr_pyomo.starts.regression import Regression, nonlinear_symbols
+from odr_pyomo.starts.shooting import shoot
+from odr_pyomo.starts.values import drawn, first_theta
+
+log = logging.getLogger("odr_pyomo")
 
 #: The first slack lets a state drift by this share of its spread within its own time scale.
 SOFTEST = 0.1
@@ -30,6 +40,16 @@ UNRESOLVED = 0.5
 START_FACTOR = 3.0
 #: A library with more candidates than this is not fitted whole. The search grows a model from nothing.
 LARGEST_FITTED_WHOLE = 200
+#: After shooting, a slack that is estimated begins at this multiple of the tightest, so that it can still be weighed.
+AFTER_SHOOTING = 25.0
+
+Curve = Spline | LogSpline
+
+
+class Source(IntEnum):
+    """Where a first trajectory is from: the data, guesses for some states, or a fit by shooting."""
+
+    SMOOTHED, GUESSED, INTEGRATED = range(3)
 
 
 def begin(specification: Specification, fitter: Fitter) -> tuple[Hyperparameters, Mask, list[Point]]:
@@ -37,15 +57,27 @@ def begin(specification: Specification, fitter: Fitter) -> tuple[Hyperparameters
     return first_model(*first_hyperparameters(specification, fitter))
 
 
-def first_hyperparameters(specification: Specification, fitter: Fitter) -> tuple[Hyperparameters, Point, bool]:
-    """Soft dynamics, a smooth trajectory with θ at its declared start, and whether some state is only guessed."""
-    system, record = specification.system, specification.record
+def first_hyperparameters(specification: Specification, fitter: Fitter) -> tuple[Hyperparameters, Point, Source]:
+    """Soft dynamics, a trajectory with θ at its start, and where that trajectory is from."""
+    hyper, point, unseen = smoothed(specification)
+    if route.integrates(specification, scheme_of(hyper.record).stiff, bool(unseen.any())):
+        log.info("integrating from the starts")
+        if (shot := shoot(hyper, point, fitter.supervision.check)) is not None:
+            slack = np.where(hyper.estimated, AFTER_SHOOTING, 1.0) * shot.hyper.target
+            return replace(shot.hyper, slack=slack), shot.point, Source.INTEGRATED
+    if not unseen.any():
+        return hyper, point, Source.SMOOTHED
+    hyper, states = _first_hidden(hyper, fitter, point, unseen)
+    return hyper, Point(states, point.theta), Source.GUESSED
+
+
+def smoothed(specification: Specification) -> tuple[Hyperparameters, Point, Mask]:
+    """Soft dynamics, the smoothed data with θ at its start, and the states that are only constant guesses there."""
+    system, record, theta = specification.system, specification.record, first_theta(specification)
     measurement, splines = _smooth(first_measurement_noise(specification))
     states, slopes, unseen = _trajectory(specification, record, splines)
     if not mesh_is_fixed(specification):
-        curves = [(s(record.run_of, record.times), s(record.run_of, record.times, 1)) for s in splines]
-        scale = min(np.divide(*_sizes(record, x[:, None], slope[:, None]))[0] for x, slope in curves)
-        record = first_mesh(broken(specification, scale), scale)
+        record = _first_record(specification, splines, theta)
         states, slopes, unseen = _trajectory(specification, record, splines)
 
     spread, rate = _sizes(record, states, slopes)
@@ -53,31 +85,49 @@ def first_hyperparameters(specification: Specification, fitter: Fitter) -> tuple
         columns = [measurement.series(c).value.std() for c in range(len(splines))]
         spread[unseen] = np.abs(states).max(axis=0)[unseen]
         spread[unseen] = np.where(spread[unseen] > 0, spread[unseen], np.median(columns))
-        pace = [
-            np.divide(*_sizes(record, *(s(record.run_of, record.times, n)[:, None] for n in (0, 1)))) for s in splines
-        ]
-        rate[unseen] = spread[unseen] / np.min(pace)
-    theta = np.array([0.0] * len(system.coefficients) + [p.start for p in system.parameters])
+        rate[unseen] = spread[unseen] / _time_scale(record, splines)
     nothing = np.zeros(len(system.states))
     hyper = Hyperparameters(specification, record, measurement, spread, rate, nothing, nothing > 0, theta, theta)
     hyper = _softened(replace(hyper, floor=declared_floor(specification, record)), Point(states, theta))
     refuse_undefined(system, record, Point(states, theta), set(np.array(system.states)[unseen]))
-    if unseen.any():
-        hyper, states = _first_hidden(hyper, fitter, Point(states, theta), unseen)
-    return hyper, Point(states, theta), bool(unseen.any())
+    return hyper, Point(states, theta), unseen
 
 
-def first_model(hyper: Hyperparameters, point: Point, guessed: bool) -> tuple[Hyperparameters, Mask, list[Point]]:
+def _time_scale(record: Record, splines: list[Curve]) -> float:
+    """The shortest time in which a column crosses its spread."""
+    curves = ([spline(record.run_of, record.times, n)[:, None] for n in (0, 1)] for spline in splines)
+    return min(float(np.divide(*_sizes(record, *curve))[0]) for curve in curves)
+
+
+def _first_record(specification: Specification, splines: list[Curve], theta: Floats) -> Record:
+    """The first mesh. It is under the stiff rule where the samples are log-spaced, or the known terms are stiff."""
+    system, samples, free = specification.system, specification.record, route.may_change_rule(specification)
+    if log_spaced(samples) and (free or scheme_of(samples).stiff):
+        return elements.collocated(samples)
+    scale = _time_scale(samples, splines)
+    record = first_mesh(samples := broken(specification, scale), scale)
+    if free and any(known != 0 for known in system.known):
+        at = Point(_trajectory(specification, record, splines)[0], theta)
+        if fastest_decay(Evaluation(system, record, at, system.required), record.steps) > route.VERY_STIFF:
+            return elements.collocated(elements.knots(record, samples))
+    return record
+
+
+def first_model(hyper: Hyperparameters, point: Point, source: Source) -> tuple[Hyperparameters, Mask, list[Point]]:
     """The hyperparameters with priors sized at the best start, the first model, and its starts, best first."""
     specification, states, theta = hyper.specification, point.states, point.theta
-    system = specification.system
+    system, guessed = specification.system, source == Source.GUESSED
+    if source == Source.INTEGRATED:
+        return hyper, system.required, [point]
     whole = np.count_nonzero(system.selectable) <= LARGEST_FITTED_WHOLE
     active = system.complete(np.full(system.size, whole))
     thetas = [theta]
     if nonlinear_symbols(system):
         regression = Regression(hyper.problem(system.complete(np.ones(system.size, dtype=bool))), states)
         thetas.insert(0, regression.scan(theta))
-    if nonlinear_symbols(system) or guessed:
+    if specification.starts and not route.complete(specification):
+        thetas = [*thetas[:-1], *drawn(specification, specification.starts)][: specification.starts]
+    elif nonlinear_symbols(system) or guessed:
         thetas += _varied(specification, thetas[0])
     hyper = hyper.with_prior_at(Point(states, thetas[0]))
     problem = loosened_in_gaps(hyper).problem(active)
@@ -89,19 +139,20 @@ def first_model(hyper: Hyperparameters, point: Point, guessed: bool) -> tuple[Hy
     return hyper, active, [admissible(problem, start) for start in starts]
 
 
-def _smooth(measurement: MeasurementNoise) -> tuple[MeasurementNoise, list[Spline]]:
+def _smooth(measurement: MeasurementNoise) -> tuple[MeasurementNoise, list[Curve]]:
     """A spline through each column, and the noise's growth with the signal as those splines show it."""
     record, direct = measurement.specification.record, measurement.specification.system.direct
     spans = np.array([[run.mesh[0], run.mesh[-1]] for run in record.runs])
     initial = np.array([run.initial for run in record.runs])
 
-    def spline(c: int) -> Spline:
+    def spline(c: int) -> Curve:
         series, std = measurement.series(c), measurement.std[measurement.members[c]]
         runs = np.flatnonzero(~np.isnan(initial[:, direct[c]]) & (direct[c] >= 0))
         run, time = np.append(series.run, runs), np.append(series.time, spans[runs, 0])
         order = np.lexsort((time, run))
         value, std = np.append(series.value, initial[runs, direct[c]]), np.append(std, [std.min() / 10] * len(runs))
-        return Spline(Series(run[order], time[order], value[order]), std[order], spans)
+        given = Series(run[order], time[order], value[order]), std[order], spans
+        return LogSpline(*given, LogClock(record)) if log_spaced(record) else Spline(*given)
 
     splines, signal = [spline(c) for c in range(len(direct))], np.empty(len(record.value))
     for c, own in enumerate(measurement.members):
@@ -110,7 +161,7 @@ def _smooth(measurement: MeasurementNoise) -> tuple[MeasurementNoise, list[Splin
     return measurement.seeing(signal, first_errors(measurement), least_share=0.99), splines
 
 
-def _trajectory(specification: Specification, record: Record, splines: list[Spline]) -> tuple[Floats, Floats, Mask]:
+def _trajectory(specification: Specification, record: Record, splines: list[Curve]) -> tuple[Floats, Floats, Mask]:
     """The states and their slopes from the splines. Those that no spline gives are `unseen`, and constant."""
     system = specification.system
     given = np.array([np.where(np.isnan(run.initial), run.guess, run.initial) for run in record.runs])
@@ -133,7 +184,7 @@ def _trajectory(specification: Specification, record: Record, splines: list[Spli
 
 def _sizes(record: Record, states: Floats, slopes: Floats) -> tuple[Floats, Floats]:
     """Each state's standard deviation and rms rate. It is taken to cross its spread at least once a run."""
-    weights = trapezoid_weights(record) / record.steps.sum()
+    weights = mean_weights(record)
     spread = np.sqrt(weights @ (states - weights @ states) ** 2)
     spread = np.maximum(spread, 1e-9 * np.abs(states).max(axis=0) + 1e-150)
     return spread, np.maximum(np.sqrt(weights @ slopes**2), spread * len(record.runs) / record.steps.sum())

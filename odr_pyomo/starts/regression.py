@@ -29,7 +29,7 @@ class Regression:
         # An exact equation cannot hold on a smoothed trajectory, so each is given at least the data's roughness.
         rough = problem.state_std / np.median(problem.record.steps[live]) / 10
         variance[:, : self.loss.states] += rough**2
-        self._weights = variance.ravel() ** -0.5
+        self._weights = np.where(variance > 0, variance, np.inf).ravel() ** -0.5  # an exact condition is left out
 
     @np.errstate(all="ignore")
     def system(self, theta: Floats, index: Indices) -> tuple[Floats, Floats]:

@@ -39,7 +39,7 @@ def with_scales_held(specification: Specification) -> Specification:
     by_state, by_theta = _rescalings(system, specification.record, np.ones(system.size, dtype=bool), noise)
     if not len(by_state):
         return specification
-    relations, widths = system.relations, noise.prior_std.copy()
+    relations, widths, parameters = system.relations, noise.prior_std.copy(), list(system.parameters)
     bounded = relations.matrix[relations.offset != 0].any(axis=0)
     limits = np.array([system.state_lower, system.state_upper])
     confined = (np.isfinite(limits) & (limits != 0)).any(axis=0)
@@ -51,9 +51,11 @@ def with_scales_held(specification: Specification) -> Specification:
         others = (np.abs(column @ by_theta) > TINY) & (np.arange(system.size) != k)
         if (others & bounded).any() or np.any(np.abs(np.tensordot(column, by_state, 1))[:, confined] > TINY):
             continue
+        parameters[k - len(system.coefficients)] = replace(system.parameter(k), prior_mean=start)
         widths[k], rest = HELD * abs(start), null_space(column[None]).T
         by_state, by_theta = np.tensordot(rest, by_state, 1), rest @ by_theta
-    return replace(specification, noise=replace(noise, prior_std=widths))
+    system = replace(system, parameters=tuple(parameters))
+    return replace(specification, system=system, noise=replace(noise, prior_std=widths))
 
 
 def _rescalings(system: System, record: Record, active: Mask, noise: Noise | None) -> tuple[Floats, Floats]:
@@ -131,6 +133,8 @@ def _rules(system: System, active: Mask) -> Floats:
 
     for column in system.columns:
         rules.append(weight(column.expression))
+    for condition in system.conditions:
+        weight(condition.expression)
     for d, known in enumerate(system.known):
         if known != 0:
             rules.append(weight(known) - unit(d))
