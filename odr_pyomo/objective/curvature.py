@@ -20,10 +20,11 @@ from odr_pyomo.problem.arrays import Floats
 
 
 @np.errstate(all="ignore")
-def with_full_hessian(here: Linearisation) -> Quadratic:
+def with_full_hessian(here: Linearisation, multipliers: Floats | None = None) -> Quadratic:
     """The quadratic in the active entries of θ, with the full Hessian in place of the Gauss-Newton one."""
     loss, system, evaluation = here.loss, here.problem.system, here.evaluation
-    quadratic, names, multipliers = here.quadratic(), system.states, here.step.multipliers
+    quadratic, names = here.quadratic(), system.states
+    multipliers = here.step.multipliers if multipliers is None else multipliers
     # The weight that λ·e gives to each output of f and h at each point.
     weights = multipliers * loss.measured
     weights[:, : loss.states] = -(loss.operators.average.T @ multipliers[:, : loss.states])
@@ -57,3 +58,13 @@ def with_full_hessian(here: Linearisation) -> Quadratic:
     slopes = loss.jacobian(evaluation, index)
     gram = outer - np.vstack([mixed, slopes]).T @ saddle.solve(mixed, slopes)
     return replace(quadratic, gram=(gram + gram.T) / 2)
+
+
+def missing_curvature(here: Linearisation) -> Floats:
+    """What the full Hessian in θ adds to the Gauss-Newton one, but never so little that the sum loses its minimum."""
+    quadratic = here.quadratic()
+    gram, _, precision = quadratic.scaled
+    factor, unit = np.linalg.cholesky(gram + np.diag(precision)), quadratic.scale * quadratic.scale[:, None]
+    extra = (with_full_hessian(here, here.states_after(0 * quadratic.theta)[1]).gram - quadratic.gram) * unit
+    values, vectors = np.linalg.eigh(np.linalg.solve(factor, np.linalg.solve(factor, extra).T))
+    return (factor @ vectors * np.maximum(values, -0.5)) @ (factor @ vectors).T / unit

@@ -241,10 +241,10 @@ class Linearisation:
         return self.damped_step(None)
 
     def damped_step(self, damping: Floats | None) -> Step:
-        """The step when ½ Σ damping·dθ² over the active entries is added to the loss."""
+        """The step when ½ dθᵀ damping dθ over the active entries is added to the loss."""
         quadratic, held = self._held
         if damping is not None:
-            quadratic = replace(quadratic, gram=quadratic.gram + np.diag(damping))
+            quadratic = replace(quadratic, gram=quadratic.gram + damping)
         minimum = quadratic.minimise(self.problem.active)
         if minimum is None:
             raise np.linalg.LinAlgError("no θ meets the constraints")

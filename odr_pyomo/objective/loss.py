@@ -183,7 +183,7 @@ class Loss:
         weighted = evaluation.by_state[self.noisy, self.noisy] * self.half_weights
         return float(self.operators.scheme.volume_term(weighted).sum())
 
-    def divergence_weights(self, evaluation: Evaluation, d: int) -> Floats:
+    def divergence_weights(self, evaluation: Evaluation, d: np.intp) -> Floats:
         """The derivative of `divergence` by ∂f_d/∂x_d at each point."""
         if not self.operators.scheme.stiff:
             return self.half_weights

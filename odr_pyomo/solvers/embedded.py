@@ -7,6 +7,9 @@ A step is judged by the augmented Lagrangian, with the step's own multipliers λ
 The step always descends on it, and unlike the raw loss it does not reject good steps when σdt is small.
 When a step must be cut short, the dynamics are softened and θ is damped, and both then fade by a factor of
 four a step. Near the minimum Gauss-Newton converges only linearly, so Anderson mixing finishes the job.
+
+Where two parameters can swap roles, or one barely matters, the curvature that Gauss-Newton leaves out is larger than
+what it keeps, and it cannot settle. A complete model that stalls therefore goes on with Newton's steps in θ.
 """
 
 from __future__ import annotations
@@ -16,6 +19,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from odr_pyomo.objective.curvature import missing_curvature
 from odr_pyomo.objective.linearisation import Linearisation, Step, linearise
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.problem import Point, Problem
@@ -30,6 +34,8 @@ GOOD_ENOUGH = 1e-4
 #: Below this squared length steps are mixed, not searched along.
 NEAR = 0.05
 MEMORY = 5
+#: Newton's steps begin after this many steps without progress, if the last is shorter than this.
+PATIENCE, WITHIN_REACH = 3, 30.0
 
 
 @dataclass(frozen=True)
@@ -85,6 +91,8 @@ class _Descent:
         self.softness, self.damping = np.zeros(len(problem.system.states)), 0.0
         self.history: list[tuple[Floats, Floats]] = []
         self.stalls = self.setbacks = 0
+        #: The shortest of Newton's steps, and how many have not been much shorter than those before. None until then.
+        self.newton: tuple[float, int] | None = None
 
     def advance(self) -> bool:
         """Take one step, and say whether the solve is over."""
@@ -99,16 +107,48 @@ class _Descent:
             self.smallest = min(self.smallest, self.size)
             if self.size <= self.tolerance or (self.stalls >= 4 and self.size <= GOOD_ENOUGH):
                 return True
+            if self._needs_newton() and (finished := self._newton(here)) is not None:
+                return finished
             if self.size < NEAR and self.stalls < 4 and _meets_relations(problem, self.point):
                 self.point = admissible(problem, self._mixed(here, step))
                 return False
         self.history.clear()
         if self.damping:
-            step = here.damped_step(self.damping * step.quadratic.gram.diagonal())
+            step = here.damped_step(np.diag(self.damping * step.quadratic.gram.diagonal()))
         length, point = _search(here, step)
         self._adapt(here, length)
         self.point = admissible(problem, point)
         return self.setbacks >= 6
+
+    def _needs_newton(self) -> bool:
+        system = self.problem.system
+        if (system.selectable & ~system.required).any() or not self.problem.active.any() or self.size > WITHIN_REACH:
+            return False
+        if self.newton is None and self.stalls >= PATIENCE and self.size > GOOD_ENOUGH:
+            self.newton = np.inf, 0
+        return self.newton is not None and self.newton[1] < 4 * PATIENCE
+
+    def _newton(self, here: Linearisation) -> bool | None:
+        """Take Newton's step, and say whether the solve is over. None where it is of no use."""
+        assert self.newton is not None
+        try:
+            step = here.damped_step(extra := missing_curvature(here))
+        except np.linalg.LinAlgError:
+            self.newton = self.newton[0], 4 * PATIENCE
+            return None
+        change = (step.point.theta - self.point.theta)[step.quadratic.index]
+        size = _size(here, step) + max(float(change @ extra @ change), 0.0)
+        self.newton = min(size, self.newton[0]), 0 if size < 0.7 * self.newton[0] else self.newton[1] + 1
+        if size <= 1e-6 * self.tolerance or (size <= GOOD_ENOUGH and self.newton[1] >= 2):
+            self.size = size
+            return True
+        length, point = (1.0, step.point) if size < GOOD_ENOUGH / 100 else _search(here, step)
+        if length == 0 and size <= GOOD_ENOUGH:
+            self.size = size
+            return True
+        self.point = admissible(self.problem, point)
+        self.history.clear()
+        return False if length else None
 
     def _adapt(self, here: Linearisation, length: float) -> None:
         loss = here.loss

@@ -1,0 +1,167 @@
+"""A fit that its starting values do not decide.
+
+A poor start ends on a plateau, where a parameter has no effect, or in a valley far from the data. Neither may be
+reported as what the data say. So such a fit is made again: with the idle parameters at the size that the data
+suggest, from random starts, and by the other of the two routes to a first trajectory. The likeliest end is kept.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.discretisation.rules import scheme_of
+from odr_pyomo.errors import ConvergenceError
+from odr_pyomo.fitting.fitter import Fitter
+from odr_pyomo.fitting.scales import has_default_prior, scales
+from odr_pyomo.fitting.starts import StartEnd
+from odr_pyomo.noise.hyperparameters import Hyperparameters
+from odr_pyomo.noise.smoothing import first_noise
+from odr_pyomo.objective.loss import Loss
+from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.problem import Point
+from odr_pyomo.runtime.workers import Workers
+from odr_pyomo.search.explanations import Explained, explain
+from odr_pyomo.search.multistart import Beginning, multistart
+from odr_pyomo.search.stage import Stage
+from odr_pyomo.starts import route
+from odr_pyomo.starts.initial import smoothed
+from odr_pyomo.starts.shooting import Shot
+from odr_pyomo.starts.values import drawn, first_theta, from_scales, started_at
+
+log = logging.getLogger("odr_pyomo")
+
+#: A fit is poor whose errors are this many times the noise, as declared or as the roughness of the data shows it,
+#: and this share of the columns' variance. Real data are rarely fitted to their noise.
+POOR, UNEXPLAINED = 2.0, 0.1
+#: The starts for another try. A record of more sample times than `SMALL` gets the fewer, and only for a clear sign.
+MORE_STARTS, FEWER_STARTS, SMALL = 8, 3, 300
+#: Another end must be likelier by this many nats.
+WORTH_A_CHANGE = 0.1
+
+
+def from_good_starts(
+    specification: Specification, fitter: Fitter, workers: Workers
+) -> tuple[Explained, tuple[StartEnd, ...]]:
+    """The search's outcome, and where each start ended if several were asked for."""
+    system, ends = specification.system, tuple[StartEnd, ...]()
+    if not route.complete(specification) or not (system.required & ~system.selectable).any():
+        return explain(specification, fitter, workers), ends
+    chosen = specification
+    if specification.starts:
+        beginning = Beginning.of(*smoothed(specification))
+        best, ends = multistart(beginning, drawn(specification, specification.starts), fitter, workers)
+        chosen = _from(specification, best, beginning.shooting) if best else specification
+
+    found, error = None, None
+    try:
+        found = explain(chosen, fitter, workers)
+    except ConvergenceError as raised:
+        error = raised
+    if specification.search.uses("restarts") and specification.starts != 1:
+        for other in _other_ways(specification, found.stage if found else None, fitter):
+            try:
+                rival = explain(other, fitter, workers)
+            except ConvergenceError:
+                continue
+            if found is None or _cost(rival.stage) < _cost(found.stage) - WORTH_A_CHANGE:
+                found = rival
+            if not _poor(found.stage):
+                break
+    if found is None:
+        raise error or AssertionError
+    return found, ends
+
+
+def _from(specification: Specification, shot: Shot, shooting: bool = True) -> Specification:
+    started = replace(started_at(specification, shot.point, shot.hyper.record), starts=None)
+    return route.by_route(started, integrated=shooting)
+
+
+def _other_ways(specification: Specification, stage: Stage | None, fitter: Fitter) -> Iterator[Specification]:
+    """The same problem from other starts, as far as the fit at `stage` gives reason to try them."""
+    samples, failed = len(specification.record.times), stage is None or not np.isfinite(_cost(stage))
+    idle = np.zeros(specification.system.size, dtype=bool) if stage is None or failed else _idle(stage)
+    poor = stage is None or failed or (_poor(stage) and (idle.any() or samples <= SMALL))
+    if not (poor or idle.any()):
+        return
+    hyper, point, unseen = smoothed(specification)
+    thetas = [from_scales(specification, stage.solution.point.theta, idle)] if stage and idle.any() else []
+    if poor and not specification.starts:
+        thetas += drawn(specification, MORE_STARTS if samples <= SMALL else FEWER_STARTS)
+    if route.may_integrate(specification) and samples <= route.LONG:
+        log.info("trying other starts")
+        best, beginning = None, Beginning(hyper, point.states, shooting=True)
+        for theta in thetas:
+            shot = beginning.fit(theta, fitter)
+            if shot and shot.cost < (best.cost if best else np.inf):
+                best = shot
+                if not _misses(shot.hyper, shot.point):
+                    break
+        if best and (stage is None or failed or _moved(stage, best.point.theta, idle)):
+            yield _from(specification, best)
+    if not poor:
+        return
+    if route.integrates(specification, scheme_of(hyper.record).stiff, bool(unseen.any())):
+        yield route.by_route(specification, integrated=False)
+    first = first_theta(specification)
+    if not np.allclose(
+        sized := from_scales(specification, first, ~specification.system.selectable), first, rtol=0.9, atol=0
+    ):
+        yield route.by_route(started_at(specification, Point(point.states, sized), hyper.record), integrated=False)
+
+
+def _cost(stage: Stage) -> float:
+    """The score without the Occam factor, which would favour an end where parameters have no effect."""
+    if not stage.solution.converged or stage.solution.laplace is None:
+        return np.inf
+    return stage.score - stage.solution.laplace.minimum.occam + 3 * stage.hyper.driven.any()
+
+
+def _std(stage: Stage) -> Floats:
+    assert stage.solution.laplace is not None
+    laplace = stage.solution.laplace
+    return laplace.quadratic.scatter(np.linalg.norm(laplace.minimum.root, axis=1), 0 * stage.solution.point.theta)
+
+
+def _idle(stage: Stage) -> Mask:
+    """The parameters whose size the fit leaves open."""
+    system, theta = stage.solution.problem.system, stage.solution.point.theta
+    size = np.maximum(np.abs(theta), scales(system, stage.hyper.record))
+    return has_default_prior(system) & (_std(stage) > np.minimum(size, stage.solution.problem.prior_std / 2))
+
+
+def _moved(stage: Stage, theta: Floats, idle: Mask) -> bool:
+    """Whether `theta` is another optimum than that of `stage`."""
+    own = stage.solution.point.theta
+    apart = np.where(idle, np.abs(theta) < np.abs(own) / 10, np.abs(theta - own) > _std(stage) + 1e-6 * np.abs(own))
+    return bool((apart | (idle & (np.abs(own) < np.abs(theta) / 10)))[stage.solution.active].any())
+
+
+def _poor(stage: Stage) -> bool:
+    hyper = stage.hyper
+    return (
+        not stage.solution.converged
+        or bool(hyper.driven.any())
+        or hyper.softened(10)
+        or _misses(hyper, stage.solution.point)
+    )
+
+
+@np.errstate(all="ignore")
+def _misses(hyper: Hyperparameters, point: Point) -> bool:
+    """Whether the fit leaves far more of some column than its noise."""
+    measurement = hyper.measurement
+    errors = Loss(hyper.problem(hyper.specification.system.required)).errors(point)
+    missed, shares = False, []
+    for c, own in enumerate(measurement.members):
+        series, regular = measurement.series(c), own[measurement.regular(c)]
+        noise = min(first_noise(series), series.value.std() / 4) if measurement.unknown[c] else measurement.std[regular]
+        if len(regular):
+            missed |= not np.mean((errors[regular] / noise) ** 2) < POOR**2
+            shares.append(np.mean(errors[regular] ** 2) / series.value.var())
+    return missed and not np.mean(shares) < UNEXPLAINED
