@@ -22,8 +22,10 @@ import sympy as sp
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr.numeric_expr import SumExpression
 
+from odr_pyomo.algebraic.delays import add_delays, anchor
 from odr_pyomo.algebraic.first_values import add_first_values
 from odr_pyomo.algebraic.likelihoods import add_likelihoods, same_likelihoods
+from odr_pyomo.discretisation.formulas import mesh_values, on_mesh
 from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Functions, partials, translate
@@ -152,11 +154,13 @@ class _Formulas:
         self._made: dict[sp.Expr, dict[Time, Any]] = {}
         #: At each time, what each name stands for.
         self.names: dict[Time, dict[str, Any]] = {}
-        for n, (t, inputs) in enumerate(zip(time_keys(record), record.inputs.T.tolist(), strict=True)):
-            names = self.names[t] = {system.time: t[-1], **dict(zip(system.inputs, inputs, strict=True))}
+        given = mesh_values(system, record)
+        for n, (t, *values) in enumerate(zip(time_keys(record), *(v.tolist() for v in given.values()), strict=True)):
+            names = self.names[t] = dict(zip(given, values, strict=True))
             names.update(zip(system.states, states[n * size : (n + 1) * size], strict=True))
             for symbol, entries in system.by_symbol.items():
                 names[symbol] = theta[entries[record.run_of[n] % len(entries)]]
+        add_delays(m, problem, self.names, PYOMO)
 
     def __call__(self, expression: sp.Expr) -> dict[Time, Any]:
         if expression not in self._made:
@@ -174,12 +178,12 @@ def _weights(m: Any, operator: Any, times: list[Time], doc: str) -> Any:
 
 def _add_dynamics(m: Any, problem: Problem, formula: _Formulas, written: Mask | None) -> None:
     system, rule, times = problem.system, operators(problem.record), list(formula.names)
-    known = dict(zip(system.states, system.known, strict=True))
+    known = dict(zip(system.states, on_mesh(system).known, strict=True))
     library: dict[str, list[tuple[Any, sp.Expr]]] = {s: [] for s in system.states}
-    for k, (c, coefficient) in enumerate(zip(system.coefficients, m.coefficient.values(), strict=True)):
+    for k, (term, coefficient) in enumerate(zip(on_mesh(system).terms, m.coefficient.values(), strict=True)):
         if written is None or written[k]:
             for row, share in system.shares[k]:
-                library[system.states[row]].append((coefficient if share == 1 else share * coefficient, c.term))
+                library[system.states[row]].append((coefficient if share == 1 else share * coefficient, term))
     given = {s: formula(known[s]) for s in system.states}
     terms = {s: [(coefficient, formula(term)) for coefficient, term in library[s]] for s in system.states}
 
@@ -314,6 +318,7 @@ def load(model: Any, problem: Problem, point: Point) -> None:
         variable.set_value(float(theta[k]), skip_validation=True)
         variable.fixed = k in link.locked or not problem.active[k]
     _set_free(model.state, point.states.T)
+    anchor(model)
 
     with np.errstate(all="ignore"):
         at = Point(point.states, theta)

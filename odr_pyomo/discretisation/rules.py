@@ -8,6 +8,7 @@ import numpy as np
 
 from odr_pyomo.discretisation.centred import CENTRAL, WEAK
 from odr_pyomo.discretisation.integral import INTEGRAL
+from odr_pyomo.discretisation.jumps import with_jumps
 from odr_pyomo.discretisation.radau import RADAU
 from odr_pyomo.discretisation.scheme import Operators, Scheme, matrix, trapezoid_weights
 from odr_pyomo.problem.arrays import Indices
@@ -27,7 +28,7 @@ def piece_starts(record: Record) -> Indices:
     """The first point of each stretch on which f is smooth, and the number of points."""
     starts = [record.starts]
     for run, first in zip(record.runs, record.edges, strict=False):
-        starts += [first + np.flatnonzero(np.isin(run.mesh, s.jumps)) for s in run.signals if len(s.times) > 1]
+        starts.append(first + np.flatnonzero(np.isin(run.mesh, run.corners)))
     return np.unique(np.concatenate(starts))
 
 
@@ -36,7 +37,7 @@ def operators(record: Record) -> Operators:
     """The matrices of `record`'s rule on its mesh."""
     scheme, count, starts = scheme_of(record), len(record.times), piece_starts(record)
     pieces = np.repeat(starts[:-1], np.diff(starts)), np.repeat(starts[1:], np.diff(starts))
-    rows, derivative, average = scheme.stencils(record, pieces)
+    rows, derivative, average = with_jumps(record, *scheme.stencils(record, pieces))
     live = np.zeros(count, dtype=bool)
     live[rows] = True
     return Operators(scheme, replace(record), matrix(count, derivative), matrix(count, average), live, pieces)

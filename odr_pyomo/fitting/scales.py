@@ -108,6 +108,11 @@ class _Sizes:
         for expression in (*(c.term for c in system.coefficients), *(c.expression for c in system.conditions)):
             self.of(expression)
 
+        for name, value in (*(change for event in system.events for change in event.changes), *system.history):
+            self.rules += [self.of(value) - self.names[name]] * (value != 0)
+        for event in (event for event in system.events if event.shift != 0):
+            self.rules.append(self.of(event.shift) + self.pace)
+
         known = np.array([run.initial for run in record.runs])
         for name in hidden:
             first = known[:, system.states.index(name)]
@@ -150,11 +155,10 @@ class _Sizes:
                 if expression.exp.could_extract_minus_sign()
                 else 1
             )
-        function = functions.function_of(expression)
-        if function is None and len(parts) > 1:  # such as a delay: its value is as large as its first argument
-            self.rules += [part + self.pace for part in parts[1:]]
+        if isinstance(expression, functions.delay):
+            self.rules.append(parts[1] + self.pace)
             return parts[0]
-        if not (function and function.jumps):
+        if not ((function := functions.function_of(expression)) and function.jumps):
             self.rules += parts
         return 0 * self.one
 

@@ -109,6 +109,6 @@ def comparable_evidence(findings: Findings) -> float:
     """
     record, states = findings.problem.record, findings.point.states
     width = np.maximum(np.sqrt(np.mean(states**2, axis=0)), findings.problem.state_std)
-    free = np.isnan(record.known[record.starts[:-1]])
+    free = np.isnan(record.known[record.restarts[:-1]])
     starts = float(np.sum(free * (np.log(width) + HALF_LOG_2PI)))
     return score(findings) + starts

@@ -53,7 +53,7 @@ def with_full_hessian(here: Linearisation, multipliers: Floats | None = None) ->
     hessian = blocks[free][:, free] + sparse.diags_array(1 / loss.covariance.ravel()[free])
     unit = np.sqrt(loss.reference.ravel()[free])
     saddle = Saddle(
-        hessian, loss.band.matrix(here.blocks)[:, free], unit, loss.variance.ravel(), loss.operators.scheme.stiff
+        hessian, here.band.matrix(here.blocks)[:, free], unit, loss.variance.ravel(), loss.operators.scheme.stiff
     )
     slopes = loss.jacobian(evaluation, index)
     gram = outer - np.vstack([mixed, slopes]).T @ saddle.solve(mixed, slopes)

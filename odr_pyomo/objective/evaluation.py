@@ -1,45 +1,25 @@
-"""The system's SymPy expressions as NumPy values and derivatives.
-
-One translator serves NumPy and Pyomo, so both see the same expressions. It builds closures from the
-expression tree: no code is generated, and constants broadcast.
-"""
+"""The system's SymPy expressions as NumPy values and derivatives."""
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.discretisation.delays import Past
+from odr_pyomo.discretisation.formulas import mesh_values, on_mesh
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
-from odr_pyomo.problem.expressions import derivative, symbol_names
-from odr_pyomo.problem.functions import NUMPY
+from odr_pyomo.problem.expressions import derivative, symbol_names, translate
+from odr_pyomo.problem.functions import NUMPY, PAST
 from odr_pyomo.problem.limits import MAX_CANDIDATES
 from odr_pyomo.problem.problem import Point, Record
 from odr_pyomo.problem.system import System
 
 Values = Mapping[str, Any]
 Functions = Mapping[str, Callable[..., Any]]
-
-
-@lru_cache(maxsize=8 * MAX_CANDIDATES)
-def translate(expression: sp.Expr) -> Callable[[Values, Functions], Any]:
-    """`expression` as a function of its names' values and of a table of elementary functions."""
-    if expression.is_Symbol:
-        name = expression.name
-        return lambda values, _: values[name]
-    if expression.is_number:
-        number = int(expression) if expression.is_Integer and abs(expression) < 2**53 else float(expression)
-        return lambda *_: number
-    parts = [translate(argument) for argument in expression.args]
-    if expression.is_Add or expression.is_Mul:
-        join = operator.add if expression.is_Add else operator.mul
-        return lambda values, table: reduce(join, [part(values, table) for part in parts])
-    function = type(expression).__name__
-    return lambda values, table: table[function](*[part(values, table) for part in parts])
 
 
 @lru_cache(maxsize=8 * MAX_CANDIDATES)
@@ -51,7 +31,7 @@ def partials(expression: sp.Expr) -> dict[str, sp.Expr]:
 
 def given_values(system: System, record: Record, theta: Floats) -> dict[str, Any]:
     """The value of every name but the states: a number, or one for each mesh point."""
-    values: dict[str, Any] = {system.time: record.times, **dict(zip(system.inputs, record.inputs, strict=True))}
+    values = mesh_values(system, record)
     for symbol, entries in system.by_symbol.items():
         values[symbol] = theta[entries[0]] if len(entries) == 1 else theta[entries][record.run_of]
     return values
@@ -70,12 +50,13 @@ class Evaluation:
         self.system, self.record = system, record
         self.names = given_values(system, record, point.theta)
         self.names.update(zip(system.states, np.ascontiguousarray(point.states.T), strict=True))
+        self.names[PAST], self._formulas = Past(system, record, point.states), on_mesh(system)
         self.outputs, self.count = len(system.states) + len(observed), len(record.times)
         self._memo: dict[sp.Expr, Any] = {}
-        whole = enumerate((*system.known, *observed))
-        self._summands = [(output, 1.0, expression) for output, expression in whole if expression is not sp.S.Zero]
+        whole = enumerate((*self._formulas.known, *observed))
+        self.summands = [(output, 1.0, expression) for output, expression in whole if expression is not sp.S.Zero]
         for k in np.flatnonzero(active[: len(system.coefficients)]):
-            self._summands += [(d, by * point.theta[k], system.coefficients[k].term) for d, by in system.shares[k]]
+            self.summands += [(d, by * point.theta[k], self._formulas.terms[k]) for d, by in system.shares[k]]
 
     def __call__(self, expression: sp.Expr) -> Any:
         """One expression: an array over the mesh, or a number where it is constant."""
@@ -87,7 +68,7 @@ class Evaluation:
     def values(self) -> Floats:
         """Points × outputs."""
         values = np.zeros((self.outputs, self.count))
-        for output, weight, expression in self._summands:
+        for output, weight, expression in self.summands:
             values[output] += weight * self(expression)
         return values.T
 
@@ -96,7 +77,7 @@ class Evaluation:
         """Outputs × states × points."""
         place = {name: d for d, name in enumerate(self.system.states)}
         slopes = np.zeros((self.outputs, len(place), self.count))
-        for output, weight, expression in self._summands:
+        for output, weight, expression in self.summands:
             for name, slope in partials(expression).items():
                 if name in place:
                     slopes[output, place[name]] += weight * self(slope)
@@ -105,17 +86,17 @@ class Evaluation:
     def by_theta(self, k: int, *then: str) -> Iterator[tuple[int, Any]]:
         """The derivative by θ[k], and `then` by those names, as summands for each output."""
         if k < len(self.system.coefficients):
-            term = self.system.coefficients[k].term
+            term = self._formulas.terms[k]
             yield from self._by(then, [(d, share, term) for d, share in self.system.shares[k]])
             return
         parameter = self.system.parameter(k)
         share = 1.0 if parameter.run is None else self.record.run_of == parameter.run
-        for output, slope in self._by((parameter.symbol, *then), self._summands):
+        for output, slope in self._by((parameter.symbol, *then), self.summands):
             yield output, share * slope
 
     def by_names(self, *names: str) -> Iterator[tuple[int, Any]]:
         """The derivative by each of `names` in turn, as summands for each output."""
-        return self._by(names, self._summands)
+        return self._by(names, self.summands)
 
     def _by(self, names: Sequence[str], summands: Sequence[tuple[int, Any, Any]]) -> Iterator[tuple[int, Any]]:
         for output, weight, expression in summands:

@@ -19,9 +19,10 @@ from functools import cached_property
 
 import numpy as np
 
-from odr_pyomo.linalg.banded import Cholesky
+from odr_pyomo.linalg.banded import Band, Cholesky
 from odr_pyomo.linalg.orthogonal import factorise
 from odr_pyomo.linalg.quadratic import Limits, Minimum, Quadratic, Rows, with_limits
+from odr_pyomo.objective.delayed import DelayedBand, band_at
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.loss import Loss, loss_of
 from odr_pyomo.objective.volume import exact_volume
@@ -57,9 +58,10 @@ class Linearisation:
         self.blocks: Floats = like.blocks if like else self._blocks()
         #: The exact volume term, once it is asked for.
         self.volume: float | None = like.volume if like else None
+        self.band: Band = like.band if like else band_at(loss, self.evaluation)
         parts = self.blocks, loss.covariance, loss.variance
-        stiff = loss.operators.scheme.stiff
-        self.factor = factorise(loss.band, *parts) if stiff else Cholesky(loss.band.assemble(*parts))
+        stiff = loss.operators.scheme.stiff and not isinstance(self.band, DelayedBand)
+        self.factor = factorise(self.band, *parts) if stiff else Cholesky(self.band.assemble(*parts))
         self.centre = np.where(loss.precision > 0, loss.mean, point.states)
         self.centre[loss.known] = self.problem.record.known[loss.known]
         self._value = loss.misfit(self.centre) + loss.divergence(self.evaluation)
@@ -67,7 +69,7 @@ class Linearisation:
             pull = self._divergence_by_state()
             self._value += np.vdot(pull, self.centre - point.states - loss.covariance * pull / 2)
             self.centre -= loss.covariance * pull
-        shifted = self.rows + loss.band.apply(self.blocks, (self.centre - point.states)[..., None])[..., 0]
+        shifted = self.rows + self.band.apply(self.blocks, (self.centre - point.states)[..., None])[..., 0]
         self.residual = self.factor.whiten(shifted.reshape(-1, 1))[:, 0]
         if not np.isfinite(self.residual @ self.residual):
             raise np.linalg.LinAlgError("the model is not finite at this point")
@@ -191,12 +193,12 @@ class Linearisation:
     def _pushed(self, whitened: Floats) -> tuple[Floats, Floats]:
         """For each column w: λ = L⁻ᵀw, and the shift Σ Gᵀ λ that it causes in X (both flat)."""
         multipliers = self.factor.finish(whitened)
-        shift = self.loss.band.transpose_apply(self.blocks, multipliers.reshape(*self.rows.shape, -1))
+        shift = self.band.transpose_apply(self.blocks, multipliers.reshape(*self.rows.shape, -1))
         return multipliers, (shift * self.loss.covariance[..., None]).reshape(-1, whitened.shape[1])
 
     def _through(self, shifts: Floats) -> Floats:
         """L⁻¹ G @ shifts, for flat columns of shifts in X."""
-        rows = self.loss.band.apply(self.blocks, shifts.reshape(*self.centre.shape, -1))
+        rows = self.band.apply(self.blocks, shifts.reshape(*self.centre.shape, -1))
         return self.factor.whiten(rows.reshape(self.rows.size, -1))
 
     def truncation(self) -> tuple[Floats, float]:
@@ -275,7 +277,7 @@ class Linearisation:
         if change.any():
             fixed += self._slopes @ change
         for _ in range(2):
-            left = fixed + self.loss.band.apply(self.blocks, (states - self.point.states)[..., None]).ravel()
+            left = fixed + self.band.apply(self.blocks, (states - self.point.states)[..., None]).ravel()
             states = states - self._pushed(self.factor.whiten(left[:, None]))[1].reshape(states.shape)
         return states
 

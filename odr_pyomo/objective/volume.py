@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from odr_pyomo.linalg.banded import STRETCH
+from odr_pyomo.objective.delayed import delayed_volume
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.loss import Loss, loss_of
 from odr_pyomo.problem.arrays import Floats, Indices
@@ -38,6 +39,8 @@ def _slopes(loss: Loss, evaluation: Evaluation) -> Floats:
 @np.errstate(all="ignore")
 def exact_volume(loss: Loss, evaluation: Evaluation) -> float:
     """−log |det ∂η/∂X| − Σ log h."""
+    if (volume := delayed_volume(loss, evaluation)) is not None:
+        return volume
     size, count, rule, slopes = loss.states, loss.count, loss.operators, _slopes(loss, evaluation)
     steps = np.zeros(count)
     steps[rule.live] = rule.steps

@@ -18,6 +18,7 @@ from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.objective.stiffness import fastest_decay
 from odr_pyomo.problem.problem import Point, Record
+from odr_pyomo.search.breaks import following_breaks
 from odr_pyomo.starts import route
 
 log = logging.getLogger("odr_pyomo")
@@ -35,7 +36,7 @@ def learned(tuned: Tuned, solution: Solution, point: Point) -> Hyperparameters:
     elif has_default_prior(system).any():
         mean, std = with_default_priors(system, hyper.record, point.theta, hyper.prior_mean, hyper.prior_std)
         hyper = replace(hyper, prior_mean=mean, prior_std=std)
-    return hyper if mesh_is_fixed(hyper.specification) else _refined(hyper, solution)
+    return hyper if mesh_is_fixed(hyper.specification) else following_breaks(_refined(hyper, solution), solution)
 
 
 def _refined(hyper: Hyperparameters, solution: Solution) -> Hyperparameters:

@@ -35,7 +35,7 @@ def broken(specification: Specification, time_scale: float) -> Record:
     system, record = specification.system, specification.record
     direct = np.flatnonzero(system.direct >= 0)
     given = {system.states[d] for d in system.direct[direct]} | set(system.rates)
-    if given != set(system.states) or np.all(specification.noise.process == 0):
+    if given != set(system.states) or system.events or system.delays() or np.all(specification.noise.process == 0):
         return record
 
     def enough(run: Run, first: float, last: float) -> bool:

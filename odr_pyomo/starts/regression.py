@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.discretisation.formulas import on_mesh
 from odr_pyomo.objective.evaluation import partials
 from odr_pyomo.objective.loss import Loss
 from odr_pyomo.problem.arrays import Floats, Indices
@@ -97,7 +98,7 @@ class Regression:
 
 
 def _expressions(system: System) -> Iterator[sp.Expr]:
-    yield from (*system.known, *(c.term for c in system.coefficients), *(c.expression for c in system.columns))
+    yield from (*on_mesh(system).known, *on_mesh(system).terms, *(c.expression for c in system.columns))
 
 
 def nonlinear_symbols(system: System) -> list[str]:

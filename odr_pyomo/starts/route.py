@@ -29,6 +29,8 @@ def complete(specification: Specification) -> bool:
 def may_change_rule(specification: Specification) -> bool:
     """A rule that the user has named stays, and so does one under a σdt that is declared row by row."""
     named = "rule" in specification.search.declared or specification.record.rule.name != "integral"
+    if specification.system.delays():  # their wide band has no orthogonal factorisation
+        return False
     return not named and not mesh_is_fixed(specification) and specification.search.uses("stiff_rule")
 
 

@@ -107,6 +107,9 @@ def _rules(system: System, active: Mask) -> Floats:
         if expression.is_Symbol and expression.name in place:
             return unit(place[expression.name])
         parts = [weight(argument) for argument in expression.args]
+        if isinstance(expression, functions.delay):
+            rules.append(parts[1])
+            return parts[0]
         if expression.is_Mul or isinstance(expression, sp.Abs):
             return np.sum(parts, axis=0)
         if isinstance(expression, functions.where):  # its condition has weight zero by itself
@@ -135,6 +138,9 @@ def _rules(system: System, active: Mask) -> Floats:
         rules.append(weight(column.expression))
     for condition in system.conditions:
         weight(condition.expression)
+    for name, value in (*(change for event in system.events for change in event.changes), *system.history):
+        rules += [weight(value) - weight(sp.Symbol(name))] * (value != 0)
+    rules += [weight(event.shift) for event in system.events]
     for d, known in enumerate(system.known):
         if known != 0:
             rules.append(weight(known) - unit(d))
