@@ -1,0 +1,1 @@
+"""The next experiment: where to start it, how to drive it, and when to measure."""

@@ -1,0 +1,80 @@
+"""The models that the data leave open, each with its Gaussian posterior, in the entries of θ that any of them has."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from odr_pyomo.errors import InputError
+from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.fitting.fitter import Fitter
+from odr_pyomo.inference.procedure import plan
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.problem import Point
+from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.solvers.embedded import Embedded
+
+#: The terms are in doubt while the chosen model has less weight than this.
+SURE = 0.99
+
+
+@dataclass(frozen=True, eq=False)
+class Rivals:
+    """The chosen model comes first. Each array has a row for each model."""
+
+    findings: Findings
+    active: Mask
+    weights: Floats
+    #: All of θ. A parameter that a model does not use has the value that the best model with it gives it.
+    theta: Floats
+    #: The entries of θ that some model has, and each model's covariance of those.
+    index: Indices
+    covariance: Floats
+
+    @property
+    def in_doubt(self) -> bool:
+        return bool(self.weights[0] < SURE)
+
+    def as_findings(self, active: Mask) -> Findings:
+        return replace(self.findings, problem=replace(self.findings.problem, active=active))
+
+
+def rivals_of(result: Analysis) -> Rivals:
+    findings, problem = result.findings, result.findings.problem
+    covariance = np.zeros((problem.system.size,) * 2)
+    covariance[np.ix_(problem.active, problem.active)] = findings.covariance
+    models = [(problem.active, findings.weight or 1.0, findings.point.theta, covariance)]
+    if findings.rivals and (findings.weight or 1.0) < SURE:
+        models += _refitted(result)
+    active, weights, theta, covariances = map(np.array, zip(*models, strict=True))
+    index = np.flatnonzero(active.any(axis=0))
+    best_user = active.argmax(axis=0), np.arange(problem.system.size)
+    theta = np.where(active | problem.system.selectable, theta, theta[best_user])
+    return Rivals(findings, active, weights / weights.sum(), theta, index, covariances[:, index][:, :, index])
+
+
+def _refitted(result: Analysis) -> list[tuple[Mask, float, Floats, Floats]]:
+    """Each rival that can be fitted under the chosen model's noise levels. Failing a fit, its closed form."""
+    if result.edited and result.edit is None:
+        raise InputError(
+            "The rivals of this result obey an edit, which is code and is not stored. Pass it again: "
+            "`odr.load(path, edit=your_function)`."
+        )
+    findings, size = result.findings, result.findings.problem.system.size
+    fitter = plan(None, None, False, result.edit).searching if result.edit else Fitter(Embedded())
+    base, models = fitter.fit(findings.problem, findings.point), []
+    if base.laplace is None:
+        return []
+    wide = base.laplace.wider(np.flatnonzero(np.any([base.active, *(r.active for r in findings.rivals)], axis=0)))
+    for rival in findings.rivals:
+        if (minimum := wide.minimise(rival.active)) is None:
+            continue
+        quadratic, start = wide, Point(base.point.states, wide.scatter(minimum.theta, base.point.theta))
+        fit = fitter.fit(replace(findings.problem, active=rival.active), start)
+        if fit.converged and fit.laplace is not None:
+            quadratic, minimum = fit.laplace.quadratic, fit.laplace.minimum
+        root = np.zeros((size, minimum.root.shape[1]))
+        root[quadratic.index] = minimum.root[: len(quadratic.index)]
+        models.append((rival.active, rival.weight, quadratic.scatter(minimum.theta, start.theta), root @ root.T))
+    return models
