@@ -103,7 +103,7 @@ def left_over(problem: Problem, point: Point) -> dict[str, float]:
     problem = replace(problem, process_noise=np.zeros_like(problem.process_noise))
     loss, names, first = Loss(problem), problem.system.states, 0
     measured = np.repeat(loss.operators.live[:, None], len(names), axis=1)
-    if len(loss.row_columns) or not (loss.measured | loss.known).all():
+    if loss.observed or not (loss.measured | loss.known).all():
         # A row of η that meets an unmeasured entry predicts no measurement, so each gets a row of its own.
         loss = Loss(problem, unfolded=True)
         first, names = len(names), tuple(column.name for column in problem.system.columns)

@@ -31,7 +31,7 @@ def fitted_variance(here: Linearisation, which: Indices) -> Floats:
     direct, each = slot < loss.states, np.arange(count)
     states, rows = np.zeros((loss.count, loss.states, count)), np.zeros((*loss.variance.shape, count))
     states[point[direct], slot[direct], each[direct]] = rows[point[~direct], slot[~direct], each[~direct]] = 1.0
-    whitened = here.factor.whiten((rows + loss.band.apply(here.blocks, states)).reshape(-1, count))
+    whitened = here.factor.whiten((rows + here.band.apply(here.blocks, states)).reshape(-1, count))
     by_theta = here.step.minimum.root.T @ (here.whitened(here.quadratic().index).T @ whitened)
     prior = np.hstack([loss.covariance, loss.variance[:, loss.states :]])[point, slot]
     return np.maximum(prior - prior**2 * (np.sum(whitened**2, axis=0) - np.sum(by_theta**2, axis=0)), 0.0)

@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.discretisation.delays import history_std
 from odr_pyomo.discretisation.rules import operators, scheme_of
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.fitting.priors import automatic_prior
@@ -130,7 +131,10 @@ class Hyperparameters:
         )
 
     def problem(self, active: Mask) -> Problem:
-        return replace(self._problem, active=active)
+        problem = replace(self._problem, active=active)
+        if np.any(unknown := history_std(problem.system, self.record, active, self.rate)):
+            return replace(problem, dynamics_std=np.hypot(problem.dynamics_std, unknown))
+        return problem
 
     def with_prior_at(self, point: Point) -> Hyperparameters:
         """With each undeclared σp sized to its term at `point`."""

@@ -65,6 +65,7 @@ def clipping(series: Sequence[Floats]) -> tuple[float, float]:
         in_a_row = sum(np.count_nonzero(at[1:] & at[:-1]) for at in later)
         bends = np.concatenate([np.diff(values[values != level], 4) for values in series])
         noisy = len(bends) > 8 and np.mean(bends[1:] * bends[:-1] < 0) > 0.5
+        noisy = noisy and np.median(np.abs(bends)) > 6 * np.diff(levels).min()  # beyond what rounding leaves
         found.append(level if noisy and in_a_row >= PILE - 2 else np.nan)
     return found[0], found[1]
 
