@@ -16,6 +16,7 @@ from odr_pyomo.results import display, states, summary
 from odr_pyomo.results.analysis import Analysis
 
 if TYPE_CHECKING:
+    from odr_pyomo.design.advice import Advice
     from odr_pyomo.predict.forecast import Forecast
 
 log = logging.getLogger("odr_pyomo")
@@ -82,6 +83,7 @@ class Discovery:
         start: Mapping[str, float] | Sequence[float] | Floats | None = None,
         start_time: Any = None,
         inputs: Any = None,
+        events: Sequence[Mapping[str, Any]] | None = None,
         run: str | int | None = None,
         samples: int | None = None,
         seed: int = 0,
@@ -90,11 +92,12 @@ class Discovery:
 
         It starts from the estimated state at the end of `run`, or at `start_time`. `start` gives states outright;
         with `times`, they hold at the first. `inputs` is a table of numbers, formulas, functions or pairs
-        (times, values), or data with a column for each. A model that blows up gives the part before that.
+        (times, values), or data with a column for each, and for doses. `events`, as in the model file, take the place
+        of all the model's own. A model that blows up gives the part before that.
         """
         from odr_pyomo.predict.forecast import simulate
 
-        forecast = simulate(self._analysis, until, step, times, start, start_time, inputs, run, samples, seed)
+        forecast = simulate(self._analysis, until, step, times, start, start_time, inputs, run, samples, seed, events)
         for message in forecast.messages:
             log.warning("%s", message)
         return forecast
@@ -135,11 +138,76 @@ class Discovery:
         return functions.to_sympy(self._analysis, None if run is None else new_data.run_number(self._analysis, run))
 
     def to_function(self, inputs: Any = None, run: str | int | None = None) -> Callable[[Any, Any], Floats]:
-        """The right-hand side f(t, x), as `scipy.integrate.solve_ivp` takes it. `inputs` are as for `simulate`."""
+        """The right-hand side f(t, x), as `scipy.integrate.solve_ivp` takes it. `inputs` are as for `simulate`.
+
+        Where a state or an input is a Pyomo variable or expression, f returns a list of Pyomo expressions.
+        """
         from odr_pyomo.export import functions
+        from odr_pyomo.export.pyomo_function import taking_pyomo
         from odr_pyomo.results import new_data
 
-        return functions.to_function(self._analysis, new_data.run_number(self._analysis, run), inputs)
+        analysis, number = self._analysis, new_data.run_number(self._analysis, run)
+        return taking_pyomo(analysis, number, inputs, lambda given: functions.to_function(analysis, number, given))
+
+    def to_pyomo(
+        self,
+        time: Any = None,
+        *,
+        block: Any = None,
+        inputs: Mapping[str, Any] | None = None,
+        run: str | int | None = None,
+        smoothing: float = 0.01,
+        scenarios: int | None = None,
+        seed: int = 0,
+    ) -> Any:
+        """The equations as a Pyomo.DAE model, not yet discretised and with no objective.
+
+        It has `time`, `state[name, t]`, `input[name, t]`, `output[name, t]` and `dynamics`, and the estimates as
+        the mutable `coefficient[state, term]` and `parameter[name]`.
+
+        `time` is (first, last) or your own ContinuousSet, and by default the span of `run`. With `block`, the
+        components go into that model or block of yours. `inputs` prescribes those that are not yours to choose,
+        as for `simulate`. A kink is rounded over the share `smoothing` of its argument's spread in the data.
+        `scenarios` adds so many blocks `scenario[k]`, each under one draw from the posterior, which share the
+        inputs and the start.
+
+        >>> m = result.to_pyomo(time=(0, 10))  # doctest: +SKIP
+        >>> m.state["x", 0].fix(1)  # doctest: +SKIP
+        """
+        from odr_pyomo.algebraic.importing import import_pyomo
+
+        import_pyomo()
+        from odr_pyomo.export.pyomo_model import to_pyomo
+
+        return to_pyomo(self._analysis, time, block, inputs, run, smoothing, scenarios, seed)
+
+    def advise(
+        self,
+        start: Mapping[str, Any] | None = None,
+        *,
+        until: float | None = None,
+        samples: int | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        levels: int | None = None,
+        run: str | int | None = None,
+        seed: int = 0,
+    ) -> Advice:
+        """The next experiment: one that separates the rival models, or else tightens the estimates.
+
+        `start` gives each state a range (low, high) or one value. A state that it leaves out starts as in `run`,
+        and without `start` each measured state has its range in the data. `inputs` gives each input a range, in
+        which it takes `levels` values in turn, or a course as for `simulate`. The experiment lasts `until` that
+        time and has `samples` sample times, by default as `run` does.
+
+        The answer has `start`, `inputs`, `times`, `doubt`, `errors` and `plot()`, and prints as a sentence.
+
+        >>> print(result.advise(start={"x": (0, 5)}, until=10, samples=50))  # doctest: +SKIP
+        """
+        from odr_pyomo.design.advice import advise
+        from odr_pyomo.results import new_data
+
+        options = {"start": start, "until": until, "samples": samples, "inputs": inputs, "levels": levels}
+        return advise(self._analysis, new_data.run_number(self._analysis, run), seed, **options)
 
     def plot(
         self, kind: str = "fit", *, forecast: Forecast | Sequence[Forecast] | None = None, run: str | int | None = None

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from odr_pyomo.fitting.starts import StartEnd
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.solvers.contract import Outcome
@@ -73,6 +74,8 @@ class Findings:
     full_hessian: bool = False
     #: Why the reported fit is not from the solver that the default prefers.
     solver_note: str = ""
+    #: Where each start ended, if several were asked for.
+    starts: tuple[StartEnd, ...] = ()
 
     @property
     def std(self) -> Floats:

@@ -61,6 +61,7 @@ def used_names(findings: Findings, columns: bool = True) -> set[str]:
     """The names in the chosen equations, and in the `columns`."""
     system = findings.problem.system
     sides = system.right_hand_side(findings.point.theta, findings.problem.active)
+    sides += [formula for event in system.events for formula in event.expressions]
     return set().union(*map(symbol_names, (*sides, *(observed(system).values() if columns else ()))))
 
 
@@ -85,6 +86,33 @@ def band(draws: Floats) -> Floats:
     ranks = np.clip(np.array([TAIL, 1 - TAIL]) * (count + 1) - 1, 0, count - 1)
     below, above = (np.take_along_axis(ordered, end(ranks).astype(int), -1) for end in (np.floor, np.ceil))
     return np.moveaxis(below + ranks % 1 * (above - below), -1, 0)
+
+
+def _normal(covariance: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Draws (columns) with a covariance that may be singular, and whose entries may have any units."""
+    std = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    unit = np.where(std > 0, std, 1.0)
+    variances, axes = np.linalg.eigh(covariance / unit / unit[:, None])
+    root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+    return std[:, None] * (root @ rng.standard_normal((len(std), count)))
+
+
+def theta_draws(findings: Findings, samples: int, rng: np.random.Generator) -> Floats:
+    """θ̂, then draws within the declared bounds."""
+    relations = findings.problem.system.relations
+    best, limits = findings.point.theta[:, None], ~relations.equal
+    slope, offset = relations.matrix[limits], relations.offset[limits, None]
+    floor = np.minimum(slope @ best + offset, 0) - 1e-9 * (np.abs(slope) @ np.abs(best) + np.abs(offset))
+    theta, open_ = np.repeat(best, 1 + samples, axis=1), np.arange(1, 1 + samples)
+    # Each round redraws those out of bounds. Past fifty the draws shrink, so that the loop ends inside.
+    for shrink in 0.5 ** np.maximum(np.arange(120) - 50, 0):
+        if not len(open_):
+            break
+        drawn = np.repeat(best, len(open_), axis=1)
+        drawn[findings.problem.active] += shrink * _normal(findings.covariance, len(open_), rng)
+        inside = (slope @ drawn + offset >= floor).all(axis=0)
+        theta[:, open_[inside]], open_ = drawn[:, inside], open_[~inside]
+    return theta
 
 
 class Draws:
@@ -125,7 +153,12 @@ class Draws:
         """The draws at the `times` that `best` has reached, in blocks of times × names × samples."""
         if not (self.samples and len(times)):
             return
-        findings, scenario, system, theta = self.findings, self.scenario, self.system, self._theta()
+        findings, scenario, system, theta = (
+            self.findings,
+            self.scenario,
+            self.system,
+            theta_draws(self.findings, self.samples, self.rng),
+        )
         equations = Equations(findings, theta, scenario.run, scenario.inputs, list(self.columns.values()))
         now, x = self._start(theta, equations)
         noise = process_noise(findings)[:, None]
@@ -165,7 +198,9 @@ class Draws:
 
         def reset(x: Floats) -> Floats:
             x[[self.system.states.index(name) for name in given]] = np.reshape(list(given.values()), (-1, 1))
-            return x
+            # As under `initial`, a whole state that is given is the one before any event at that time.
+            whole = len(given) == len(x) and equations.jumps(float(np.nextafter(now, -np.inf)), now)
+            return whole[now](x) if whole else x
 
         for block in walk(equations, integrator, now, times, {self.scenario.time: reset} if given else None):
             t, count = times[count : count + len(block), None], count + len(block)
@@ -181,31 +216,6 @@ class Draws:
         rate = np.quantile(np.abs(np.linalg.eigvals(np.nan_to_num(some, posinf=0, neginf=0))).max(axis=1), 0.9)
         span = self.findings.problem.record.steps.sum()
         return float(NOISE_STEP / max(rate, 10 / span))
-
-    def _normal(self, covariance: Floats, count: int) -> Floats:
-        """Draws (columns) with a covariance that may be singular, and whose entries may have any units."""
-        std = np.sqrt(np.maximum(covariance.diagonal(), 0))
-        unit = np.where(std > 0, std, 1.0)
-        variances, axes = np.linalg.eigh(covariance / unit / unit[:, None])
-        root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
-        return std[:, None] * (root @ self.rng.standard_normal((len(std), count)))
-
-    def _theta(self) -> Floats:
-        """θ̂, then draws within the declared bounds."""
-        findings, relations = self.findings, self.system.relations
-        best, limits = findings.point.theta[:, None], ~relations.equal
-        slope, offset = relations.matrix[limits], relations.offset[limits, None]
-        floor = np.minimum(slope @ best + offset, 0) - 1e-9 * (np.abs(slope) @ np.abs(best) + np.abs(offset))
-        theta, open_ = np.repeat(best, 1 + self.samples, axis=1), np.arange(1, 1 + self.samples)
-        # Each round redraws those out of bounds. Past fifty the draws shrink, so that the loop ends inside.
-        for shrink in 0.5 ** np.maximum(np.arange(120) - 50, 0):
-            if not len(open_):
-                break
-            drawn = np.repeat(best, len(open_), axis=1)
-            drawn[findings.problem.active] += shrink * self._normal(findings.covariance, len(open_))
-            inside = (slope @ drawn + offset >= floor).all(axis=0)
-            theta[:, open_[inside]], open_ = drawn[:, inside], open_[~inside]
-        return theta
 
     def _start(self, theta: Floats, equations: Equations) -> tuple[float, Floats]:
         """The last mesh point that is not after the start, and the draws of the state there."""
@@ -228,5 +238,5 @@ class Draws:
             except np.linalg.LinAlgError:
                 covariance = np.diag(problem.state_std**2)
                 self.messages.append("The error of the starting state is unknown. That of one sample stands for it.")
-            x[:, 1:] += self._normal(covariance, self.samples)
+            x[:, 1:] += _normal(covariance, self.samples, self.rng)
         return float(record.times[n]), np.clip(x.T, equations.lower, self.system.state_upper).T.copy()

@@ -13,6 +13,7 @@ from odr_pyomo.declarations.keywords import listed, number, positive, resolve, w
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.moments import moment
 from odr_pyomo.predict.draws import Draws, Scenario, band, observed
+from odr_pyomo.predict.events import given as given_events
 from odr_pyomo.predict.inputs import check_span, inputs_for
 from odr_pyomo.predict.population import NEW_RUN, is_new
 from odr_pyomo.problem.arrays import Floats
@@ -94,6 +95,7 @@ def simulate(
     run: str | int | None = None,
     samples: int | None = None,
     seed: int = 0,
+    events: Any = None,
 ) -> Forecast:
     """See `Discovery.simulate`. This logs nothing."""
     new = is_new(result.findings, run)
@@ -125,7 +127,7 @@ def simulate(
     if not len(t):
         gaps = np.diff(np.unique(own.time))
         t = _grid(first, last, step, float(f"{np.median(gaps) if len(gaps) else last - first:.9g}"))
-    scenario = Scenario(r, first, inputs_for(result, r, inputs), given, new)
+    scenario = Scenario(r, first, inputs_for(result, r, inputs) | given_events(result, r, events), given, new)
     check_span(result, scenario.inputs, first, t[-1])
     draws = Draws(findings, scenario, samples, generator(seed), observed(system))
     draws.messages += [f"The new run has the inputs, doses and declared start of run {own.name}."] * new

@@ -12,6 +12,7 @@ import sympy as sp
 
 from odr_pyomo.declarations.keywords import resolve
 from odr_pyomo.errors import InputError
+from odr_pyomo.predict import events
 from odr_pyomo.predict.draws import used_names
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.expressions import Scope, parse
@@ -41,17 +42,19 @@ def inputs_for(result: Analysis, run: int, given: Any, columns: bool = True) -> 
     """The inputs that the model uses. `given` is a table by name, or data with a column for each."""
     system, clock = result.findings.problem.system, new_data.clock_of(result, run)
     inputs: dict[str, Any] = dict(on_record(result, run))
-    if given is not None and not system.inputs:
+    listed = events.continued(result, run)
+    if given is not None and not (system.inputs or events.columns(system)):
         raise InputError("This model has no sampled inputs. Leave `inputs` out.")
     if isinstance(given, Mapping):
         for label, value in given.items():
             name = resolve(label, {u: system.labels[u] for u in system.inputs}, "input")
             inputs[name] = _function(name, value, inputs[name].interpolation, system.time, clock)
     elif given is not None:
-        data, *more = new_data.read(result, given, system.inputs, {})
+        data, *more = new_data.read(result, given, [*system.inputs, *events.columns(system)], {})
+        listed = events.continued(result, run, data)
         t = new_data.times_on(clock, data)
         found = {u: new_data.signal(t, new_data.column(system, data, u), inputs[u].interpolation) for u in inputs}
-        if more or not any(found.values()):
+        if more or not (any(found.values()) or listed):
             raise InputError(f"`inputs` must hold one run, with a column for any of: {', '.join(system.inputs)}.")
         for name, new in found.items():
             if new is not None:  # the record fills the time before the new samples
@@ -60,7 +63,7 @@ def inputs_for(result: Analysis, run: int, given: Any, columns: bool = True) -> 
                 times, values = np.r_[old.times[early], new.times], np.r_[old.values[early], new.values]
                 inputs[name] = Signal(times, values, new.interpolation)
     used = used_names(result.findings, columns)
-    return {name: function for name, function in inputs.items() if name in used}
+    return {name: function for name, function in inputs.items() if name in used} | listed
 
 
 def spans(result: Analysis, inputs: Inputs) -> dict[str, tuple[float, float]]:

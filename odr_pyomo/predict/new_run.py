@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.declarations.delays import with_switches
 from odr_pyomo.declarations.noise import ColumnNoise, Noise
 from odr_pyomo.declarations.relations import no_relations
 from odr_pyomo.declarations.specification import Specification
@@ -17,6 +18,7 @@ from odr_pyomo.noise.outliers import suspects
 from odr_pyomo.noise.smoothing import Series
 from odr_pyomo.objective.likelihood import column_scale
 from odr_pyomo.predict.draws import process_noise
+from odr_pyomo.predict.events import with_values
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Record, Run
 
@@ -48,6 +50,7 @@ def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
         columns=tuple(replace(c, expression=c.expression.xreplace(values)) for c in own.columns),
         relations=no_relations(0),
         alternatives=(),
+        **with_values(system, values),
     )
     q = process_noise(findings)
     noise = Noise(
@@ -63,7 +66,7 @@ def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
         dynamics_std=None,
         prior_std=np.empty(0),
     )
-    record = Record((replace(run, column=column, guess=_most_alike(findings, run)),))
+    record = with_switches(fixed, Record((replace(run, column=column, guess=_most_alike(findings, run)),)))
     plan = procedure.plan("embedded", None, False, None)
     try:
         found = procedure.infer(Specification(fixed, record, noise), plan)

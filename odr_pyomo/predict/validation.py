@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from odr_pyomo.declarations.roles import assign_roles
 from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.likelihood import sampled
+from odr_pyomo.predict import events
 from odr_pyomo.predict.draws import Draws, Scenario, band, observed, used_names
 from odr_pyomo.predict.forecast import SAMPLES, generator, sample_count, starting_state
 from odr_pyomo.predict.inputs import check_span, on_record
@@ -24,6 +25,7 @@ from odr_pyomo.problem.problem import Run, Signal
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.simulation.timing import SCHEDULE, Schedule
 
 
 def _share(value: Any, key: str) -> float:
@@ -124,7 +126,7 @@ def score(
     if not (0 < number(warmup, "warmup") < 1 or (warmup >= 2 and warmup == int(warmup))):
         raise InputError(f"`warmup` is a share of each run, such as 0.2, or 2 rows or more. It cannot be {warmup!r}.")
     differs = bool(system.constants) or any(parameter.run is not None for parameter in system.parameters)
-    wanted = [*(column.name for column in system.columns), *system.inputs]
+    wanted = [*(column.name for column in system.columns), *system.inputs, *events.columns(system)]
     for count, new in enumerate(new_data.read(result, data, wanted, reading), 1):
         name = new.name or f"data{count}"
         matched = like is not None or name in names or len(fitted) == 1
@@ -139,6 +141,8 @@ def score(
             continue
         signals = _own_inputs(result, r, new)
         inputs = {u: signal for u, signal in signals.items() if u in used_names(findings)}
+        listed = events.of_new_run(result, r, new)
+        inputs |= {SCHEDULE: Schedule(system.events, listed)}  # type: ignore[dict-item]
         check_span(result, inputs, t[0], t[-1])
         if given:
             scenario = Scenario(r, float(t[0]), inputs, given, new=bool(system.effects) and not matched)
@@ -154,7 +158,7 @@ def score(
         early = t <= times[used - 1]
         bad = suspect_cells(t[early], values[:, early])
         first = _run(name, t[early], np.where(bad, np.nan, values[:, early]), signals, len(system.states))
-        own = on_new_run(findings, first, r)
+        own = on_new_run(findings, replace(first, events=listed), r)
         cells = [(c, t[row]) for c, row in np.argwhere(bad)] + [(first.column[i], first.time[i]) for i in own.outliers]
         if cells:
             named = ", ".join(f"{system.columns[c].name} at time {time:g}" for c, time in cells[:5])
@@ -166,7 +170,7 @@ def score(
 
 def _measurements(result: Analysis, run: int, data: Trajectory) -> tuple[Floats, Floats]:
     """The rows that measure something, in order: their times, and columns × rows."""
-    system, t = result.findings.problem.system, new_data.times_on(new_data.clock_of(result, run), data)
+    system, t = result.findings.problem.system, events.measured_at(result, run, data, np.arange(len(data.t)))
     values = np.array([new_data.column(system, data, column.name) for column in system.columns])
     rows = np.flatnonzero(~np.isnan(values).all(axis=0))
     if not len(rows):
@@ -185,6 +189,7 @@ def _continue(tally: _Tally, result: Analysis, run: int, data: Trajectory, name:
     if not later.any():
         raise InputError(f"{name} has no measurement after time {end:g}, so it does not continue {own.name}.")
     inputs = {u: signal for u, signal in on_record(result, run, data).items() if u in used_names(findings)}
+    inputs |= events.continued(result, run, data)
     check_span(result, inputs, end, t[-1])
     tally.add(findings, Scenario(run, end, inputs), name, t[later], values[:, later], "the end of the fitted data")
 

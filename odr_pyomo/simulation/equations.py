@@ -13,10 +13,12 @@ from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.expressions import symbol_names
-from odr_pyomo.problem.functions import kinks
+from odr_pyomo.problem.functions import delay, kinks
 from odr_pyomo.problem.problem import Signal
-from odr_pyomo.simulation import signals
+from odr_pyomo.problem.system import RUN_START
+from odr_pyomo.simulation import signals, timing
 from odr_pyomo.simulation.compiled import Compiled, root
+from odr_pyomo.simulation.memory import Memory
 from odr_pyomo.simulation.signals import Formula, Inputs
 
 #: f(t, x), where x is states × copies, and t is one time or has an entry for each copy.
@@ -34,7 +36,7 @@ class Equations:
     def __init__(
         self, findings: Findings, theta: Floats, run: int, inputs: Inputs, columns: Sequence[sp.Expr] = ()
     ) -> None:
-        self.findings, self.theta, self.run, self.inputs = findings, theta, run, inputs
+        self.findings, self.theta, self.run, self.inputs = findings, theta, run, dict(inputs)
         self.system = system = findings.problem.system
         active = findings.problem.active
         #: The value of each parameter and coefficient.
@@ -44,6 +46,12 @@ class Equations:
             self.constants[f"θ[{k}]"] = theta[k]
             for d, share in system.shares[k]:
                 sides[d].append((1 if share == 1 else share) * sp.Symbol(f"θ[{k}]") * system.term(k, active))
+        own = findings.problem.record.runs[run]
+        self._schedule, self._start = timing.schedule_of(system, own, inputs), float(own.mesh[0])
+        #: What is constant over the run.
+        self._values = self.constants | timing.run_constants(system, inputs, self._start)
+        #: The past of the states, where the equations hold a delayed one.
+        self.memory: Memory | None = None
         #: The summands of each right-hand side, and of each column. Inputs that are formulas are written out.
         self.sides = [[self._prepared(term) for term in side] for side in sides]
         self.columns = [[self._prepared(column)] for column in columns]
@@ -62,7 +70,23 @@ class Equations:
             return e.func(*parts)
 
         formulas = {sp.Symbol(name): u.expression for name, u in self.inputs.items() if isinstance(u, Formula)}
-        return walk(term).xreplace(formulas)
+        return self._with_delays_as_inputs(walk(term)).xreplace(formulas)
+
+    def _with_delays_as_inputs(self, term: sp.Expr) -> sp.Expr:
+        system, time, earlier = self.system, sp.Symbol(self.system.time), {}
+        for call in term.atoms(delay):
+            name, lag, key = call.args[0].name, timing.value_of(call.args[1], self._values), str(call)
+            start, value = sp.Float(self._start), sp.Symbol(key)
+            if name in system.states:
+                memory = self.memory = self.memory or Memory(self.findings, self.run)
+                self.inputs[key], start = memory.state(system.states.index(name), lag), RUN_START
+                self.inputs[start.name] = lambda _, memory=memory: memory.start  # type: ignore[misc]
+            elif isinstance(signal := self.inputs[name], Formula):
+                start, value = sp.Float(-1e300), signal.expression.xreplace({time: time - call.args[1]})
+            else:
+                self.inputs[key] = timing.delayed_input(signal, lag)
+            earlier[call] = system.with_history(call).xreplace({call: value, RUN_START: start})
+        return term.xreplace(earlier)
 
     @cached_property
     def _fitted(self) -> Evaluation:
@@ -109,11 +133,13 @@ class Equations:
 
     def stops(self, first: float, last: float) -> Floats:
         """The times between these two that no step may cross."""
-        return self._knots[(self._knots > first) & (self._knots < last)]
+        switches = timing.switches(self._terms, self.system.time, self._values, first, last)
+        times = np.union1d(self._knots, [*switches, *timing.delayed_knots(self.inputs)])
+        return times[(times > first) & (times < last)]
 
     def jumps(self, first: float, last: float) -> Mapping[float, Jump]:
         """The instants after `first`, up to `last`, at which the states jump. A time asked for shows them after."""
-        return {}
+        return timing.jumps(self.system, self._schedule, self.constants, self.inputs, first, last)
 
     @cached_property
     def scale(self) -> Floats:
@@ -128,7 +154,7 @@ class Equations:
     @property
     def has_memory(self) -> bool:
         """Whether the equations are a map or hold a delayed state, so that one state is enough for chaos."""
-        return False
+        return self.memory is not None
 
     @cached_property
     def lower(self) -> Floats:

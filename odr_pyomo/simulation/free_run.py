@@ -136,7 +136,11 @@ class _Runner:
         runs = record.runs[:MOST_RUNS]
         inputs = (dict(zip(self.system.inputs, run.signals, strict=True)) for run in runs)
         self.equations = [Equations(findings, findings.point.theta, r, u, columns) for r, u in enumerate(inputs)]
-        spans = zip(record.starts[:-1].tolist(), (record.starts[1:] - 1).tolist(), strict=True)
+        firsts = record.restarts[:-1]
+        if self.system.delays(findings.problem.active):  # until then the equations need what came before the run
+            ready = [np.searchsorted(run.mesh, run.mesh[0] + run.lead_in) for run in record.runs]
+            firsts = np.maximum(firsts, (record.edges[:-1] + ready)[record.run_of[firsts]])
+        spans = zip(firsts.tolist(), (record.restarts[1:] - 1).tolist(), strict=True)
         own = [(first, last) for first, last in spans if first < last and record.run_of[first] < len(runs)]
         most = MOST_POINTS if len(record.times) <= MOST_POINTS else max(MOST_POINTS // len(own), 200)
         self.spans = [(first, min(last, first + most)) for first, last in own]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.simulation.batch import Batch
 from odr_pyomo.simulation.budget import Budget
 from odr_pyomo.simulation.equations import Equations, Jump
+from odr_pyomo.simulation.memory import Remembering
 from odr_pyomo.simulation.single import Single
+from odr_pyomo.simulation.timing import rounding
 
 #: The relative error of a step of a forecast, and of the draws for its band.
 TOLERANCE, BAND_TOLERANCE = 1e-9, 1e-6
@@ -35,6 +37,14 @@ class Integrator(Protocol):
 
 
 def integrator_for(
+    equations: Equations, x: Floats, first: float, times: Floats, scale: Floats, **options: Any
+) -> Integrator:
+    """For the states × copies `x` at the time `first`. See `_continuous` for the `options`."""
+    inner = _continuous(equations, x, first, times, scale, **options)
+    return inner if equations.memory is None else Remembering(inner, equations.memory, first)
+
+
+def _continuous(
     equations: Equations,
     x: Floats,
     first: float,
@@ -45,7 +55,7 @@ def integrator_for(
     noise_step: float = math.inf,
     rough: tuple[Budget, float] | None = None,
 ) -> Integrator:
-    """For the states × copies `x` at the time `first`. `rough` is a lower budget and a looser tolerance."""
+    """`rough` is a lower budget and a looser tolerance."""
     last, stops = float(times[-1]), len(equations.stops(first, float(times[-1])))
     if x.shape[1] > 1:
         budget = Budget(last, MOST_BAND_STEPS + 10 * (len(times) + stops), 1000)
@@ -72,8 +82,13 @@ def walk(
     last = float(times[-1])
     stops, jumps, resets = equations.stops(first, last), equations.jumps(first, last), resets or {}
     now = integrator.reached = first
-    for end in sorted({first, *jumps, *resets, last}):
-        if end > now:
+    # Only rounding parts the two sides of a switch, or of an event. No step is taken between them.
+    marks = np.unique([first, *stops, *jumps, last])
+    close = np.flatnonzero(np.diff(marks) <= 4 * rounding(marks[1:]))
+    for end in sorted({first, *jumps, *resets, last, *marks[close].tolist(), *marks[close + 1].tolist()}):
+        if now < end <= now + 4 * rounding(end) and len(close):
+            yield from (integrator.x[None].copy() for _ in times[(times > now) & (times < end)])
+        elif end > now:
             own, inside = stops[(stops > now) & (stops < end)], times[(times > now) & (times < end)]
             yield from integrator.advance(np.concatenate([[now], own, [end]]), inside)
             if integrator.failure:
