@@ -90,6 +90,15 @@ class Schedule:
         ladder = self.grown_ladder() if self._grows else self.ladder
         candidates = [self._settle_growing(ladder[-1])] if ladder[-1].at_target else []
         bar, peak = min((stage.score for stage in candidates), default=np.inf) - worth, peak_of(ladder)
+        # Terms from beyond the library that barely win may only be standing in for process noise.
+        declared = [stage for stage in ladder if not stage.beyond_library]
+        if (
+            peak.score >= bar
+            and declared
+            and any(s.beyond_library for s in candidates)
+            and settings.uses("noise_within_library")
+        ):
+            peak, bar, worth = peak_of(declared), candidates[0].score + settings.hopeless, 0.0
         if peak.score < bar and peak.hyper.estimated.any():
             candidates.append(noisy := self._settle_growing(peak, process=True))
             candidates += self._exact_after(noisy, ladder) if settings.uses("exact_again") else []

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from odr_pyomo.fitting.fitter import Solution
+from odr_pyomo.fitting.priors import structure_prior
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.noise.tuning import Tuned
 from odr_pyomo.search.greedy import Search
@@ -40,3 +41,7 @@ class Stage:
     @property
     def at_target(self) -> bool:
         return bool(np.all(self.hyper.slack <= 1.5 * self.hyper.target))
+
+    @property
+    def beyond_library(self) -> bool:
+        return bool(structure_prior(self.solution.problem.system).undeclared[self.solution.active].any())
