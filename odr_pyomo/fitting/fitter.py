@@ -70,6 +70,8 @@ class Solution:
         problem, laplace = self.problem, self.laplace
         if laplace is None or not self.converged or problem.system.clashes(self.active):
             return np.inf
+        if (self.point.theta[problem.system.nonnegative & self.active] < 0).any():
+            return np.inf
         prior = structure_prior(problem.system).cost_at(self.active, laplace.quadratic, laplace.minimum)
         volume = volume_correction(problem, self.point) if problem.marginal else 0.0
         # Resting on a bound removes a direction from the integral, which must not count in a model's favour.

@@ -19,8 +19,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.fitting.reaction_prior import reaction_costs
 from odr_pyomo.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.objective.evaluation import Evaluation
+from odr_pyomo.objective.first_values import condition_volume, free_first
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.expressions import symbol_names
@@ -30,7 +32,7 @@ from odr_pyomo.problem.system import Coefficient, System
 #: σp in units of rms(x') / rms(term). Terms that cancel, as 28x − xz in Lorenz, need room above one.
 COEFFICIENT_WIDTH = 10.0
 #: σp grows with a variable's rms once that is this many times its spread, up to the given factor.
-FAR_FROM_ZERO, MOST_WIDENED = 5.0, 1e5
+FAR_FROM_ZERO, MOST_WIDENED, MOST_FOR_A_BEND = 5.0, 1e5, 300.0
 #: A parameter's σ in units of its start. At 3 it moves α-pinene's rates by 2.5%.
 PARAMETER_WIDTH = 100.0
 #: The narrower priors, in units of σp, and their weights.
@@ -76,7 +78,9 @@ def automatic_prior(
     if far := {name: min(r + 1 - FAR_FROM_ZERO, MOST_WIDENED) for name, r in offsets.items() if r > FAR_FROM_ZERO}:
         for k, term in enumerate(coefficient.candidate for coefficient in system.coefficients):
             widest = max(far.get(name, 1.0) for name in symbol_names(term) or far)
-            std[k] *= max(widest / max(degree(term, frozenset(far)), 1), 1.0)
+            # Its square is all but a line. Whether it bends shows only at a coefficient larger by that factor again.
+            bends = term.is_polynomial() and degree(term, frozenset(far)) > 1
+            std[k] *= widest * (min(widest, MOST_FOR_A_BEND) if bends else 1.0)
     for k, parameter in enumerate(system.parameters, len(system.coefficients)):
         if parameter.divides:
             std[k] = COEFFICIENT_WIDTH * size(system.denominators[parameter.divides[0]][1]) / size(parameter.divides[1])
@@ -153,6 +157,8 @@ class StructurePrior:
         self.grown[count:] = system.uses[self.grown[:count]].any(axis=0) & ~system.required[count:]
         self.each[count:][self.grown[count:]] = 0.0
         self.each[system.selectable & system.required] = 0.0
+        if system.nonnegative.any():
+            self.each[system.nonnegative], self.kind[system.nonnegative] = reaction_costs(system), 0
         #: By kind.
         self.relief = np.zeros(len(terms) + 1)
         self.relief[self.kind] = (REPEAT_RELIEF * np.maximum(self.degree - 1, 0) + shape) * (self.kind > 0)
@@ -196,4 +202,6 @@ def initial_cost(problem: Problem, point: Point) -> float:
     """
     record = problem.record
     width = np.maximum(np.sqrt(np.mean(point.states**2, axis=0)), problem.state_std)
-    return float(np.sum(np.isnan(record.known[record.starts[:-1]]) * np.log(width * np.sqrt(2 * np.pi))))
+    free = np.isnan(record.known[record.starts[:-1]])
+    free[np.isin(record.starts[:-1], record.edges)] = free_first(problem)
+    return float(np.sum(free * np.log(width * np.sqrt(2 * np.pi)))) + condition_volume(problem, point)

@@ -67,6 +67,12 @@ class Landscape:
         minimum = self.quadratic.minimise(active)
         if minimum is None:
             return None
+        if (
+            negative := np.flatnonzero(self.system.nonnegative[self.index] & (minimum.theta[: len(self.index)] < 0))
+        ).size:
+            unit = minimum.theta[negative] / np.linalg.norm(minimum.root[negative], axis=1)
+            worst = negative[np.argsort(unit)[: 1 + len(negative) // 3]]
+            return self.predict(self._switched(active, worst))
         if minimum.binding.any():
             own = self.movable[active[self.index[self.movable]]]
             size = (np.abs(minimum.theta[own]) + np.linalg.norm(minimum.root[own], axis=1)) / self.quadratic.scale[own]
@@ -110,6 +116,7 @@ class Landscape:
         changes[:-1] += (relief * (count > 1))[inside, None]
         left = np.vstack([count[outside] - (kinds[inside, None] == kinds[outside]), count[outside]])
         changes[:, :-1] -= relief[outside] * (left > 0)
+        changes[:, :-1][(slopes > 0) & self.system.nonnegative[self.index[outside]]] = np.inf
         changes[-1, -1] = np.inf
         return inside, outside, changes
 

@@ -27,7 +27,7 @@ def shortlist(solution: Solution) -> Indices:
     # A grown term whose parameters no fit has set is the business of the next screen.
     idle = structure_prior(system).grown & ~problem.active
     idle[:count] &= (system.uses & ~problem.active[count:]).any(axis=1)
-    if count <= LARGEST_WHITENED_WHOLE:
+    if count <= LARGEST_WHITENED_WHOLE or system.nonnegative.any():  # a reaction is in several equations
         return np.flatnonzero(~idle)
     here = linearise(problem, solution.point)
     terms = {term: m for m, term in enumerate(dict.fromkeys(c.term for c in system.coefficients))}
