@@ -26,9 +26,14 @@ class SearchSettings:
     without_shapes: tuple[str, ...] = ()
     #: The states whose equations have terms to discover.
     open_states: tuple[int, ...] = ()
+    #: The hidden states that nothing pins, so that the search must.
+    unpinned: tuple[str, ...] = ()
     #: The data and the declarations, from which a wider problem is specified. Empty where there can be none.
     data: tuple[Trajectory, ...] = field(default=(), repr=False)
     declared: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    #: What the result must say of the reading of the data that was adopted.
+    warnings: tuple[Any, ...] = ()
 
     #: The moves and heuristics that are switched off.
     off: frozenset[str] = frozenset()
@@ -78,7 +83,9 @@ EFFORTS = {
 }
 
 
-def search_settings(data: Sequence[Trajectory], declared: Mapping[str, Any], open_: Sequence[bool]) -> SearchSettings:
+def search_settings(
+    data: Sequence[Trajectory], declared: Mapping[str, Any], open_: Sequence[bool], unpinned: Sequence[str] = ()
+) -> SearchSettings:
     """The settings that `declared` asks for. Only the equations that are `open_` can grow."""
     searching = any(open_)
     given = {key: value for key, value in declared.items() if value is not None}
@@ -94,7 +101,7 @@ def search_settings(data: Sequence[Trajectory], declared: Mapping[str, Any], ope
     if asked and not grow:
         with blame(asked[0]):
             raise InputError(f"`{asked[0]}` steers the growing of the library, which `grow` turns off. Remove one.")
-    for key in [*asked, *["grow"] * bool(given.get("grow")), *["order"] * auto]:
+    for key in [*asked, *["grow"] * bool(given.get("grow")), *["order"] * auto, *["hidden"] * bool(unpinned)]:
         with blame(key):
             if not searching:
                 raise InputError(f"`{key}` asks for a search, and every equation is complete. End one in '+ ...'.")
@@ -108,5 +115,6 @@ def search_settings(data: Sequence[Trajectory], declared: Mapping[str, Any], ope
         without_shapes=without,
         data=tuple(data) if integral else (),
         declared=given,
+        unpinned=tuple(unpinned),
         open_states=tuple(d for d, is_open in enumerate(open_) if is_open),
     )

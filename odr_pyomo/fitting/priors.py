@@ -153,9 +153,9 @@ class StructurePrior:
         crowd = np.bincount(self.degree, declared)[self.degree] / USUAL_CLASS
         self.each += np.log(np.maximum(crowd, 1.0)) * declared
         # The parameters of grown terms have priors as wide as the range searched, and need no further charge.
-        count = len(system.coefficients)
-        self.grown[count:] = system.uses[self.grown[:count]].any(axis=0) & ~system.required[count:]
-        self.each[count:][self.grown[count:]] = 0.0
+        inner = {name for c in system.coefficients if isinstance(c, Grown) for name in c.origin.parameters}
+        own = [k for name in inner for k in system.by_symbol[name] if not system.required[k]]
+        self.grown[own], self.each[own] = True, 0.0
         self.each[system.selectable & system.required] = 0.0
         if system.nonnegative.any():
             self.each[system.nonnegative], self.kind[system.nonnegative] = reaction_costs(system), 0

@@ -19,6 +19,7 @@ from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.growth.ranges import Inner, Variable
 from odr_pyomo.growth.shapes import COMMON, FORCING, NAMES, SHAPES, Shape
 from odr_pyomo.objective.evaluation import NUMPY, translate
+from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.expressions import Scope, parse, parse_terms, symbol_names, syntax_tree, to_text
 
@@ -29,7 +30,9 @@ _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()")
 def parsed(formula: str) -> sp.Expr:
     """A formula in which every name is a plain symbol."""
     names = {node.id for node in ast.walk(syntax_tree(formula)) if isinstance(node, ast.Name)} - {"pi"}
-    return parse(formula, Scope({name: sp.Symbol(name) for name in names}))
+    return parse(
+        formula, Scope({name: sp.Symbol(name) for name in names}, {"delay": lambda *pair: [functions.delay(*pair)]})
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -131,7 +131,7 @@ def with_cubic_terms(
     """
     old, settings = hyper.specification.system, hyper.specification.search
     own = settings.declared.keys() & set(OWN_LIBRARY) or not any(s.name == "power" for s in chosen_shapes(settings))
-    linear = {c.candidate for c in old.coefficients if c.candidate.is_Symbol}
+    linear = {c.candidate for c in old.coefficients if c.candidate.is_Symbol or c.candidate in old.delays()}
     if not (settings.grow and settings.uses("cubic_library")) or own or len(linear) > MOST_FOR_CUBIC:
         return hyper, active, starts
     specification = redeclared(hyper.specification, degree=3)

@@ -17,8 +17,14 @@ DIP = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Variable:
+    #: As formulas write it. It may be a delayed value.
     name: str
     values: Floats
+
+    @property
+    def stem(self) -> str:
+        """For the names of parameters."""
+        return self.name.removeprefix("delay(").partition(",")[0]
 
     @cached_property
     def low(self) -> float:

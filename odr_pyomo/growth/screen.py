@@ -14,13 +14,13 @@ from odr_pyomo.growth.beam import Beam
 from odr_pyomo.growth.dictionary import Candidate, Dictionary, Monomial, monomials
 from odr_pyomo.growth.equation import Declared, Equation, Fitted, Term
 from odr_pyomo.growth.forcing import forcing_forms
-from odr_pyomo.growth.forms import Form, chosen_shapes, family_forms, forms_of
+from odr_pyomo.growth.forms import Form, chosen_shapes, family_forms, forms_of, parsed
 from odr_pyomo.growth.library import declared_degree
 from odr_pyomo.growth.ranges import Variable
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.problem.arrays import Floats, Indices
-from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.problem.expressions import symbol_names, to_text
 
 #: An equation's shapes take this many variables at most: its own state, those in its terms, and the likeliest others.
 MOST_VARIABLES = 4
@@ -54,7 +54,9 @@ class _Look:
         self.prior, self.shapes, system = structure_prior(self.system), chosen_shapes(self.settings), self.system
         self.offered = [k for k in offered.tolist() if k < len(system.coefficients) and self.prior.optional[k]]
         names = [*system.states, *(name for name in system.inputs if name not in system.constants), system.time]
-        self.variables = {name: Variable(name, self._along(sp.Symbol(name))) for name in names}
+        effects = {system.states[d] for d in system.effect_states}
+        expressions = [*(sp.Symbol(name) for name in names if name not in effects), *system.delays()]
+        self.variables = {to_text(e): Variable(to_text(e), self._along(e)) for e in expressions}
         #: The slope of the loss in each equation's f, at each mesh point.
         self.gradient = here.loss.operators.average.T @ here.step.multipliers[:, : len(system.states)]
 
@@ -71,7 +73,9 @@ class _Look:
         used = {system.states[d]}.union(*map(symbol_names, (system.known[d], *terms)))
 
         def promise(v: Variable) -> tuple[bool, float]:
-            return v.name in used, abs(self.gradient[:, d] @ (v.values - v.values.mean())) / v.values.std()
+            return symbol_names(parsed(v.name)) <= used, abs(
+                self.gradient[:, d] @ (v.values - v.values.mean())
+            ) / v.values.std()
 
         chosen = sorted(varying, key=promise, reverse=True)[:MOST_VARIABLES]
         return tuple(v.name for v in varying if v in chosen)
@@ -141,7 +145,7 @@ class _Look:
         found += [(name,) * n for name in names for n in range(DEGREE + 1, POWER + 1) if higher]
         found += [tuple(sorted((a, a, a, b), key=names.index)) for a in names for b in names if a != b and higher]
         found = [m for m in found if lowest is None or len(m) > lowest]
-        return [m for m in found if sp.Mul(*map(sp.Symbol, m)) not in library]
+        return [m for m in found if sp.Mul(*map(parsed, m)) not in library]
 
     def _seeds(self, d: int, entries: list[int]) -> list[list[Term]]:
         """The equation's own decay, its own logistic growth, and all that is linear."""

@@ -14,6 +14,8 @@ from odr_pyomo.checks import diagnostics, identifiability
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import ConvergenceError, InputError
+from odr_pyomo.explanations.advice import missing_terms
+from odr_pyomo.explanations.competition import explain
 from odr_pyomo.fitting.entries import Model
 from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings, ResultWarning, Rival, Visit
 from odr_pyomo.fitting.fitter import Fitter, Solution
@@ -27,7 +29,6 @@ from odr_pyomo.problem.problem import Point
 from odr_pyomo.runtime.supervision import OutOfTime, Supervision
 from odr_pyomo.runtime.workers import Workers
 from odr_pyomo.search import paper
-from odr_pyomo.search.explanations import explain
 from odr_pyomo.search.greedy import Search
 from odr_pyomo.search.state import Accepted, model_of
 from odr_pyomo.solvers.choice import choose, default_name
@@ -94,6 +95,8 @@ class Searched:
     models: list[tuple[Mask, float]]
     #: Whether the search's own fit of these terms converged.
     converged: bool = True
+    #: What the search itself has to say.
+    warnings: tuple[ResultWarning, ...] = ()
 
 
 def infer(specification: Specification, how: Plan) -> Findings:
@@ -135,7 +138,8 @@ def search(specification: Specification, how: Plan) -> Searched:
         last = _search_under_other_rule(specification, fitter)
         return _in_one_library(last.hyper, last, last.path)
     found = explain(specification, fitter, how.workers)
-    return _in_one_library(found.stage.tuned.hyper, found.stage.search, found.schedule.path)
+    searched = _in_one_library(found.stage.tuned.hyper, found.stage.search, found.schedule.path)
+    return replace(searched, warnings=(*found.schedule.settings.warnings, *filter(None, [missing_terms(found)])))
 
 
 def _in_one_library(hyper: Hyperparameters, last: Search, path: list[Visit]) -> Searched:
@@ -169,7 +173,9 @@ def finish(found: Searched, how: Plan) -> Findings:
         findings = replace(findings, warnings=(ResultWarning("library_inadequate", message), *findings.warnings))
     if how.method != "paper":
         path = [*path, Visit.of(solution.problem, findings.evidence)]
-    return replace(findings, path=tuple(path), solver_note=note)
+    # A named cause takes the place of a general warning with the same code.
+    general = (warning for warning in findings.warnings if warning.code not in {w.code for w in found.warnings})
+    return replace(findings, path=tuple(path), solver_note=note, warnings=(*found.warnings, *general))
 
 
 def _search_under_other_rule(specification: Specification, fitter: Fitter) -> Search:

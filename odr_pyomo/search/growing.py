@@ -158,7 +158,7 @@ class _Names:
         for (stem, inner), value in zip(form.inner.items(), own.tolist(), strict=True):
             name = stem
             if form.shape.name != "family":
-                about = [v.name for v in form.arguments.values() if form.shape.name != "forcing"]
+                about = [v.stem for v in form.arguments.values() if form.shape.name != "forcing"]
                 taken = itertools.chain(self._declared, *(p for _, _, p in self._known))
                 name = unused("_".join([stem.rstrip("0123456789"), *about]), taken)
             limits = {"min": inner.lower, "max": inner.upper, "prior_mean": inner.mean, "prior_std": inner.std}

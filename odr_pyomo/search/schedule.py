@@ -15,7 +15,7 @@ import numpy as np
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import mesh
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.fitting.entries import Model, carried
+from odr_pyomo.fitting.entries import Model, carried, declared_start
 from odr_pyomo.fitting.findings import Visit
 from odr_pyomo.fitting.fitter import Fitter, Solution
 from odr_pyomo.growth.library import with_cubic_terms
@@ -52,9 +52,9 @@ class Schedule:
         #: The model that won each stage, with its θ.
         self._winners: dict[Model, Floats] = {}
         #: A parameter that the search drops goes back to its start, not to where some larger model left it.
-        self._rest: tuple[System, Floats] = specification.system, np.zeros(0)
+        self._rest: tuple[System, Floats] = specification.system, declared_start(specification.system)
         #: Whether a part of the record has chosen the terms, so that all of it need only confirm them.
-        self._confirming = False
+        self.confirming = False
 
     def run(self) -> Stage:
         return self.begin().finish()
@@ -71,13 +71,13 @@ class Schedule:
             widths = last.hyper.specification.noise.prior_std
             hyper = replace(hyper, specification=replace(own, noise=replace(own.noise, prior_std=widths)))
             active, starts = last.solution.active, [Point(point.states, inner.theta(last.solution))]
-            hyper, self._confirming = hyper.with_prior_at(starts[0]), True
+            hyper, self.confirming = hyper.with_prior_at(starts[0]), True
             search = Search(self.fitter, hyper, self.fitter.fit(hyper.problem(active), starts[0]))
         else:
             hyper, active, starts = with_cubic_terms(*first_model(hyper, point, guessed))
             search = opening(hyper, active, starts, self.fitter, self.workers)
         self._rest = hyper.specification.system, starts[0].theta
-        self.ladder = self._ladder(self._finished(search), self.settings.tightening ** (1 + self._confirming))
+        self.ladder = self._ladder(self._finished(search), self.settings.tightening ** (1 + self.confirming))
         return self
 
     def fits_exactly(self, ladder: list[Stage]) -> bool:
@@ -113,7 +113,7 @@ class Schedule:
 
     @property
     def _grows(self) -> bool:
-        return self.settings.grow and not self._confirming
+        return self.settings.grow and not self.confirming
 
     def grown_ladder(self) -> list[Stage]:
         """Grow the library at the stage where the misfit first shows, and tighten on from there, while that helps."""
@@ -151,7 +151,7 @@ class Schedule:
         if search.best.converged:
             self._winners[model_of(search.best)] = self.theta(search.best)
         settings = self.settings
-        rounds = settings.tuning_at_end if search.final else settings.tuning_on_the_way - self._confirming
+        rounds = settings.tuning_at_end if search.final else settings.tuning_on_the_way - self.confirming
         return Stage(
             search, tune(search.hyper, search.best, settings.tuning_with_process if process else rounds, process)
         )
@@ -180,7 +180,7 @@ class Schedule:
             for model, theta in sorted(self._winners.items(), key=lambda winner: len(winner[0].names))
             if (active := model.within(system)) is not None and settings.uses("earlier_winners")
         ]
-        if final or not self._confirming:
+        if final or not self.confirming:
             search.run(rivals[: settings.most_winners if final else 1])
         return self._finished(search, process)
 

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.explanations.alternative import Alternative
 from odr_pyomo.noise.correlation import left_over
 from odr_pyomo.problem.expressions import symbol_names
 from odr_pyomo.problem.system import System
-from odr_pyomo.search.alternative import Alternative
 from odr_pyomo.search.stage import Stage
 
-HIGHEST = 4
+HIGHEST, FEW = 4, 3
 #: Nats for each further derivative.
 ORDER_COST = 8.0
 
@@ -23,9 +23,8 @@ def higher_order(specification: Specification, stage: Stage) -> Iterator[Alterna
     settings, system = specification.search, stage.solution.problem.system
     if not settings.choose_order:
         return
-    chains = {system.states[d]: _chain(system, system.states[d]) for d in system.direct[system.direct >= 0].tolist()}
-    chains = {name: chain for name, chain in chains.items() if name not in system.rates}
-    unexplained = _unexplained(stage, chains)
+    chains = _chains(system)
+    unexplained = unexplained_states(stage)
     # What is known of an equation is known of that order.
     raised = [
         name
@@ -33,10 +32,16 @@ def higher_order(specification: Specification, stage: Stage) -> Iterator[Alterna
         if name in unexplained and len(chain) < HIGHEST
         if chain[-1] in settings.open_states and system.known[chain[-1]] == 0
     ]
-    if raised:
-        orders = {name: len(chain) + (name in raised) for name, chain in chains.items()}
-        description = ", ".join(f"order {orders[name]} for {name}" for name in raised)
-        yield Alternative(description, {"order": orders}, ORDER_COST * len(raised))
+    # One state's derivative may hold all that the others lack, so each of a few is also tried alone.
+    for some in dict.fromkeys([tuple(raised), *((name,) for name in raised if len(raised) <= FEW)] if raised else ()):
+        orders = {name: len(chain) + (name in some) for name, chain in chains.items()}
+        description = ", ".join(f"order {orders[name]} for {name}" for name in some)
+        yield Alternative(description, {"order": orders}, ORDER_COST * len(some))
+
+
+def _chains(system: System) -> dict[str, list[int]]:
+    measured = (system.states[d] for d in system.direct.tolist() if d >= 0)
+    return {name: _chain(system, name) for name in measured if name not in system.rates}
 
 
 def _chain(system: System, state: str) -> list[int]:
@@ -45,7 +50,9 @@ def _chain(system: System, state: str) -> list[int]:
     return [system.states.index(state), *(_chain(system, above[state]) if state in above else ())]
 
 
-def _unexplained(stage: Stage, chains: dict[str, list[int]]) -> set[str]:
+def unexplained_states(stage: Stage) -> set[str]:
+    """The measured states whose equations leave something smooth to the noise."""
+    chains = _chains(stage.solution.problem.system)
     problem, point, measurement = stage.solution.problem, stage.solution.point, stage.tuned.hyper.measurement
     system, loose = problem.system, stage.hyper.driven | stage.hyper.softened(by=10)
     terms = [system.coefficients[k] for k in np.flatnonzero(problem.active[: len(system.coefficients)])]

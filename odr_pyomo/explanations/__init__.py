@@ -1,0 +1,1 @@
+"""Other readings of the data, which compete with noise on the same evidence."""
