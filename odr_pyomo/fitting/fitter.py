@@ -102,7 +102,12 @@ class Fitter:
 
     def _fit_once(self, problem: Problem, start: Point, *, tolerance: float, limit: int) -> Solution:
         job = Job(problem, start, self.workspace.load, max(limit, 100 * self.solver.sees_edits), tolerance)
-        return self._solution(job, self.supervision.solve(self.solver, job, self.workspace.edit))
+        outcome = self.supervision.solve(self.solver, job, self.workspace.edit)
+        if "model" in vars(job) and problem.system.delays():
+            from odr_pyomo.algebraic.delays import settled
+
+            outcome = settled(job.model, outcome, lambda: self.supervision.solve(self.solver, job, self.workspace.edit))
+        return self._solution(job, outcome)
 
     def for_worker(self) -> Fitter:
         """A copy that holds no model and no fit, to send to another process."""
@@ -142,8 +147,10 @@ def from_model(model: object, outcome: Outcome, solver: str, unedited: bool = Fa
     For an `unedited` model the banded linearisation gives the same evidence sooner.
     """
     from odr_pyomo.algebraic.builder import origin, read_point
+    from odr_pyomo.algebraic.delays import anchor
     from odr_pyomo.algebraic.reduction import Reduction
 
+    anchor(model)
     problem, point = origin(model).problem, read_point(model)
     if unedited:
         return from_point(problem, point, outcome, solver)

@@ -20,6 +20,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.fitting.reaction_prior import reaction_costs
+from odr_pyomo.fitting.scales import with_default_priors
 from odr_pyomo.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.first_values import condition_volume, free_first
@@ -89,7 +90,7 @@ def automatic_prior(
             std[k] = min(PARAMETER_WIDTH * (abs(parameter.start) or 1.0), 10 * (parameter.upper - parameter.lower))
     for d, (_, first) in system.denominators.items():
         std[[k for k, c in enumerate(system.coefficients) if c.state == d]] *= COEFFICIENT_WIDTH * size(first)
-    return mean, std
+    return with_default_priors(system, record, point.theta, mean, std)
 
 
 def degree(term: sp.Expr, variables: frozenset[str]) -> int:
@@ -202,6 +203,6 @@ def initial_cost(problem: Problem, point: Point) -> float:
     """
     record = problem.record
     width = np.maximum(np.sqrt(np.mean(point.states**2, axis=0)), problem.state_std)
-    free = np.isnan(record.known[record.starts[:-1]])
-    free[np.isin(record.starts[:-1], record.edges)] = free_first(problem)
+    free = np.isnan(record.known[record.restarts[:-1]])
+    free[np.isin(record.restarts[:-1], record.edges)] = free_first(problem)
     return float(np.sum(free * np.log(width * np.sqrt(2 * np.pi)))) + condition_volume(problem, point)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.discretisation.formulas import term_on_mesh
 from odr_pyomo.fitting.fitter import Solution
 from odr_pyomo.fitting.priors import Grown, structure_prior
 from odr_pyomo.growth.beam import Beam
@@ -100,7 +101,8 @@ class _Look:
         plain = self._plain(names, {c.term for c in system.coefficients if not isinstance(c, Grown)})
         dictionary = Dictionary(variables, forms, plain, np.reshape(exact, (-1, self.here.loss.count)))
         current = {k: found for k, found in current.items() if found[0].monomial in dictionary.monomials}
-        rows = self.here.loss.to_rows(0, dictionary.basis)
+        flowing = self._along(term_on_mesh(system, sp.S.One))  # no term acts within an event
+        rows = self.here.loss.to_rows(0, dictionary.basis * flowing[:, None])
         for d in states:
             declared = {
                 k: Declared(row, self.hyper.prior_std[k], self.prior.each[k])
