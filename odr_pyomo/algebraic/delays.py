@@ -1,8 +1,8 @@
 """Delays in the Pyomo model: ``delayed[call, t]`` is the value of one call of `delay` at time t.
 
 A delayed state is a weighted sum of earlier `state` variables. Which ones depends on the lag, so where that is
-estimated each member is its first-order expansion about `lag_anchor`. `anchor` writes them anew about the model's
-own values, and a fit is solved again until that changes nothing. It is then exact in value and slope.
+estimated each member holds only near `lag_anchor`: a held input exactly within a few steps, and anything else to
+second order. `anchor` writes them anew about the model's own values, and a fit is solved again if they had moved.
 """
 
 from __future__ import annotations
@@ -15,13 +15,16 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import SumExpression
 
+from odr_pyomo.discretisation.cells import cells
 from odr_pyomo.discretisation.delays import Past, interpolation
 from odr_pyomo.problem import functions
-from odr_pyomo.problem.expressions import to_text, translate
-from odr_pyomo.problem.problem import Problem
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.expressions import symbol_names, to_text, translate
+from odr_pyomo.problem.problem import Problem, Record, Signal
 
-#: A lag is settled once a solve moves it by less than this share of the mean step.
-SETTLED, MOST_SOLVES = 1e-5, 30
+#: In steps of the mesh: how far a lag may move from its anchor under an expansion, and under a held input.
+SETTLED, WINDOW = 0.01, 4.0
+MOST_SOLVES = 12
 
 
 def add_delays(m: Any, problem: Problem, names: dict[Any, dict[str, Any]], forms: Any) -> None:
@@ -50,17 +53,41 @@ def anchor(m: Any) -> bool:
         now, before = np.array([pyo.value(lag) for lag in lags]), np.array([each.value for each in anchors])
         if np.array_equal(now, before):
             continue
-        moved |= bool(np.abs(now - before).max() > SETTLED * record.steps.mean())
-        name, varies = call.args[0].name, bool(call.args[1].free_symbols)
+        name, varies, step = call.args[0].name, bool(call.args[1].free_symbols), record.steps.mean()
+        signals = [run.signals[system.inputs.index(name)] for run in record.runs if name in system.inputs]
+        held = varies and bool(signals) and all(signal.interpolation == "hold" for signal in signals)
+        moved |= bool(np.abs(now - before).max() > (WINDOW / 2 if held else SETTLED) * step)
         if name in system.states:
             own = states[system.states.index(name) * count :][:count]
-            values, slopes = (_sums(own, *interpolation(record, now, order)) for order in (0, 1))
+            parts = [_sums(own, *interpolation(record, now, order)) for order in range(1 + 2 * varies)]
         else:
-            values, slopes = (past(each, now).tolist() for each in (call, functions.delay_slope(*call.args, 1)))
+            calls = [call, *(functions.delay_slope(*call.args, order) for order in (1, 2) if varies and not held)]
+            parts = [past(each, now).tolist() for each in calls]
+        if held and symbol_names(call.args[1]) & system.by_symbol.keys():
+            parts = [_held(record, signals, now, lags, WINDOW * step)]
         for n, lag in enumerate(now.tolist()):
-            anchors[n].value = lag
-            delayed[n].set_value(values[n] + slopes[n] * (lags[n] - anchors[n]) if varies else values[n])
+            anchors[n].value, value = lag, parts[0][n]
+            if len(parts) > 1:
+                change = lags[n] - anchors[n]
+                value += change * (parts[1][n] + change * parts[2][n] / 2)
+            delayed[n].set_value(value)
     return moved
+
+
+def _held(record: Record, signals: list[Signal], now: Floats, lags: list[Any], window: float) -> list[Any]:
+    """The mean of a held input over each cell: its earlier level, and a share of each jump near the cell."""
+    own, ramp, values = cells(record), functions.pyomo_forms()["ramp"], []
+    for signal, span in zip(signals, record.spans, strict=True):
+        jumps = signal.jumps
+        levels = signal(np.append(signal.times[0], jumps)).tolist()
+        ends = np.searchsorted(jumps, own.edges[:, span] - now[span] + (own.radii[:, span] + window) * [[-1], [1]])
+        for n, first, last in zip(range(span.start, span.stop), *ends.tolist(), strict=True):
+            (low, high), (before, after), value = own.edges[:, n].tolist(), own.radii[:, n].tolist(), levels[first]
+            for j, time in enumerate(jumps[first:last].tolist(), first):
+                share = ramp(high - time - lags[n], after) - ramp(low - time - lags[n], before)
+                value += (levels[j + 1] - levels[j]) / (high - low) * share
+            values.append(value)
+    return values
 
 
 def settled(m: Any, outcome: Any, solve: Callable[[], Any]) -> Any:

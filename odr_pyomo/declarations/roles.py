@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from odr_pyomo.declarations.keywords import Declarations, Formula, listed, resolve, table, whole
-from odr_pyomo.declarations.laboratory.columns import constant_columns
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.limits import MAX_STATES
 from odr_pyomo.problem.names import identifier, identifiers, rate_name, unused
@@ -53,7 +52,7 @@ def wanted_columns(declared: Declarations) -> list[str] | None:
     """The columns that the declarations need, or None where every column counts."""
     if declared.get("states") is None:
         return None
-    sampled = [*_inputs(declared)[0], *constant_columns(declared)]
+    sampled = [*_inputs(declared)[0], *_constant_columns(declared)]
     observed = table(declared.get("observations"), None, "observations")
     errors = table(declared.get("errors"), None, "errors")
     named = (*listed(declared["states"], "states"), *sampled, *observed, *errors.values(), *_listings(declared))
@@ -126,6 +125,12 @@ def assign_roles(data: Sequence[Trajectory], declared: Declarations) -> Roles:
     return Roles(
         labels, time, tuple(states), measured, rates, inputs, formula_inputs, observations, errors, tuple(listings)
     )
+
+
+def _constant_columns(declared: Declarations) -> list[str]:
+    """The columns that give an initial value or a constant, once for each run."""
+    entries = (entry for key in ("initial", "parameters") for entry in table(declared.get(key), None, key).values())
+    return [str(entry["column"]) for entry in entries if isinstance(entry, Mapping) and "column" in entry]
 
 
 def _listings(declared: Declarations) -> dict[str, str]:

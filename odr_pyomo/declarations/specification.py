@@ -101,6 +101,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
         widths_declared=declared.get("coefficient_std") is not None,
         events=timetable.events,
         history=tuple(history.items()),
+        definitions=tuple((n, e) for n, e in words.definitions.items() if symbol_names(e) <= used),
     )
     check_delays(system)
     system = constrain(experiment.system(system), roles, typical, declared)
@@ -117,7 +118,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
                 )
     record = with_switches(system, Record(runs, parse_rule(declared.get("rule", "integral"))))
     _check_record(record, system, roles, declared, column_noise, searching=any(open_))
-    _check_hidden(system, record, roles, open_)
+    unpinned = _check_hidden(system, record, roles, open_)
     noise = Noise(
         columns=column_noise,
         error_bars=error_bars,
@@ -128,7 +129,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
     )
     hessian = choice(declared.get("hessian", "gauss-newton"), ("gauss-newton", "full"), "hessian")
     starts = None if declared.get("starts") is None else whole(declared["starts"], "starts", least=1, most=10_000)
-    search = search_settings(*given, open_)
+    search = search_settings(*given, open_, unpinned)
     return Specification(*experiment.finished(system, record, noise), hessian == "full", search, starts)
 
 
@@ -203,8 +204,8 @@ def _check_record(
                 )
 
 
-def _check_hidden(system: System, record: Record, roles: Roles, open_: Sequence[bool]) -> None:
-    """Refuse a hidden state that the data cannot see, or that could be replaced by any function of itself."""
+def _check_hidden(system: System, record: Record, roles: Roles, open_: Sequence[bool]) -> list[str]:
+    """The hidden states that the search is to pin, each by one measured state. Refuse any other that nothing pins."""
     needs = [symbol_names(known) for known in system.known]
     pinned = set().union(*(symbol_names(column.expression) for column in system.columns))
     seen = set(pinned)
@@ -215,13 +216,18 @@ def _check_hidden(system: System, record: Record, roles: Roles, open_: Sequence[
     for _ in system.states:
         seen = seen.union(*(needs[d] for d, state in enumerate(system.states) if state in seen))
     pinned |= {each.state for each in (*system.effects, *system.conditions)}
+    unpinned, blank = [], [s for d, s in enumerate(system.states) if open_[d] and system.known[d] == 0]
     for d, state in enumerate(system.states):
         driven = not open_[d] or system.known[d] != 0
         started = all(np.isfinite(run.initial[d]) for run in record.runs)
         if not (state in pinned or (driven and state in seen) or (started and not open_[d])):
+            if state in blank and len(unpinned) < len({*blank} & {*roles.measured}):
+                unpinned.append(state)
+                continue
             with blame("hidden"):
                 raise InputError(
                     f"Nothing pins the hidden state {roles.labels[state]!r}: no observation and no known "
                     "part of a measured state's equation depends on it. Write it into one of those, or "
                     "give its own equation and its value under `initial`."
                 )
+    return unpinned

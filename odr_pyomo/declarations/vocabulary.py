@@ -52,6 +52,8 @@ class Vocabulary:
         self.scope = Scope(self.names, self._families)
         self._typical = {sp.Symbol(n): _typical(data, roles, n) for n in (*roles.states, *roles.inputs)}
         self._declared = {}
+        #: The definitions and the formula inputs, written out.
+        self.definitions: dict[str, sp.Expr] = {}
 
         for label, entry in table(declared.get("parameters"), None, "parameters").items():
             with blame("parameters", label):
@@ -191,7 +193,7 @@ class Vocabulary:
                 sizes[name] = sum(sizes.get(other, 1) for other in used[name])
                 if sizes[name] > MAX_WRITTEN_OUT:
                     raise InputError(f"{name} holds over {MAX_WRITTEN_OUT:,} symbols written out. Simplify it.")
-                self.names[name] = single(trees[name], self.scope)
+                self.names[name] = self.definitions[name] = single(trees[name], self.scope)
 
     def keep_positive(self, lag: sp.Expr) -> None:
         """A parameter that is a lag cannot be below zero."""

@@ -125,6 +125,8 @@ class System:
     events: tuple[Event, ...] = ()
     #: For a delayed state or input, its value before a run as a formula of time. There a name is its first value.
     history: tuple[tuple[str, sp.Expr], ...] = ()
+    #: The user's named formulas, which the terms hold written out. They serve only to print the equations.
+    definitions: tuple[tuple[str, sp.Expr], ...] = field(default=(), metadata={"advisory": True})
     #: The latest losses and linearisations of one analysis. Systems made from this one share it.
     cache: Cache = field(default_factory=Cache, repr=False, compare=False)
 

@@ -63,7 +63,7 @@ SCOPE = Scope({name: sp.Symbol(name) for name in ("x", "E", "I", "S", "N", "beta
         ({"coefficient_std": 0}, "positive"),
         ({"rule": {"name": "central", "order": 3}}, "even"),
         ({"rule": {"name": "weak", "window": 99}}, "Too few rows"),
-        ({"hidden": ["z"]}, "Nothing pins the hidden state 'z'"),
+        ({"hidden": ["z", "v", "w"]}, "Nothing pins the hidden state 'w'"),
         ({"hidden": ["z"], "equations": {"x": "y", "y": "-x", "z": "x"}}, "Nothing pins the hidden state 'z'"),
         ({"hidden": ["a"], "observations": {"x": "2*a"}, "equations": {"a": "-a"}}, "explains the column 'y'"),
         ({"observations": {"y": "3"}}, "holds no state"),
