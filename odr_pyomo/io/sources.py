@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -17,11 +17,15 @@ from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, flag, li
 from odr_pyomo.declarations.roles import wanted_columns
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.io import tables
+from odr_pyomo.io.files import as_path
 from odr_pyomo.io.generate import generate
 from odr_pyomo.io.model_file import located, read_model_file
 from odr_pyomo.io.moments import moment
 from odr_pyomo.problem.names import identifier
 from odr_pyomo.problem.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from odr_pyomo.io.petab.translation import Translation
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Source:
     summary: tuple[str, ...]
     #: Inside it, an `InputError` gets its place in the model file.
     located: Callable[[], AbstractContextManager[None]] = nullcontext
+    #: The PEtab problem that the runs and the declarations were translated from.
+    petab: Translation | None = None
 
 
 def gather(data: Any, keywords: Mapping[str, Any], paper: bool = False, seed: int | None = None) -> Source:
@@ -41,14 +47,19 @@ def gather(data: Any, keywords: Mapping[str, Any], paper: bool = False, seed: in
     if not items:
         raise InputError("There are no data. Pass a file, a DataFrame or a Trajectory, or a list of them.")
     defaults = {"rule": "central"} if paper else {}
-    if not any(isinstance(item, str | os.PathLike) and Path(item).suffix.lower() == ".toml" for item in items):
+    suffixes = {as_path(item).suffix.lower() for item in items if isinstance(item, str | os.PathLike)}
+    if suffixes & {".yaml", ".yml"}:
+        if len(items) > 1 or seed is not None or paper:
+            raise InputError("A PEtab problem comes alone: with no other data, no `seed` and the default `method`.")
+        return _from_petab(as_path(items[0]), given)
+    if ".toml" not in suffixes:
         if seed is not None:
             raise InputError("`seed` is for a model file that generates its data. The search itself is not random.")
         return read_runs(items, cast(Declarations, {**defaults, **given}))
     if len(items) > 1:
         raise InputError("A model file comes alone: it lists its own data under [data] `files`.")
 
-    file = read_model_file(Path(items[0]))
+    file = read_model_file(as_path(items[0]))
     place = partial(located, file.path, file.text)
     with place():
         settings = dict(file.paper) if paper else {}
@@ -68,6 +79,17 @@ def gather(data: Any, keywords: Mapping[str, Any], paper: bool = False, seed: in
         if measurement_std is not None and "noise" not in given:
             declared["noise"] = noise if noise and measurement_std == "generated" else measurement_std
     return replace(source, located=place)
+
+
+def _from_petab(path: Path, given: Mapping[str, Any]) -> Source:
+    from odr_pyomo.io.petab.translation import Translation
+
+    place = partial(located, path, "")
+    with place():
+        problem = Translation(path, given)
+        values = problem.nominal
+        declared = problem.declared(problem.runs, values, problem.noise.std(values, problem.noise.measured))
+    return Source(problem.runs, cast(Declarations, declared), (problem.summary,), place, problem)
 
 
 def read_runs(items: Sequence[Any], declared: Declarations, like: Trajectory | None = None) -> Source:
