@@ -12,10 +12,9 @@ from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import mesh
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.fitting.findings import Findings
-from odr_pyomo.fitting.priors import structure_prior
+from odr_pyomo.fitting.priors import initial_cost, structure_prior
 from odr_pyomo.inference.procedure import Plan, Searched, finish, infer, search
 from odr_pyomo.noise.hyperparameters import declared_floor, mesh_is_fixed
-from odr_pyomo.objective.loss import HALF_LOG_2PI
 from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.runtime.supervision import OutOfTime
 
@@ -107,8 +106,4 @@ def comparable_evidence(findings: Findings) -> float:
     The marginal itself gives them a flat prior of unit density. That cancels between models with the same free
     starts, but would let the choice of units decide between any others.
     """
-    record, states = findings.problem.record, findings.point.states
-    width = np.maximum(np.sqrt(np.mean(states**2, axis=0)), findings.problem.state_std)
-    free = np.isnan(record.known[record.restarts[:-1]])
-    starts = float(np.sum(free * (np.log(width) + HALF_LOG_2PI)))
-    return score(findings) + starts
+    return score(findings) + initial_cost(findings.problem, findings.point)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from odr_pyomo.discretisation.clock import log_spaced
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.fitting.findings import Visit
 from odr_pyomo.fitting.fitter import Fitter
@@ -16,7 +17,9 @@ from odr_pyomo.noise.tuning import gain_under
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.runtime.workers import Workers
+from odr_pyomo.search.decades import by_decades
 from odr_pyomo.search.greedy import Search
+from odr_pyomo.starts import route
 from odr_pyomo.starts.gaps import loosened_in_gaps
 
 log = logging.getLogger("odr_pyomo")
@@ -32,6 +35,8 @@ def opening(hyper: Hyperparameters, active: Mask, starts: Sequence[Point], fitte
     grow huge in order to follow the noise.
     """
     uses = hyper.specification.search.uses
+    if uses("decades") and log_spaced(hyper.record) and not route.complete(hyper.specification):
+        return by_decades(hyper, starts[0], fitter)
     if uses("gap_opening") and (gapped := loosened_in_gaps(hyper)) is not hyper:
         # The rest of the record finds a model, which then leads the states through the gaps.
         found = _best(gapped, active, starts, fitter, workers).best

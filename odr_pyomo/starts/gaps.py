@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.discretisation.clock import log_spaced
 from odr_pyomo.noise.hyperparameters import Hyperparameters, mesh_is_fixed
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Record, Run
-from odr_pyomo.starts.clock import log_spaced
 
 log = logging.getLogger("odr_pyomo")
 

@@ -11,6 +11,7 @@ from scipy.linalg import null_space
 
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import elements
+from odr_pyomo.discretisation.clock import LogClock, density, log_spaced, mean_weights
 from odr_pyomo.discretisation.mesh import first_mesh
 from odr_pyomo.discretisation.rules import operators, scheme_of
 from odr_pyomo.fitting.domain import refuse_undefined
@@ -24,8 +25,8 @@ from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.solvers.embedded import admissible
 from odr_pyomo.starts import route
-from odr_pyomo.starts.clock import LogClock, LogSpline, log_spaced, mean_weights
 from odr_pyomo.starts.gaps import broken, loosened_in_gaps
+from odr_pyomo.starts.log_spline import LogSpline
 from odr_pyomo.starts.regression import Regression, nonlinear_symbols
 from odr_pyomo.starts.shooting import shoot
 from odr_pyomo.starts.values import drawn, first_theta
@@ -60,15 +61,39 @@ def begin(specification: Specification, fitter: Fitter) -> tuple[Hyperparameters
 def first_hyperparameters(specification: Specification, fitter: Fitter) -> tuple[Hyperparameters, Point, Source]:
     """Soft dynamics, a trajectory with θ at its start, and where that trajectory is from."""
     hyper, point, unseen = smoothed(specification)
-    if route.integrates(specification, scheme_of(hyper.record).stiff, bool(unseen.any())):
+    if shoots(hyper, unseen):
         log.info("integrating from the starts")
-        if (shot := shoot(hyper, point, fitter.supervision.check)) is not None:
+        sized, states = for_shooting(hyper, point, unseen, fitter)
+        if (shot := shoot(sized, Point(states, point.theta), fitter.supervision.check)) is not None:
             slack = np.where(hyper.estimated, AFTER_SHOOTING, 1.0) * shot.hyper.target
             return replace(shot.hyper, slack=slack), shot.point, Source.INTEGRATED
     if not unseen.any():
         return hyper, point, Source.SMOOTHED
     hyper, states = _first_hidden(hyper, fitter, point, unseen)
     return hyper, Point(states, point.theta), Source.GUESSED
+
+
+def _unguessed(specification: Specification, unseen: Mask) -> Mask:
+    """The unseen states whose first value nothing gives: no number, guess, condition or population."""
+    system = specification.system
+    open_ = np.any([np.isnan(run.initial) & np.isnan(run.guess) for run in specification.record.runs], axis=0)
+    given = [*system.effect_states, *(system.states.index(condition.state) for condition in system.conditions)]
+    return unseen & open_ & ~np.isin(np.arange(len(unseen)), given)
+
+
+def shoots(hyper: Hyperparameters, unseen: Mask) -> bool:
+    """Whether the fit begins by shooting."""
+    specification, hidden = hyper.specification, unseen.copy()
+    hidden[specification.system.effect_states] = False
+    pinned = bool(hidden.any() and not _unguessed(specification, unseen).any())
+    return route.integrates(specification, scheme_of(hyper.record).stiff, pinned)
+
+
+def for_shooting(hyper: Hyperparameters, point: Point, unseen: Mask, fitter: Fitter) -> tuple[Hyperparameters, Floats]:
+    """With states whose first values an integrator can start from."""
+    if not _unguessed(hyper.specification, unseen).any():
+        return hyper, point.states
+    return _first_hidden(hyper, fitter, point, unseen)
 
 
 def smoothed(specification: Specification) -> tuple[Hyperparameters, Point, Mask]:
@@ -187,7 +212,9 @@ def _sizes(record: Record, states: Floats, slopes: Floats) -> tuple[Floats, Floa
     weights = mean_weights(record)
     spread = np.sqrt(weights @ (states - weights @ states) ** 2)
     spread = np.maximum(spread, 1e-9 * np.abs(states).max(axis=0) + 1e-150)
-    return spread, np.maximum(np.sqrt(weights @ slopes**2), spread * len(record.runs) / record.steps.sum())
+    return spread, np.maximum(
+        np.sqrt(weights @ (slopes / density(record)[:, None]) ** 2), spread * len(record.runs) / record.steps.sum()
+    )
 
 
 def _softened(hyper: Hyperparameters, point: Point, softness: float = SOFTEST) -> Hyperparameters:

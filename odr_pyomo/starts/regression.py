@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.discretisation.clock import log_spaced
 from odr_pyomo.discretisation.formulas import on_mesh
 from odr_pyomo.objective.evaluation import partials
 from odr_pyomo.objective.loss import Loss
@@ -29,6 +30,8 @@ class Regression:
         variance, live = self.loss.variance.copy(), self.loss.operators.live
         # An exact equation cannot hold on a smoothed trajectory, so each is given at least the data's roughness.
         rough = problem.state_std / np.median(problem.record.steps[live]) / 10
+        if log_spaced(problem.record):
+            rough = problem.state_std / np.where(problem.record.steps > 0, problem.record.steps, np.inf)[:, None] / 10
         variance[:, : self.loss.states] += rough**2
         self._weights = np.where(variance > 0, variance, np.inf).ravel() ** -0.5  # an exact condition is left out
 

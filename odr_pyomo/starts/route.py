@@ -60,16 +60,16 @@ def sparse(specification: Specification) -> bool:
     return len(record.value) < SPARSE * len(record.runs) * len(specification.system.columns)
 
 
-def integrates(specification: Specification, stiff: bool, unseen: bool) -> bool:
-    """Whether to begin by shooting. `unseen` says that some state has no smooth curve through data."""
+def integrates(specification: Specification, stiff: bool, pinned: bool) -> bool:
+    """Whether to begin by shooting. `pinned` says that there are hidden states, and first values for them all."""
     uses = specification.search.uses
     if not (may_integrate(specification) and uses("integrated_start")):
         return False
     if not uses("smoothed_start"):
         return True
     if len(specification.record.times) > LONG:
-        return stiff and unseen
-    return stiff or (unseen and exact(specification))
+        return stiff and pinned
+    return stiff or (pinned and exact(specification))
 
 
 def by_route(specification: Specification, integrated: bool) -> Specification:

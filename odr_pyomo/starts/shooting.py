@@ -131,7 +131,7 @@ class _Shooter:
         system, record = hyper.specification.system, hyper.record
         hidden = ~np.isin(np.arange(states.shape[1]), [*system.direct, *system.effect_states])
         spread = np.maximum(states.std(axis=0), np.abs(states).max(axis=0) / 10)
-        spread = np.where(hidden, np.maximum(spread, 1e-12 * self.first_spread), hyper.spread)
+        spread = np.where(hidden, np.where(spread > 1e-12 * self.first_spread, spread, self.first_spread), hyper.spread)
         travelled = np.abs(np.diff(states, axis=0))[record.steps[:-1] > 0].sum(axis=0)
         rate = np.where(hidden, np.maximum(travelled, spread) / record.steps.sum(), hyper.rate)
         self._under(replace(hyper, spread=spread, rate=rate).with_prior_at(self.point))

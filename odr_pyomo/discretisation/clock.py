@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from odr_pyomo.discretisation.rules import trapezoid_weights
-from odr_pyomo.noise.smoothing import Series, Spline
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.problem import Record
@@ -37,24 +36,23 @@ class LogClock:
         return 1 / (self._unit[run] + time - self._zero[run])
 
 
-class LogSpline:
-    """A `Spline` whose knots are even on the log clock."""
+@kept_on_argument
+def density(record: Record) -> Floats:
+    """At each mesh point, how much of the record a unit of time is worth, with a mean of one over time.
 
-    def __init__(self, series: Series, std: Floats, spans: Floats, clock: LogClock) -> None:
-        self._clock, runs = clock, np.arange(len(spans))[:, None]
-        self._spline = Spline(Series(series.run, clock(series.run, series.time), series.value), std, clock(runs, spans))
-
-    def __call__(self, run: Indices, time: Floats, derivative: int = 0) -> Floats:
-        # dⁿ/dtⁿ = rateⁿ · D(D − 1)…(D − n + 1), with D = d/dτ.
-        weights, at = np.polynomial.polynomial.polyfromroots(np.arange(derivative)), self._clock(run, time)
-        total = sum(weight * self._spline(run, at, n) for n, weight in enumerate(weights) if weight)
-        return total * self._clock.rate(run, time) ** derivative
+    It is one, unless the samples are log-spaced: then each decade counts alike.
+    """
+    if not log_spaced(record):
+        return np.ones(len(record.times))
+    rate = LogClock(record).rate(record.run_of, record.times)
+    return rate * record.steps.sum() / (rate @ trapezoid_weights(record))
 
 
 def mean_weights(record: Record) -> Floats:
-    """The weights of a mean over the mesh: over time, or over its logarithm where the samples are log-spaced."""
-    weights = trapezoid_weights(record)
-    if not log_spaced(record):
-        return weights / record.steps.sum()
-    weights = weights * LogClock(record).rate(record.run_of, record.times)
-    return weights / weights.sum()
+    """The weights of a mean over the mesh."""
+    return trapezoid_weights(record) / record.steps.sum() * density(record)
+
+
+def rate_factor(record: Record) -> float:
+    """How much faster the processes that the record can show are than those on an even clock of its length."""
+    return float(np.sqrt(mean_weights(record) @ density(record) ** 2)) if log_spaced(record) else 1.0

@@ -25,11 +25,11 @@ from odr_pyomo.objective.loss import Loss
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.runtime.workers import Workers
-from odr_pyomo.search.explanations import Explained, explain
+from odr_pyomo.explanations.competition import Reading, explain
 from odr_pyomo.search.multistart import Beginning, multistart
 from odr_pyomo.search.stage import Stage
 from odr_pyomo.starts import route
-from odr_pyomo.starts.initial import smoothed
+from odr_pyomo.starts.initial import for_shooting, shoots, smoothed
 from odr_pyomo.starts.shooting import Shot
 from odr_pyomo.starts.values import drawn, first_theta, from_scales, started_at
 
@@ -46,14 +46,14 @@ WORTH_A_CHANGE = 0.1
 
 def from_good_starts(
     specification: Specification, fitter: Fitter, workers: Workers
-) -> tuple[Explained, tuple[StartEnd, ...]]:
+) -> tuple[Reading, tuple[StartEnd, ...]]:
     """The search's outcome, and where each start ended if several were asked for."""
     system, ends = specification.system, tuple[StartEnd, ...]()
     if not route.complete(specification) or not (system.required & ~system.selectable).any():
         return explain(specification, fitter, workers), ends
     chosen = specification
     if specification.starts:
-        beginning = Beginning.of(*smoothed(specification))
+        beginning = Beginning.of(*smoothed(specification), fitter)
         best, ends = multistart(beginning, drawn(specification, specification.starts), fitter, workers)
         chosen = _from(specification, best, beginning.shooting) if best else specification
 
@@ -95,7 +95,7 @@ def _other_ways(specification: Specification, stage: Stage | None, fitter: Fitte
         thetas += drawn(specification, MORE_STARTS if samples <= SMALL else FEWER_STARTS)
     if route.may_integrate(specification) and samples <= route.LONG:
         log.info("trying other starts")
-        best, beginning = None, Beginning(hyper, point.states, shooting=True)
+        best, beginning = None, Beginning(*for_shooting(hyper, point, unseen, fitter), shooting=True)
         for theta in thetas:
             shot = beginning.fit(theta, fitter)
             if shot and shot.cost < (best.cost if best else np.inf):
@@ -106,7 +106,7 @@ def _other_ways(specification: Specification, stage: Stage | None, fitter: Fitte
             yield _from(specification, best)
     if not poor:
         return
-    if route.integrates(specification, scheme_of(hyper.record).stiff, bool(unseen.any())):
+    if shoots(hyper, unseen):
         yield route.by_route(specification, integrated=False)
     first = first_theta(specification)
     if not np.allclose(
