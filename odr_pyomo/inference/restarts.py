@@ -14,8 +14,8 @@ from dataclasses import replace
 import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
-from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import ConvergenceError
+from odr_pyomo.explanations.competition import Reading, explain
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.scales import has_default_prior, scales
 from odr_pyomo.fitting.starts import StartEnd
@@ -25,7 +25,6 @@ from odr_pyomo.objective.loss import Loss
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.runtime.workers import Workers
-from odr_pyomo.explanations.competition import Reading, explain
 from odr_pyomo.search.multistart import Beginning, multistart
 from odr_pyomo.search.stage import Stage
 from odr_pyomo.starts import route
