@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.discretisation.clock import density, rate_factor
 from odr_pyomo.discretisation.delays import history_std
 from odr_pyomo.discretisation.rules import operators, scheme_of
 from odr_pyomo.errors import InputError, blame
@@ -113,13 +114,15 @@ class Hyperparameters:
         # A run's deviation from its population is constant, however soft the dynamics are.
         moving = ~np.isin(np.arange(len(system.states)), system.effect_states)
         slack = self.slack * moving
+        # On a log-spaced clock a mere softening is spread evenly over the decades. Process noise is even in time.
+        even = np.where(self.noisy, 1.0, density(record)[:, None])
         return Problem(
             system=system,
             record=record,
             active=system.required,
             measurement_std=self.measurement.std,
             correlation=self.measurement.correlation,
-            dynamics_std=np.hypot(slack / np.sqrt(step), self.floor * moving),
+            dynamics_std=np.hypot(slack * np.sqrt(even) / np.sqrt(step), self.floor * moving),
             process_noise=slack * self.noisy,
             # Under proportional noise, midway between the typical and the best sample keeps S well conditioned.
             state_std=np.hypot(self.precision * np.sqrt(self._best_sample), slack * np.sqrt(record.steps.mean())),
@@ -139,7 +142,8 @@ class Hyperparameters:
     def with_prior_at(self, point: Point) -> Hyperparameters:
         """With each undeclared σp sized to its term at `point`."""
         declared = self.specification.noise.prior_std
-        mean, std = automatic_prior(self.specification.system, self.record, point, self.spread, self.rate)
+        rate = self.rate * rate_factor(self.record)
+        mean, std = automatic_prior(self.specification.system, self.record, point, self.spread, rate)
         return replace(self, prior_mean=mean, prior_std=np.where(np.isnan(declared), std, declared))
 
     def with_room_for(self, theta: Floats, active: Mask) -> Hyperparameters:

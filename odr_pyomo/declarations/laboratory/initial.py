@@ -51,7 +51,8 @@ def initial_conditions(
                     if sides.get(state) is None:
                         raise InputError(f"{state} can start at steady state only if its equation is complete.")
                     settled[r].append(state)
-                    values[r] = {"guess": _first_value(data[r], roles, state)}
+                    own_guess = value.get("guess") if isinstance(value, Mapping) else None
+                    values[r] = {"guess": _first_value(data[r], roles, state) if own_guess is None else own_guess}
                 elif isinstance(value, str | sp.Basic):
                     formula = formulas[value] = formulas.get(value) or parse(value, words.scope)
                     if state in symbol_names(formula):
@@ -78,6 +79,9 @@ def initial_conditions(
 
 
 def _is_steady(value: Any, words: Vocabulary) -> bool:
+    """The word steady, or { steady = true, guess = 3 }, whose guess tells one steady state from another."""
+    if isinstance(value, Mapping):
+        return value.get(STEADY) is True and value.keys() <= {STEADY, "guess"}
     return isinstance(value, str) and value.strip() == STEADY and STEADY not in words.names
 
 
