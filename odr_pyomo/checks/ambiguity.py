@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from odr_pyomo.checks.parting import parting
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.fitting.findings import ResultWarning
 from odr_pyomo.problem.arrays import Mask
@@ -17,6 +18,7 @@ from odr_pyomo.problem.system import System
 #: benchmarks/recovery.py.
 CONFIDENT_ODDS, ODDS_AGAINST_COUPLING = 10.0, 100.0
 MOST_NAMED = 8
+LARGEST_REFITTED = 20_000
 
 
 def check(subject: Subject) -> Iterator[ResultWarning]:
@@ -27,11 +29,15 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
         d, term = system.candidates[int(changed[0])]
         coupling = len(changed) == 1 and not active[changed[0]] and term.is_Symbol and term.name != system.states[d]
         if (ODDS_AGAINST_COUPLING if coupling else CONFIDENT_ODDS) * rival.weight > (findings.weight or 0.0):
+            # Where one law takes the place of another, it is worth a fit to say how to tell them apart.
+            shapes = [system.candidates[int(k)][1] for k in changed if not system.candidates[int(k)][1].is_polynomial()]
+            found = parting(findings, rival) if shapes and findings.point.states.size <= LARGEST_REFITTED else None
+            where = f" {found.in_words()}" if found else ""
             yield ResultWarning(
                 "ambiguous_model",
                 f"The data do not settle the terms: this model has probability {findings.weight:.2f}. A rival "
-                f"({rival.weight:.2g}) {difference(system, active, rival.active, MOST_NAMED)}. A longer record, a run "
-                "from another start, or what you know of the terms would decide.",
+                f"({rival.weight:.2g}) {difference(system, active, rival.active, MOST_NAMED)}.{where} "
+                "A longer record, a run from another start, or what you know of the terms would decide.",
             )
             return
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
+import sympy as sp
 
 from odr_pyomo.declarations.noise import Noise
 from odr_pyomo.fitting.findings import Findings, ResultWarning
-from odr_pyomo.fitting.priors import structure_prior
+from odr_pyomo.fitting.priors import FAR_FROM_ZERO, structure_prior
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.expressions import to_text
@@ -81,12 +83,19 @@ def _collinear(findings: Findings, here: Linearisation) -> Iterator[ResultWarnin
     linear = structure_prior(system).degree <= 1
     # Terms from beyond the library imitate one another by design. They are weighed as rivals.
     undeclared = structure_prior(here.problem.system).undeclared
+    # Far from zero, x is nearly a constant and x² nearly linear, which is no relation among the states.
+    states = here.point.states
+    offsets = np.where(np.abs(states.mean(axis=0)) > FAR_FROM_ZERO * states.std(axis=0), states.mean(axis=0), 0.0)
+    centred = here.loss.evaluate(replace(here.point, states=states - offsets)) if offsets.any() else here.evaluation
+
+    def on_rows(term: sp.Expr) -> Floats:
+        evaluation = centred if offsets.any() and term.is_polynomial() else here.evaluation
+        return np.broadcast_to(evaluation(term), here.loss.count)[rows]
+
     for d in range(len(system.states)):
         own = [k for k, c in enumerate(system.coefficients) if c.state == d and not (c.reaction or undeclared[k])]
         own = sorted(own, key=lambda k: not problem.active[k])[:MOST_COMPARED]
-        values = np.array(
-            [np.broadcast_to(here.evaluation(system.coefficients[k].term), here.loss.count)[rows] for k in own]
-        )
+        values = np.array([on_rows(system.coefficients[k].term) for k in own])
         sizes = np.linalg.norm(values.reshape(len(own), len(rows)), axis=1)
         usable = np.flatnonzero(np.isfinite(sizes) & (sizes > 0))
         if len(usable) < 2 or len(rows) < 2 * FEW:

@@ -17,7 +17,7 @@ import sympy as sp
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.functions import both, either, function_of
 from odr_pyomo.results.display import plus_minus, primed
-from odr_pyomo.results.laboratory.quantities import typical
+from odr_pyomo.results.law import Figure, in_order, law
 
 _LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon "
 _LOWER += "phi chi psi omega"
@@ -122,6 +122,8 @@ class Typesetter:
         letter = GREEK[stem] if stem in GREEK and GREEK[stem] + digits not in self.taken else stem
         if digits and len(letter) == 1:
             shown = markup.subscript % (markup.word(letter), markup.number % digits)
+        elif parts := re.fullmatch(r"([A-Za-z])_([A-Za-z][A-Za-z0-9]*)", word):
+            shown = markup.subscript % (markup.word(parts[1]), markup.word(parts[2]))
         else:
             shown = markup.word(word if digits else letter)
         return shown + self.op["'"] * primes
@@ -136,15 +138,14 @@ class Typesetter:
             shown += self.op["×"] + self.markup.power % (self.number("10"), self.number(str(int(exponent))))
         return shown
 
-    def estimate(self, k: int, value: float) -> str:
-        std = self.findings.std[k]
-        exact = not self.errors or self.findings.unidentifiable[k] or not std > 1e-12 * abs(value)
+    def estimate(self, value: float, std: float) -> str:
+        exact = not self.errors or not std > 1e-12 * abs(value)
         return self.number(f"{value:.4g}" if exact else plus_minus(value, std))
 
     def expression(self, e: sp.Expr) -> str:
         markup = self.markup
         if e.is_Symbol:
-            return self.name(e.name)
+            return self.number(e.name) if isinstance(e, Figure) else self.name(e.name)
         if e.is_Integer or e.is_Float or (e.is_number and not e.is_Rational):
             return self.number(f"{float(e):.6g}")
         if e.is_Add or e.as_coeff_Mul()[0] < 0:
@@ -182,21 +183,18 @@ class Typesetter:
         return self.op["sign"] * negative if first else self.op["-" if negative else "+"]
 
     def _signed(self, e: sp.Expr) -> Iterator[str]:
-        for k, term in enumerate(e.as_ordered_terms()):
+        for k, term in enumerate(in_order(e)):
             negative = bool(term.as_coeff_Mul()[0] < 0)
             yield self._sign(negative, not k) + self._product([-term if negative else term], False)
 
     def rows(self) -> Iterator[tuple[str, list[str]]]:
         """Each equation, then each parameter: its left side, and the summands of its right with their signs."""
-        system, active, theta = self.system, self.findings.problem.active, self.findings.point.theta
-        entries, count = np.flatnonzero(active).tolist(), len(system.coefficients)
-        for d, state in enumerate(system.states):
-            if state in system.rates.values() or d in system.effect_states:
-                continue
-            parts = list(self._signed(typical(system, system.known[d]))) if system.known[d] != 0 else []
-            for k in (k for k in entries if k < count and d in dict(system.shares[k])):
-                share = dict(system.shares[k])[d]
-                size, term = self.estimate(k, abs(theta[k])), int(abs(share)) * typical(system, system.term(k, active))
+        findings, system, form = self.findings, self.system, law(self.findings)
+        entries, count = np.flatnonzero(findings.problem.active).tolist(), len(system.coefficients)
+        for equation in form.equations:
+            parts = list(self._signed(equation.known)) if equation.known != 0 else []
+            for summand in equation.summands:
+                size, term = self.estimate(abs(summand.value), summand.std * summand.identifiable), summand.term
                 shown = self.markup.short_brackets % size if self.op["±"] in size else size
                 join = self.op["×" if term.as_coeff_Mul()[0] != 1 else "*"]
                 if term != 1:
@@ -204,13 +202,19 @@ class Typesetter:
                     shown += join + (
                         self.markup.brackets % inner if term.is_Add or term.as_coeff_Mul()[0] < 0 else inner
                     )
-                parts.append(self._sign(bool(share * theta[k] < 0), not parts) + shown)
-            yield self.name(state, 1), parts or [self.number("0")]
-        for k in (k for k in entries if k >= count):
+                parts.append(self._sign(summand.value < 0, not parts) + shown)
+            yield self.name(equation.state, 1), parts or [self.number("0")]
+        for name, body in form.definitions:
+            yield self.name(name), list(self._signed(body))
+        for k in (k for k in entries if k >= count and (self.errors or k not in form.inner)):
             unknown = self.op["*"].join(map(self.markup.word, ("not", "identifiable")))
             yield (
                 self.name(system.names[k]),
-                [unknown if self.findings.unidentifiable[k] else self.estimate(k, theta[k])],
+                [
+                    unknown
+                    if self.findings.unidentifiable[k]
+                    else self.estimate(findings.point.theta[k], findings.std[k])
+                ],
             )
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from odr_pyomo.checks.ambiguity import LARGEST_REFITTED
 from odr_pyomo.errors import InputError
 from odr_pyomo.export import typeset
 from odr_pyomo.fitting.findings import Findings
@@ -53,6 +54,11 @@ FIGURES = {
     "residuals": (
         "Residuals",
         "What the fit leaves over. A good one leaves no pattern, and 95% of the dots or more in the grey strip.",
+    ),
+    "rivals": (
+        "Where the rivals part",
+        "Each rival, fitted to the same data, along the variable in which it differs most. The others are held at "
+        "their medians. A measurement where the curves part would decide.",
     ),
     "inclusion": ("How sure is each term?", "The probabilities are over the models that the search looked at."),
     "path": (
@@ -187,8 +193,11 @@ def _body(result: Analysis, forecast: Any) -> Iterator[str]:
         yield _paragraph("The fit has not seen these. A perfect forecast has an rms error equal to the noise.")
         yield from _score(result)
     for kind, (heading, caption) in FIGURES.items():
-        if kind == "inclusion":
+        if kind == "rivals":
             yield from _rivals(findings)
+            doubted = any(warning.code == "ambiguous_model" for warning in findings.warnings)
+            if not doubted or findings.point.states.size >= LARGEST_REFITTED:
+                continue
         if kind == "path" and not findings.problem.system.candidates:
             continue
         try:

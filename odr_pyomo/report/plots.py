@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from odr_pyomo.checks.ambiguity import difference
+from odr_pyomo.checks.parting import parting
 from odr_pyomo.declarations.keywords import choice
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Evaluation
@@ -19,6 +21,7 @@ from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.results import display, new_data
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.states import states_at
+from odr_pyomo.runtime.workers import one_thread
 from odr_pyomo.simulation.free_run import FreeRun, free_run
 
 #: From Okabe and Ito's palette, which holds up under colour blindness.
@@ -292,12 +295,39 @@ def inclusion(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Seq
     _note_omitted(figure, terms=(MOST_TERMS, len(entries)))
 
 
+def rivals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
+    """For each of the likeliest rivals, the rate and the variable along which it parts most from the chosen model."""
+    findings, system = result.findings, result.findings.problem.system
+    with one_thread():
+        found = [own for rival in findings.rivals[:3] if (own := parting(findings, rival))]
+    if not found:
+        raise InputError("This result has no rival equations that fit about as well. Choose another plot.")
+    axes, names = _grid(figure, 1, len(found), 2.8, min(WIDTH, 2.5 + 3 * len(found)))[0], display.primed(system)
+    figure.subplots_adjust(top=1 - 0.8 / figure.get_figheight())
+    for ax, own in zip(axes, found, strict=True):
+        ax.axvspan(*own.seen, color=DATA, alpha=0.15, lw=0, label="range of the data")
+        ax.plot(own.values, own.chosen, color=FIT, lw=1.5, label=f"chosen (probability {findings.weight:.2f})")
+        ax.plot(own.values, own.other, color=AHEAD, lw=1.5, ls="--", label="rival")
+        inside = own.chosen[(own.values >= own.seen[0]) & (own.values <= own.seen[1])]
+        if np.ptp(inside) > 0:
+            bottom, top = ax.get_ylim()
+            ax.set_ylim(max(bottom, inside.min() - 3 * np.ptp(inside)), min(top, inside.max() + 3 * np.ptp(inside)))
+        change = difference(system, findings.problem.active, own.rival.active, 2)
+        ax.set_title(
+            _literal(f"{own.rival.weight:.2g}: {change}", 100 // (len(found) + 1) + 8, 3), fontsize="small", y=1.0
+        )
+        ax.set_xlabel(_label(result, own.variable) if own.variable in system.labels else _literal(own.variable))
+        ax.set_ylabel(_literal(f"{names[own.state]}'"))
+    _legend(figure)
+
+
 KINDS: dict[str, Callable[[Any, Analysis, Sequence[int], Sequence[Forecast]], None]] = {
     "fit": fit,
     "phase": phase,
     "residuals": residuals,
     "path": path,
     "inclusion": inclusion,
+    "rivals": rivals,
 }
 
 

@@ -16,7 +16,7 @@ from odr_pyomo.problem.expressions import to_text
 from odr_pyomo.problem.system import System
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.laboratory import presentation
-from odr_pyomo.results.laboratory.quantities import typical
+from odr_pyomo.results.law import law, written
 from odr_pyomo.results.statistics import statistics
 from odr_pyomo.results.verdict import verdict
 from odr_pyomo.simulation.free_run import FreeRun, free_run
@@ -58,33 +58,29 @@ def candidate(system: System, k: int) -> str:
 
 def equation_lines(findings: Findings) -> Iterator[str]:
     """One equation for each state, of the order in which it was declared."""
-    problem, system = findings.problem, findings.problem.system
-    names, theta, std = primed(system), findings.point.theta, findings.std
+    form, names = law(findings), primed(findings.problem.system)
     symbols = {sp.Symbol(state): sp.Symbol(name) for state, name in names.items()}
-    shown = [d for d, state in enumerate(system.states) if state not in system.rates.values()]
-    shown = [d for d in shown if d not in system.effect_states]
-    width = max(len(names[system.states[d]]) for d in shown) + 1
-    for d in shown:
-        parts = [to_text(typical(system, system.known[d]).xreplace(symbols))] if system.known[d] != 0 else []
-        for k in (int(k) for k in np.flatnonzero(problem.active[: len(system.coefficients)])):
-            if share := dict(system.shares[k]).get(d):
-                value, term = share * theta[k], typical(system, system.term(k, problem.active)).xreplace(symbols)
-                text = "" if term == 1 else f" ({to_text(term)})" if term.is_Add else f" {to_text(term)}"
-                size = (
-                    f"{abs(value):.3g}, not identifiable"
-                    if findings.unidentifiable[k]
-                    else plus_minus(abs(value), abs(share) * std[k])
-                )
-                doubt = f" [p = {findings.inclusion[k]:.2f}]" if findings.inclusion[k] < CERTAIN else ""
-                sign = ("- " if value < 0 else "+ ") if parts else "-" * bool(value < 0)
-                parts.append(f"{sign}({size}){text}{doubt}")
-        line = f"{names[system.states[d]] + chr(39):>{width}} ="
+    width = max(len(names[equation.state]) for equation in form.equations) + 1
+    for equation in form.equations:
+        parts = [written(equation.known.xreplace(symbols))] if equation.known != 0 else []
+        for summand in equation.summands:
+            value, term = summand.value, summand.term.xreplace(symbols)
+            text = "" if term == 1 else f" ({written(term)})" if term.is_Add else f" {written(term)}"
+            size = (
+                plus_minus(abs(value), summand.std) if summand.identifiable else f"{abs(value):.3g}, not identifiable"
+            )
+            doubt = f" [p = {summand.inclusion:.2f}]" if summand.inclusion < CERTAIN else ""
+            sign = ("- " if value < 0 else "+ ") if parts else "-" * bool(value < 0)
+            parts.append(f"{sign}({size}){text}{doubt}")
+        line = f"{names[equation.state] + chr(39):>{width}} ="
         for part in parts or ["0"]:
             if len(line) + len(part) >= WIDTH and len(line) > width + 2:
                 yield line
                 line = " " * (width + 2)
             line += f" {part}"
         yield line
+    for k, (name, body) in enumerate(form.definitions):
+        yield f"{'where' if not k else '':5} {name} = {written(body.xreplace(symbols))}"
 
 
 def parameter_lines(findings: Findings) -> Iterator[str]:
@@ -93,7 +89,8 @@ def parameter_lines(findings: Findings) -> Iterator[str]:
     width = max((len(system.names[k]) for k in active if k >= count), default=0)
     for k in active[active >= count]:
         value = "not identifiable" if findings.unidentifiable[k] else plus_minus(findings.point.theta[k], std[k])
-        yield f"{system.names[k]:>{width}} = {value}"
+        place = f", in {written(law(findings).inner[k])}" if k in law(findings).inner else ""
+        yield f"{system.names[k]:>{width}} = {value}{place}"
 
 
 def _correlations(findings: Findings) -> str:
