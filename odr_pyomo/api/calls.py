@@ -49,22 +49,122 @@ class Options(Declarations, total=False):
 
 
 def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Options]) -> Discovery:
-    """Find the differential equations behind `data`.
+    """Find the differential equations behind `data`, with error bars. It returns a `Discovery`.
 
-    `data` is a path, a DataFrame or a `Trajectory`, a list of them for several runs, or the path of a model
-    file. The keywords declare the library (`degree`, `terms`), what is known (`equations`, `parameters`,
-    `noise`, ...) and how to solve (`solver`, `method`, `edit`). docs/api.md lists them all.
-    `holdout` keeps back that share of the end of each run, and scores the forecast on it. Ctrl-C, or
-    `time_limit`, returns the best model so far, with the warning `stopped_early`.
+    `data` is a file's path, a DataFrame or a `Trajectory`; a list of them for several runs; or the path of a model
+    file, whose entries the keywords then replace. No keyword is needed. For example:
 
-    Raises `InputError` for input that cannot be used, and `ConvergenceError` when no fit converges.
+        >>> import numpy as np, odr_pyomo as odr
+        >>> t = np.linspace(0, 8, 100)
+        >>> x = 10 / (1 + 49 * np.exp(-t)) + np.random.default_rng(0).normal(0, 0.05, 100)
+        >>> result = odr.discover(odr.Trajectory(t, x, ["x"]), degree=2)
+        >>> {term: round(value, 1) for term, value in result.coefficients["x"].items()}
+        {'x': 1.0, 'x**2': -0.1}
+
+    `print(result)` shows the equations, and `help(odr.Discovery)` what else a result has. It raises `InputError`
+    for input that cannot be used, and `ConvergenceError` when no fit converges. Ctrl-C returns the best model so far.
+
+    Keywords that say how files are read:
+
+    - `time`: the time column. It is found by default.
+    - `time_unit`: the unit that dates become. Default: days.
+    - `run`: the column that labels the runs.
+    - `quantity`: in a long table, the column that names what each row measures.
+    - `day_first`: whether 01/02 is 1 February.
+    - `decimal`: the decimal mark, "." or ",".
+    - `sheet`: the sheet of a workbook.
+
+    What the columns are:
+
+    - `states`: the columns to model. Default: all that no other keyword claims.
+    - `inputs`: columns that drive the system, as ["u"], or formulas of time, as {"F": "cos(w*t)"}.
+    - `interpolation`: of sampled inputs, "hold", "linear", "smooth" or "bandlimited". It is found by default.
+    - `hidden`: states that are never measured.
+    - `order`: {"x": 2} finds an equation for x''. "auto" chooses each order.
+    - `errors`: {"P": "P_sd"} names the column that holds a column's error bars.
+    - `doses`: {"gut": "amt"} adds each number in the column amt to the state gut.
+
+    Which terms are candidates:
+
+    - `degree`: all monomials of the states and inputs up to this degree.
+    - `terms`: further candidates, as ["sin(x)", "monod(s)*x"].
+    - `denominator`: {"degree": 2} makes each equation a ratio.
+    - `libraries`: by state, its own `degree`, `terms` or `denominator`.
+    - `require`: {"x": ["y"]} forces terms in.
+    - `exclude`: terms to keep out, as a list or by state.
+    - `alternatives`: groups of terms, of each of which a model uses one at most.
+    - `families`: your own families of terms, as {"bump(v)": ["exp(-v**2)"]} or as functions.
+    - `reactions`: {"A + B -> C": "k1"} declares one, and {"order": 2} makes reactions the candidates.
+    - `varies`: by state, the terms whose coefficients differ from run to run as in a population.
+    - `grow`: whether to look beyond the library. On unless you give `degree`, `terms` or a library.
+    - `shapes`: the only shapes that growing may use, as ["monod", "sin"].
+    - `without_shapes`: shapes that it may not use.
+
+    What you know:
+
+    - `equations`: by state, a formula. One that ends in "+ ..." has terms to discover.
+    - `parameters`: by name, any of `start`, `min`, `max`, `scale`, `prior_mean`, `prior_std`, `per_run`,
+      `varies`, or a fixed `value`.
+    - `definitions`: named formulas, as {"mu": "s/(K + s)"}.
+    - `observations`: columns that are functions of the states, as {"signal": "a*x + b"}.
+    - `initial`: by state, its value at the start or {"guess": 1}; and under "time", when that is.
+    - `history`: for a delayed state or input, its value before the run.
+    - `events`: as [{"time": [0, 24], "add": {"gut": 100}}], or with "set".
+    - `derived`: formulas of the parameters to report, as {"half_life": "log(2)/k"}.
+    - `noise`: by column, a standard deviation or a table such as {"kind": "poisson"}. {"dynamics": 0} makes the
+      equations exact, which is a fit by simulation error. What is not given is estimated.
+    - `relations`: linear constraints, as ["coefficient[x, x] <= 0"].
+    - `conserved`: quantities that stay constant, as ["S + I + R"].
+    - `nonnegative`: states that stay at or above zero.
+
+    The method:
+
+    - `holdout`: the share of the end of each run to keep back, and to score the forecast on.
+    - `starts`: the number of starts for the parameters.
+    - `evaluate`: for `fit`, estimate no parameter, and report the model at its start values.
+    - `effort`: "thorough" (default), or "quick" to refit fewer models.
+    - `method`: "greedy" (default), or "paper" for the published procedure.
+    - `rule`: the discretisation, "integral", "radau", "central" or "weak". It is chosen by default.
+    - `shared_noise`: one noise level for all columns, as in unweighted least squares.
+    - `dynamics_std`: how far x' may be from its equation, in place of process noise.
+    - `coefficient_std`: the width of the coefficients' prior.
+    - `hessian`: "gauss-newton" (default) or "full", for the evidence and the errors.
+
+    Solving:
+
+    - `solver`: a name from `odr-pyomo solvers`, or a `Solver`.
+    - `solver_options`: passed on to it.
+    - `solver_log`: whether to show its log.
+    - `solver_timeout`: the seconds after which one solve is given up.
+    - `edit`: a function that changes the Pyomo model before any solve.
+    - `time_limit`: the seconds after which the best model so far is returned, with the warning `stopped_early`.
+    - `checkpoint`: a folder in which each fit is kept, to resume from.
+    - `workers`: the number of local processes.
+    - `scheduler`: the address of a Dask scheduler, whose workers are used instead.
+    - `seed`: the noise seed of a model file that generates its data.
     """
     return Discovery(analyse(*prepare(data, options), options, holdout, complete=False))
 
 
 def fit(data: Any, *, holdout: float | None = None, **options: Unpack[Options]) -> Discovery:
-    """Estimate the parameters of complete equations. It takes what `discover` takes, and adds or removes no term."""
+    """Estimate the parameters of complete equations. It returns a `Discovery`, and adds or removes no term.
+
+    `data` is as for `discover`, or the path of a PEtab problem. For example:
+
+        >>> import numpy as np, odr_pyomo as odr
+        >>> t = np.linspace(0, 5, 30)
+        >>> x = 4 * np.exp(-0.7 * t) + np.random.default_rng(0).normal(0, 0.02, 30)
+        >>> result = odr.fit(odr.Trajectory(t, x, ["x"]), equations={"x": "-k*x"}, parameters={"k": {"min": 0}})
+        >>> round(result.parameters["k"], 1)
+        0.7
+
+    It takes the keywords of `discover`, and raises what that does.
+    """
     return Discovery(analyse(*prepare(data, options), options, holdout, complete=True))
+
+
+if discover.__doc__:  # not under python -OO
+    fit.__doc__ = f"{fit.__doc__}\n    {discover.__doc__[discover.__doc__.index('Keywords that say') :]}"
 
 
 def analyse(
@@ -142,9 +242,13 @@ def _solved(model: Any, solver: str) -> fitter.Solution:
 
 
 def evidence(model: Any, hessian: str | None = None) -> float:
-    """The negative log evidence of a solved Pyomo model, from its own Jacobians and with any edits.
+    """The negative log evidence of a solved Pyomo `model`, from its own Jacobians and with any edits.
 
-    `hessian` is "gauss-newton" or "full", and by default that of the result which the model came from.
+    `hessian` is "gauss-newton" or "full", and by default that of the result which the model came from. For example:
+
+        >>> model = result.model  # doctest: +SKIP
+        >>> SolverFactory("ipopt").solve(model)  # doctest: +SKIP
+        >>> odr.evidence(model)  # doctest: +SKIP
     """
     with one_thread():
         quadratic, minimum = procedure.curvature(_solved(model, ""), _wants_full(model, hessian))
@@ -152,7 +256,15 @@ def evidence(model: Any, hessian: str | None = None) -> float:
 
 
 def from_model(model: Any, solver: str = "user", hessian: str | None = None) -> Discovery:
-    """An ordinary result from a Pyomo model that you have edited and solved. `solver` is the name to report."""
+    """A `Discovery` from a Pyomo `model` that you have edited and solved.
+
+    `solver` is the name to report, and `hessian` is as for `evidence`. For example:
+
+        >>> model = result.model  # doctest: +SKIP
+        >>> model.coefficient["x", "y"].fix(1)  # doctest: +SKIP
+        >>> SolverFactory("ipopt").solve(model)  # doctest: +SKIP
+        >>> print(odr.from_model(model))  # doctest: +SKIP
+    """
     from odr_pyomo.algebraic.builder import origin
 
     with one_thread():
@@ -162,9 +274,11 @@ def from_model(model: Any, solver: str = "user", hessian: str | None = None) -> 
 
 
 def load(path: str | os.PathLike[str], edit: Edit | None = None) -> Discovery:
-    """The result that `save` or `--out` wrote. `path` is the file, or the folder that holds `result.json`.
+    """The `Discovery` that `save` or `--out` wrote. `path` is the file, or the folder that holds `result.json`.
 
-    A result that was found under an `edit` needs that function again for `model`, and for nothing else.
+    A result that was found under an `edit` needs that function again for `model`, and for nothing else. For example:
+
+        >>> odr.load("pond/result.json").simulate(until=130)  # doctest: +SKIP
     """
     return Discovery(result_file.load(path, edit))
 

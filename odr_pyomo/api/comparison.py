@@ -26,7 +26,13 @@ from odr_pyomo.runtime.workers import one_thread
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Each mapping is by model, best first."""
+    """What `compare` returns. `results`, `neg_log_evidence` and `weights` are by model, best first.
+
+    `failures` says why a model is not ranked. It prints as a table. For example:
+
+        >>> ranking = odr.compare(["monod.toml", "haldane.toml"])  # doctest: +SKIP
+        >>> ranking.results["monod"].parameters  # doctest: +SKIP
+    """
 
     results: dict[str, Discovery]
     neg_log_evidence: dict[str, float]
@@ -42,6 +48,7 @@ class Comparison:
         return dict(zip(self.results, (odds / odds.sum()).tolist(), strict=True))
 
     def to_dict(self) -> dict[str, Any]:
+        """The `ranking` and the `failures` as plain data, ready for JSON."""
         ranking = [
             {
                 "model": name,
@@ -78,7 +85,14 @@ def compare(
     """Fit rival models to the same data, under one rule and on one mesh, and rank them by evidence.
 
     `models` lists model files. With `data`, it is instead a table of names and keywords of `fit`.
-    The other keywords apply to every model.
+    The other keywords are those of `discover`, and apply to every model. It returns a `Comparison`. For example:
+
+        >>> import numpy as np, odr_pyomo as odr
+        >>> t = np.linspace(0, 5, 30)
+        >>> data = odr.Trajectory(t, 4 * np.exp(-t) + np.random.default_rng(0).normal(0, 0.05, 30), ["x"])
+        >>> models = {"first order": {"equations": {"x": "-k*x"}}, "second order": {"equations": {"x": "-k*x**2"}}}
+        >>> list(odr.compare(models, data, parameters={"k": {}}).weights)
+        ['first order', 'second order']
     """
     jobs: dict[str, tuple[Any, dict[str, Any]]] = {}
     if isinstance(models, Mapping) != (data is not None):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -10,10 +11,13 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from odr_pyomo.declarations.keywords import READING_KEYS, table
+from odr_pyomo.fitting.findings import ResultWarning
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.trajectory import Trajectory
-from odr_pyomo.results import display, states, summary
+from odr_pyomo.results import display, states, summary, tables
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.statistics import statistics
+from odr_pyomo.results.verdict import verdict
 
 if TYPE_CHECKING:
     from odr_pyomo.design.advice import Advice
@@ -23,7 +27,19 @@ log = logging.getLogger("odr_pyomo")
 
 
 class Discovery:
-    """Equations with their errors. Only the package makes one."""
+    """Equations with their errors, as `discover`, `fit` and `load` return them. It prints as a summary.
+
+    - The answer: `verdict`, `equations`, `coefficients`, `parameters`, `estimates`, `noise`, `warnings`, `to_dict`.
+    - How good it is: `free_run`, `log_likelihood`, `score`, `profile`, `why`, `starts`, `plot`, `write_report`.
+    - Using it: `simulate`, `denoised`, `advise`, `save`, `to_latex`, `to_sympy`, `to_function`, `to_pyomo`.
+    - The Pyomo model of the fit: `model`, `inspect`, `write_model`.
+
+    For example:
+
+        >>> result = odr.discover("pond.csv")  # doctest: +SKIP
+        >>> result.estimates.to_csv("estimates.csv")  # doctest: +SKIP
+        >>> result.plot(forecast=result.simulate(until=130))  # doctest: +SKIP
+    """
 
     def __init__(self, analysis: Analysis, model: Any = None) -> None:
         self._analysis, self._model = analysis, model
@@ -32,6 +48,57 @@ class Discovery:
     def equations(self) -> dict[str, sp.Expr]:
         """Each state's right-hand side, with every number filled in."""
         return summary.equations(self._analysis.findings)
+
+    @property
+    def verdict(self) -> str:
+        """One sentence on how far the result can be trusted."""
+        return verdict(self._analysis.findings)
+
+    @property
+    def coefficients(self) -> dict[str, dict[str, float]]:
+        """For each state, the coefficient of each chosen term, as in `coefficients["x"]["x*y"]`."""
+        own = self.to_dict()
+        return {s: {t["term"]: t["coefficient"] for t in own["terms"] if t["state"] == s} for s in own["states"]}
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The value of each parameter. It is NaN where the data do not fix it. `estimates` has the errors."""
+        values = {name: own["value"] for name, own in self.to_dict()["parameters"].items()}
+        return {name: math.nan if value is None else value for name, value in values.items()}
+
+    @property
+    def estimates(self) -> Any:
+        """A DataFrame with a row for each coefficient, parameter, derived quantity and estimated initial value.
+
+        Its columns are `kind`, `state`, `term`, `value`, `std` and `inclusion`.
+        """
+        return tables.estimates(self.to_dict())
+
+    @property
+    def noise(self) -> dict[str, float]:
+        """The standard deviation of each measured column's errors."""
+        findings = self._analysis.findings
+        return dict(zip((c.name for c in findings.problem.system.columns), findings.noise.tolist(), strict=True))
+
+    @property
+    def warnings(self) -> list[ResultWarning]:
+        """The reasons to doubt the result, each with a `code` and a `message`."""
+        return list(self._analysis.findings.warnings)
+
+    @property
+    def free_run(self) -> dict[str, dict[str, Any]]:
+        """For each column, the `rmse` and `r2` of the equations run on their own over the data, and the `horizon`."""
+        return summary.free_run_errors(self._analysis.findings)
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of the measurements at the estimates, with its constants."""
+        return statistics(self._analysis).log_likelihood
+
+    @property
+    def starts(self) -> Any:
+        """Under `starts=N`, a DataFrame of each start: its `status`, the nats `behind` the best, and its values."""
+        return tables.starts(self._analysis.findings)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, ready for JSON: terms, parameters, noise, rivals, path and warnings."""
@@ -63,7 +130,10 @@ class Discovery:
         return why(self._analysis, self._model, state, term)
 
     def profile(self, *names: str, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Profile-likelihood intervals for the named parameters, or else for all. An open end is infinite."""
+        """Profile-likelihood intervals for the named parameters, or else for all, at the probability `level`.
+
+        An open end is infinite.
+        """
         from odr_pyomo.inspection.intervals import profile
 
         return profile(self._analysis, names, level)
@@ -93,7 +163,8 @@ class Discovery:
         It starts from the estimated state at the end of `run`, or at `start_time`. `start` gives states outright;
         with `times`, they hold at the first. `inputs` is a table of numbers, formulas, functions or pairs
         (times, values), or data with a column for each, and for doses. `events`, as in the model file, take the place
-        of all the model's own. A model that blows up gives the part before that.
+        of all the model's own. A model that blows up gives the part before that. The rows are `step` apart. The band
+        takes 1000 draws from `seed` by default, and `samples=0` leaves it out, which is far quicker.
         """
         from odr_pyomo.predict.forecast import simulate
 
@@ -117,8 +188,9 @@ class Discovery:
         """How well the equations forecast new `data`: each column's rms error, R², and share inside the band.
 
         Data that begin where the fitted run `like` ends are forecast from there, unless `continues` says otherwise.
-        Others start from `start`, or from a state estimated on their first `warmup` share, which is not scored.
-        The other keywords say how to read a file, as in `discover`.
+        Others start from `start`, or from a state estimated on their `warmup`, which is not scored: a share of the
+        rows, or their number. The band takes `samples` draws from `seed`, and 0 leaves it out. The other keywords
+        say how to read a file, as in `discover`.
         """
         from odr_pyomo.predict.validation import score
 
@@ -212,7 +284,10 @@ class Discovery:
     def plot(
         self, kind: str = "fit", *, forecast: Forecast | Sequence[Forecast] | None = None, run: str | int | None = None
     ) -> Any:
-        """A matplotlib figure. `kind` is "fit", "phase", "residuals", "path" or "inclusion"."""
+        """A matplotlib figure. `kind` is "fit", "phase", "residuals", "rivals", "inclusion" or "path".
+
+        "fit" and "phase" also draw a `forecast`. `run` picks one run.
+        """
         from odr_pyomo.report.plots import plot
 
         return plot(self._analysis, kind, forecast, run)
@@ -224,14 +299,20 @@ class Discovery:
         forecast: Forecast | Sequence[Forecast] | None = None,
         overwrite: bool = False,
     ) -> None:
-        """Write one self-contained HTML page. Without a `forecast`, it shows a short one."""
+        """Write one self-contained HTML page. Without a `forecast`, it shows a short one.
+
+        A file that exists at `path` is replaced only with `overwrite`.
+        """
         from odr_pyomo.io import files
         from odr_pyomo.report import page
 
         files.write_text(path, page.page(self._analysis, forecast), overwrite)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the whole result, its data included, as JSON that `load` and `odr-pyomo simulate` read."""
+        """Write the whole result, its data included, as JSON that `load` and `odr-pyomo simulate` read.
+
+        A file that exists at `path` is replaced only with `overwrite`.
+        """
         from odr_pyomo.io import files
         from odr_pyomo.storage import result_file
 

@@ -7,7 +7,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from odr_pyomo.checks import adequacy, ambiguity, convergence, correlation, counts, information, misfit, resolution
+from odr_pyomo.checks import (
+    adequacy,
+    ambiguity,
+    convergence,
+    correlation,
+    counts,
+    information,
+    misfit,
+    multistart,
+    resolution,
+)
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.fitting.findings import Findings, ResultWarning
 from odr_pyomo.objective.linearisation import Linearisation
@@ -23,6 +33,7 @@ CHECKS: tuple[Callable[[Subject], Iterator[ResultWarning]], ...] = (
     correlation.check,
     resolution.check,
     counts.check,
+    multistart.check,
 )
 
 

@@ -45,6 +45,9 @@ class ResultWarning:
     code: str
     message: str
 
+    def __str__(self) -> str:
+        return f"{self.code}: {self.message}"
+
 
 @dataclass(frozen=True, eq=False)
 class Findings:

@@ -31,7 +31,13 @@ MOST_ROWS = 1_000_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    """`x` (times × names) is the best estimate's trajectory, and `low` and `high` are its 95% band."""
+    """What `Discovery.simulate` returns.
+
+    `x` (times `t` × `names`) is the best estimate's trajectory in the run `run`, and `low` and `high` are its 95%
+    band. If it stopped early, `complete` is false and `messages` says why. For example:
+
+        >>> result.simulate(until=20).to_frame().to_csv("forecast.csv")  # doctest: +SKIP
+    """
 
     t: Floats
     x: Floats

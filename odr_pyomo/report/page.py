@@ -31,6 +31,10 @@ AHEAD, MOST_AHEAD = 0.25, 2000
 #: Its band is only looked at, so it needs few draws.
 SAMPLES = 200
 HEADLINES = {
+    "sensor_drift": "A sensor drifts",
+    "hidden_convention": "How the hidden state is defined",
+    "local_optimum": "A better fit may exist",
+    "edited_loss": "The loss was edited",
     "whole_numbers": "These look like counts",
     "unknown_limit": "A detection limit is not given",
     "solver_limit": "The solver reached a limit",
@@ -192,6 +196,11 @@ def _body(result: Analysis, forecast: Any) -> Iterator[str]:
         yield "<h2>On data kept back</h2>"
         yield _paragraph("The fit has not seen these. A perfect forecast has an rms error equal to the noise.")
         yield from _score(result)
+    if findings.starts:
+        yield "<h2>Where each start ended</h2>"
+        ends = sorted(findings.starts, key=lambda own: np.nan_to_num(own.behind, nan=np.inf))
+        rows = ((f"{own.behind:.2f}", own.status, *(f"{value:.4g}" for value in own.end)) for own in ends[:50])
+        yield _table(rows, ("nats behind", "status", *ends[0].names))
     for kind, (heading, caption) in FIGURES.items():
         if kind == "rivals":
             yield from _rivals(findings)

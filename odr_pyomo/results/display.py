@@ -11,6 +11,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.checks import misfit
+from odr_pyomo.declarations.events import described
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.expressions import to_text
 from odr_pyomo.problem.system import System
@@ -79,6 +80,9 @@ def equation_lines(findings: Findings) -> Iterator[str]:
                 line = " " * (width + 2)
             line += f" {part}"
         yield line
+    for number, event in enumerate(findings.problem.system.events):
+        count = sum(own.event == number for run in findings.problem.record.runs for own in run.events)
+        yield f"{described(event)}, at {count} time{'s' * (count != 1)}"
     for k, (name, body) in enumerate(form.definitions):
         yield f"{'where' if not k else '':5} {name} = {written(body.xreplace(symbols))}"
 
@@ -160,6 +164,9 @@ def fact_lines(result: Analysis) -> Iterator[tuple[str, str]]:
         f"{name} is {label!r}" for name, label in system.labels.items() if name != label and name not in system.names
     ]:
         yield "Names", ", ".join(renamed)
+    if starts := findings.starts:
+        best, failed = sum(own.reached_best for own in starts), sum(own.status == "failed" for own in starts)
+        yield "Starts", f"{best} of {len(starts)} reached the best fit" + f", {failed} failed" * bool(failed)
     yield (
         "Fit",
         f"log-likelihood {figures.log_likelihood:.2f}, sum of squares {figures.sum_of_squares:.5g}, "

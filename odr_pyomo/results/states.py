@@ -19,7 +19,9 @@ def states_at(result: Analysis, run: int, times: Floats) -> Floats:
     record = result.findings.problem.record
     own, none = record.runs[run], np.empty(0)
     wanted = Run(own.name, times, none, none.astype(np.intp), none, own.initial, own.guess)
-    states = mesh.carried(result.findings.point.states[record.spans[run]], Record((own,)), Record((wanted,)))
+    states = mesh.carried(
+        result.findings.point.states[record.spans[run]], Record((own,), record.rule), Record((wanted,))
+    )
     return np.where(own.in_break(times)[:, None], np.nan, states)
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,9 @@ from odr_pyomo.problem.names import identifier
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.runtime.workers import one_thread
 from odr_pyomo.simulation.free_run import regular
+
+#: A perfect fit would have no bound on its likelihood, so a level is lowered by this factor at most.
+LEAST_FACTOR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,8 @@ def statistics(result: Analysis) -> Statistics:
     problem, record, kept = findings.problem, findings.problem.record, regular(findings)
     errors, first = loss_of(problem).errors(findings.point), record.edges[:-1]
     free = np.isnan(record.known[first])
-    log_likelihood, std = _given_states(findings, errors), np.where(free, np.nan, 0.0)
+    levels, others = _noise_numbers(findings, result.settings)
+    log_likelihood, std = _given_states(findings, errors, levels), np.where(free, np.nan, 0.0)
     try:
         with one_thread():
             here = Linearisation(loss_of(problem), findings.point)
@@ -68,20 +72,40 @@ def statistics(result: Analysis) -> Statistics:
         problem.system.cache.clear()
     scale = np.where(findings.std > 0, findings.std, np.inf)[problem.active]
     rank = np.linalg.matrix_rank(findings.covariance / scale / scale[:, None], 1e-12, True) if len(scale) else 0
-    unknowns = int(rank + np.count_nonzero((std != 0) & free_first(problem)) + _noise_levels(findings, result.settings))
+    unknowns = int(rank + np.count_nonzero((std != 0) & free_first(problem)) + len(levels) + others)
     squares = float(np.sum(errors[kept] ** 2))
     return Statistics(log_likelihood, squares, int(kept.sum()), unknowns, findings.point.states[first], std)
 
 
-def _given_states(findings: Findings, errors: Floats) -> float:
-    """log p(y | X, θ)."""
-    problem, record = findings.problem, findings.problem.record
-    costs = negative_logs(problem, record.value - errors)
-    if problem.correlation.any():
-        before, std, rho = predecessors(record), innovation_std(problem), problem.correlation[record.column]
-        new = errors - rho * np.where(before >= 0, errors[before], 0.0)
-        costs = np.where(rho > 0, (new / std) ** 2 / 2 + np.log(std) + HALF_LOG_2PI, costs)
-    return -float(np.delete(costs, findings.outliers).sum())
+def _given_states(findings: Findings, errors: Floats, levels: list[list[int]]) -> float:
+    """log p(y | X, θ), with each estimated noise level at its maximum, as other programs take it.
+
+    The reported level is a little higher, since it allows for what the fit has used up.
+    """
+    problem, record, kept = findings.problem, findings.problem.record, np.ones(len(errors), dtype=bool)
+    kept[findings.outliers] = False
+    before, rho = predecessors(record), problem.correlation[record.column]
+    new, std = errors - rho * np.where(before >= 0, errors[before], 0.0), innovation_std(problem)
+    plain = np.ones(len(errors), dtype=bool) if problem.working is None else np.isnan(problem.working.scale)
+
+    def costs(factor: float) -> Floats:
+        gaussian = (new / std / factor) ** 2 / 2 + np.log(std * factor) + HALF_LOG_2PI
+        if problem.working is None:
+            return gaussian
+        working = replace(problem.working, scale=factor * problem.working.scale)
+        return np.where(plain, gaussian, negative_logs(replace(problem, working=working), record.value - errors))
+
+    total = costs(1.0)
+    for columns in levels:
+        own = np.isin(record.column, columns) & kept
+        if plain[own].all():
+            factor = float(np.sqrt(np.mean((new / std)[own] ** 2)))
+        else:
+            from scipy.optimize import minimize_scalar
+
+            factor = minimize_scalar(lambda f, own=own: costs(f)[own].sum(), bounds=(LEAST_FACTOR, 3)).x
+        total[own] = costs(max(factor, LEAST_FACTOR))[own]
+    return -float(total[kept].sum())
 
 
 def _over_states(here: Linearisation, own: Floats) -> float:
@@ -101,21 +125,23 @@ def _first_states(findings: Findings, here: Linearisation) -> tuple[Floats, Floa
     return own, np.sqrt(np.maximum(variance, 0.0))
 
 
-def _noise_levels(findings: Findings, settings: Mapping[str, Any]) -> int:
-    """How many numbers of the noise were estimated."""
+def _noise_numbers(findings: Findings, settings: Mapping[str, Any]) -> tuple[list[list[int]], int]:
+    """The columns of each estimated level, and how many other numbers of the noise were estimated."""
     problem, declared = findings.problem, settings.get("noise")
     entries = {identifier(str(k)): v for k, v in declared.items()} if isinstance(declared, Mapping) else {}
     bars = {identifier(str(label)) for label in settings.get("errors") or ()}
-    levels = forms = 0
+    levels: list[int] = []
+    forms = 0
     for c, column in enumerate(problem.system.columns):
         name = identifier(problem.system.labels[column.name])
         entry = entries.get(name, entries.get(column.name, {})) if isinstance(declared, Mapping | None) else declared
         entry = entry if isinstance(entry, Mapping) else {"std": entry}
         if not (name in bars or entry.keys() & {"std", "relative", "size", "sigma"} or entry.get("kind") == "poisson"):
-            levels, forms = levels + 1, forms + bool(findings.proportional[c] and "kind" not in entry)
+            levels, forms = [*levels, c], forms + bool(findings.proportional[c] and "kind" not in entry)
         forms += bool(problem.correlation[c] and "correlation" not in entry)
     spreads = sum(effect.spread is None for effect in problem.system.effects)
     given = entries.get("dynamics", {})
     process = np.count_nonzero(problem.process_noise)
     process = max(process - sum(map(bool, given.values())), 0) if isinstance(given, Mapping) else 0
-    return int((min(levels, 1) if settings.get("shared_noise") else levels) + forms + process + spreads)
+    groups = [levels] if settings.get("shared_noise") and levels else [[c] for c in levels]
+    return groups, int(forms + process + spreads)

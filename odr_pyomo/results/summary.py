@@ -18,6 +18,7 @@ from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.laboratory.presentation import extended
 from odr_pyomo.results.laboratory.quantities import deviations, typical
 from odr_pyomo.results.statistics import statistics
+from odr_pyomo.results.tables import start_entries
 from odr_pyomo.results.verdict import verdict
 from odr_pyomo.simulation.free_run import free_run
 
@@ -165,6 +166,7 @@ def as_dict(result: Analysis) -> dict[str, Any]:
             }
             for visit in findings.path
         ],
+        **({"starts": start_entries(findings)} if findings.starts else {}),
         "method": result.settings.get("method", "greedy"),
         "solver": {
             "name": findings.solver,

@@ -11,17 +11,21 @@ DOUBTS = {
     STOPPED_EARLY: "the search was stopped before its end",
     "not_converged": "the fit did not converge",
     "library_inadequate": "the model lacks something",
+    "sensor_drift": "only once a sensor's drift is taken out",
+    "local_optimum": "a better fit may exist",
     "unidentifiable": "the data cannot fix every number",
     "ambiguous_model": "other terms fit about as well",
     "coarse_mesh": "the time steps are too coarse for them",
     "correlated_residuals": "the errors are correlated",
 }
+#: These warnings say nothing against the model.
+REMARKS = ("hidden_convention", "whole_numbers", "edited_loss")
 #: Up to these shares of the motion may go unexplained.
 CLOSE, ROUGH = 0.05, 0.5
 
 
 def verdict(findings: Findings) -> str:
-    codes = [warning.code for warning in findings.warnings]
+    codes = [warning.code for warning in findings.warnings if warning.code not in REMARKS]
     if "uninformative" in codes:
         return "These data hold too little to find or check equations, so do not rely on the ones below."
     run = free_run(findings)

@@ -37,6 +37,9 @@ def test_the_figures_are_those_of_linear_regression():
     assert result["free_run"]["x"]["r2"] == pytest.approx(1 - errors.var() / y.var(), rel=1e-4)
     assert result["free_run"]["x"]["horizon"] == 8 and "to within the noise." in result["verdict"]
     other = fit(odr.Trajectory(t, y, "x"), **line, initial={"x": 4.0})
+    assert other["log_likelihood"] == pytest.approx(
+        norm.logpdf(0, scale=(other["sum_of_squares"] / 41) ** 0.5) * 41 - 20.5
+    )
     assert other["counts"] == {"measurements": 41, "unknowns": 2} and other["initial"] == []
 
 
