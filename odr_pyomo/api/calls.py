@@ -12,11 +12,11 @@ from typing import Any, Unpack
 
 from odr_pyomo.algebraic.workspace import Edit
 from odr_pyomo.api.discovery import Discovery
-from odr_pyomo.declarations.keywords import Declarations, choice, positive, table, whole
+from odr_pyomo.declarations.keywords import Declarations, choice, flag, positive, table, whole
 from odr_pyomo.declarations.specification import specify
 from odr_pyomo.errors import InputError
 from odr_pyomo.fitting import fitter
-from odr_pyomo.inference import procedure, simulation_error
+from odr_pyomo.inference import procedure, simulation_error, start_values
 from odr_pyomo.io.sources import Source, gather
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.runtime.checkpoints import Checkpoints
@@ -220,12 +220,17 @@ def _workers(count: Any, scheduler: Any) -> Workers:
 
 def solve(source: Source, plan: procedure.Plan, complete: bool) -> Analysis:
     """The result for data that have been read."""
+    if source.petab is not None:
+        from odr_pyomo.api import petab_rounds
+
+        return petab_rounds.solve(source, complete, lambda plain, whole: solve(plain, plan, whole))
     with source.located(), one_thread():
         specification = specify(source.runs, source.declared, complete=complete)
         for line in source.summary:
             log.info("%s", line, extra={"summary": True})
         with plan.workers:
-            findings = simulation_error.infer(specification, plan)
+            evaluates = flag(source.declared.get("evaluate", False), "evaluate")
+            findings = (start_values.evaluate if evaluates else simulation_error.infer)(specification, plan)
     edit = plan.searching.workspace.edit
     settings = {"method": plan.method, **source.declared}
     return Analysis(findings, source.runs, settings, edit, edited=edit is not None)

@@ -18,6 +18,7 @@ import sympy as sp
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.objective.loss import loss_of
+from odr_pyomo.predict.accumulation import per_row
 from odr_pyomo.predict.population import first_states
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.expressions import symbol_names
@@ -202,7 +203,8 @@ class Draws:
             whole = len(given) == len(x) and equations.jumps(float(np.nextafter(now, -np.inf)), now)
             return whole[now](x) if whole else x
 
-        for block in walk(equations, integrator, now, times, {self.scenario.time: reset} if given else None):
+        blocks = walk(equations, integrator, now, times, {self.scenario.time: reset} if given else None)
+        for block in per_row(self.findings.problem, self.scenario.run, self.scenario.inputs, blocks):
             t, count = times[count : count + len(block), None], count + len(block)
             with np.errstate(all="ignore"):
                 seen = equations.observe(t, block.transpose(1, 0, 2)).transpose(1, 0, 2)

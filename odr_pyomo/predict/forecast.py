@@ -12,6 +12,7 @@ import numpy as np
 from odr_pyomo.declarations.keywords import listed, number, positive, resolve, whole
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.moments import moment
+from odr_pyomo.predict.accumulation import without_samples
 from odr_pyomo.predict.draws import Draws, Scenario, band, observed
 from odr_pyomo.predict.events import given as given_events
 from odr_pyomo.predict.inputs import check_span, inputs_for
@@ -133,7 +134,8 @@ def simulate(
     if not len(t):
         gaps = np.diff(np.unique(own.time))
         t = _grid(first, last, step, float(f"{np.median(gaps) if len(gaps) else last - first:.9g}"))
-    scenario = Scenario(r, first, inputs_for(result, r, inputs) | given_events(result, r, events), given, new)
+    signals = without_samples(findings.problem, r, inputs_for(result, r, inputs) | given_events(result, r, events))
+    scenario = Scenario(r, first, signals, given, new)
     check_span(result, scenario.inputs, first, t[-1])
     draws = Draws(findings, scenario, samples, generator(seed), observed(system))
     draws.messages += [f"The new run has the inputs, doses and declared start of run {own.name}."] * new
