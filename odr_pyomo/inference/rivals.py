@@ -10,13 +10,21 @@ import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import mesh
+from odr_pyomo.discretisation.elements import on_union
+from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.fitting.findings import Findings, ResultWarning
 from odr_pyomo.fitting.priors import initial_cost, structure_prior
+from odr_pyomo.fitting.scales import has_default_prior
 from odr_pyomo.inference.procedure import Plan, Searched, finish, infer, search
 from odr_pyomo.noise.hyperparameters import declared_floor, mesh_is_fixed
 from odr_pyomo.objective.volume import volume_correction
+from odr_pyomo.problem.problem import Record
 from odr_pyomo.runtime.supervision import OutOfTime
+from odr_pyomo.starts.route import may_change_rule
+
+#: A ranking is doubted that changes when the default priors are this many times wider, or narrower.
+PRIOR_DOUBT = 10.0
 
 
 def on_one_mesh(
@@ -61,16 +69,54 @@ def _in_full(
                 found[number] = search(specification, how)
         except ConvergenceError as error:
             ends[number] = error
-    meshes = [
-        np.unique(np.concatenate([run.mesh for run in runs]))
-        for runs in zip(*(one.hyper.record.runs for one in found.values()), strict=True)
-    ]
-    for number, one in found.items():
+    for number, one in zip(found, _comparable(list(found.values())), strict=True):
         try:
-            ends[number] = finish(_remeshed(one, meshes), plans[number])
+            ends[number] = finish(one, plans[number])
         except ConvergenceError as error:
             ends[number] = error
-    return [ends[number] for number in range(len(plans))]
+    return _with_doubt([ends[number] for number in range(len(plans))])
+
+
+def _comparable(found: Sequence[Searched]) -> list[Searched]:
+    """On one mesh. The stiff rule's evidence does not depend on its mesh, unless there is process noise."""
+    records = [one.hyper.record for one in found]
+    if not any(scheme_of(record).stiff for record in records):
+        runs = zip(*(record.runs for record in records), strict=True)
+        meshes = [np.unique(np.concatenate([run.mesh for run in same])) for same in runs]
+        return [_remeshed(one, meshes) for one in found]
+    if not any(one.hyper.noisy.any() for one in found):
+        return list(found)
+    free = [scheme_of(one.hyper.record).stiff or may_change_rule(one.hyper.specification) for one in found]
+    return [_on(one, on_union(one.hyper.record, records)) if may else one for one, may in zip(found, free, strict=True)]
+
+
+def _with_doubt(ends: list[Findings | ConvergenceError]) -> list[Findings | ConvergenceError]:
+    """With a warning on the best model, if another would be best under somewhat wider or narrower default priors."""
+    fits = {number: end for number, end in enumerate(ends) if isinstance(end, Findings)}
+    scores = {number: comparable_evidence(findings) for number, findings in fits.items()}
+    for factor, word in ((PRIOR_DOUBT, "wider"), (1 / PRIOR_DOUBT, "narrower")) if fits else ():
+        others = {number: scores[number] + under_wider_priors(fits[number], factor) for number in fits}
+        best, other = min(scores, key=scores.__getitem__), min(others, key=others.__getitem__)
+        if others[other] < others[best] - 0.1:
+            message = (
+                f"The ranking depends on the parameters' default priors. Were they {PRIOR_DOUBT:g} times {word}, the "
+                f"model that is {scores[other] - scores[best]:.1f} nats behind would come first. Declare `prior_std` "
+                "for the parameters that the models do not share, or measure more."
+            )
+            warnings = (*fits[best].warnings, ResultWarning("prior_dependent", message))
+            return [replace(fits[best], warnings=warnings) if n == best else end for n, end in enumerate(ends)]
+    return ends
+
+
+def under_wider_priors(findings: Findings, factor: float) -> float:
+    """The change in −log evidence when each parameter's default prior is `factor` times as wide."""
+    problem = findings.problem
+    own = (has_default_prior(problem.system) & (findings.std > 0))[problem.active]
+    std, extra = problem.prior_std[problem.active][own], factor**-2 - 1
+    offset = (findings.point.theta - problem.prior_mean)[problem.active][own] / std
+    stretch = np.eye(len(std)) + extra * findings.covariance[np.ix_(own, own)] / std / std[:, None]
+    spread = np.linalg.slogdet(stretch)[1] + extra * offset @ np.linalg.solve(stretch, offset)
+    return float(len(std) * np.log(factor) + spread / 2)
 
 
 def _remeshed(found: Searched, meshes: Sequence[np.ndarray]) -> Searched:
@@ -84,7 +130,11 @@ def _remeshed(found: Searched, meshes: Sequence[np.ndarray]) -> Searched:
         after, tiny = np.searchsorted(run.mesh, new), 1e-3 * np.diff(run.mesh).min()
         new = new[np.minimum(run.mesh[after] - new, new - run.mesh[after - 1]) > tiny]
         runs.append(replace(run, mesh=np.union1d(run.mesh, new[np.diff(new, prepend=-np.inf) > tiny])))
-    record = replace(old, runs=tuple(runs))
+    return _on(found, replace(old, runs=tuple(runs)))
+
+
+def _on(found: Searched, record: Record) -> Searched:
+    hyper, old = found.hyper, found.hyper.record
     floor = declared_floor(hyper.specification, record)
     if hyper.specification.noise.dynamics_std is None and isinstance(hyper.floor, np.ndarray):
         floor = np.abs(mesh.carried(hyper.floor, old, record))
