@@ -122,8 +122,6 @@ class Typesetter:
         letter = GREEK[stem] if stem in GREEK and GREEK[stem] + digits not in self.taken else stem
         if digits and len(letter) == 1:
             shown = markup.subscript % (markup.word(letter), markup.number % digits)
-        elif parts := re.fullmatch(r"([A-Za-z])_([A-Za-z][A-Za-z0-9]*)", word):
-            shown = markup.subscript % (markup.word(parts[1]), markup.word(parts[2]))
         else:
             shown = markup.word(word if digits else letter)
         return shown + self.op["'"] * primes
