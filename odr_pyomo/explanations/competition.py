@@ -24,6 +24,7 @@ from odr_pyomo.fitting.priors import initial_cost
 from odr_pyomo.runtime.workers import Workers
 from odr_pyomo.search.schedule import Schedule, peak_of
 from odr_pyomo.search.stage import Stage
+from odr_pyomo.starts.scaling import with_scales_held
 
 log = logging.getLogger("odr_pyomo")
 
@@ -117,6 +118,7 @@ class Competition:
             log.info("trying %s", alternative.description)
             try:
                 changed = _changed(specification, alternative)
+                changed = changed if self.fitter.workspace.edit else with_scales_held(changed)
                 found.append(
                     self._pinned(changed) if changed.search.unpinned else self._begun(changed, cost + alternative.cost)
                 )
