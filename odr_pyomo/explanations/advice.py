@@ -24,7 +24,7 @@ def missing_terms(best: Reading) -> ResultWarning | None:
     schedule, settings = best.schedule, best.schedule.settings
     if settings.grow or not (settings.data and settings.uses("missing_terms")) or schedule.fitter.workspace.edit:
         return None
-    if schedule.confirming or schedule.fits_exactly(schedule.ladder) or best.stage.solution.problem.system.reactions:
+    if schedule.confirming or schedule.exact or best.stage.solution.problem.system.reactions:
         return None
     system, declared, searching = schedule.specification.system, dict(settings.declared), bool(settings.open_states)
     if not searching:
@@ -45,7 +45,8 @@ def missing_terms(best: Reading) -> ResultWarning | None:
     fitter = Fitter(Embedded(), supervision=schedule.fitter.supervision.for_worker())
     side = Schedule(replace(schedule.specification, search=wider), fitter)
     side.ladder = [widened(stage) for stage in schedule.ladder]
-    found = peak_of(side.grown_ladder())
+    side.grow_ladder()
+    found = peak_of(side.ladder)
     if not ((gain := best.stage.score - found.score) > WORTH_NAMING and found.beyond_library):
         return None
     way = "Add such terms with `terms`, or let the search find them with `grow`" if searching else "Check the equations"

@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import cast
 
+import numpy as np
+
 from odr_pyomo.declarations.keywords import Declarations
 from odr_pyomo.declarations.specification import Specification, specify
 from odr_pyomo.errors import ConvergenceError, InputError
@@ -44,19 +46,14 @@ class Reading:
     schedule: Schedule
     stage: Stage
     #: Nats for the alternatives that it adopts.
-    cost: float = 0.0
+    cost: float
+    #: Its score before its library grew.
+    first_score: float = np.inf
 
     @property
     def score(self) -> float:
         solution = self.stage.solution
         return self.stage.score + initial_cost(solution.problem, solution.point) + self.cost
-
-    @property
-    def within_library(self) -> Reading:
-        return replace(self, stage=peak_of(self.schedule.ladder))
-
-    def finished(self) -> Reading:
-        return replace(self, stage=self.schedule.finish())
 
 
 def explain(specification: Specification, fitter: Fitter, workers: Workers) -> Reading:
@@ -70,30 +67,58 @@ class Competition:
     workers: Workers
 
     def run(self, specification: Specification) -> Reading:
-        best = self._reread(self._pinned(specification)).finished()
-        decisive = specification.search.decisive
-        while True:
-            # Growing and noise models are dear, so they are kept for the rivals that lead without them.
-            bar, before = best.within_library.score, best
-            for rival in self._rivals(best, AFTER_GROWING)[:2]:
-                if rival.score < bar:
-                    bar = min(bar, rival.score + decisive)
-                    try:
-                        best = min(best, self._reread(rival).finished(), key=lambda reading: reading.score)
-                    except ConvergenceError:
-                        continue
-            if best is before:
-                return best
+        best = None
+        hopefuls = [self._reread(self._pinned(specification))]
+        # Growing and noise models are dear, so they are kept for the readings that lead without them.
+        while hopefuls:
+            before, bar = best, np.inf
+            for reading in hopefuls:
+                try:
+                    reading, rivals = self._finished(reading)
+                except ConvergenceError:
+                    if best is None:
+                        raise
+                    continue
+                if best is None or reading.score < best.score:
+                    best, bar, ahead = reading, reading.first_score, rivals
+            if best is before or best is None:
+                break
+            rivals = [r for r in (ahead if ahead is not None else self._rivals(best, AFTER_GROWING)) if r.score < bar]
+            hopefuls = [
+                self._reread(r) for r in rivals[:2] if r.score < rivals[0].score + best.schedule.settings.decisive
+            ]
+        assert best is not None
+        return best
+
+    def _finished(self, reading: Reading) -> tuple[Reading, list[Reading] | None]:
+        """`reading` searched to the end, and its rivals where those have been begun on the way.
+
+        One channel that a first round of growing leaves unexplained seldom lacks only terms. Where a rival then
+        fits exactly and far better, the rest of the search would be in vain.
+        """
+        schedule, rivals = reading.schedule, None
+        schedule.grow_ladder(1)
+        reading = replace(reading, stage=peak_of(schedule.ladder))
+        if len(schedule.specification.system.columns) == 1 and not schedule.exact:
+            rivals = self._rivals(reading, AFTER_GROWING)
+            if rivals and self._settles(rivals[0], reading):
+                return self._finished(self._reread(rivals[0]))
+        return replace(reading, stage=schedule.finish()), rivals
+
+    @staticmethod
+    def _settles(rival: Reading, best: Reading) -> bool:
+        return rival.schedule.exact and rival.score < best.score - best.schedule.settings.decisive
 
     def _begun(self, specification: Specification, cost: float) -> Reading:
         schedule = Schedule(specification, self.fitter, self.workers).begin()
-        return Reading(schedule, peak_of(schedule.ladder), cost)
+        reading = Reading(schedule, peak_of(schedule.ladder), cost)
+        return replace(reading, first_score=reading.score)
 
     def _pinned(self, specification: Specification) -> Reading:
         """The first search, under the best convention for any hidden states that need one."""
         if not specification.search.unpinned:
             return self._begun(specification, 0.0)
-        found = self._tried(specification, conventions(specification), 0.0)
+        found = self._tried(specification, conventions(specification), None)
         if not found:
             raise ConvergenceError(
                 f"No fit converged with {', '.join(specification.search.unpinned)} hidden. Write what you know of it "
@@ -109,11 +134,13 @@ class Competition:
     def _rivals(self, best: Reading, explanations: Iterable[Explanation]) -> list[Reading]:
         specification, settings = best.schedule.specification, best.schedule.settings
         asked = (e for e in explanations if settings.uses(e.__name__) and settings.data)
-        return self._tried(specification, (a for e in asked for a in e(specification, best.stage)), best.cost)
+        return self._tried(specification, (a for e in asked for a in e(specification, best.stage)), best)
 
-    def _tried(self, specification: Specification, alternatives: Iterable[Alternative], cost: float) -> list[Reading]:
+    def _tried(
+        self, specification: Specification, alternatives: Iterable[Alternative], best: Reading | None
+    ) -> list[Reading]:
         """Each alternative searched within its library, best first."""
-        found = []
+        found, cost = [], best.cost if best else 0.0
         for alternative in alternatives:
             log.info("trying %s", alternative.description)
             try:
@@ -124,6 +151,8 @@ class Competition:
                 )
             except (InputError, ConvergenceError):  # the other declarations, or the data, do not allow it
                 continue
+            if best and self._settles(found[-1], best):
+                break
         return sorted(found, key=lambda reading: reading.score)
 
 

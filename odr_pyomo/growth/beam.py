@@ -28,7 +28,10 @@ RIVAL = 8.0
 PARAMETER, LEAST_TERM = 3.0, 2.0
 #: Pairs are sought among this many of the cheapest columns.
 PAIRED = 250
-MOST_GROWN = 4
+#: An equation holds this many grown terms at most. Enough waves in time would follow any record.
+MOST_GROWN, MOST_WAVES = 4, 2
+#: A set of more terms than this is imitating something, and is not extended.
+MOST_TERMS = 10
 
 
 class Beam:
@@ -99,6 +102,8 @@ class Beam:
         return basis, self.equation.target - basis @ (basis.T @ self.equation.target)
 
     def _extend(self, fit: Fitted) -> None:
+        if len(fit.terms) >= MOST_TERMS or fit.score - fit.loss + LEAST_TERM > self.best + RIVAL:
+            return
         basis, residual = self._left(fit)
         products = np.vstack([basis.T, residual]) @ self.columns
         room = np.maximum(self.squares - np.einsum("ij,ij->j", products[:-1], products[:-1]), 1e-13 * self.squares) + 1
@@ -107,8 +112,6 @@ class Beam:
         # A set must beat the others of its size to be extended, or come near the best to be a rival.
         rest = sorted(other.score for other in self.seen.values() if len(other.terms) == len(fit.terms) + 1)
         bar = max(rest[self.settings.beam - 1] if len(rest) >= self.settings.beam else np.inf, self.best + RIVAL)
-        if fit.score - fit.loss + LEAST_TERM > self.best + RIVAL:
-            return
         found = (self._joined(fit, [j], bar) for j in self._shortlist(fit, change))
         for child in sorted((child for child in found if child is not None), key=lambda child: child.score)[:3]:
             self._pruned(child)
@@ -117,11 +120,14 @@ class Beam:
         """The most promising column of each of the most promising terms."""
         taken, forms = set(fit.terms), Counter[object]()
         full = sum(isinstance(term, Candidate) for term in fit.terms) >= MOST_GROWN
+        waves = sum(map(_is_wave, fit.terms)) >= MOST_WAVES
         most = min(60 * REFINED, len(change) - 1)
         first = np.argpartition(change, most)[: most + 1]
         for j in first[np.argsort(change[first])].tolist():
             term = self.terms[self.owner[j]]
             if term in taken or forms[_form(term) or term] >= PER_FORM or (full and isinstance(term, Candidate)):
+                continue
+            if waves and _is_wave(term):
                 continue
             taken.add(term)
             forms[_form(term) or term] += 1
@@ -157,6 +163,10 @@ class Beam:
 
 def _form(term: Term) -> Form | None:
     return term.form if isinstance(term, Candidate) else None
+
+
+def _is_wave(term: Term) -> bool:
+    return (form := _form(term)) is not None and form.shape.name == "forcing"
 
 
 def _without(terms: tuple[Term, ...], j: int) -> tuple[Term, ...]:

@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.algebraic.workspace import Edit
-from odr_pyomo.checks import diagnostics, identifiability
+from odr_pyomo.checks import diagnostics, identifiability, misfit
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.explanations.advice import missing_terms
-from odr_pyomo.explanations.competition import explain
 from odr_pyomo.fitting.entries import Model
 from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings, ResultWarning, Rival, Visit
 from odr_pyomo.fitting.fitter import Fitter, Solution
 from odr_pyomo.fitting.shortcuts import EditedFitter, PyomoFitter
+from odr_pyomo.fitting.starts import StartEnd
 from odr_pyomo.growth.library import as_declared, with_rivals
+from odr_pyomo.inference.restarts import from_good_starts
 from odr_pyomo.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.objective.linearisation import linearise
@@ -97,6 +98,7 @@ class Searched:
     converged: bool = True
     #: What the search itself has to say.
     warnings: tuple[ResultWarning, ...] = ()
+    starts: tuple[StartEnd, ...] = ()
 
 
 def infer(specification: Specification, how: Plan) -> Findings:
@@ -137,9 +139,11 @@ def search(specification: Specification, how: Plan) -> Searched:
     if not scheme_of(specification.record).marginal:
         last = _search_under_other_rule(specification, fitter)
         return _in_one_library(last.hyper, last, last.path)
-    found = explain(specification, fitter, how.workers)
+    found, ends = from_good_starts(specification, fitter, how.workers)
     searched = _in_one_library(found.stage.tuned.hyper, found.stage.search, found.schedule.path)
-    return replace(searched, warnings=(*found.schedule.settings.warnings, *filter(None, [missing_terms(found)])))
+    return replace(
+        searched, starts=ends, warnings=(*found.schedule.settings.warnings, *filter(None, [missing_terms(found)]))
+    )
 
 
 def _in_one_library(hyper: Hyperparameters, last: Search, path: list[Visit]) -> Searched:
@@ -175,7 +179,11 @@ def finish(found: Searched, how: Plan) -> Findings:
         path = [*path, Visit.of(solution.problem, findings.evidence)]
     # A named cause takes the place of a general warning with the same code.
     general = (warning for warning in findings.warnings if warning.code not in {w.code for w in found.warnings})
-    return replace(findings, path=tuple(path), solver_note=note, warnings=(*found.warnings, *general))
+    named = (
+        replace(w, message=f"{w.message} {misfit.how_much(findings)}") if w.code == "library_inadequate" else w
+        for w in found.warnings
+    )
+    return replace(findings, starts=found.starts, path=tuple(path), solver_note=note, warnings=(*named, *general))
 
 
 def _search_under_other_rule(specification: Specification, fitter: Fitter) -> Search:
@@ -257,6 +265,7 @@ def assess(
     caveat = solution.laplace.caveat if solution.laplace else ""
     first = [ResultWarning("edited_loss", caveat)] * bool(caveat)
     noise = hyper.specification.noise if hyper else None
+    first += [ResultWarning(*doubt) for doubt in (noise.doubts if noise else ())]
     declared = np.array([c.correlation is not None for c in noise.columns]) if noise else problem.correlation > 0
     try:
         here = linearise(problem, solution.point)

@@ -49,6 +49,7 @@ class Schedule:
         self.settings = specification.search
         self.path: list[Visit] = []
         self.ladder: list[Stage] = []
+        self._growth_left = self.settings.grown_rounds
         #: The model that won each stage, with its θ.
         self._winners: dict[Model, Floats] = {}
         #: A parameter that the search drops goes back to its start, not to where some larger model left it.
@@ -80,14 +81,17 @@ class Schedule:
         self.ladder = self._ladder(self._finished(search), self.settings.tightening ** (1 + self.confirming))
         return self
 
-    def fits_exactly(self, ladder: list[Stage]) -> bool:
+    @property
+    def exact(self) -> bool:
         """Whether the tightest dynamics do as well as any."""
-        return ladder[-1].at_target and ladder[-1].score <= peak_of(ladder).score + self.settings.worth_a_noise_model
+        last = self.ladder[-1]
+        return last.at_target and last.score <= peak_of(self.ladder).score + self.settings.worth_a_noise_model
 
     def finish(self) -> Stage:
         """The last search under the best noise model."""
         settings, worth = self.settings, self.settings.worth_a_noise_model
-        ladder = self.grown_ladder() if self._grows else self.ladder
+        self.grow_ladder()
+        ladder = self.ladder
         candidates = [self._settle_growing(ladder[-1])] if ladder[-1].at_target else []
         bar, peak = min((stage.score for stage in candidates), default=np.inf) - worth, peak_of(ladder)
         # Terms from beyond the library that barely win may only be standing in for process noise.
@@ -115,12 +119,10 @@ class Schedule:
     def _grows(self) -> bool:
         return self.settings.grow and not self.confirming
 
-    def grown_ladder(self) -> list[Stage]:
+    def grow_ladder(self, most: int | None = None) -> None:
         """Grow the library at the stage where the misfit first shows, and tighten on from there, while that helps."""
-        ladder = self.ladder
-        for _ in range(self.settings.grown_rounds):
-            if self.fits_exactly(ladder):
-                break
+        for _ in range(min(most or self._growth_left, self._growth_left) if self._grows and not self.exact else 0):
+            ladder, left, self._growth_left = self.ladder, self._growth_left, 0
             number = ladder.index(peak := peak_of(ladder))
             number += any(stage.solution.converged for stage in ladder[number + 1 : number + 2])
             if (stage := self._grow(ladder[number], rounds=2)).solution is ladder[number].solution:
@@ -128,8 +130,9 @@ class Schedule:
             longer = [*ladder[:number], *self._ladder(stage)]
             if peak_of(longer).score > peak.score - self.settings.worth_a_noise_model:
                 break
-            ladder = longer
-        return ladder
+            self.ladder, self._growth_left = longer, left - 1
+            if self.exact:
+                break
 
     def _grow(self, stage: Stage, rounds: int, process: bool = False) -> Stage:
         """The search of `stage`, carried on beyond the library."""
