@@ -16,8 +16,10 @@ import numpy as np
 from odr_pyomo.design.rivals import Rivals
 from odr_pyomo.problem.arrays import Floats
 
-#: Doubt below this is as good as none. Among such experiments, precision decides, with that weight.
-NEGLIGIBLE_DOUBT, PRECISION_WEIGHT = 0.002, 0.05
+#: Doubt below this is as good as none.
+NEGLIGIBLE_DOUBT = 0.002
+#: The truth may be none of the rivals, but a mix of their terms. So the precision of all of those counts this much.
+PRECISION_WEIGHT = 0.5
 #: Simulated outcomes behind an expected probability.
 OUTCOMES = 2000
 
@@ -36,7 +38,9 @@ def cost(rivals: Rivals, information: Floats) -> Floats:
     """For each experiment: the logarithm of the doubt that it leaves, or of the typical variance if there is none."""
     means, covariances = _predictive(rivals, information)
     volumes = np.linalg.slogdet(covariances)[1]
-    variance = -volumes @ rivals.weights / max(len(rivals.index), 1)
+    unit = np.sqrt(np.maximum(rivals.joint.diagonal(), np.finfo(float).tiny))
+    gain = np.eye(len(unit)) + (rivals.joint / unit / unit[:, None]) @ (information * unit * unit[:, None])
+    variance = -np.linalg.slogdet(gain)[1] / max(len(unit), 1)
     if not rivals.in_doubt:
         return variance
     i, j = np.triu_indices(len(rivals.weights), 1)

@@ -10,6 +10,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.inference.procedure import plan
+from odr_pyomo.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.results.analysis import Analysis
@@ -31,6 +32,8 @@ class Rivals:
     #: The entries of θ that some model has, and each model's covariance of those.
     index: Indices
     covariance: Floats
+    #: The covariance of the model that has all their terms.
+    joint: Floats
 
     @property
     def in_doubt(self) -> bool:
@@ -46,16 +49,18 @@ def rivals_of(result: Analysis) -> Rivals:
     covariance[np.ix_(problem.active, problem.active)] = findings.covariance
     models = [(problem.active, findings.weight or 1.0, findings.point.theta, covariance)]
     if findings.rivals and (findings.weight or 1.0) < SURE:
-        models += _refitted(result)
+        others, joint = _refitted(result)
+        models, covariance = models + others, covariance if joint is None else joint
     active, weights, theta, covariances = map(np.array, zip(*models, strict=True))
     index = np.flatnonzero(active.any(axis=0))
     best_user = active.argmax(axis=0), np.arange(problem.system.size)
     theta = np.where(active | problem.system.selectable, theta, theta[best_user])
-    return Rivals(findings, active, weights / weights.sum(), theta, index, covariances[:, index][:, :, index])
+    own = np.ix_(index, index)
+    return Rivals(findings, active, weights / weights.sum(), theta, index, covariances[:, *own], covariance[own])
 
 
-def _refitted(result: Analysis) -> list[tuple[Mask, float, Floats, Floats]]:
-    """Each rival that can be fitted under the chosen model's noise levels. Failing a fit, its closed form."""
+def _refitted(result: Analysis) -> tuple[list[tuple[Mask, float, Floats, Floats]], Floats | None]:
+    """Each rival under the chosen model's noise levels, by its fit or else its closed form; and `Rivals.joint`."""
     if result.edited and result.edit is None:
         raise InputError(
             "The rivals of this result obey an edit, which is code and is not stored. Pass it again: "
@@ -65,8 +70,9 @@ def _refitted(result: Analysis) -> list[tuple[Mask, float, Floats, Floats]]:
     fitter = plan(None, None, False, result.edit).searching if result.edit else Fitter(Embedded())
     base, models = fitter.fit(findings.problem, findings.point), []
     if base.laplace is None:
-        return []
-    wide = base.laplace.wider(np.flatnonzero(np.any([base.active, *(r.active for r in findings.rivals)], axis=0)))
+        return [], None
+    union = np.any([base.active, *(rival.active for rival in findings.rivals)], axis=0)
+    wide = base.laplace.wider(np.flatnonzero(union))
     for rival in findings.rivals:
         if (minimum := wide.minimise(rival.active)) is None:
             continue
@@ -74,7 +80,13 @@ def _refitted(result: Analysis) -> list[tuple[Mask, float, Floats, Floats]]:
         fit = fitter.fit(replace(findings.problem, active=rival.active), start)
         if fit.converged and fit.laplace is not None:
             quadratic, minimum = fit.laplace.quadratic, fit.laplace.minimum
-        root = np.zeros((size, minimum.root.shape[1]))
-        root[quadratic.index] = minimum.root[: len(quadratic.index)]
-        models.append((rival.active, rival.weight, quadratic.scatter(minimum.theta, start.theta), root @ root.T))
-    return models
+        theta = quadratic.scatter(minimum.theta, start.theta)
+        models.append((rival.active, rival.weight, theta, _covariance(quadratic, minimum, size)))
+    whole = wide.minimise(union)
+    return models, whole and _covariance(wide, whole, size)
+
+
+def _covariance(quadratic: Quadratic, minimum: Minimum, size: int) -> Floats:
+    root = np.zeros((size, minimum.root.shape[1]))
+    root[quadratic.index] = minimum.root[: len(quadratic.index)]
+    return root @ root.T
