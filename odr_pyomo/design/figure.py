@@ -44,7 +44,9 @@ def draw(
             chosen.t, best - width, best + width, color=COLOURS[0], alpha=0.18, lw=0, label="± 2 σ of noise"
         )
         for curve, colour in zip(curves, COLOURS, strict=False):
-            label = textwrap.shorten(curve.label, 100, placeholder="…") + f" ({curve.weight:.0%})" * (len(curves) > 1)
+            label = textwrap.shorten(curve.label, 100, placeholder="…") + f" ({100 * curve.weight:.2g}%)" * (
+                len(curves) > 1
+            )
             ax.plot(curve.t, curve.values[:, c], "-" if curve is chosen else "--", color=colour, lw=1.5, label=label)
         marks = times[:: -(-len(times) // 400)]
         ax.plot(marks, np.interp(marks, chosen.t, best), "o", color=COLOURS[0], ms=3, label="sample times")

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from cases import NOISE, case, fitted
+from cases import NOISE, case, fitted, noisy_lorenz
 
+import odr_pyomo as odr
 from odr_pyomo.fitting.shortcuts import FINEST_TOLERANCE, EditedFitter
 from odr_pyomo.solvers.choice import choose
+from odr_pyomo.solvers.external import PyomoSolver
 
 pytestmark = pytest.mark.solver("ipopt")
 
@@ -82,3 +84,13 @@ def test_either_route_gives_the_fit_and_the_moves_of_the_whole_model(edit, solve
     quadratics = [solution.laplace.wider(everything) for solution in (found, expected)]
     first, second = (quadratic.evidence(quadratic.minimise(larger)) for quadratic in quadratics)
     assert first == pytest.approx(second, abs=0.02)
+
+
+def test_an_edited_search_calls_the_pyomo_solver_for_the_reported_fit_alone(monkeypatch):
+    def antisymmetric(m):
+        m.tie = pyo.Constraint(expr=m.coefficient["x", "x"] == -m.coefficient["x", "y"])
+
+    solve, calls = PyomoSolver.solve, []
+    monkeypatch.setattr(PyomoSolver, "solve", lambda self, job: calls.append(job) or solve(self, job))
+    result = odr.discover(noisy_lorenz(200, noise=0.02), degree=2, edit=antisymmetric).to_dict()
+    assert (len(result["terms"]), result["solver"]["name"], len(calls)) == (7, "ipopt", 1)

@@ -67,6 +67,7 @@ def test_a_poisson_loss_is_shown_and_mentioned():
     text = " ".join(result.inspect().split())
     assert re.search(r"measurement_loss = [^=]*log\(state\[x, t\]\)[^=]* \(changed\)", text), text
     assert "measurement_std" not in text and "is your own" in text
+    assert "edited_loss" in [warning["code"] for warning in result.to_dict()["warnings"]]
 
 
 def test_a_term_added_to_a_part_does_not_replace_it():

@@ -1,0 +1,227 @@
+"""A result as a Pyomo.DAE model, against closed forms and SciPy's integrators."""
+
+from functools import cache
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from helpers import solved
+from pyomo.dae import ContinuousSet, DerivativeVar
+from scipy.integrate import solve_ivp
+
+import odr_pyomo as odr
+
+pytestmark = pytest.mark.solver("ipopt")
+T = np.linspace(0, 10, 81)
+U = np.sin(T) + 1
+
+
+def record(slope, start, names, inputs=None, noise=0.01, seed=0):
+    states = solved(slope, start, T)
+    values = states + noise * np.random.default_rng(seed).normal(size=states.shape)
+    return odr.Trajectory(T, np.column_stack([values, *(inputs or {}).values()]), [*names, *(inputs or {})])
+
+
+@cache
+def lag():
+    """x' = −0.5x + 2u, discovered."""
+    data = record(lambda t, x: -0.5 * x + 2 * (np.sin(t) + 1), [0.0], ["x"], {"u": U})
+    return odr.discover(data, inputs=["u"], degree=1, solver="embedded")
+
+
+def rates():
+    found = {term["term"]: term["coefficient"] for term in lag().to_dict()["terms"]}
+    assert set(found) == {"x", "u"}
+    return found["x"], found["u"]
+
+
+def known(formula, start=1.0, slope=None, **more):
+    """A result for x' = formula, whose numbers are all given."""
+    data = record(slope or (lambda t, x: np.cos(t) + 0 * x), [start], ["x"], noise=0.01)
+    return odr.fit(data, equations={"x": formula}, noise=0.01, dynamics_std=10.0, solver="embedded", **more)
+
+
+def simulated(m, method="dae.collocation", solver="ipopt", **mesh):
+    mesh = mesh or {"nfe": 20, "ncp": 3}
+    if method:
+        pyo.TransformationFactory(method).apply_to(m, **mesh)
+    if not list(m.component_objects(pyo.Objective)):
+        m.nothing = pyo.Objective(expr=0)
+    pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(m))
+    return m
+
+
+def path(m, name="x"):
+    time = list(m.state.index_set().subsets())[-1]
+    return np.array(list(time)), np.array([m.state[name, t].value for t in time])
+
+
+def test_the_model_has_the_pinned_parts_and_no_more():
+    m = lag().to_pyomo(time=(0, 10))
+    assert isinstance(m.time, ContinuousSet) and list(m.time) == [0, 10] and not m.time.get_discretization_info()
+    assert isinstance(m.derivative, DerivativeVar) and not list(m.component_objects(pyo.Objective))
+    m.state["x", 0].fix(3)
+    m.input["u", 0].fix(2)
+    m.coefficient["x", "x"] = -1.0
+    assert pyo.value(m.output["x", 0]) == 3
+    assert pyo.value(m.dynamics["x", 0].body) == pytest.approx(-(-3 + 2 * rates()[1]))
+
+
+@pytest.mark.parametrize(
+    ("scheme", "mesh", "accuracy"),
+    [
+        ("dae.collocation", {"nfe": 10, "ncp": 3}, 1e-3),
+        ("dae.collocation", {"nfe": 10, "ncp": 3, "scheme": "LAGRANGE-LEGENDRE"}, 2e-3),
+        ("dae.finite_difference", {"nfe": 400}, 2e-2),
+    ],
+)
+def test_each_of_pyomos_discretisers_gives_the_step_response(scheme, mesh, accuracy):
+    m = lag().to_pyomo(time=(0, 10), inputs={"u": 1.0}).clone()
+    m.state["x", 0].fix(0)
+    (t, x), (a, b) = path(simulated(m, scheme, **mesh)), rates()
+    np.testing.assert_allclose(x, b / a * np.expm1(a * t), atol=accuracy)
+
+
+def test_an_optimal_input_is_that_of_the_closed_form(solver):
+    """The least ∫u² that takes x from 0 to 1."""
+    if solver == "embedded":
+        pytest.skip("the embedded solver fits data only")
+    m = lag().to_pyomo(time=(0, 2))
+    m.cost = pyo.Var(m.time, initialize=0)
+    m.spending = DerivativeVar(m.cost)
+    m.effort = pyo.Constraint(m.time, rule=lambda m, t: m.spending[t] == m.input["u", t] ** 2)
+    m.least = pyo.Objective(expr=m.cost[2])
+    for variable, value in ((m.state["x", 0], 0), (m.state["x", 2], 1), (m.cost[0], 0)):
+        variable.fix(value)
+    a, b = rates()
+    simulated(m, solver=solver if solver != "pounce" else "asl:pounce")
+    assert m.cost[2].value == pytest.approx(2 * a / (b**2 * np.expm1(4 * a)), rel=1e-4)
+
+
+def test_the_equations_join_a_model_of_the_users_own():
+    m = pyo.ConcreteModel()
+    m.t, m.plant, m.second = ContinuousSet(bounds=(0, 30)), pyo.Block(), pyo.Block()
+    assert lag().to_pyomo(m.t, block=m.plant, inputs={"u": 1}) is m.plant
+    lag().to_pyomo(m.t, block=m.second)
+    m.series = pyo.Constraint(m.t, rule=lambda m, t: m.second.input["u", t] == m.plant.output["x", t])
+    m.plant.state["x", 0].fix(0), m.second.state["x", 0].fix(0)
+    a, b = rates()
+    assert simulated(m).second.state["x", 30].value == pytest.approx((b / a) ** 2, rel=1e-4)
+    with pytest.raises(odr.InputError, match="must not be discretised yet"):
+        lag().to_pyomo(m.t, block=pyo.ConcreteModel())
+    with pytest.raises(odr.InputError, match="already has states"):
+        lag().to_pyomo(m.t, block=m.plant)
+
+
+def test_observations_parameters_and_bounds_carry_over():
+    x = 2 * np.exp(-0.4 * T)
+    data = odr.Trajectory(T, 3 * x**2 + 0.01 * np.random.default_rng(0).normal(size=len(T)), ["seen"])
+    declared = {"hidden": ["x"], "equations": {"x": "-k*x"}, "observations": {"seen": "gain*x**2"}}
+    parameters = {"k": {"start": 0.3}, "gain": {"start": 2.0}}
+    m = odr.fit(
+        data, **declared, parameters=parameters, initial={"x": 2}, nonnegative=["x"], solver="embedded"
+    ).to_pyomo()
+    m.state["x", 0].fix(1)
+    assert (m.parameter["k"].value, m.state["x", 10].bounds) == (pytest.approx(0.4, abs=0.01), (0, None))
+    m.parameter["k"], m.parameter["gain"] = 0.1, 5
+    assert pyo.value(simulated(m).output["seen", 10]) == pytest.approx(5 * np.exp(-2), rel=1e-5)
+
+
+def test_scenarios_share_the_input_and_have_the_spread_of_the_posterior():
+    m = lag().to_pyomo(time=(0, 5), scenarios=300, seed=1)
+    draws = [[b.coefficient["x", term].value for term in ("x", "u")] for b in m.scenario.values()]
+    np.testing.assert_allclose(np.cov(np.transpose(draws)), lag()._analysis.findings.covariance, rtol=0.25)
+    m = lag().to_pyomo(time=(0, 5), scenarios=4, inputs={"u": 1})
+    m.state["x", 0].fix(0)
+    for b in simulated(m).scenario.values():
+        a, gain = b.coefficient["x", "x"].value, b.coefficient["x", "u"].value
+        assert pyo.value(b.output["x", 5]) == pytest.approx(gain / a * np.expm1(5 * a), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "abs(x - 1)",
+        "sign(x - 1)",
+        "max(x, 1, 2*x - 2)",
+        "min(x, 1)",
+        "clip(x, 0.5, 1.5)",
+        "step(1 - x)",
+        "where(0.5 < x <= 1.5, x, -x)",
+        "where(x < 0.5 or x >= 1.5, 2, 0)",
+        "sqrt(max(x - 1, 0))",
+    ],
+)
+def test_a_kink_is_smooth_within_its_stated_width_and_itself_outside(formula):
+    result = known(formula)
+    m, exact = result.to_pyomo(smoothing=1e-4), result.to_function()
+
+    def rate(x):
+        m.state["x", 0].set_value(x)
+        return pyo.value(m.rhs["x", 0])
+
+    width = min(pyo.value(m.kink_width[g]) for g in m.kinks)
+    assert 1e-5 < width < 1e-3
+    for x in (0.1, 0.8, 1.3, 2.5):
+        assert rate(x) == pytest.approx(exact(0, [x])[0], abs=2e-4)
+    for x in (0.5, 1.0, 1.5, 2.0):
+        left, middle, right = (rate(x + k * width / 1000) for k in (-1, 0, 1))
+        assert abs(left - 2 * middle + right) < 1e-2 * max(abs(right - left), width / 1000)
+    assert not result.to_pyomo(smoothing=0).kinks
+
+
+def test_a_short_pulse_in_time_is_exact():
+    m = known("100*step(t - 3.3)*step(3.31 - t)").to_pyomo(time=(0, 10))
+    m.state["x", 0].fix(0)
+    assert not m.kinks and simulated(m, nfe=5, ncp=2).state["x", 10].value == pytest.approx(1.0, rel=1e-9)
+
+
+def test_a_delay_gives_the_method_of_steps():
+    """x' = −x(t − 1) from a history of one is 1 − t + (t − 1)²/2 − (t − 2)³/6 on [2, 3]."""
+    m = known("-delay(x, 1)").to_pyomo(time=(0, 3))
+    m.state["x", 0].fix(1)
+    m.history["x"] = 1
+    assert simulated(m, nfe=31, ncp=3).state["x", 3].value == pytest.approx(-1 / 6, abs=1e-3)
+    with pytest.raises(odr.InputError, match=r"delay\(x, 1\)"):
+        known("-delay(x, 1)").to_function()(0, [m.state["x", 0]])
+
+
+def test_an_event_is_refused_by_name_only_within_the_time():
+    result = known("-x", events=[{"time": 4, "add": {"x": 1}}])
+    with pytest.raises(odr.InputError, match="An event changes x at time 4"):
+        result.to_pyomo(time=(0, 10))
+    assert list(result.to_pyomo(time=(4, 10)).time) == [4, 10]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"time": 10}, "first and a later last"),
+        ({"time": (5, 1)}, "first and a later last"),
+        ({"time": (0, np.inf)}, "time"),
+        ({"inputs": {"v": 1}}, "Unknown input 'v'"),
+        ({"inputs": {"u": ([0, 1], [1, 2])}}, "known from time 0 to 1"),
+        ({"block": "mine"}, "must be a ConcreteModel"),
+        ({"smoothing": -1}, "smoothing"),
+        ({"scenarios": 1.5}, "scenarios"),
+    ],
+)
+def test_bad_arguments_are_named(keywords, words):
+    with pytest.raises(odr.InputError, match=words):
+        lag().to_pyomo(**keywords)
+
+
+def test_the_function_takes_pyomos_variables():
+    m, (a, b) = pyo.ConcreteModel(), rates()
+    m.t = ContinuousSet(bounds=(0, 4))
+    m.x, m.u = pyo.Var(m.t), pyo.Var(m.t)
+    m.dx, f = DerivativeVar(m.x), lag().to_function(inputs={"u": m.u})
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == f(t, [m.x[t]])[0])
+    m.control = pyo.Constraint(m.t, rule=lambda m, t: m.u[t] == -m.x[t])
+    m.x[0].fix(1)
+    assert simulated(m).x[4].value == pytest.approx(np.exp(4 * (a - b)), rel=1e-3)
+    recorded = lag().to_function()
+    assert pyo.value(recorded(2.0, [m.x[0]])[0]) == pytest.approx(recorded(2.0, [1.0])[0])
+    assert solve_ivp(recorded, (0, 1), [0.0]).success
+    with pytest.raises(odr.InputError, match="for each of x"):
+        recorded(2.0, [m.x[0], m.x[4]])
