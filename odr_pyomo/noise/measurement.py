@@ -35,6 +35,8 @@ from odr_pyomo.problem.likelihoods import Likelihood
 
 #: A fit's errors show the form of the noise once it leaves them this share of the degrees of freedom.
 TRUSTED_RESIDUAL_SHARE = 0.7
+#: Below this share of its size a signal has died away. This many samples above it show the noise.
+ALIVE, FEWEST_ALIVE = 0.01, 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +169,9 @@ class MeasurementNoise:
             best = 0.0 if np.ptp(by_run[c]) else best if least_share <= best <= most else share[c]
             if best != share[c] or not np.allclose(by_run[c], self.by_run[c], rtol=0.2, atol=0):
                 shapes = by_run[c, runs[c][where]] * np.sqrt(1 - best + best * powers[c][where])
-                share[c], typical = best, clipped_rms(values / shapes)
+                alive = powers[c][where] > ALIVE**2  # the shape's floor overstates the noise of the rest
+                alive |= best < SHARES[-1] or alive.sum() < FEWEST_ALIVE
+                share[c], typical = best, clipped_rms((values / shapes)[alive])
                 level[c] = max(typical, noise_floor(self.series(c)))
         for c, (declared, own) in enumerate(zip(noise.columns, self.members, strict=True)):
             if declared.likelihood is not None:
@@ -291,7 +295,11 @@ def first_errors(measurement: MeasurementNoise) -> dict[int, tuple[Indices, Floa
     for c in range(len(measurement.level)):
         regular = measurement.regular(c)
         where, values = roughness(measurement.series(c).where(regular))
-        if measurement.level[c] > 3 * noise_floor(measurement.series(c)):
+        # Where a signal has died away for most of the record, so may its noise have.
+        size = np.abs(measurement.series(c).value[regular][where])
+        alive = values[size > ALIVE * size.max(initial=0.0)]
+        level = max(measurement.level[c], clipped_rms(alive) if len(alive) >= FEWEST_ALIVE else 0.0)
+        if level > 3 * noise_floor(measurement.series(c)):
             samples[c] = np.flatnonzero(regular)[where], values
     return samples
 
