@@ -80,7 +80,9 @@ class Operators:
     @cached_property
     def error(self) -> sparse.csr_array:
         """Applied to f, the truncation error of each row."""
-        return self.scheme.error(self) if self.scheme.error else sparse.csr_array(self.average.shape)
+        if not self.scheme.error:
+            return sparse.csr_array(self.average.shape)
+        return sparse.diags_array((self.record.steps > 0) * 1.0) @ self.scheme.error(self)  # an event's rows are exact
 
     @cached_property
     def volume(self) -> Floats:
