@@ -31,11 +31,20 @@ class NotFittedError(InputError, AttributeError):
 
 
 class Estimator:
-    """Equations from arrays. `options` holds any other keywords of `discover`.
+    """Equations from arrays, behind the conventions of scikit-learn and PySINDy.
+
+    The candidates are the monomials up to `degree`, and the formulas in `terms`. `feature_names` names the
+    states, and then the inputs. `solver` is as for `discover`, and `options` holds any other keywords of that.
 
     In every method `x` is samples × states, `t` the times or their constant step, and `u` samples × inputs.
     `fit`, `predict` and `score` also take lists of these, one for each run. Dates count in days. A masked value
     is not measured, a complex column is two real states, and the columns of a DataFrame go by their names.
+
+    >>> import numpy as np, odr_pyomo as odr
+    >>> t = np.linspace(0, 5, 100)
+    >>> x = np.exp(-0.5 * t) + 0.002 * np.random.default_rng(0).normal(size=100)
+    >>> odr.Estimator(degree=2, feature_names=["x"], solver="embedded").fit(x, t).equations(precision=2)
+    ['-0.5*x']
     """
 
     def __init__(

@@ -87,7 +87,12 @@ def study(
 
     `data` is a list, or a table of names, of whatever `discover` takes. `vary` lists values by keyword. The other
     keywords apply to every analysis. With `out`, each analysis has a folder there, and a rerun skips those that are
-    finished and unchanged. An analysis that fails is listed in `errors`, and the others go on.
+    finished and unchanged. An analysis that fails is listed in `errors`, and the others go on. `holdout` keeps
+    back that share of the end of each run, and scores the forecast on it.
+
+    >>> found = odr.study(["a.csv", "b.csv"], vary={"degree": [2, 3]}, out="study")  # doctest: +SKIP
+    >>> list(found.results)  # doctest: +SKIP
+    ['a_degree=2', 'a_degree=3', 'b_degree=2', 'b_degree=3']
     """
     workers, root = calls.planned(options).workers, None if out is None else _root(out)
     shared = {**options, "holdout": holdout, "workers": 1, "scheduler": None}

@@ -20,7 +20,7 @@ _BINARY = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".mat", ".npz", ".npy", ".
 
 @dataclass(frozen=True, eq=False, init=False)
 class Trajectory:
-    """Measured columns `x` (rows × columns) at the times `t`.
+    """Measured columns `x` (rows × columns) at the times `t`. The columns' `names` are x0, x1, ... by default.
 
     NaN means not measured, and rows that share a time are replicates. Rows may come in any order, and are
     kept in the order given. `name` labels the run. `time_name`, `time_unit` and `time_origin` (the date,
@@ -32,6 +32,10 @@ class Trajectory:
     for a cell that reads BLQ, is +inf in `below` and -inf in `above`.
 
     `file` and `lines` say where the data were read: `lines` has the line of each row, or of each value.
+
+    >>> import odr_pyomo as odr
+    >>> odr.Trajectory([0, 1, 2], [[30, 4], [47, 6], [70, 10]], names=["hare", "lynx"]).x.shape
+    (3, 2)
     """
 
     t: Floats
