@@ -1,0 +1,129 @@
+"""Parameters and coefficients that vary between runs."""
+
+import numpy as np
+import pytest
+from helpers import codes, discover, fit, solved, terms
+from scipy import optimize, stats
+
+import odr_pyomo as odr
+from odr_pyomo.errors import InputError
+
+T = np.linspace(0.5, 4, 6)
+#: x = slope·t, with each run's own slope, is a linear mixed model, whose marginal has a closed form.
+RAMP = {
+    "equations": {"x": "slope"},
+    "parameters": {"slope": {"start": 1.5, "varies": True}},
+    "initial": {"time": 0, "x": 0},
+    "noise": {"dynamics": 0},
+}
+
+
+def ramps(count=8):
+    rng = np.random.default_rng(0)
+    y = np.outer(2 + 0.5 * rng.normal(size=count), T) + 0.4 * rng.normal(size=(count, len(T)))
+    return y, [odr.Trajectory(T, row, ["x"], name=f"s{r}") for r, row in enumerate(y)]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return odr.fit(ramps()[1], solver="embedded", **RAMP)
+
+
+def test_a_linear_mixed_model_has_its_closed_form(result):
+    y, entry = ramps()[0], result.to_dict()
+    slope, noise = entry["parameters"]["slope"], entry["noise"]["x"]
+
+    def covariance(spread):
+        return spread**2 * np.outer(T, T) + noise**2 * np.eye(len(T))
+
+    def restricted(spread):
+        weights = np.linalg.solve(covariance(spread), T)
+        mean = np.mean(y @ weights) / (weights @ T)
+        return np.log(weights @ T) / 2 - stats.multivariate_normal(mean * T, covariance(spread)).logpdf(y).sum()
+
+    assert slope["spread"] == pytest.approx(optimize.minimize_scalar(restricted, bounds=(0.01, 3)).x, rel=2e-3)
+    weights = np.linalg.solve(covariance(slope["spread"]), T)
+    assert slope["value"] == pytest.approx(np.mean(y @ weights) / (weights @ T), rel=1e-4)
+    assert slope["std"] == pytest.approx((len(y) * weights @ T) ** -0.5, rel=1e-3)
+    marginal = stats.multivariate_normal(slope["value"] * T, covariance(slope["spread"])).logpdf(y).sum()
+    assert entry["log_likelihood"] == pytest.approx(marginal, abs=1e-3)
+    own = slope["value"] + slope["spread"] ** 2 * (y - slope["value"] * T) @ weights
+    assert [run["parameters"]["slope"]["value"] for run in entry["runs"]] == pytest.approx(own, rel=1e-4)
+    assert [float(run["equations"]["x"]) for run in entry["runs"]] == pytest.approx(own, rel=1e-4)
+    assert entry["states"] == ["x"] and "deviation" not in str(result) and not codes(entry)
+
+
+def test_forecasts_for_a_known_run_and_for_a_new_one(result):
+    entry = result.to_dict()
+    own, typical = entry["runs"][3]["parameters"]["slope"], entry["parameters"]["slope"]
+    for run, mean, std in (
+        ("s3", own["value"], own["std"]),
+        ("new", typical["value"], np.hypot(typical["std"], typical["spread"])),
+    ):
+        forecast = result.simulate(times=[10.0], run=run, samples=4000)
+        assert forecast.x[0, 0] == pytest.approx(10 * mean, rel=1e-4)
+        assert forecast.high[0, 0] - forecast.low[0, 0] == pytest.approx(2 * 1.96 * 10 * std, rel=0.06)
+    assert result.to_function(run="s3")(0.0, [1.0]) == pytest.approx([own["value"]])
+
+
+def test_a_new_subject_is_scored_from_its_first_samples_and_a_result_is_saved(result, tmp_path):
+    t = np.linspace(0.5, 8, 20)
+    score = result.score(odr.Trajectory(t, 3 * t + 0.4 * np.random.default_rng(1).normal(size=20), ["x"]), warmup=0.5)
+    assert score["columns"]["x"]["rmse"] < 1.5, "the typical slope would miss by 7"
+    result.save(tmp_path / "result.json")
+    assert odr.load(tmp_path / "result.json").to_dict() == result.to_dict()
+
+
+@pytest.mark.solver("ipopt")
+def test_the_pyomo_model_agrees(result):
+    edited = odr.fit(ramps()[1], solver="ipopt", edit=lambda model: None, **RAMP).to_dict()
+    for key in ("value", "std", "spread"):
+        assert edited["parameters"]["slope"][key] == pytest.approx(result.to_dict()["parameters"]["slope"][key], 2e-3)
+    assert edited["neg_log_evidence"] == pytest.approx(result.to_dict()["neg_log_evidence"], abs=5e-3)
+
+
+@pytest.mark.slow
+def test_theophylline_as_nlme_has_it(shared_data):
+    result = fit(
+        shared_data / "theophylline.csv",
+        run="Subject",
+        hidden=["gut"],
+        doses={"gut": "amt"},
+        equations={"gut": "-ka*gut", "conc": "ka*ke*gut/Cl - ke*conc"},
+        parameters={
+            "ke": {"start": 0.1, "scale": "log"},
+            "ka": {"start": 1.0, "scale": "log", "varies": True},
+            "Cl": {"start": 0.05, "scale": "log", "varies": True},
+        },
+        initial={"conc": 0},
+        noise={"conc": {"kind": "constant"}},
+    )
+    found = result["parameters"]
+    for name, (value, std) in {"ke": (-2.455, 0.052), "ka": (0.466, 0.199), "Cl": (-3.227, 0.060)}.items():
+        assert np.log(found[name]["value"]) == pytest.approx(value, abs=std / 5)
+    assert [found["ka"]["spread"], found["Cl"]["spread"], result["noise"]["conc"]] == pytest.approx(
+        [0.644, 0.167, 0.709], 0.1
+    )
+    assert result["log_likelihood"] == pytest.approx(-177.02, abs=0.3)
+
+
+@pytest.mark.slow
+def test_discovery_finds_one_structure_with_a_coefficient_that_varies():
+    t, rng = np.linspace(0, 10, 25), np.random.default_rng(0)
+    rates = np.exp(0.25 * rng.normal(size=8))
+    clean = [solved(lambda _, s, r=r: [r * s[0] - 0.2 * s[0] ** 2], [rng.uniform(0.2, 1)], t) for r in rates]
+    runs = [odr.Trajectory(t, x + 0.05 * rng.normal(size=x.shape), ["x"]) for x in clean]
+    result = discover(runs, degree=3, varies={"x": ["x"]})
+    assert terms(result) == pytest.approx({("x", "x"): stats.gmean(rates), ("x", "x**2"): -0.2}, rel=0.03)
+    assert result["terms"][0]["spread"] == pytest.approx(np.log(rates).std(ddof=1), rel=0.05)
+    assert [run["parameters"]["coefficient[x, x]"]["value"] for run in result["runs"]] == pytest.approx(rates, rel=0.03)
+    assert not codes(result)
+
+
+def test_mistakes():
+    with pytest.raises(InputError, match="cannot be estimated from 2"):
+        fit(ramps(2)[1], **RAMP)
+    with pytest.raises(InputError, match="both `varies` and `per_run`"):
+        fit(ramps()[1], **{**RAMP, "parameters": {"slope": {"varies": True, "per_run": True}}})
+    with pytest.raises(InputError, match="Unknown candidate of x"):
+        discover(ramps()[1], degree=1, varies={"x": ["x**2"]})
