@@ -235,7 +235,7 @@ class Reduction:
     def _constant(self) -> float:
         """The terms of the full marginal beside the loss and the determinants in θ."""
         model, loss, size = self.model, self._loss, self.problem.system.size
-        steps = np.tile(self.problem.record.steps[loss.operators.live], loss.states)
+        steps = np.tile(loss.operators.steps, loss.states)
         steps = steps[[constraint.active for constraint in model.dynamics.values()]]
         direct = loss.place % loss.measured.shape[1] < loss.states
         std = self.problem.measurement_std

@@ -10,7 +10,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from odr_pyomo.cli import advise, compare, discover, inspect, saved, solvers, study
+from odr_pyomo.cli import advise, compare, discover, inspect, saved, sbml, solvers, study
 from odr_pyomo.cli.progress import progress
 from odr_pyomo.errors import InputError, OdrError
 
@@ -33,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         prog="odr-pyomo", description="Find the differential equations behind noisy time series, with error bars."
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for module in (discover, saved, advise, inspect, compare, study, solvers):
+    for module in (discover, saved, advise, inspect, compare, study, sbml, solvers):
         module.register(commands)
     options = parser.parse_args(arguments)
     try:

@@ -156,7 +156,7 @@ def _what_to_do(start: Mapping[str, float], signals: Mapping[str, Signal], times
         parts.append(
             f"set {name} to {levels} at times {when}" if held else f"ramp {name} through {levels} at times {when}"
         )
-    spacing = "evenly"
+    spacing = "evenly" if len(ranges.spacing) == 2 else "spaced as in the fitted run"
     if not np.array_equal(times, ranges.even(len(times))):
         n = max(len(times) // 3, 1)
         densest = int(np.argmin(times[n:] - times[:-n]))

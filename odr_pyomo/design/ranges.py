@@ -55,6 +55,8 @@ class Ranges:
     first: float
     last: float
     samples: int
+    #: Shares of the whole time, from 0 to 1, which show how samples are spread unless there is a reason.
+    spacing: Floats
     #: For each state. The two are equal where it is not to be chosen.
     low: Floats
     high: Floats
@@ -79,11 +81,16 @@ class Ranges:
         return profiles
 
     def even(self, count: int) -> Floats:
-        """Even times, but for those that move to where an input changes, so that a log of the run shows it."""
-        times = np.linspace(self.first, self.last, count)
-        changes = np.concatenate([[], *(u.times for u in self.free.values())])
-        times[np.rint((changes - self.first) / (self.last - self.first) * (count - 1)).astype(int)] = changes
+        """Times as `spacing` spreads them. One moves to each change of an input, so that a log shows it."""
+        times = _spaced(self.first, self.last, self.spacing, count)
+        for change in np.unique(np.concatenate([[], *(u.times for u in self.free.values())])):
+            times[np.argmin(np.abs(times - change))] = change
         return times
+
+
+def _spaced(first: float, last: float, spacing: Floats, count: int) -> Floats:
+    shares = np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(spacing)), spacing)
+    return np.append(first + (last - first) * shares[:-1], last)
 
 
 def ranges_of(result: Analysis, run: int, options: Mapping[str, Any]) -> Ranges:
@@ -117,7 +124,11 @@ def ranges_of(result: Analysis, run: int, options: Mapping[str, Any]) -> Ranges:
 
     levels = min(LEVELS, max(count // 4, 1)) if options["levels"] is None else options["levels"]
     levels = whole(levels, "levels", least=1, most=min(MOST_LEVELS, max((count - 1) // 2, 1)))
-    grid = np.linspace(first, last, count)
+    # A record that spans decades of time is spread as it is for a reason.
+    sampled = np.union1d(own.time, own.mesh[:1])
+    decades = len(sampled) > 4 and np.mean(np.diff(sampled) < 0.2 * np.diff(sampled).mean()) > 0.5
+    spacing = (sampled - sampled[0]) / np.ptp(sampled) if decades else np.array([0.0, 1.0])
+    grid = _spaced(first, last, spacing, count)
     changes = grid[np.rint(np.linspace(0, count - 1, levels + 1)).astype(int)]
     labels = {name: system.labels[name] for name in system.inputs}
     if options["inputs"] is not None and not labels:
@@ -137,7 +148,7 @@ def ranges_of(result: Analysis, run: int, options: Mapping[str, Any]) -> Ranges:
             fixed[name] = value
     given = {name: u for name, u in inputs_for(result, run, fixed or None).items() if name in fixed}
     check_span(result, given, first, last)
-    return Ranges(run, first, last, count, low, high, free, given)
+    return Ranges(run, first, last, count, spacing, low, high, free, given)
 
 
 def _range(value: Any, *key: str) -> tuple[float, float]:

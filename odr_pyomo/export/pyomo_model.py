@@ -9,11 +9,13 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 import sympy as sp
+from pyomo.core.kernel.expression import expression as named
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from odr_pyomo.declarations.keywords import number, resolve, table, whole
@@ -25,7 +27,7 @@ from odr_pyomo.predict.forecast import generator
 from odr_pyomo.predict.inputs import check_span, inputs_for
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.expressions import symbol_names, to_text
-from odr_pyomo.problem.functions import delay, kinks, pyomo_forms
+from odr_pyomo.problem.functions import FUNCTIONS, delay, kinks, pyomo_forms
 from odr_pyomo.problem.limits import MAX_ROWS
 from odr_pyomo.problem.problem import Signal
 from odr_pyomo.results import new_data
@@ -101,7 +103,7 @@ class _Export:
 
     def __init__(self, result: Analysis, run: Any, smoothing: float) -> None:
         findings, self.result, self.typical = result.findings, result, run is None
-        self.problem, self.system, self.forms = findings.problem, findings.problem.system, pyomo_forms()
+        self.problem, self.system, self.forms = findings.problem, findings.problem.system, _forms()
         system, active, self.number = self.system, self.problem.active, new_data.run_number(result, run)
         self.discrete = self.problem.record.rule.name == "map"
         self.run = self.problem.record.runs[self.number]
@@ -237,8 +239,7 @@ class _Export:
         m.parameters = pyo.Set(initialize=list(self.values(self.result.findings.point.theta)))
         m.kinks = pyo.Set(initialize=list(self.kinks))
         m.kink_width = _mutable(m.kinks, {g: width for g, (_, width) in self.kinks.items()}, "in the kink's units")
-        typical = {u: float(np.mean(self.signals[u].values)) for u in self.inputs}
-        m.input = pyo.Var(m.inputs, time, initialize=lambda _, u, t: typical[u])
+        m.input = pyo.Var(m.inputs, time, initialize=lambda _, u, t: float(self.signals[u](self._in_run(t))))
         if given:
             m.given_input = pyo.Constraint(
                 list(given), time, rule=lambda m, u, t: m.input[u, t] == float(given[u](self._clock(t)))
@@ -258,9 +259,7 @@ class _Export:
         b.parameter = _mutable(m.parameters, values)
         limits = zip(system.states, system.state_lower.tolist(), system.state_upper.tolist(), strict=True)
         bounds = {s: tuple(end if np.isfinite(end) else None for end in ends) for s, *ends in limits}
-        b.state = pyo.Var(
-            m.states, time, initialize=lambda _, s, t: float(self.start[s]), bounds=lambda _, s, t: bounds[s]
-        )
+        b.state = pyo.Var(m.states, time, initialize=self._fitted_state, bounds=lambda _, s, t: bounds[s])
         b.rhs = pyo.Expression(m.states, time, rule=lambda b, s, t: self._formula(b, self.sides[s], t))
         b.output = pyo.Expression(m.outputs, time, rule=lambda b, c, t: self._formula(b, self.columns[c], t))
         if self.discrete:
@@ -268,6 +267,14 @@ class _Export:
         else:
             b.derivative = DerivativeVar(b.state, wrt=time, initialize=0.0)
             b.dynamics = pyo.Constraint(m.states, time, rule=lambda b, s, t: b.derivative[s, t] == b.rhs[s, t])
+
+    def _in_run(self, t: float) -> Any:
+        """The fitted run gives each variable its first guess. A solver that starts from constants often fails."""
+        return np.clip(t - self.first + self.run.mesh[0], self.run.mesh[0], self.run.mesh[-1])
+
+    def _fitted_state(self, _: Any, s: str, t: float) -> float:
+        states = self.result.findings.point.states[self.problem.record.spans[self.number], self.system.states.index(s)]
+        return float(np.interp(self._in_run(t), self.run.mesh, states))
 
     def _next_value(self, b: Any, s: str, t: float) -> Any:
         time = _time_of(b)
@@ -307,6 +314,16 @@ class _Export:
 
     def __deepcopy__(self, _: dict[int, Any]) -> _Export:
         return self
+
+
+def _forms() -> dict[str, Any]:
+    """Pyomo cannot write a condition on parameters alone. It can once they are inside a named expression."""
+    forms = pyomo_forms()
+
+    def wrapped(form: Any, *arguments: Any) -> Any:
+        return form(*(a if isinstance(a, int | float) or a.is_potentially_variable() else named(a) for a in arguments))
+
+    return forms | {name: partial(wrapped, forms[name]) for name, f in FUNCTIONS.items() if f.jumps or name == "where"}
 
 
 def _mutable(index: Any, values: Mapping[Any, float], doc: str | None = None) -> Any:

@@ -15,6 +15,7 @@ from typing import Any
 
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import native_numeric_types
+from pyomo.core.expr.relational_expr import EqualityExpression, RelationalExpression
 
 from odr_pyomo.inspection.notation import Notation
 
@@ -90,6 +91,8 @@ class Formulas:
         sign = self.sign
         if node.__class__ in native_numeric_types:
             return [Slot(node)], PRODUCT if node < 0 else ATOM
+        if isinstance(node, bool | str):
+            return [sign.name(str(node))], ATOM
         if node.is_component_type():
             return self.reference(node), ATOM
         if not node.is_expression_type():
@@ -109,6 +112,9 @@ class Formulas:
             return [*self.of(node.args[0], PRODUCT), "/", *self.of(node.args[1], POWER)], PRODUCT
         if isinstance(node, nodes.PowExpression):
             return [*self.of(node.args[0], ATOM), sign("^{"), *self.of(node.args[1], ATOM), sign("}")], POWER
+        if isinstance(node, RelationalExpression):
+            between = " = " if isinstance(node, EqualityExpression) else " < " if node.strict is True else sign(" ≤ ")
+            return _joined(map(self.of, node.args), between), SUM
         return [sign.name(node.getname()), "(", *_joined(map(self.of, node.args), ", "), ")"], ATOM
 
     def _sum(self, summands: list[Formula]) -> tuple[Formula, int]:
@@ -153,7 +159,7 @@ class Formulas:
                 values = tuple(slot.value for slot in slots)
                 if values not in letters:
                     letters[values] = self._letter(slots, pools, clocks, set(letters.values()))
-                negative = not slots[0].is_index and sum(values) < -1e-6 * sum(map(abs, values))
+                negative = not slots[0].is_index and bool(sum(values) < -1e-6 * sum(map(abs, values)))
                 merged += ["-"] * negative + [letters[values]]
             else:
                 merged.append(column[0])

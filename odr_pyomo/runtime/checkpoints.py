@@ -12,17 +12,18 @@ import json
 import uuid
 import zipfile
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from odr_pyomo.algebraic.workspace import Edit
 from odr_pyomo.errors import InputError
 from odr_pyomo.problem.expressions import to_text
-from odr_pyomo.problem.problem import Point, Record
-from odr_pyomo.problem.system import System
+from odr_pyomo.problem.problem import Point
 from odr_pyomo.solvers.contract import Job, Outcome, Solver
 from odr_pyomo.solvers.embedded import Embedded
 from odr_pyomo.solvers.external import PyomoSolver
@@ -49,7 +50,7 @@ class Checkpoints:
             job.model  # noqa: B018 (building the model applies the edit)
             asked.append(edit.effect)
         declared = problem.system, problem.record
-        fingerprint = problem.system.cache.recent(_fingerprint, declared, lambda: _fingerprint(*declared), 1)
+        fingerprint = problem.system.cache.recent(_digest, declared, lambda: _digest(declared), 1)
         name = _digest([fingerprint, *numbers, start.states, start.theta, *asked])
         return self.folder / f"fit-{name[:32]}.npz"
 
@@ -139,42 +140,23 @@ def _variables(model: Any) -> list[Any]:
     return list(model.component_data_objects(pyo.Var))
 
 
-def _fingerprint(system: System, record: Record) -> str:
-    terms = dict.fromkeys(c.term for c in system.coefficients)
-    formulas = [to_text(e) for e in (*system.known, *(c.expression for c in system.columns), *terms)]
-    signals = [part for run in record.runs for s in run.signals for part in (s.times, s.values, s.interpolation)]
-    limits = system.relations.matrix, system.relations.offset, system.relations.equal
-    names = system.states, system.inputs, system.time, system.names, system.parameters, system.rates
-    data = (
-        record.rule,
-        record.edges,
-        record.starts,
-        record.times,
-        record.point,
-        record.column,
-        record.value,
-        record.known,
-    )
-    return _digest(
-        [
-            *names,
-            formulas,
-            system.conditions,
-            system.effects,
-            *limits,
-            system.state_lower,
-            system.state_upper,
-            *data,
-            *signals,
-        ]
-    )
-
-
 def _digest(parts: Iterable[object]) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
+    """Of every field of every part, so that nothing which a later feature adds to a problem can be overlooked."""
+    digest, text = hashlib.sha256(), cache(to_text)
+
+    def add(part: Any) -> None:
         if isinstance(part, np.ndarray):
             digest.update(repr(part.shape).encode() + part.tobytes())
+        elif is_dataclass(part):
+            add([type(part).__name__, *(getattr(part, f.name) for f in fields(part) if f.repr)])
+        elif isinstance(part, tuple | list | dict):
+            digest.update(f"[{len(part)}".encode())
+            for item in part.items() if isinstance(part, dict) else part:
+                add(item)
         else:
-            digest.update(repr(part).encode())
+            # A function's own text holds its address.
+            known = text(part) if isinstance(part, sp.Basic) else getattr(part, "__qualname__", None) or repr(part)
+            digest.update(f"{known};".encode())
+
+    add(list(parts))
     return digest.hexdigest()

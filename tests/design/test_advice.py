@@ -153,3 +153,9 @@ def test_the_command_gives_the_same_advice_with_its_table_and_plot(tmp_path, cap
     assert (tmp_path / "rivals.png").read_bytes().startswith(b"\x89PNG")
     assert sum("with" in line.get_label() for line in advice.plot().axes[0].lines) >= 1
     assert main([*command, *files]) == 2 and "--force" in capsys.readouterr().err
+
+
+def test_a_record_that_spans_decades_keeps_its_spacing():
+    first = record(decay, [1.0], np.append(0, np.geomspace(0.01, 1000, 29)))
+    advice = odr.fit(first, **DECAY, **EXACT).advise({"x": 1.0})
+    assert advice.errors["k"][1] < 0.75 * advice.errors["k"][0] and advice.times[-1] == 1000

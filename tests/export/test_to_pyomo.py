@@ -225,3 +225,13 @@ def test_the_function_takes_pyomos_variables():
     assert solve_ivp(recorded, (0, 1), [0.0]).success
     with pytest.raises(odr.InputError, match="for each of x"):
         recorded(2.0, [m.x[0], m.x[4]])
+
+
+def test_an_estimated_switching_time_stays_a_parameter():
+    data = record(lambda t, x: 1.0 * (t < 6.3) + 0 * x, [0.0], ["x"])
+    switch = {"equations": {"x": "where(t < ts, 1, 0)"}, "parameters": {"ts": {"start": 6.0}}}
+    m = odr.fit(data, **switch, solver="embedded").to_pyomo()
+    m.state["x", 0].fix(0)
+    assert simulated(m).state["x", 10].value == pytest.approx(m.parameter["ts"].value, rel=1e-8)
+    m.parameter["ts"] = 20
+    assert simulated(m, None).state["x", 10].value == pytest.approx(10)

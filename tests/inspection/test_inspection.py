@@ -247,3 +247,10 @@ def test_the_command_answers_why_in_words(lorenz_file, capsys):
     assert main(["inspect", lorenz_file, "--solver", "embedded", "--why", "y", "y", "--why", "x", "z"]) == 0
     text = " ".join(capsys.readouterr().out.split())
     assert re.search(r"y is in y'\. .* Dropping it changes -log E by \+.* z is not in x'\. .* Adding it", text)
+
+
+def test_a_condition_is_written_out():
+    model = plain().model.clone()
+    x = model.state["x", 0.0]
+    model.objective.expr += pyo.Expr_if(IF=x >= 9, THEN=x, ELSE=0)
+    assert "Expr_if(9 ≤ state[x, 0], state[x, 0], 0)" in " ".join(describe(model, None).split())

@@ -205,3 +205,12 @@ def test_the_first_format_is_read_and_a_newer_one_is_ignored(tmp_path):
 def test_bad_options_are_refused_before_the_data_are_read(options, words):
     with pytest.raises(odr.InputError, match=words):
         odr.discover("missing.csv", **options)
+
+
+def test_the_amount_of_an_event_is_part_of_a_checkpoints_name(tmp_path):
+    def fitted(amount, **more):
+        known = {"equations": {"x": "y", "y": "-x - c*y"}, "parameters": {"c": {"start": 0.1}}, "noise": 0.02}
+        events = [{"time": 2.05, "add": {"x": amount}}]
+        return odr.fit(DATA, **known, dynamics_std=0.05, events=events, solver="embedded", **more).to_dict()
+
+    assert fitted(0.1, checkpoint=tmp_path) != fitted(0.2, checkpoint=tmp_path) == fitted(0.2)
