@@ -17,10 +17,11 @@ from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings
 from odr_pyomo.inference import procedure
+from odr_pyomo.objective.likelihood import about
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.runtime.supervision import OutOfTime
-from odr_pyomo.simulation.free_run import free_run
+from odr_pyomo.simulation.free_run import free_run, regular
 
 log = logging.getLogger("odr_pyomo")
 
@@ -30,6 +31,8 @@ WIDE = 0.2
 SETTLED, MOST_ROUNDS = 1.02, 5
 #: A fit is doubted that leaves this share of the motion unexplained.
 POOR = 0.05
+#: The warnings that only a search can give.
+FROM_THE_SEARCH = ("ambiguous_model", "sensor_drift", "hidden_convention", "local_optimum")
 
 
 def infer(specification: Specification, how: procedure.Plan) -> Findings:
@@ -37,7 +40,6 @@ def infer(specification: Specification, how: procedure.Plan) -> Findings:
     columns, noise = specification.noise.columns, specification.noise
     open_ = any(not column.known for column in columns) and all(column.likelihood is None for column in columns)
     plain = noise.dynamics_std is None and not np.nan_to_num(noise.process).any() and not specification.system.effects
-    open_ &= not specification.record.censoring.any()
     if not (open_ and plain and how.method != "paper" and scheme_of(specification.record).marginal):
         return procedure.infer(specification, how)
     try:
@@ -95,9 +97,9 @@ def _narrowed(wide: Findings, unknown: Mask, shared: bool, how: procedure.Plan) 
     """The same model under the noise levels that its own errors show."""
     problem, point, record = wide.problem, wide.point, wide.problem.record
     unknowns = problem.active.sum() + np.isnan(record.known[record.edges[:-1]]).sum()
-    freedom = np.bincount(record.column) * max(1 - unknowns / len(record.column), 0.1)
+    freedom = np.bincount(record.column, kept := regular(wide)) * max(1 - unknowns / len(record.column), 0.1)
     for _ in range(MOST_ROUNDS):
-        squares = np.bincount(record.column, (loss_of(problem).errors(point) / problem.measurement_std) ** 2)
+        squares = np.bincount(record.column, kept * (loss_of(problem).errors(point) / problem.measurement_std) ** 2)
         ratio = np.sqrt(squares[unknown].sum() / freedom[unknown].sum() if shared else squares / freedom)
         ratio = np.where(unknown, np.maximum(ratio, 0.1), 1.0)
         common = float(np.exp(np.log(ratio).mean()))
@@ -107,14 +109,17 @@ def _narrowed(wide: Findings, unknown: Mask, shared: bool, how: procedure.Plan) 
             state_std=problem.state_std * common,
             dynamics_std=problem.dynamics_std * common,
         )
+        if (working := problem.working) is not None:
+            scaled = replace(working, scale=working.scale * ratio[record.column])
+            problem = about(replace(problem, working=scaled), working.mean)
         solution = how.searching.fit(problem, point, 0.0, procedure.FINAL_ITERATIONS)
         if solution.laplace is None:
             return None
-        point = solution.point
+        problem, point = solution.problem, solution.point
         if np.abs(np.log(ratio)).max() < np.log(SETTLED):
             break
     solution, note = procedure.reported(solution, how)
     found = procedure.assess(solution, wide.full_hessian, edited=how.edited)
-    doubts = tuple(warning for warning in wide.warnings if warning.code == "ambiguous_model")
-    search = {name: getattr(wide, name) for name in ("inclusion", "rivals", "weight", "path", "outliers")}
+    doubts = tuple(warning for warning in wide.warnings if warning.code in FROM_THE_SEARCH)
+    search = {name: getattr(wide, name) for name in ("inclusion", "rivals", "weight", "path", "outliers", "starts")}
     return replace(found, **search, solver_note=note, warnings=(*doubts, *found.warnings))

@@ -5,6 +5,7 @@ import pytest
 from helpers import solved
 
 import odr_pyomo as odr
+from odr_pyomo.inference import procedure
 
 TANKS = {
     "inputs": ["u"],
@@ -68,3 +69,24 @@ def test_the_real_tanks_need_no_guessed_noise_level(shared_data):
     found = result.to_dict()
     assert found["noise"]["y"] == pytest.approx(found["free_run"]["y"]["rmse"], rel=0.05)
     assert result.score(shared_data / "rigs" / "tanks_test.csv", warmup=50, samples=0)["columns"]["y"]["rmse"] < 0.28
+
+
+@pytest.mark.parametrize("limit", [None, 3.2])
+def test_a_failed_fit_is_made_again_from_a_wide_noise_level(monkeypatch, limit):
+    """The wrong model is a straight line, so the answer is that of least squares."""
+    t = np.linspace(0, 4, 60)
+    x = t + 0.1 * np.sin(5 * t)
+    above = np.where(x > (limit or np.inf), limit or 0, np.nan)[:, None]
+    data = odr.Trajectory(t, np.where(np.isnan(above[:, 0]), x, np.nan), "x", above=above if limit else None)
+
+    def only_under_a_declared_level(specification, how, infer=procedure.infer):
+        if not specification.noise.columns[0].known:
+            raise odr.ConvergenceError("No fit converged.")
+        return infer(specification, how)
+
+    monkeypatch.setattr(procedure, "infer", only_under_a_declared_level)
+    result = odr.fit(data, equations={"x": "c"}, parameters={"c": {}}, solver="embedded")
+    seen = np.isnan(above[:, 0])
+    (slope, _), (squares,), *_ = np.polyfit(t[seen], x[seen], 1, full=True)
+    assert result.parameters["c"] == pytest.approx(slope, abs=0.01 if limit else 1e-4)
+    assert result.noise["x"] == pytest.approx(np.sqrt(squares / (seen.sum() - 2)), rel=0.03)
