@@ -31,7 +31,8 @@ class Discovery:
 
     - The answer: `verdict`, `equations`, `coefficients`, `parameters`, `estimates`, `noise`, `warnings`, `to_dict`.
     - How good it is: `free_run`, `log_likelihood`, `score`, `profile`, `why`, `starts`, `plot`, `write_report`.
-    - Using it: `simulate`, `denoised`, `advise`, `save`, `to_latex`, `to_sympy`, `to_function`, `to_pyomo`.
+    - Using it: `simulate`, `denoised`, `advise`, `save`, `to_latex`, `to_sympy`, `to_function`, `to_pyomo`,
+      `to_sbml`.
     - The Pyomo model of the fit: `model`, `inspect`, `write_model`.
 
     For example:
@@ -208,6 +209,13 @@ class Discovery:
         from odr_pyomo.results import new_data
 
         return functions.to_sympy(self._analysis, None if run is None else new_data.run_number(self._analysis, run))
+
+    def to_sbml(self, run: str | int | None = None) -> str:
+        """The model as SBML text, with the first states, the constants and the events of `run` (default: the first)."""
+        from odr_pyomo.export import sbml
+        from odr_pyomo.results import new_data
+
+        return sbml.to_sbml(self._analysis.findings, new_data.run_number(self._analysis, run))
 
     def to_function(self, inputs: Any = None, run: str | int | None = None) -> Callable[[Any, Any], Floats]:
         """The right-hand side f(t, x), as `scipy.integrate.solve_ivp` takes it. `inputs` are as for `simulate`.

@@ -10,7 +10,7 @@ from helpers import oscillator
 import odr_pyomo as odr
 
 
-@pytest.mark.parametrize("name", ["compare", "evidence", "from_model", "load"])
+@pytest.mark.parametrize("name", ["compare", "evidence", "from_model", "load", "study", "Estimator", "Trajectory"])
 def test_each_argument_is_explained(name):
     public = getattr(odr, name)
     arguments = set(inspect.signature(public).parameters) - {"options"}
