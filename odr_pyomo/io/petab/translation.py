@@ -197,6 +197,8 @@ class Translation:
             entry["scale"] = "log" if parameter.log and entry.get("start", 1) > 0 else "linear"
         if parameter.prior == "normal":
             entry["prior_mean"], entry["prior_std"] = parameter.prior_parameters
+        elif "start" in entry:  # the default prior is about the data's scales, and would pull along a flat ridge
+            entry["prior_mean"] = entry["start"]
         return {key: value for key, value in entry.items() if value not in (math.inf, -math.inf)}
 
     def _initial(self, values: Mapping[str, float]) -> dict[str, Any]:
