@@ -89,6 +89,8 @@ class Quadratic:
     #: The unit in which each entry is handled. It is `prior_std`, except where that is meant as flat.
     scale: Floats
     constant: float = 0.0
+    #: What states that already rest on their bounds add to every model's determinants.
+    contact: float = 0.0
 
     def select(self, active: Mask) -> Mask:
         """The entries that are free in the model `active`."""
@@ -146,7 +148,7 @@ class Quadratic:
     def _solve(self, free: Mask, binding: Mask) -> Minimum | None:
         """The minimum with the `binding` rows as equalities."""
         rows, (gram, gradient, precision) = self.rows, self.scaled
-        value, occam, contact = self.value, 0.0, 0.0
+        value, occam, contact = self.value, 0.0, self.contact
         soft, hard = binding & rows.on_states, binding & ~rows.on_states
         if soft.any():
             reference = rows.reference[np.ix_(soft, soft)]
@@ -154,7 +156,7 @@ class Quadratic:
             pull = linalg.solve_triangular(spread, rows.slope[soft] * self.scale, lower=True)
             push = linalg.solve_triangular(spread, rows.slack[soft], lower=True)
             gram, gradient, value = gram + pull.T @ pull, gradient + pull.T @ push, value + push @ push / 2
-            contact = _half_log_det(spread) - _half_log_det(_definite(reference, reference.diagonal()))
+            contact += _half_log_det(spread) - _half_log_det(_definite(reference, reference.diagonal()))
 
         own = np.flatnonzero(free)
         step = np.where(free, 0.0, (self.rest - self.theta) / self.scale)
@@ -209,7 +211,11 @@ class Limits:
     unit: Floats
 
 
-def with_limits(quadratic: Quadratic, active: Mask, limits: Limits) -> tuple[Quadratic, Indices]:
+class TooMany(Exception):
+    """More limits are in play than were allowed."""
+
+
+def with_limits(quadratic: Quadratic, active: Mask, limits: Limits, most: float = np.inf) -> tuple[Quadratic, Indices]:
     """`quadratic` with those of the limits that the model `active` runs into, and which they are.
 
     There may be thousands, and few bind. So each round adds only the deepest point of each violated stretch.
@@ -224,7 +230,8 @@ def with_limits(quadratic: Quadratic, active: Mask, limits: Limits) -> tuple[Qua
         new = np.flatnonzero((depth < -1e-7) & (depth <= padded[:-2]) & (depth <= padded[2:]))
         if not len(new):
             break
-        chosen = np.concatenate([chosen, new])
+        if len(chosen := np.concatenate([chosen, new])) > most:
+            raise TooMany
         columns, reference = limits.covariance(chosen)
         rows = Rows(
             np.concatenate([own.slack, limits.slack[chosen]]),

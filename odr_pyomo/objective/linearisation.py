@@ -14,6 +14,7 @@ Nothing here divides by σ, so hard dynamics need no special case. With process 
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,7 +22,8 @@ import numpy as np
 
 from odr_pyomo.linalg.banded import Band, Cholesky
 from odr_pyomo.linalg.orthogonal import factorise
-from odr_pyomo.linalg.quadratic import Limits, Minimum, Quadratic, Rows, with_limits
+from odr_pyomo.linalg.quadratic import Limits, Minimum, Quadratic, Rows, TooMany, with_limits
+from odr_pyomo.objective.contact import MOST_HELD_EXACTLY, held_by_springs, touching
 from odr_pyomo.objective.delayed import DelayedBand, band_at
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.loss import Loss, loss_of
@@ -56,6 +58,7 @@ class Linearisation:
         self.evaluation: Evaluation = like.evaluation if like else loss.evaluate(point)
         self.rows: Floats = like.rows if like else loss.rows(point, self.evaluation)
         self.blocks: Floats = like.blocks if like else self._blocks()
+        self._springs: tuple[Linearisation, float] | None = None
         #: The exact volume term, once it is asked for.
         self.volume: float | None = like.volume if like else None
         self.band: Band = like.band if like else band_at(loss, self.evaluation)
@@ -146,7 +149,30 @@ class Linearisation:
         quadratic = self._plain(index, whitened, constant)
         if not len(self._bounds[0]):
             return quadratic, self._bounds[0]
-        return with_limits(quadratic, problem.active, self._limits(whitened))
+        if self._springs is None and np.count_nonzero(touching(self.loss, self.point.states)) <= MOST_HELD_EXACTLY:
+            with suppress(TooMany):
+                return with_limits(quadratic, problem.active, self._limits(whitened), MOST_HELD_EXACTLY)
+        if self._springs is None:
+            self._springs = self._find_springs()
+        sprung, contact = self._springs
+        return replace(sprung.over(index), constant=constant, contact=contact), np.zeros(0, dtype=np.intp)
+
+    def _find_springs(self) -> tuple[Linearisation, float]:
+        """This linearisation with springs at the bounds that its step meets, and what they add to the evidence."""
+
+        def solve(loss: Loss) -> tuple[Linearisation, Floats]:
+            here = self if loss is self.loss else Linearisation(loss, self.point, self)
+            if (minimum := here.unconstrained.minimise(self.problem.active)) is None:
+                raise np.linalg.LinAlgError("no θ meets the constraints")
+            return here, here.states_after(minimum.theta - here.unconstrained.theta)[0]
+
+        sprung, contact = held_by_springs(self.loss, self.point.states, solve(self.loss)[1], solve)
+        wider = np.log(self.loss.covariance[contact] / self.loss.reference[contact]).sum() / 2
+        return sprung, sprung.factor.half_log_det - self.factor.half_log_det + float(wider)
+
+    def over(self, index: Indices) -> Quadratic:
+        """Like `unconstrained`, in the entries `index`."""
+        return self._plain(index, self.whitened(index), 0.0)
 
     def _plain(self, index: Indices, whitened: Floats, constant: float) -> Quadratic:
         problem, theta, relations = self.problem, self.point.theta, self.problem.system.relations
@@ -255,7 +281,10 @@ class Linearisation:
             entries, _, signs = self._bounds
             forces = np.bincount(entries[held], signs[held] * minimum.forces[-len(held) :], self.centre.size)
             shift = forces * self.loss.covariance.ravel()
-        states, multipliers = self.states_after(minimum.theta - quadratic.theta, shift)
+        own = self if self._springs is None or len(held) else self._springs[0]
+        states, multipliers = own.states_after(minimum.theta - quadratic.theta, shift)
+        if own is not self:  # a spring gives a little
+            states = np.clip(states, self.problem.system.state_lower, self.problem.system.state_upper)
         return Step(Point(states, quadratic.scatter(minimum.theta, self.point.theta)), multipliers, quadratic, minimum)
 
     def states_after(self, change: Floats, shift: Floats | None = None) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from odr_pyomo.discretisation.clock import log_spaced
+from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.fitting.findings import Visit
 from odr_pyomo.fitting.fitter import Fitter
@@ -21,6 +22,7 @@ from odr_pyomo.search.decades import by_decades
 from odr_pyomo.search.greedy import Search
 from odr_pyomo.starts import route
 from odr_pyomo.starts.gaps import loosened_in_gaps
+from odr_pyomo.starts.initial import AFTER_SHOOTING
 
 log = logging.getLogger("odr_pyomo")
 
@@ -42,6 +44,8 @@ def opening(hyper: Hyperparameters, active: Mask, starts: Sequence[Point], fitte
         found = _best(gapped, active, starts, fitter, workers).best
         active, starts = found.active, [found.point]
     search = _best(hyper, active, starts, fitter, workers)
+    if scheme_of(hyper.record).stiff and not hyper.softened(by=AFTER_SHOOTING + 1):  # shooting has held them tight
+        return search
     for _ in range(MOST_LOOSENINGS if hyper.estimated.any() and uses("softer_opening") else 0):
         if not gain_under(_looser(hyper, LOOSENING / 2), hyper, search.best) > WORTH_LOOSENING:
             break

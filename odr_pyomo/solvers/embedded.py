@@ -75,11 +75,17 @@ class Embedded:
 def admissible(problem: Problem, point: Point) -> Point:
     """`point` inside its bounds, with the known entries in place and the terms that are out at zero."""
     system, known = problem.system, problem.record.known
-    states = np.where(np.isnan(known), np.clip(point.states, system.state_lower, system.state_upper), known)
+    states = np.where(np.isnan(known), _within_bounds(problem, point.states), known)
     theta = np.where(system.selectable & ~problem.active, 0.0, point.theta)
     for k, parameter in enumerate(system.parameters, len(system.coefficients)):
         theta[k] = min(max(theta[k], parameter.lower), parameter.upper)
     return Point(states, theta)
+
+
+def _within_bounds(problem: Problem, states: Floats) -> Floats:
+    """Just inside, since a term such as √x has no slope on its bound."""
+    margin = 1e-9 * problem.state_std
+    return np.clip(states, problem.system.state_lower + margin, problem.system.state_upper - margin)
 
 
 class _Descent:
@@ -219,11 +225,14 @@ def _search(here: Linearisation, step: Step) -> tuple[float, Point]:
     )
     slope, length = _size(here, step), 1.0
     divisors = [d for d in here.problem.system.divisors(here.problem.active) if np.ptp(np.sign(here.evaluation(d))) < 2]
+    bounded = np.isfinite([here.problem.system.state_lower, here.problem.system.state_upper]).any()
     while length > 1e-4:
         point = Point(
             start.states + length * (step.point.states - start.states),
             start.theta + length * (step.point.theta - start.theta),
         )
+        if bounded:
+            point = Point(np.where(loss.known, point.states, _within_bounds(here.problem, point.states)), point.theta)
         evaluation = loss.evaluate(point)
         rise = merit(point, loss.rows(point, evaluation), loss.divergence(evaluation)) - level
         # Beyond a pole the merit may be low again, but no trajectory gets there.

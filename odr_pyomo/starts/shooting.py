@@ -9,7 +9,6 @@ A positive parameter moves by factors. Any other moves in asinh(θ/s), which is 
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -19,6 +18,7 @@ from odr_pyomo.discretisation import elements, mesh
 from odr_pyomo.fitting.scales import scales
 from odr_pyomo.linalg.quadratic import Rows
 from odr_pyomo.noise.hyperparameters import Hyperparameters, declared_floor
+from odr_pyomo.objective.contact import with_measurements
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import HALF_LOG_2PI, Loss
 from odr_pyomo.objective.stiffness import fastest_decay
@@ -140,14 +140,8 @@ class _Shooter:
         """The loss, with a pull of each free first state toward where it is."""
         if not self.free.any():
             return self.losses
-        loss, size = copy.copy(self.losses), np.hypot(self.hyper.spread, point.states)
-        loss.precision = self.losses.precision + self.free * damping / size**2
-        total = np.where(self.free, loss.precision, 1.0)
-        loss.mean = np.where(
-            self.free, point.states + self.losses.precision * (loss.mean - point.states) / total, loss.mean
-        )
-        loss.covariance = np.where(self.free, np.minimum(1 / total, loss.covariance), loss.covariance)
-        return loss
+        size = np.hypot(self.hyper.spread, point.states)
+        return with_measurements(self.losses, self.free * damping / size**2, point.states)
 
     def _solved(self, point: Point, tolerance: float) -> tuple[Linearisation, Point, float] | None:
         """Newton's method on the equations from `point`: its last linearisation, the solution, and the loss there."""
