@@ -72,13 +72,15 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     data.add_argument(
         "--dose", dest="doses", type=pair, action="append", metavar="STATE=COLUMN", help="a column of doses; repeatable"
     )
+    data.add_argument("--angles", type=_names, metavar="A,B", help="columns measured modulo 2π (default: found)")
+    data.add_argument("--discrete", action="store_true", default=None, help="a map: the equations give the next value")
     data.add_argument("--hidden", type=_names, metavar="A,B", help="states that no column measures")
     data.add_argument(
         "--interpolation",
         type=_word_or_pair,
         action="append",
         metavar="[INPUT=]NAME",
-        help="how an input goes between its samples: hold, linear or smooth",
+        help="an input between its samples: hold, linear, smooth, bandlimited or denoised (default: by evidence)",
     )
     data.add_argument(
         "--order", type=_order, action="append", metavar="STATE=N", help="an equation of higher order; or auto"

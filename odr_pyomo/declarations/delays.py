@@ -56,6 +56,7 @@ def with_switches(system: System, record: Record) -> Record:
     runs = []
     for r, run in enumerate(record.runs):
         known = landing.known_switches(system, run)
+        known = known[np.isin(known, run.mesh)] if system.discrete else known
         lead_in = landing.lead_in(system, run, landing.values_in(system, run, r, theta), everything)
         speeds = landing.first_speeds(system, run)
         changed = len(known) or lead_in or speeds

@@ -39,6 +39,8 @@ class Declarations(TypedDict, total=False):
     hidden: Annotated[Sequence[str], "data"]
     order: Annotated[Mapping[str, int] | str, "data"]
     errors: Annotated[Mapping[str, str], "data"]
+    angles: Annotated[Sequence[str] | Mapping[str, float], "data"]
+    discrete: Annotated[bool, "data"]
     doses: Annotated[Mapping[str, str], "data"]
     # The candidates.
     degree: Annotated[int | None, "library"]

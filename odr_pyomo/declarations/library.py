@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import ast
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.declarations.families import monomials
+from odr_pyomo.declarations.angles import periodic_monomials
+from odr_pyomo.declarations.equations import REST, balance, equation_scope, rate_symbols, solved
 from odr_pyomo.declarations.keywords import Declarations, listed, resolve, resolved, table, whole
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.problem.arrays import Indices
-from odr_pyomo.problem.expressions import not_allowed, parse, parse_terms, symbol_names, to_text
+from odr_pyomo.problem.expressions import parse, parse_terms, symbol_names, to_text
 from odr_pyomo.problem.limits import MAX_CANDIDATES, MAX_EXPONENT
 from odr_pyomo.problem.names import unprimed, unused
 from odr_pyomo.problem.system import Coefficient, Parameter
@@ -24,31 +25,31 @@ from odr_pyomo.problem.system import Coefficient, Parameter
 #: The degree of the library when none is declared. It covers mass action and most textbook systems.
 DEFAULT_DEGREE = 2
 LIBRARY_KEYS = ("degree", "terms", "denominator")
-_REST = sp.Symbol("...")
 
 
 def known_parts(roles: Roles, words: Vocabulary, declared: Declarations) -> tuple[list[sp.Expr], list[bool]]:
     """Each state's known part, and whether terms remain to be discovered."""
-
-    def rest(node: ast.expr) -> sp.Expr:
-        if isinstance(node, ast.Constant) and node.value is Ellipsis:
-            return _REST
-        raise not_allowed(node)
-
-    parts = dict.fromkeys(roles.states, _REST)
+    rates = {} if declared.get("discrete") else rate_symbols(roles, words.scope)
+    scope, balances = equation_scope(words.scope, rates), {}
+    parts = dict.fromkeys(roles.states, REST)
     parts.update({state: sp.Symbol(rate) for rate, state in roles.rates.items()})
     written = {}
     for label, formula in table(declared.get("equations"), None, "equations").items():
         with blame("equations", label):
+            if label not in roles.labels.values() and re.search(r"[-+*/]", label) and re.search(r"['’′″]|_d+ot", label):
+                balances[label] = balance(label, formula, scope)
+                continue
             state, primes = _named(label, roles)
-            expression = parse(formula, replace(words.scope, special=rest))
-            if primes <= 1 and expression == parts[state] != _REST:
+            expression = parse(formula, scope)
+            if primes <= 1 and expression == parts[state] != REST:
                 continue  # x' = x_dot, which `order` has declared already
-            if expression.diff(_REST) not in (0, 1, -1):
+            if expression.diff(REST) not in (0, 1, -1):
                 raise InputError(f"In {formula!r}, `...` must be added to the rest, as in '-k*x + ...'.")
             written[label] = expression
-    parts.update({state: expression for state, (_, expression) in _by_state(written, roles, "equations").items()})
-    return [p.xreplace({_REST: sp.S.Zero}) for p in parts.values()], [p.has(_REST) for p in parts.values()]
+    given = {state: expression for state, (_, expression) in _by_state(written, roles, "equations").items()}
+    parts = solved(parts | given, balances, set(given), rates)
+    words.rates = {rates[state].name: part for state, part in parts.items() if state in rates and not part.has(REST)}
+    return [p.xreplace({REST: sp.S.Zero}) for p in parts.values()], [p.has(REST) for p in parts.values()]
 
 
 def equation_of(label: str, roles: Roles, *key: str) -> str:
@@ -84,7 +85,8 @@ def build_coefficients(
         terms = []
         if library.get("degree") is not None:
             with blame(*key, "degree"):
-                terms = monomials(variables, whole(library["degree"], *key, "degree", most=MAX_EXPONENT))
+                degree = whole(library["degree"], *key, "degree", most=MAX_EXPONENT)
+                terms = periodic_monomials(variables, roles.angles, degree)
         return _distinct([*terms, *_terms(library.get("terms"), words, *key, "terms")])
 
     shared: dict[str, Any] = {key: declared.get(key) for key in LIBRARY_KEYS}

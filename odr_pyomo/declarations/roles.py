@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class Roles:
     errors: dict[str, str]
     #: The columns that only list events, such as doses.
     listings: tuple[str, ...] = ()
+    #: For each column that is measured modulo a turn, that turn.
+    angles: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def columns(self) -> tuple[str, ...]:

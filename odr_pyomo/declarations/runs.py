@@ -13,10 +13,10 @@ from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.interpolation import INTERPOLATIONS, evenly_spaced
 from odr_pyomo.problem.problem import Run, Signal
 from odr_pyomo.problem.trajectory import Trajectory
 
-INTERPOLATIONS = ("hold", "linear", "smooth")
 #: Times closer than this share of the mean step are one time, written with different rounding.
 SAME_TIME = 1e-7
 
@@ -32,6 +32,7 @@ def build_runs(
     """The runs, and the error bar of each measurement (NaN where it has none)."""
     starts, known, guesses = _initial(roles, words, declared)
     styles = _interpolations(data, roles, declared.get("interpolation"))
+    styles = dict.fromkeys(styles, "hold") if declared.get("discrete") else styles
     runs, errors = [], []
     for r, (trajectory, name) in enumerate(zip(data, words.runs, strict=True)):
         where = f"{name}: " if len(data) > 1 else ""
@@ -89,13 +90,16 @@ def _signal(times: Floats, values: Floats, interpolation: str, name: str) -> Sig
     if not sampled.any():
         raise InputError(f"{name} is an input without values. Give it at least one in every run.")
     unique, inverse, count = np.unique(times[sampled], return_inverse=True, return_counts=True)
+    if interpolation == "bandlimited" and not evenly_spaced(unique):
+        with blame("interpolation"):
+            raise InputError(f'To be band-limited, {name} needs 16 evenly spaced samples or more. Use "smooth".')
     if interpolation == "hold":  # two rows at one time write a step: the later value holds from then on
         return Signal(unique, values[sampled][np.cumsum(count) - 1], interpolation)
     return Signal(unique, np.bincount(inverse, values[sampled]) / count, interpolation)
 
 
 def _interpolations(data: Sequence[Trajectory], roles: Roles, given: Any) -> dict[str, str]:
-    """How each input is filled in. One that mostly repeats its last value is a set point, and is held."""
+    """How each input is filled in, as declared or as a first guess. One that mostly repeats its last value is held."""
     styles = {}
     for name in roles.inputs:
         series = [roles.values(run, name)[np.argsort(run.t, kind="stable")] for run in data]

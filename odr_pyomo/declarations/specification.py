@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations import noise as noise_declarations
+from odr_pyomo.declarations.angles import find_angles, with_angles_unwrapped
 from odr_pyomo.declarations.delays import check_delays, with_switches
 from odr_pyomo.declarations.events import Timetable
 from odr_pyomo.declarations.keywords import Declarations, choice, flag, resolve, table, whole
 from odr_pyomo.declarations.laboratory.experiment import Experiment
 from odr_pyomo.declarations.library import build_alternatives, known_parts
+from odr_pyomo.declarations.maps import as_map, refuse_continuous
 from odr_pyomo.declarations.noise import ColumnNoise, Noise
 from odr_pyomo.declarations.relations import constrain, no_relations
 from odr_pyomo.declarations.roles import Roles, assign_roles
@@ -48,9 +51,12 @@ class Specification:
 def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: bool = False) -> Specification:
     """Check and assemble everything. With `complete`, no equation may leave terms to discover."""
     table(declared, Declarations.__annotations__)
+    if discrete := flag(declared.get("discrete", False), "discrete"):
+        refuse_continuous(declared)
     given, experiment = (data, declared), Experiment(data, declared, complete)
     roles = assign_roles(experiment.data, experiment.declared)
-    data = experiment.measured(roles)
+    roles = replace(roles, angles=find_angles(experiment.data, roles, declared))
+    data = with_angles_unwrapped(experiment.measured(roles), roles, roles.angles)
     words = Vocabulary(data, roles, experiment.declared, _run_names(data))
     typical = experiment.vary(words)
     known, open_ = experiment.equations(*known_parts(roles, words, experiment.declared))
@@ -69,7 +75,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
     columns = [Column(name, sp.Symbol(name)) for name in roles.measured]
     for name, formula in roles.observations.items():
         with blame("observations", roles.labels[name]):
-            columns.append(Column(name, parse(formula, words.scope)))
+            columns.append(Column(name, parse(formula, replace(words.scope, names=words.rates | words.names))))
             if not symbol_names(columns[-1].expression) & set(roles.states):
                 raise InputError(f"The observation {name} = {formula!r} holds no state. Add one, or remove it.")
 
@@ -101,6 +107,8 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
         widths_declared=declared.get("coefficient_std") is not None,
         events=timetable.events,
         history=tuple(history.items()),
+        discrete=discrete,
+        angles=dict(roles.angles),
         definitions=tuple((n, e) for n, e in words.definitions.items() if symbol_names(e) <= used),
     )
     check_delays(system)
@@ -116,7 +124,8 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
                 raise InputError(
                     f"The parameter {name} is in no equation, candidate or observation. Remove it.{advice}"
                 )
-    record = with_switches(system, Record(runs, parse_rule(declared.get("rule", "integral"))))
+    record = Record(runs, parse_rule(declared.get("rule", "integral")))
+    record = with_switches(system, as_map(system, record) if discrete else record)
     _check_record(record, system, roles, declared, column_noise, searching=any(open_))
     unpinned = _check_hidden(system, record, roles, open_)
     noise = Noise(
@@ -136,7 +145,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
 def parse_rule(value: Any) -> Rule:
     """A rule from its name, or from a table with `name` and its settings."""
     entry = table(value, None, "rule") if isinstance(value, Mapping) else {"name": value}
-    name = choice(entry.pop("name", "integral"), tuple(SCHEMES), "rule")
+    name = choice(entry.pop("name", "integral"), [name for name in SCHEMES if name != "map"], "rule")
     most = {"order": 16, "window": 501, "p": 50, "q": 50}
     entry = table(entry, SCHEMES[name].settings, "rule")
     rule = Rule(name, **{k: whole(v, "rule", k, least=1, most=most[k]) for k, v in entry.items()})
@@ -193,7 +202,8 @@ def _check_record(
                 raise InputError(f"The initial value of {state} is outside its declared bounds. Change one.")
     # With every equation written out, a column that none of them mentions is a mistake, not a state.
     if declared.get("states") is None and roles.observations:
-        written = {text for label in map(str, declared.get("equations") or ()) for text in (label, unprimed(label)[0])}
+        labels = list(map(str, declared.get("equations") or ()))
+        written = {text for label in labels for text in (label, unprimed(label)[0], *re.findall(r"\w+", label))}
         expressions = (*system.known, *(column.expression for column in system.columns[len(roles.measured) :]))
         mentioned = written.union(*map(symbol_names, expressions))
         for name in (n for n in roles.measured if not {n, roles.labels[n]} & mentioned):

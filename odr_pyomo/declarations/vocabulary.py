@@ -52,6 +52,8 @@ class Vocabulary:
         self.scope = Scope(self.names, self._families)
         self._typical = {sp.Symbol(n): _typical(data, roles, n) for n in (*roles.states, *roles.inputs)}
         self._declared = {}
+        #: The rates whose equations are complete, by their names. An observation may hold them.
+        self.rates: dict[str, sp.Expr] = {}
         #: The definitions and the formula inputs, written out.
         self.definitions: dict[str, sp.Expr] = {}
 

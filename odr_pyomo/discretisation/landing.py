@@ -112,6 +112,8 @@ def first_speeds(system: System, run: Run) -> dict[str, float]:
         speeds[name] = 3 * pace * (speeds[system.rates[name]] if name in system.rates and name not in series else size)
     for name, signal in zip(system.inputs, run.signals, strict=True):
         speeds[name] = 3 * np.ptp(signal.values) * sweeps(signal.values) / span
+    if system.discrete:  # nothing moves between its steps, so the band is one that a few of the values fall in
+        speeds = {name: speed / (pace * span) for name, speed in speeds.items()}
     return {name: float(speed) for name, speed in speeds.items() if name in names}
 
 

@@ -30,7 +30,7 @@ from odr_pyomo.problem.limits import (
     MAX_EXPRESSION_DEPTH,
     MAX_EXPRESSION_LENGTH,
 )
-from odr_pyomo.problem.names import identifier
+from odr_pyomo.problem.names import identifier, rate_name
 
 Family = Callable[..., Sequence[sp.Expr]]
 
@@ -59,6 +59,7 @@ def syntax_tree(formula: object) -> ast.expr:
     if "#" in formula:
         raise InputError(f"Cannot read {formula!r}: '#' has no meaning in a formula. Remove the comment.")
     text = " ".join(formula.replace("^", "**").replace("−", "-").replace("·", "*").split())
+    text = re.sub(r"(?<=\w)['’′″]+", lambda primes: rate_name("", len(primes[0].replace("″", "''"))), text)
     text = text.replace("≤", "<=").replace("≥", ">=")
 
     def tree(kept: Sequence[str] = ()) -> ast.expr:

@@ -16,6 +16,7 @@ import numpy as np
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.events import Occurrence, instants
 from odr_pyomo.problem.experiment import Working
+from odr_pyomo.problem.interpolation import CURVES
 from odr_pyomo.problem.system import System
 
 
@@ -34,7 +35,7 @@ class Rule:
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """A known function of time, from samples: held, or joined by lines or by a smooth curve."""
+    """A known function of time, from samples: held, joined by lines, or along one of the `CURVES`."""
 
     times: Floats
     values: Floats
@@ -42,14 +43,13 @@ class Signal:
 
     @cached_property
     def _curve(self) -> Callable[[Floats], Floats]:
-        from scipy.interpolate import Akima1DInterpolator
-
-        return Akima1DInterpolator(self.times, self.values, method="makima")
+        return CURVES[self.interpolation](self.times, self.values)
 
     def __call__(self, times: Floats) -> Floats:
         if self.interpolation == "hold":
             return self.values[np.maximum(np.searchsorted(self.times, times, side="right") - 1, 0)]
-        if self.interpolation == "linear" or len(self.times) < 3 or np.array_equal(times, self.times):
+        at_samples = self.interpolation != "denoised" and np.array_equal(times, self.times)
+        if self.interpolation == "linear" or len(self.times) < 3 or at_samples:
             return np.interp(times, self.times, self.values)
         return self._curve(np.clip(times, self.times[0], self.times[-1]))
 

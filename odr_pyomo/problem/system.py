@@ -127,6 +127,10 @@ class System:
     history: tuple[tuple[str, sp.Expr], ...] = ()
     #: The user's named formulas, which the terms hold written out. They serve only to print the equations.
     definitions: tuple[tuple[str, sp.Expr], ...] = field(default=(), metadata={"advisory": True})
+    #: Whether f is the next value, and not the rate.
+    discrete: bool = False
+    #: For each column or input that is measured modulo a turn, that turn. The record holds them unwrapped.
+    angles: dict[str, float] = field(default_factory=dict)
     #: The latest losses and linearisations of one analysis. Systems made from this one share it.
     cache: Cache = field(default_factory=Cache, repr=False, compare=False)
 

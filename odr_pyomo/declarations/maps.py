@@ -1,0 +1,73 @@
+"""`discrete`: the equations give the next value. The mesh is then every step, measured or not."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from odr_pyomo.errors import InputError, blame
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.problem import Record, Rule, Run
+from odr_pyomo.problem.system import System
+
+#: Steps may differ by this share, as months do, and still be one step each.
+UNEVEN = 0.12
+#: The most steps that there may be for each one that is measured.
+SPARSEST = 20
+_NOT_FOR_MAPS = {
+    "order": "To use earlier values, add candidates such as 'delay(x, 1)'.",
+    "rule": "A map needs no discretisation.",
+    "angles": "A map's steps are too long to tell the turns apart.",
+    "conserved": "Tie the coefficients under `relations` instead.",
+    "reactions": "Reactions give rates.",
+    "varies": "Give each run its own value with `per_run`.",
+}
+
+
+def refuse_continuous(declared: Mapping[str, Any]) -> None:
+    for key in (key for key in _NOT_FOR_MAPS if declared.get(key)):
+        with blame(key):
+            raise InputError(f"`{key}` does not go with `discrete`. {_NOT_FOR_MAPS[key]} Remove one of them.")
+
+
+def as_map(system: System, record: Record) -> Record:
+    """`record` under the rule of a map."""
+    if system.effects or any(event.shift.free_symbols for event in system.events):
+        raise InputError(
+            "With `discrete`, no parameter may be the time of an event, and none may be one that `varies`."
+        )
+    gaps = np.concatenate(
+        [np.diff(np.unique([points[-1] for points, _ in run.instants] + _marks(run))) for run in record.runs]
+    )
+    gaps = gaps[gaps > 1e-9 * gaps.max()]
+    step = float(gaps[gaps < gaps.min() * (1 + 2 * UNEVEN)].mean())
+    for call in system.delays():
+        lag = call.args[1]
+        if not lag.is_number or abs(float(lag) / step - round(float(lag) / step)) > UNEVEN / 4:
+            raise InputError(f"With `discrete`, the lag of {to_text(call)} must be a multiple of the step, {step:g}.")
+    return Record(tuple(replace(run, mesh=_every_step(run, step)) for run in record.runs), Rule("map"))
+
+
+def _marks(run: Run) -> list[float]:
+    return np.setdiff1d(run.mesh, run.links).tolist()
+
+
+def _every_step(run: Run, step: float) -> Floats:
+    times = np.array(_marks(run))
+    steps = np.diff(times) / step
+    counts = np.round(steps).astype(np.intp)
+    for n in np.flatnonzero(np.abs(steps - counts) > UNEVEN * np.minimum(np.sqrt(counts), 2))[:1]:
+        raise InputError(
+            f"With `discrete`, all times must be whole steps apart. The shortest step is {step:g}, but {run.name} "
+            f"goes from {times[n]:g} to {times[n + 1]:g}. Number the steps in a column, and name it with `time`."
+        )
+    if counts.sum() > SPARSEST * len(times):
+        raise InputError(
+            f"With `discrete`, the step is the shortest in the data, {step:g}, so {run.name} has {counts.sum():,} "
+            f"steps and only {len(times):,} of them measured. Check its times."
+        )
+    return np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), times)

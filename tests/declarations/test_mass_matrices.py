@@ -1,0 +1,53 @@
+"""Equations in which several derivatives appear."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import odr_pyomo as odr
+
+T = np.linspace(0, 6, 121)
+
+
+def accelerations(th, speed, m=0.4, length=0.7):
+    """Of a pendulum on a free cart of unit mass."""
+    mass = [[1 + m, m * length * np.cos(th)], [np.cos(th), length]]
+    return np.linalg.solve(mass, [m * length * speed**2 * np.sin(th), -9.81 * np.sin(th)])
+
+
+@pytest.fixture(scope="module")
+def cart():
+    motion = solve_ivp(lambda _, s: [*s[2:], *accelerations(s[1], s[3])], (0, 6), [0, 1.2, 0, 0], t_eval=T, rtol=1e-9).y
+    shaking = [accelerations(th, speed)[0] for th, speed in motion[[1, 3]].T]
+    clean = np.column_stack([*motion[:2], shaking])
+    return odr.Trajectory(T, clean + 0.01 * np.random.default_rng(0).normal(size=clean.shape), ["x", "th", "a"])
+
+
+GIVEN = {"order": {"x": 2, "th": 2}, "parameters": {"m": {"start": 1, "min": 0}, "l": {"start": 1, "min": 0}}}
+
+
+@pytest.mark.parametrize(
+    "equations",
+    [
+        {"(1 + m)*x'' + m*l*cos(th)*th''": "m*l*th'**2*sin(th)", "cos(th)*x'' + l*th''": "-9.81*sin(th)"},
+        {"x": "m*l*(th_dot**2*sin(th) - cos(th)*th_ddot)/(1 + m)", "th''": "-(9.81*sin(th) + cos(th)*x'')/l"},
+    ],
+)
+def test_a_cart_and_its_accelerometer(cart, equations):
+    result = odr.fit(cart, equations=equations, observations={"a": "x''"}, solver="embedded", **GIVEN).to_dict()
+    for name, truth in {"m": 0.4, "l": 0.7}.items():
+        assert abs(result["parameters"][name]["value"] - truth) < 3 * result["parameters"][name]["std"] < 0.01
+
+
+@pytest.mark.parametrize(
+    ("equations", "message"),
+    [
+        ({"x": "m*th''**2", "th": "l*x"}, "linearly"),
+        ({"x": "m*th''", "th": "x''/m + l"}, "singular"),
+        ({"m*x'' + l*th''": "x"}, "one equation for each state"),
+        ({"x": "m*th''", "th": "l*x + ..."}, "cannot be discovered"),
+    ],
+)
+def test_what_cannot_be_solved_is_explained(cart, equations, message):
+    with pytest.raises(odr.InputError, match=message):
+        odr.discover(cart, states=["x", "th"], equations=equations, **GIVEN)
