@@ -37,7 +37,7 @@ def find_angles(data: Sequence[Trajectory], roles: Roles, declared: Mapping[str,
     found = {}
     for name in columns:
         series = [(run.t, roles.values(run, name)) for run in data]
-        found.update({name: turn for turn in TURNS if _wraps(series, turn)})
+        found.update((name, turn) for turn in TURNS if _wraps(series, turn))
     return found
 
 
