@@ -1,6 +1,6 @@
 """Compares the installed solvers on the same fits, and times an edited Lorenz search. Prints Markdown tables.
 
-    .venv/bin/python benchmarks/solvers.py
+    .venv/bin/python benchmarks/solvers.py [searches]
 
 Each solver runs in a process of its own, on one thread. Seconds are CPU time, the solver's own process included.
 A fit covers loading the values, writing the model, solving and reading it back, but not building the model.
@@ -41,9 +41,15 @@ TIMED = {"Lorenz, 7 terms": ("lorenz", 1000, False), "Lorenz, 30 terms": ("loren
 TIMED |= {"Van der Pol, 4 terms": ("van_der_pol", 1000, False)}
 #: The fits from a cold start: the same three, and the seed of the noise.
 COLD = [(name, 400, everything, seed) for name in SYSTEMS for everything in (False, True) for seed in range(2)]
+#: The edited searches: a constraint on the coefficients, and the solver that is asked for.
+SEARCHES = {
+    "a tie": (lambda c: c["x", "x"] == -c["x", "y"], None),
+    "a nonlinear tie": (lambda c: c["y", "x*z"] * c["z", "x*y"] == -1, None),
+    "a tie, all by ipopt": (lambda c: c["x", "x"] == -c["x", "y"], "ipopt"),
+}
 MOST_ITERATIONS = 100
 #: The seconds that one solver gets for all its fits.
-PATIENCE = 45
+MOST_SECONDS = 45
 
 
 def cpu():
@@ -118,23 +124,26 @@ def measure_solver(name):
         print(json.dumps(["cold", *solve(name, problem, cold, best), megabytes()]), flush=True)
 
 
-def measure_search():
-    def tie(model):
+def measure_search(kind):
+    """Pyomo's import counts, as it does for a user. That of the embedded search does not."""
+
+    def edit(model):
         import pyomo.environ as pyo
 
-        model.tie = pyo.Constraint(expr=model.coefficient["x", "x"] == -model.coefficient["x", "y"])
+        model.mine = pyo.Constraint(expr=SEARCHES[kind][0](model.coefficient))
 
+    odr.discover(MODELS / "van_der_pol.toml", solver="embedded")
     began, clock = cpu(), time.perf_counter()
-    result = odr.discover(MODELS / "lorenz.toml", edit=tie).to_dict()
+    result = odr.discover(MODELS / "lorenz.toml", edit=edit, solver=SEARCHES[kind][1]).to_dict()
     found = {(term["state"], term["term"]) for term in result["terms"]}
     exact = found == {(state, term) for state, terms in SYSTEMS["lorenz"][0].items() for term in terms}
-    print(json.dumps([result["solver"]["name"], cpu() - began, time.perf_counter() - clock, megabytes(), exact]))
+    print(json.dumps([kind, cpu() - began, time.perf_counter() - clock, megabytes(), exact]))
 
 
 def in_a_process(task):
     with subprocess.Popen([sys.executable, __file__, task], stdout=subprocess.PIPE, start_new_session=True) as child:
         try:
-            output = child.communicate(timeout=PATIENCE)[0]
+            output = child.communicate(timeout=MOST_SECONDS)[0]
         except subprocess.TimeoutExpired:
             os.killpg(child.pid, 9)
             output = child.communicate()[0]
@@ -160,16 +169,22 @@ def main():
     print("Fits of 1,000 rows from a warm start; cold starts have 400 rows and begin at the data, with θ = 0.\n")
     table(["solver", *TIMED, "peak memory", "cold starts that fail", "their time"], rows)
     if len(names) > 1:
-        print("The Lorenz search (1,000 rows, 30 candidates) with a tie as its `edit`:\n")
-        lines = in_a_process("search")
-        rows = [[n, f"{s:.1f} s", f"{w:.1f} s", f"{mb:.0f} MB", "yes" if ok else "no"] for n, s, w, mb, ok in lines]
-        table(["solver", "CPU time", "wall time", "peak memory", "the true terms"], rows)
+        searches()
+
+
+def searches():
+    print("The Lorenz search (1,000 rows, 30 candidates) under an `edit`:\n")
+    lines = [line for kind in SEARCHES for line in in_a_process(kind)]
+    rows = [[n, f"{s:.1f} s", f"{w:.1f} s", f"{mb:.0f} MB", "yes" if ok else "no"] for n, s, w, mb, ok in lines]
+    table(["edit", "CPU time", "wall time", "peak memory", "the true terms"], rows)
 
 
 if __name__ == "__main__":
     if len(sys.argv) == 1:
         main()
-    elif sys.argv[1] == "search":
-        measure_search()
+    elif sys.argv[1] == "searches":
+        searches()
+    elif sys.argv[1] in SEARCHES:
+        measure_search(sys.argv[1])
     else:
         measure_solver(sys.argv[1])

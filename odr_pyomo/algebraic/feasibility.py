@@ -110,7 +110,7 @@ def _feasible(rows: list[Row], variables: dict[int, Any]) -> bool:
     return bool(milp(np.zeros(matrix.shape[1]), constraints=limits, bounds=(-np.inf, np.inf)).status != 2)
 
 
-def blame(model: Any, infeasible: bool) -> str:
+def unmet_constraints(model: Any, infeasible: bool) -> str:
     """What the constraints have to do with a solver's giving up at the values that `model` holds. May be empty."""
     constraints, misses = list(side_constraints(model)), []
     for constraint in constraints:

@@ -40,7 +40,7 @@ class PyomoSolver:
 
     def solve(self, job: Job) -> Outcome:
         model, options = job.model, dict(self.options)
-        from odr_pyomo.algebraic.feasibility import blame
+        from odr_pyomo.algebraic.feasibility import unmet_constraints
         from odr_pyomo.algebraic.integers import refuse_discrete
         from odr_pyomo.solvers.preparation import scaled, without_idle_terms, without_redundancy
 
@@ -56,7 +56,7 @@ class PyomoSolver:
                 outcome = _outcome(self.run(model, options, job.deadline), options, self.options)
             if outcome.converged:
                 return outcome
-            causes = (blame(model, outcome.status == "infeasible"), outcome.message)
+            causes = (unmet_constraints(model, outcome.status == "infeasible"), outcome.message)
             return replace(outcome, message="; ".join(filter(None, causes)))
 
     def checked(self) -> PyomoSolver:
