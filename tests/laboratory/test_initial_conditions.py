@@ -65,6 +65,13 @@ def test_the_pyomo_model_holds_the_conditions():
     assert edited["neg_log_evidence"] == pytest.approx(result.to_dict()["neg_log_evidence"], abs=1e-3)
 
 
+def test_a_derived_quantity_may_be_fixed_where_its_parameters_are_not():
+    data, derived = odr.Trajectory(T, decays()[0][0], ["x"]), {"product": "a*b", "ratio": "a/b"}
+    found = fit(data, equations={"x": "-a*b*x"}, parameters=starts(a=1, b=1), derived=derived)["derived"]
+    assert found["product"]["value"] == pytest.approx(0.6, abs=3 * found["product"]["std"])
+    assert found["product"]["std"] < 0.02 and found["ratio"]["value"] is None
+
+
 def test_an_initial_value_from_a_column():
     frame = decays()[1].assign(share=lambda f: (3 * f.share).where(f.t == 0))
     declared = {"run": "run", "equations": {"x": "-k*x"}, "parameters": starts(k=1), "noise": EXACT}

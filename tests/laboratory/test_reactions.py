@@ -64,6 +64,14 @@ def test_a_missing_reaction_is_found_from_a_model_file(tmp_path):
     assert odr.evidence(result.model) == pytest.approx(result.to_dict()["neg_log_evidence"], abs=1e-3)
 
 
+def test_reactions_with_the_same_reactants_are_one_term_of_its_equation():
+    clean = solved(lambda _, x: [-0.7 * x[0], 0.5 * x[0], 0.2 * x[0]], [2, 0, 0], T)
+    data = odr.Trajectory(T, clean + 0.01 * np.random.default_rng(0).normal(size=clean.shape), list("ABC"))
+    result = discover(data, reactions={"order": 1})
+    assert rates(result) == pytest.approx({"A -> B": 0.5, "A -> C": 0.2}, rel=0.03)
+    assert [term["coefficient"] for term in result["terms"]] == pytest.approx([-0.7, 0.5, 0.2], rel=0.03)
+
+
 def test_no_rate_is_negative():
     """x' = −0.5 is no reaction's doing, and the inflow 0 -> x must not run backwards to imitate it."""
     data = odr.Trajectory(T, 6 - 0.5 * T + 0.01 * np.random.default_rng(0).normal(size=len(T)), ["x"])

@@ -57,7 +57,7 @@ class Experiment:
         self._reactions = reactions.declared_reactions(roles, self._words, declared)
         for reaction in self._reactions:
             for d, change in reaction.shares(roles.states):
-                parts[d] += int(change) * reaction.rate * reaction.term
+                parts[d] += sp.Mul(int(change), reaction.rate, reaction.term)
         self._species = reactions.candidate_species(self._own_roles, self._given, declared)
         by_terms = not self._species or any(declared.get(key) is not None for key in ("degree", "terms", "libraries"))
         self._open = [o and (by_terms or s not in self._species) for s, o in zip(roles.states, open_, strict=True)]
@@ -80,7 +80,7 @@ class Experiment:
 
     def finished(self, system: System, record: Record, noise: Noise) -> tuple[System, Record, Noise]:
         """With each column's likelihood, and each measurement's censoring."""
-        names = (column.likelihood and column.likelihood.name for column in noise.columns)
+        names = (column.likelihood.name if column.likelihood else None for column in noise.columns)
         columns = tuple(replace(c, distribution=name) for c, name in zip(system.columns, names, strict=True))
         if self._cells.sides:
             record = replace(record, runs=tuple(self._censored(r, run) for r, run in enumerate(record.runs)))

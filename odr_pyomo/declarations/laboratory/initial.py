@@ -115,7 +115,7 @@ def _at_starts(formula: sp.Expr, words: Vocabulary, run: int) -> float:
 
 def _independent(rates: Mapping[str, sp.Expr], states: Sequence[str]) -> list[str]:
     """The states whose rates are no fixed combination of the earlier ones', as they are under a conservation law."""
-    rng, kept, rows = np.random.default_rng(0), [], []
+    rng, kept, rows = np.random.default_rng(0), [], list[np.ndarray]()
     symbols = sorted({symbol for rate in rates.values() for symbol in rate.free_symbols}, key=str)
     fixed = {symbol: sp.Float(rng.uniform(0.5, 1.5)) for symbol in symbols if symbol.name not in states}
     points = [{s: sp.Float(rng.uniform(0.5, 1.5)) for s in symbols} | fixed for _ in range(len(rates) + 3)]

@@ -19,15 +19,40 @@ MOST_RUNS, MOST_OUTLIERS = 20, 5
 def extended(result: Analysis, entry: dict[str, Any]) -> dict[str, Any]:
     """The JSON object `entry`, with these figures added, and without the states that only hold a deviation."""
     findings = result.findings
-    problem, system = findings.problem, findings.problem.system
+    system = findings.problem.system
     entry |= {"derived": quantities.derived(findings), "reactions": quantities.reactions(findings)}
     entry["outliers"] = cells.outliers(result)
     for c, column in enumerate(system.columns):
         entry["noise_form"][column.name] |= cells.distribution(findings, c)
     for rival, shown in zip(findings.rivals if system.nonnegative.any() else (), entry["rivals"], strict=False):
         shown["reactions"] = [system.coefficients[k].name for k in np.flatnonzero(rival.active & system.nonnegative)]
-    if not system.effects:
-        return entry
+    if system.effects:
+        _add_population(findings, entry)
+    if system.nonnegative.any():
+        entry["terms"] = _merged(findings, entry["terms"])
+    return entry
+
+
+def _merged(findings: Findings, terms: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """One entry for each term of each equation, where several reactions have the same reactants."""
+    system, active = findings.problem.system, np.flatnonzero(findings.problem.active)
+    sources = [
+        (j, share) for j, k in enumerate(active) if k < len(system.coefficients) for _, share in system.shares[k]
+    ]
+    groups: dict[tuple[str, str], list[tuple[dict[str, Any], int, float]]] = {}
+    for term, source in zip(terms, sources, strict=True):
+        groups.setdefault((term["state"], term["term"]), []).append((term, *source))
+    merged = []
+    for own, entries, shares in (zip(*group, strict=True) for group in groups.values()):
+        variance = float(np.array(shares) @ findings.covariance[np.ix_(entries, entries)] @ np.array(shares))
+        std = None if any(term["std"] is None for term in own) else max(variance, 0.0) ** 0.5
+        likeliest = max(own, key=lambda term: term["inclusion"] or 0.0)
+        merged.append(likeliest | {"coefficient": sum(term["coefficient"] for term in own), "std": std})
+    return sorted(merged, key=lambda term: system.states.index(term["state"]))
+
+
+def _add_population(findings: Findings, entry: dict[str, Any]) -> None:
+    problem, system = findings.problem, findings.problem.system
     added, (values, errors) = {effect.state for effect in system.effects}, quantities.own_values(findings)
     entry["states"] = [state for state in entry["states"] if state not in added]
     entry["initial"] = [value for value in entry["initial"] if value["state"] not in added]
@@ -40,7 +65,6 @@ def extended(result: Analysis, entry: dict[str, Any]) -> dict[str, Any]:
             typical |= {"spread": float(spread), "scale": "log" if effect.log else "linear"}
             for run, value, std in zip(entry["runs"], values[:, e].tolist(), errors[:, e].tolist(), strict=True):
                 run.setdefault("parameters", {})[effect.of] = {"value": value, "std": None if np.isnan(std) else std}
-    return entry
 
 
 def blocks(findings: Findings, plus_minus: PlusMinus) -> list[list[str]]:

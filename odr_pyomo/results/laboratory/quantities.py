@@ -41,7 +41,7 @@ def estimate(findings: Findings, expression: sp.Expr, run: int = 0) -> tuple[flo
         if entries := system.by_symbol.get(name):
             slope[entries[run % len(entries)]] = translate(partial)(values, NUMPY)
     value = float(translate(expression)(values, NUMPY))
-    std = float(np.sqrt(max(slope[active] @ findings.covariance @ slope[active], 0.0)))
+    std = max(float(slope[active] @ findings.covariance @ slope[active]), 0.0) ** 0.5
     # A product of two parameters may be well known though neither is, but then their errors cancel.
     loose = np.abs(slope * findings.std)[findings.unidentifiable].max(initial=0.0)
     unused = slope[~active & ~system.selectable].any()
