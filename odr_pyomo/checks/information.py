@@ -10,6 +10,7 @@ from scipy.special import chdtri, fdtrc
 
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.fitting.findings import Findings, ResultWarning
+from odr_pyomo.objective.first_values import free_first
 from odr_pyomo.objective.loss import loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.simulation.free_run import idle, regular
@@ -119,9 +120,9 @@ def _never_together(findings: Findings) -> str | None:
 
 def _too_few(findings: Findings) -> str | None:
     """With as many unknowns as measurements any model fits. A search, which picks among many, needs more."""
-    problem, record = findings.problem, findings.problem.record
+    problem = findings.problem
     own = int(np.count_nonzero((findings.std > 0) & ~problem.system.informed))
-    count, starts = int(regular(findings).sum()), int(np.isnan(record.known[record.edges[:-1]]).sum())
+    count, starts = int(regular(findings).sum()), int(free_first(problem).sum())
     if own and count <= starts + own * (2 if problem.system.candidates else 1):
         return (
             f"There are {count} measurements for {own + starts} unknowns, initial values included, so wrong equations "

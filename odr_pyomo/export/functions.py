@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.discretisation.maps import map_step
 from odr_pyomo.errors import InputError
 from odr_pyomo.predict.draws import dynamics
 from odr_pyomo.predict.inputs import check_span, inputs_for, spans
@@ -21,8 +22,12 @@ def to_sympy(result: Analysis, run: int | None) -> list[sp.Eq]:
     t = sp.Symbol(system.time)
     varying = [name for name in (*system.states, *system.inputs) if name not in system.constants]
     functions = {sp.Symbol(name): sp.Function(name)(t) for name in varying}
+
+    def left(x: sp.Expr) -> sp.Expr:
+        return x.subs(t, t + sp.nsimplify(map_step(result.findings.problem.record))) if system.discrete else x.diff(t)
+
     return [
-        sp.Eq(functions[sp.Symbol(state)].diff(t), side.xreplace(functions))
+        sp.Eq(left(functions[sp.Symbol(state)]), side.xreplace(functions))
         for state, side in summary.equations(result.findings, run).items()
     ]
 

@@ -201,7 +201,9 @@ class Typesetter:
                         self.markup.brackets % inner if term.is_Add or term.as_coeff_Mul()[0] < 0 else inner
                     )
                 parts.append(self._sign(summand.value < 0, not parts) + shown)
-            yield self.name(equation.state, 1), parts or [self.number("0")]
+            following = self.markup.word("k") + self.op["+"] + self.number("1")
+            left = self.name(equation.state, int(not system.discrete))
+            yield left + self.markup.short_brackets % following * system.discrete, parts or [self.number("0")]
         for name, body in form.definitions:
             yield self.name(name), list(self._signed(body))
         for k in (k for k in entries if k >= count and (self.errors or k not in form.inner)):

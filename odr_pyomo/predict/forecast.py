@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.declarations.keywords import listed, number, positive, resolve, whole
+from odr_pyomo.discretisation.maps import map_step
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.moments import moment
 from odr_pyomo.predict.accumulation import without_samples
@@ -133,6 +134,7 @@ def simulate(
         )
     if not len(t):
         gaps = np.diff(np.unique(own.time))
+        step = map_step(findings.problem.record) if system.discrete and step is None else step
         t = _grid(first, last, step, float(f"{np.median(gaps) if len(gaps) else last - first:.9g}"))
     signals = without_samples(findings.problem, r, inputs_for(result, r, inputs) | given_events(result, r, events))
     scenario = Scenario(r, first, signals, given, new)

@@ -77,6 +77,9 @@ class _Tally:
                 if (own := sampled(self.findings.problem, k, drawn[:, k], self.rng)) is not None:
                     measured[:, k] = own
             low[rows], high[rows] = band(measured)
+        for k, turn in enumerate(system.angles.get(column.name) for column in system.columns):
+            if turn:  # an angle is right if it is a whole number of turns off
+                values[k] -= turn * np.nan_to_num(np.round((values[k] - forecast[row, k]) / turn))
         c, i = np.nonzero(~np.isnan(values))
         inside = (low[row[i], c] <= values[c, i]) & (values[c, i] <= high[row[i], c])
         self.rows.append(np.column_stack([c, values[c, i], forecast[row[i], c], inside]))

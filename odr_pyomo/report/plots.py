@@ -174,6 +174,7 @@ def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequenc
     """Each pair among the first three states. A lone state is shown against its rate."""
     findings, problem = result.findings, result.findings.problem
     system, record, count = problem.system, problem.record, len(problem.system.states)
+    lone, line = ("next", {"ls": "", "marker": "."}) if system.discrete else ("rate of", {"lw": 1.2})
     pairs = [(0, 1), (0, 2), (1, 2)] if count > 2 else [(0, 1)]
     axes = _grid(figure, 1, len(pairs), 2.8 if count > 2 else 3.6, WIDTH if count > 2 else 5.5)[0]
     measured = np.full((len(record.times), count + 1), np.nan)
@@ -181,7 +182,8 @@ def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequenc
     measured[record.point[direct], system.direct[record.column[direct]]] = record.value[direct]
     for ax, (i, j) in zip(axes, pairs, strict=True):
         for r in runs:
-            span, states = record.spans[r], _smooth(result, r)[1]
+            span = record.spans[r]
+            states = findings.point.states[span] if system.discrete else _smooth(result, r)[1]
             if count == 1:
                 with np.errstate(all="ignore"):
                     rate = Evaluation(system, record, findings.point, problem.active).values
@@ -190,19 +192,19 @@ def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequenc
                 _dots(ax, measured[span, i][both], measured[span, j][both], DATA, label="data", alpha=0.6)
             several = 1 < len(runs) <= len(RUNS)
             label = f" {_literal(record.runs[r].name, 16)}" if several else "denoised"
-            ax.plot(states[:, i], states[:, j], color=RUNS[runs.index(r)] if several else FIT, lw=1.2, label=label)
+            ax.plot(states[:, i], states[:, j], color=RUNS[runs.index(r)] if several else FIT, label=label, **line)
         for forecast in forecasts if count > 1 and len(runs) == 1 else ():
             ax.plot(
                 forecast.x[:, i],
                 forecast.x[:, j],
                 color=AHEAD,
-                lw=1.2,
+                **line,
                 label="forecast",
                 scalex=forecast.complete,
                 scaley=forecast.complete,
             )
         ax.set_xlabel(_label(result, system.states[i]))
-        ax.set_ylabel(_label(result, system.states[j]) if count > 1 else f"rate of {_label(result, system.states[0])}")
+        ax.set_ylabel(_label(result, system.states[j]) if count > 1 else f"{lone} {_label(result, system.states[0])}")
     _legend(figure)
     _note_omitted(figure, states=(3, count))
 
@@ -317,7 +319,7 @@ def rivals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequen
             _literal(f"{own.rival.weight:.2g}: {change}", 100 // (len(found) + 1) + 8, 3), fontsize="small", y=1.0
         )
         ax.set_xlabel(_label(result, own.variable) if own.variable in system.labels else _literal(own.variable))
-        ax.set_ylabel(_literal(f"{names[own.state]}'"))
+        ax.set_ylabel(_literal(names[own.state] + ("[k+1]" if system.discrete else "'")))
     _legend(figure)
 
 

@@ -19,6 +19,7 @@ from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.laboratory import presentation
 from odr_pyomo.results.law import law, written
 from odr_pyomo.results.statistics import statistics
+from odr_pyomo.results.summary import interpolations
 from odr_pyomo.results.verdict import verdict
 from odr_pyomo.simulation.free_run import FreeRun, free_run
 
@@ -61,7 +62,8 @@ def equation_lines(findings: Findings) -> Iterator[str]:
     """One equation for each state, of the order in which it was declared."""
     form, names = law(findings), primed(findings.problem.system)
     symbols = {sp.Symbol(state): sp.Symbol(name) for state, name in names.items()}
-    width = max(len(names[equation.state]) for equation in form.equations) + 1
+    mark = "[k+1]" if findings.problem.system.discrete else "'"
+    width = max(len(names[equation.state]) for equation in form.equations) + len(mark)
     for equation in form.equations:
         parts = [written(equation.known.xreplace(symbols))] if equation.known != 0 else []
         for summand in equation.summands:
@@ -73,7 +75,7 @@ def equation_lines(findings: Findings) -> Iterator[str]:
             doubt = f" [p = {summand.inclusion:.2f}]" if summand.inclusion < CERTAIN else ""
             sign = ("- " if value < 0 else "+ ") if parts else "-" * bool(value < 0)
             parts.append(f"{sign}({size}){text}{doubt}")
-        line = f"{names[equation.state] + chr(39):>{width}} ="
+        line = f"{names[equation.state] + mark:>{width}} ="
         for part in parts or ["0"]:
             if len(line) + len(part) >= WIDTH and len(line) > width + 2:
                 yield line
@@ -153,6 +155,10 @@ def fact_lines(result: Analysis) -> Iterator[tuple[str, str]]:
             "Process noise",
             ", ".join(f"{s} {q:.3g}" for s, q in zip(system.states, problem.process_noise, strict=True) if q),
         )
+    if styles := interpolations(findings):
+        yield "Inputs", ", ".join(f"{name} {style}" for name, style in styles.items())
+    if system.angles:
+        yield "Angles", ", ".join(f"{name} (unwrapped, a turn is {turn:.4g})" for name, turn in system.angles.items())
     yield "Free run", _free_run(findings)
     if text := misfit.advice(findings):
         yield "Advice", text

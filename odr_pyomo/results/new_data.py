@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from odr_pyomo.declarations.angles import unwrapped
 from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, whole
 from odr_pyomo.errors import InputError, unknown
 from odr_pyomo.io.moments import in_units
@@ -75,6 +76,8 @@ def column(system: System, data: Trajectory, name: str) -> Floats:
     found += [
         c for c, label in enumerate(data.names) if identifier(label) == name and label not in system.labels.values()
     ]
+    if found and name in system.angles:
+        return unwrapped(data.t, data.x[:, found[0]], system.angles[name])
     return data.x[:, found[0]] if found else np.full(len(data.t), np.nan)
 
 

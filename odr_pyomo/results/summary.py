@@ -47,6 +47,12 @@ def equations(findings: Findings, run: int | None = None) -> dict[str, sp.Expr]:
     return {state: standard(side.xreplace(values)) for state, side in pairs}
 
 
+def interpolations(findings: Findings) -> dict[str, str]:
+    """How each sampled input was taken to go between its samples."""
+    system, signals = findings.problem.system, findings.problem.record.runs[0].signals
+    return {u: s.interpolation for u, s in zip(system.inputs, signals, strict=True) if u not in system.constants}
+
+
 def term_lists(system: System, active: Mask) -> dict[str, list[str]]:
     """The selected terms of each equation."""
     lists: dict[str, list[str]] = {s: [] for d, s in enumerate(system.states) if d not in system.effect_states}
@@ -142,6 +148,9 @@ def as_dict(result: Analysis) -> dict[str, Any]:
             name: {"proportional": float(share), "correlation": float(rho)}
             for name, share, rho in zip(columns, findings.proportional, problem.correlation, strict=True)
         },
+        "inputs": {name: {"interpolation": style} for name, style in interpolations(findings).items()},
+        **({"discrete": True} if system.discrete else {}),
+        **({"angles": dict(system.angles)} if system.angles else {}),
         "process_noise": by_state(problem.process_noise),
         "outliers": [],
         "runs": [

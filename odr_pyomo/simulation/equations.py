@@ -154,7 +154,7 @@ class Equations:
     @property
     def has_memory(self) -> bool:
         """Whether the equations are a map or hold a delayed state, so that one state is enough for chaos."""
-        return self.memory is not None
+        return self.system.discrete or self.memory is not None
 
     @cached_property
     def lower(self) -> Floats:

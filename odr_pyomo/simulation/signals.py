@@ -17,7 +17,7 @@ from odr_pyomo.problem.problem import Signal
 #: By name, a `Signal`, a `Formula`, or any function that takes one time or an array of them.
 Inputs = Mapping[str, Callable[[Any], Any]]
 #: The degree of each interpolation between two samples. For any other, 9 is right to 1e-7 up to Nyquist's rate.
-DEGREES = {"linear": 1, "smooth": 3}
+DEGREES = {"linear": 1, "smooth": 3, "denoised": 3}
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.simulation.batch import Batch
 from odr_pyomo.simulation.budget import Budget
 from odr_pyomo.simulation.equations import Equations, Jump
+from odr_pyomo.simulation.iteration import Iteration
 from odr_pyomo.simulation.memory import Remembering
 from odr_pyomo.simulation.single import Single
 from odr_pyomo.simulation.timing import rounding
@@ -40,7 +41,11 @@ def integrator_for(
     equations: Equations, x: Floats, first: float, times: Floats, scale: Floats, **options: Any
 ) -> Integrator:
     """For the states × copies `x` at the time `first`. See `_continuous` for the `options`."""
-    inner = _continuous(equations, x, first, times, scale, **options)
+    inner: Integrator
+    if equations.system.discrete:
+        inner = Iteration(equations, x, first, scale, options.get("kick"))
+    else:
+        inner = _continuous(equations, x, first, times, scale, **options)
     return inner if equations.memory is None else Remembering(inner, equations.memory, first)
 
 
