@@ -9,6 +9,7 @@ import numpy as np
 from odr_pyomo.discretisation.centred import CENTRAL, WEAK
 from odr_pyomo.discretisation.integral import INTEGRAL
 from odr_pyomo.discretisation.jumps import with_jumps
+from odr_pyomo.discretisation.maps import MAP
 from odr_pyomo.discretisation.radau import RADAU
 from odr_pyomo.discretisation.scheme import Operators, Scheme, matrix, trapezoid_weights
 from odr_pyomo.problem.arrays import Indices
@@ -17,7 +18,7 @@ from odr_pyomo.problem.problem import Record
 
 __all__ = ["SCHEMES", "operators", "piece_starts", "scheme_of", "trapezoid_weights"]
 
-SCHEMES = {"integral": INTEGRAL, "central": CENTRAL, "weak": WEAK, "radau": RADAU}
+SCHEMES = {"integral": INTEGRAL, "central": CENTRAL, "weak": WEAK, "radau": RADAU, "map": MAP}
 
 
 def scheme_of(record: Record) -> Scheme:

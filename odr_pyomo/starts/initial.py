@@ -27,6 +27,7 @@ from odr_pyomo.solvers.embedded import admissible
 from odr_pyomo.starts import route
 from odr_pyomo.starts.gaps import broken, loosened_in_gaps
 from odr_pyomo.starts.log_spline import LogSpline
+from odr_pyomo.starts.maps import unsmoothed
 from odr_pyomo.starts.regression import Regression, nonlinear_symbols
 from odr_pyomo.starts.shooting import shoot
 from odr_pyomo.starts.values import drawn, first_theta
@@ -99,7 +100,7 @@ def for_shooting(hyper: Hyperparameters, point: Point, unseen: Mask, fitter: Fit
 def smoothed(specification: Specification) -> tuple[Hyperparameters, Point, Mask]:
     """Soft dynamics, the smoothed data with θ at its start, and the states that are only constant guesses there."""
     system, record, theta = specification.system, specification.record, first_theta(specification)
-    measurement, splines = _smooth(first_measurement_noise(specification))
+    measurement, splines = (unsmoothed if system.discrete else _smooth)(first_measurement_noise(specification))
     states, slopes, unseen = _trajectory(specification, record, splines)
     if not mesh_is_fixed(specification):
         record = _first_record(specification, splines, theta)
