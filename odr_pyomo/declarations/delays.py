@@ -24,7 +24,10 @@ def delay_family(variables: Collection[str], time: str) -> Callable[..., list[sp
             raise InputError("delay() takes what is delayed and the lag, as in delay(u, 3) or delay(x, tau).")
         what, lag = arguments
         for name in symbol_names(lag) & {*variables, time}:
-            raise InputError(f"A lag must be a number or a formula of parameters, but {to_text(lag)} holds {name}.")
+            raise InputError(
+                f"A lag must be a number or a formula of parameters, but {to_text(lag)} holds {name}. "
+                "A lag that differs between runs takes `per_run`, not `varies`."
+            )
         if lag.is_number and lag < 0:
             raise InputError(f"A lag cannot be negative, as {to_text(lag)} is. Shift that column in the data instead.")
         earlier = {sp.Symbol(name): functions.delay(sp.Symbol(name), lag) for name in variables}

@@ -70,7 +70,8 @@ def read_event(entry: Mapping[str, Any], scope: Scope, states: Mapping[str, str]
     if (column is None) == ("time" not in entry):
         raise InputError("An event needs either a `time`, or a `column` whose filled cells give its times.")
     side = choice(entry.get("measured", "after"), ("before", "after"), "events", "measured")
-    lag, shifts = parse(entry.get("lag", 0), scope), {}
+    lag = parse(entry.get("lag", 0), scope)
+    shifts: dict[sp.Expr, list[float]] = {}
     for time in _times(entry, scope):
         number, shift = time.as_coeff_Add()
         shifts.setdefault(shift + lag, []).append(float(number))
@@ -114,7 +115,8 @@ class Timetable:
                     for name in symbol_names(each.event.shift) - {*words.parameters, *words.constants}:
                         raise InputError(
                             f"The time of an event cannot depend on {name}, only on parameters. "
-                            "To act while a state is past a threshold, use step() or where() in its equation."
+                            "To act while a state is past a threshold, use step() or where() in its equation. "
+                            "A time that differs between runs takes `per_run`, not `varies`."
                         )
                     for name in each.runs or ():
                         resolve(name, {run: run for run in words.runs}, "run")
@@ -190,7 +192,7 @@ class Timetable:
                     for steps in (_jumps(*series) for series in self._series(each, run)):
                         ends = np.sort(parameter.start + (steps - time - shift) / float(slope), axis=1)
                         ends = ends[(ends[:, 1] > low) & (ends[:, 0] < high)]
-                        found += sorted(ends.tolist(), key=lambda e, p=parameter: abs(np.mean(e) - p.start))[:1]
+                        found += ends[np.argsort(np.abs(ends.mean(axis=1) - parameter.start))[:1]].tolist()
             if not found:
                 continue
             middle = sorted(np.mean(found, axis=1))[len(found) // 2]

@@ -225,8 +225,9 @@ def _check_hidden(system: System, record: Record, roles: Roles, open_: Sequence[
         needs[coefficient.state] |= symbol_names(coefficient.term)
     for _ in system.states:
         seen = seen.union(*(needs[d] for d, state in enumerate(system.states) if state in seen))
-    pinned |= {each.state for each in (*system.effects, *system.conditions)}
-    unpinned, blank = [], [s for d, s in enumerate(system.states) if open_[d] and system.known[d] == 0]
+    pinned |= {effect.state for effect in system.effects} | {condition.state for condition in system.conditions}
+    unpinned: list[str] = []
+    blank = [s for d, s in enumerate(system.states) if open_[d] and system.known[d] == 0]
     for d, state in enumerate(system.states):
         driven = not open_[d] or system.known[d] != 0
         started = all(np.isfinite(run.initial[d]) for run in record.runs)

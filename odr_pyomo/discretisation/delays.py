@@ -14,7 +14,7 @@ from scipy import sparse
 
 from odr_pyomo.discretisation.cells import cells
 from odr_pyomo.problem import functions
-from odr_pyomo.problem.arrays import Floats, Indices
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.expressions import symbol_names
 from odr_pyomo.problem.problem import Record, Signal
@@ -103,7 +103,7 @@ def _curve(signal: Signal, times: Floats, order: int, rounded: bool) -> Floats:
     )
 
 
-def _lagrange(nodes: Floats, used: Floats, at: Floats, order: int) -> Floats:
+def _lagrange(nodes: Floats, used: Mask, at: Floats, order: int) -> Floats:
     """The derivative of that `order` of each Lagrange polynomial through the `used` nodes."""
     weights = np.empty(nodes.shape)
     for j in range(POINTS):
@@ -118,7 +118,7 @@ def _lagrange(nodes: Floats, used: Floats, at: Floats, order: int) -> Floats:
 
 
 @kept_on_argument
-def _stencils(record: Record) -> tuple[Indices, Floats]:
+def _stencils(record: Record) -> tuple[Indices, Mask]:
     """For the step after each point, the nodes of its interpolant, and which of them are used."""
     count, starts = len(record.times), record.starts
     low, high = (np.repeat(ends, np.diff(starts))[:, None] for ends in (starts[:-1], starts[1:]))
@@ -151,7 +151,7 @@ def shift_matrix(record: Record, lag: Any) -> sparse.csr_array:
     return sparse.csr_array((weights.ravel(), (np.repeat(np.arange(count), POINTS), nodes.ravel())), (count, count))
 
 
-def history_std(system: System, record: Record, active: Any, rates: Floats) -> Floats | float:
+def history_std(system: System, record: Record, active: Mask, rates: Floats) -> Floats | float:
     """σdt for the rows that look back to before their run, where no history is declared. Elsewhere it is zero.
 
     The states over that first stretch then follow the data, and are the estimated history of what comes after.

@@ -95,7 +95,8 @@ def thresholds(system: System, active: Mask | None = None) -> list[sp.Expr]:
 def first_speeds(system: System, run: Run) -> dict[str, float]:
     """A rough greatest rate for each variable that a threshold watches, before there is any fit."""
     names = set().union(*map(symbol_names, thresholds(system))) if system.parameters else set()
-    span, speeds = np.ptp(run.mesh), {}
+    span = np.ptp(run.mesh)
+    speeds: dict[str, float] = {}
     if not names:
         return speeds
 

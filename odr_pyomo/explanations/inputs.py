@@ -79,12 +79,10 @@ def _changes(here: Linearisation, name: str) -> Iterator[tuple[str, Floats]]:
     # Where the input enters: as it is, and under each delay.
     uses, values = {0.0: list(evaluate.by_names(name))}, {0.0: evaluate.names[name]}
     for call in (call for call in system.delays(here.problem.active) if call.args[0].name == name):
-        slopes = (
-            (d, w, derivative(term.xreplace({call: stand_in}), stand_in.name)) for d, w, term in evaluate.summands
-        )
+        inner = ((d, w, derivative(term.xreplace({call: stand_in}), stand_in.name)) for d, w, term in evaluate.summands)
         lag = float(np.mean(evaluate(call.args[1])))
         values[lag] = evaluate(call)
-        uses.setdefault(lag, []).extend((d, w * evaluate(slope.xreplace({stand_in: call}))) for d, w, slope in slopes)
+        uses.setdefault(lag, []).extend((d, w * evaluate(slope.xreplace({stand_in: call}))) for d, w, slope in inner)
     uses = {lag: [(d, s) for d, s in slopes if d < len(system.states) and np.any(s)] for lag, slopes in uses.items()}
     if not (uses := {lag: slopes for lag, slopes in uses.items() if slopes}):
         return

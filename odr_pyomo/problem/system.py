@@ -196,7 +196,11 @@ class System:
         """The entries of θ that every model has."""
         mask = np.zeros(self.size, dtype=bool)
         mask[: len(self.coefficients)] = [c.required for c in self.coefficients]
-        for expression in (*self.known, *(each.expression for each in (*self.columns, *self.conditions))):
+        for expression in (
+            *self.known,
+            *(c.expression for c in self.columns),
+            *(c.expression for c in self.conditions),
+        ):
             mask[self._parameters_in(expression)] = True
         for expression in (*(e for event in self.events for e in event.expressions), *dict(self.history).values()):
             mask[self._parameters_in(expression)] = True
