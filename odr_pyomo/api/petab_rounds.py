@@ -35,6 +35,7 @@ def solve(source: Source, complete: bool, once: Callable[[Source, bool], Analysi
     assert problem is not None
     noise, values, evaluates = problem.noise, dict(problem.nominal), bool(problem.given.get("evaluate"))
     fitted, summary = noise.measured, source.summary
+    ends: Any = ()  # where each start ended, which only the first round tries
 
     def run(complete: bool, **more: Any) -> Analysis:
         nonlocal summary
@@ -52,7 +53,8 @@ def solve(source: Source, complete: bool, once: Callable[[Source, bool], Analysi
     values = values | {name: value for name, value in filled(values).items() if name in noise.parameters}
     for count in range(1, MOST_ROUNDS + 1):
         result, used, std = run(complete, resumed=count > 1), values, noise.std(values, fitted)
-        fitted = _fitted(result, noise)
+        fitted, ends = _fitted(result, noise), result.findings.starts if count == 1 else ends
+        result = replace(result, findings=replace(result.findings, starts=ends))
         if evaluates or noise.is_fixed or result.stopped_early:
             break
         system, theta = result.findings.problem.system, result.findings.point.theta

@@ -198,7 +198,8 @@ class _Writer:
             time = occurrence.listed + (0 if occurrence.estimate is None else event.shift)
             (own := self.model.createEvent()).setId(self.id_of(f"event {number + 1}"))
             own.setUseValuesFromTriggerTime(False)
-            own.createPriority().setMath(self.math(-number))
+            if sum(other.time == occurrence.time for other in self.run.events) > 1:
+                own.createPriority().setMath(self.math(-number))
             (trigger := own.createTrigger()).setMath(self.math(functions.at_least(sp.Symbol(self.system.time), time)))
             trigger.setInitialValue(True)
             trigger.setPersistent(True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Any
 
 import sympy as sp
@@ -82,12 +83,19 @@ def read_model(document: Any) -> Model:
         changes = {s: n / assigned.get(v := volumes.get(s, 1), v) for s, n in _changes(reaction).items() if s in free}
         fluxes.append(Flux(assigned[name], {state: change for state, change in changes.items() if change != 0}))
     initial = _given_values(model) | {symbol(a.getSymbol()): read(a) for a in model.getListOfInitialAssignments()}
+    events = tuple(_event(event, read, volumes, moving) for event in model.getListOfEvents())
+    for first, second in permutations(events, 2):
+        touched = set(second.changes).union(*(value.free_symbols for value in second.changes.values()))
+        if first.time == second.time and touched & first.changes.keys():
+            raise unsupported(
+                f"The pair of events {first.name} and {second.name}, at one time and on one quantity,", "Join them."
+            )
     return Model(
         {name: sp.S(value.xreplace(assigned)) for name, value in initial.items() if name not in assigned},
         assigned,
         rate_rules,
         tuple(flux for flux in fluxes if flux.changes),
-        tuple(_event(event, read, volumes, moving) for event in model.getListOfEvents()),
+        events,
         tuple(free),
         frozenset(symbol(each.getId()) for each in model.getListOfCompartments()),
     )
