@@ -25,7 +25,7 @@ def outside(value: float, low: float | None, high: float | None, room: float = 0
     return (low is not None and value < low - room) or (high is not None and value > high + room)
 
 
-def title(constraint: Any) -> str:
+def constraint_name(constraint: Any) -> str:
     """A constraint's name, or for a declared relation its text."""
     model = constraint.model()
     if constraint.parent_component() is model.relation:
@@ -57,7 +57,7 @@ def refuse_contradictions(model: Any) -> None:
             _refuse_out_of_range(constraint)
         else:
             family = constraint.parent_component()
-            name = title(constraint) if family is model.relation or len(family) <= 8 else family.name
+            name = constraint_name(constraint) if family is model.relation or len(family) <= 8 else family.name
             low, high = _limits(constraint.lb, constraint.ub)
             row = (list(linear.linear_vars), list(linear.linear_coefs), low - linear.constant, high - linear.constant)
             groups.setdefault(name, []).append(row)
@@ -116,8 +116,10 @@ def unmet_constraints(model: Any, infeasible: bool) -> str:
     for constraint in constraints:
         value, (low, high) = pyo.value(constraint.body, exception=False), _limits(constraint.lb, constraint.ub)
         if isinstance(value, int | float) and outside(value, low, high, 1e-6 * abs(value) + 1e-9):
-            misses.append((max(low - value, value - high), title(constraint)))
+            misses.append((max(low - value, value - high), constraint_name(constraint)))
     if misses:
         return f"it could not meet the constraint {few(name for _, name in sorted(misses, reverse=True))}"
-    names = few(title(c) if c.parent_component() is model.relation else c.parent_component().name for c in constraints)
+    names = few(
+        constraint_name(c) if c.parent_component() is model.relation else c.parent_component().name for c in constraints
+    )
     return f"the dynamics cannot hold together with {names or 'the bounds and the fixed values'}" * infeasible

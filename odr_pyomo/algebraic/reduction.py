@@ -22,7 +22,7 @@ from odr_pyomo.algebraic.autodiff import Differentiator
 from odr_pyomo.algebraic.builder import origin, read_point, state_variables, theta_variables
 from odr_pyomo.algebraic.changes import replaced_losses
 from odr_pyomo.algebraic.edits import check_equations, encoded_problem, only_objective
-from odr_pyomo.algebraic.feasibility import few, title
+from odr_pyomo.algebraic.feasibility import constraint_name, few
 from odr_pyomo.algebraic.first_values import own_constraints
 from odr_pyomo.algebraic.integers import relaxed
 from odr_pyomo.algebraic.likelihoods import about_values, expected_curvature
@@ -334,7 +334,7 @@ class Reduction:
 
     def _name(self, row: np.intp) -> str:
         if (source := self._source[row]) < len(self.constraints):
-            return title(self.constraints[source])
+            return constraint_name(self.constraints[source])
         variable = self._autodiff.variables[source - len(self.constraints)]
         if self._equal[row]:
             return f"{variable.name} = {variable.value if variable.fixed else variable.lb:.6g}"

@@ -61,9 +61,9 @@ class Workspace:
         from odr_pyomo.algebraic.edits import encoded_problem
 
         self.model = model.clone()
-        link, active = origin(self.model), encoded_problem(model).active
+        source, active = origin(self.model), encoded_problem(model).active
         fixed = [(k, float(v.value)) for k, v in enumerate(theta_variables(model)) if v.fixed]
-        link.locked, link.settings = {k: value for k, value in fixed if active[k] or k in link.locked}, {}
+        source.locked, source.settings = {k: value for k, value in fixed if active[k] or k in source.locked}, {}
 
 
 def _apply(edit: Edit, model: Any) -> None:
@@ -86,6 +86,6 @@ def _apply(edit: Edit, model: Any) -> None:
             low, high = variable.bounds
             variable.set_value(min(max(0, low or 0), np.inf if high is None else high), skip_validation=True)
     feasibility.refuse_contradictions(model)
-    link, after = builder.origin(model), builder.settings(model)
-    link.locked = {k: float(variable.value) for k, variable in enumerate(theta) if variable.fixed}
-    link.settings = {int(i): (before[i], after[i]) for i in np.flatnonzero(after != before)}
+    source, after = builder.origin(model), builder.settings(model)
+    source.locked = {k: float(variable.value) for k, variable in enumerate(theta) if variable.fixed}
+    source.settings = {int(i): (before[i], after[i]) for i in np.flatnonzero(after != before)}

@@ -2,8 +2,8 @@
 
 Where an edit leaves the states alone, the banded quadratic with the edit's additions is the quadratic of the whole
 model. So it gives a candidate's evidence, and Gauss-Newton steps on it lead from the embedded solver's fit without
-the edit to the fit with it. Wherever that does not hold, the Pyomo model does the work. It always does for a fit at
-full precision, and so for the reported one.
+the edit to the fit with it. Wherever that does not hold, the Pyomo model does the work. It is always solved for a fit
+at full precision, and so for the reported one.
 """
 
 from __future__ import annotations
@@ -35,16 +35,19 @@ class PyomoFitter(Fitter):
     """The solver that it is given makes every fit."""
 
     _additions: Additions | None = None
+    #: At zero, the evidence of a reported fit comes from the Pyomo model alone, as a check on all the rest.
+    least_tolerance = 0.0
 
     def for_worker(self) -> Fitter:
         return type(self)(self.solver, self.workspace.edit, supervision=self.supervision.for_worker())
 
     def _solution(self, job: Job, outcome: Outcome) -> Solution:
-        if outcome.converged and (additions := self._separable(job.problem, job.point, job.tolerance)):
+        tolerance = max(job.tolerance, self.least_tolerance)
+        if outcome.converged and (additions := self._separable(job.problem, job.point, tolerance)):
             from odr_pyomo.algebraic.builder import read_point
 
             point = read_point(job.model)
-            if solution := _under(additions, additions.problem(job.problem, point), point, job.tolerance, 1):
+            if solution := _under(additions, additions.problem(job.problem, point), point, tolerance, 1):
                 return replace(solution, outcome=outcome, solver=self.solver.name)
         return super()._solution(job, outcome)
 
@@ -61,6 +64,8 @@ class PyomoFitter(Fitter):
 
 class EditedFitter(PyomoFitter):
     """The embedded solver goes first. This is for a Pyomo solver that the user has not asked for by name."""
+
+    least_tolerance = FINEST_TOLERANCE
 
     def fit(self, problem: Problem, start: Point, tolerance: float = SEARCH_TOLERANCE, limit: int = 60) -> Solution:
         if additions := self._separable(problem, start, tolerance):

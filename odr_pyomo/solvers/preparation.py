@@ -13,7 +13,7 @@ from pyomo.repn import generate_standard_repn
 
 from odr_pyomo.algebraic.builder import origin, theta_variables
 from odr_pyomo.algebraic.edits import side_constraints
-from odr_pyomo.algebraic.feasibility import outside, title
+from odr_pyomo.algebraic.feasibility import constraint_name, outside
 from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.problem.problem import Point
 
@@ -32,7 +32,7 @@ def without_redundancy(model: Any) -> Iterator[str]:
         linear = generate_standard_repn(constraint.body, quadratic=False)
         if linear.is_constant():
             idle.append(constraint)
-            broken += [title(constraint)] * outside(linear.constant, constraint.lb, constraint.ub)
+            broken += [constraint_name(constraint)] * outside(linear.constant, constraint.lb, constraint.ub)
         elif constraint.equality and linear.is_linear() and all(id(v) in column for v in linear.linear_vars):
             row = np.append(np.zeros(len(theta)), linear.constant - constraint.lb)
             for variable, weight in zip(linear.linear_vars, linear.linear_coefs, strict=True):
@@ -43,7 +43,7 @@ def without_redundancy(model: Any) -> Iterator[str]:
                 basis = np.vstack([basis, row / np.linalg.norm(row[:-1])])
             else:
                 idle.append(constraint)
-                broken += [title(constraint)] * bool(abs(row[-1]) > 1e-10)
+                broken += [constraint_name(constraint)] * bool(abs(row[-1]) > 1e-10)
     for constraint in idle:
         constraint.deactivate()
     try:
