@@ -60,7 +60,7 @@ def lorenz_file(tmp_path):
 
 
 def test_the_command_shows_lorenz_on_one_screen(lorenz_file, capsys):
-    assert main(["inspect", lorenz_file, "--solver", "embedded"]) == 0
+    assert main(["inspect", lorenz_file, "--degree", "2", "--solver", "embedded"]) == 0
     text = capsys.readouterr().out
     assert len(text.splitlines()) <= 35
     assert max(map(len, text.splitlines())) <= 120
