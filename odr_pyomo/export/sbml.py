@@ -163,7 +163,7 @@ class _Writer:
         sides, reactions = list(system.known), list(system.reactions)
         for reaction in reactions:
             for d, change in reaction.shares(system.states):
-                sides[d] -= int(change) * reaction.rate * reaction.term
+                sides[d] -= reaction.term * int(change) * reaction.rate
         for k in np.flatnonzero(active[: len(system.coefficients)]).tolist():
             if (found := system.coefficients[k].reaction) is not None:
                 reactions.append(dataclasses.replace(found, rate=sp.Float(theta[k])))

@@ -180,8 +180,8 @@ def test_an_exported_model_has_the_same_likelihood(example):
     example.model(lambda model: (law(model, "k1 * A / (1 + A)"), event(model, "time >= 5")))
     result = odr.fit(example.path, evaluate=True)
     document = exported(result)
-    document.getModel().getListOfRules().clear()  # the observables, whose names the tables take
-    for name in ("obs_A", "obs_B", "obs_C"):
+    for name in ("obs_A", "obs_B", "obs_C"):  # the tables define these
+        document.getModel().removeRuleByVariable(name)
         document.getModel().removeParameter(name)
     libsbml.writeSBML(document, str(example.folder / "model.xml"))
     assert example.log_likelihood() == pytest.approx(result.to_dict()["log_likelihood"], abs=1e-6)

@@ -156,8 +156,8 @@ class Translation:
         With `search`, the equations are left open for terms or reactions that they lack. `as_it_stands` evaluates the
         problem without the user's additions. `resumed` says that the values are estimates, and need no other starts.
         """
-        inputs, given = self._inputs, {"evaluate": True} if as_it_stands else self.given
-        given = {**given, "starts": 1} if resumed else given
+        given: dict[str, Any] = {"evaluate": True} if as_it_stands else self.given
+        inputs, given = self._inputs, {**given, "starts": 1} if resumed else given
         constants = {name: [p[0] for _, p in course] for name, course in self._carriers.items() if name not in inputs}
         parameters = {name: {"value": own if len(set(own)) > 1 else own[0]} for name, own in constants.items()}
         parameters |= {str(name): self._entry(name, values[str(name)]) for name in self.modelled}
@@ -172,7 +172,7 @@ class Translation:
             **self._dynamics(search),
         }
         own |= {"inputs": inputs, "interpolation": "hold"} if inputs else {}
-        events = [
+        events: list[Any] = [
             {"time": to_text(time), "set": _texts(jump), "runs": [run.name], "measured": "after"}
             for run in self._experiments
             for time, jump in run.jumps
