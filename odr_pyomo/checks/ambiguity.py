@@ -8,10 +8,8 @@ import numpy as np
 
 from odr_pyomo.checks.parting import parting
 from odr_pyomo.checks.subject import Subject
+from odr_pyomo.checks.wording import difference
 from odr_pyomo.fitting.findings import ResultWarning
-from odr_pyomo.problem.arrays import Mask
-from odr_pyomo.problem.expressions import to_text
-from odr_pyomo.problem.system import System
 
 #: The model is ambiguous while it is under this many times as probable as a rival, or as one that only adds a
 #: linear coupling: the prior holds those back, so they are the commonest omission. Chosen on seeds 1000 and up of
@@ -40,21 +38,3 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
                 "A longer record, a run from another start, or what you know of the terms would decide.",
             )
             return
-
-
-def difference(system: System, chosen: Mask, other: Mask, most: int | None = None) -> str:
-    """In words, how the model `other` differs from `chosen`. It names the `most` terms each way."""
-
-    def listed(entries: Mask) -> str:
-        named = (system.candidates[int(k)] for k in np.flatnonzero(entries & system.selectable))
-        below = np.flatnonzero(entries & system.selectable) >= len(system.coefficients)
-        names = [
-            f"{to_text(term)} in {'the denominator of ' * bool(divides)}{system.states[d]}'"
-            for (d, term), divides in zip(named, below, strict=True)
-        ]
-        for n, k in enumerate(np.flatnonzero(entries & system.selectable).tolist()):
-            names[n] = system.coefficients[k].name if system.nonnegative[k] else names[n]
-        return ", ".join(names[:most]) + (f", {len(names) - most} more" if most and len(names) > most else "")
-
-    parts = (("adds", listed(other & ~chosen)), ("drops", listed(chosen & ~other)))
-    return " and ".join(f"{verb} {terms}" for verb, terms in parts if terms)

@@ -39,11 +39,11 @@ class Parting:
         low, high = self.seen
         below, above = (self.values[self.apart & side] for side in (self.values < low, self.values > high))
         if (self.apart & (self.values >= low) & (self.values <= high)).any():
-            return f"Their {self.state}' differ by over {APART:.0%} within the range of {self.variable} that was seen."
+            return f"Their rates of {self.state} differ by {APART:.0%} within the data's range of {self.variable}."
         places = [f"below {v:.3g}" for v in below[-1:]] + [f"above {v:.3g}" for v in above[:1]]
         if not places:
-            return f"Their {self.state}' stay within {APART:.0%} of each other well beyond the data."
-        return f"Their {self.state}' part by over {APART:.0%} where {self.variable} is {' or '.join(places)}."
+            return f"Their rates of {self.state} stay within {APART:.0%} of each other well beyond the data."
+        return f"Their rates of {self.state} part by over {APART:.0%} where {self.variable} is {' or '.join(places)}."
 
 
 @np.errstate(all="ignore")
@@ -61,7 +61,9 @@ def parting(findings: Findings, rival: Rival) -> Parting | None:
     states = dict(zip(system.states, point.states.T, strict=True))
     names = [given_values(system, problem.record, theta) | states for theta, _ in models]
     medians = [{name: np.median(values) for name, values in own.items()} for own in names]
-    changed = {system.candidates[k][0] for k in np.flatnonzero((rival.active != problem.active) & system.selectable)}
+    changed = {
+        system.candidates[int(k)][0] for k in np.flatnonzero((rival.active != problem.active) & system.selectable)
+    }
     best, most = None, 0.0
     for d in sorted(changed):
         if any(symbol_names(side[d]) - names[0].keys() for side in sides) or _delayed(sides[0][d] + sides[1][d]):

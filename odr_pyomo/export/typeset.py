@@ -14,9 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.checks.wording import primed
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.functions import both, either, function_of
-from odr_pyomo.results.display import plus_minus, primed
+from odr_pyomo.results.display import plus_minus
 from odr_pyomo.results.law import Figure, in_order, law
 
 _LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon "

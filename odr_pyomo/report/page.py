@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.checks.ambiguity import LARGEST_REFITTED
+from odr_pyomo.checks.wording import candidate
 from odr_pyomo.errors import InputError
 from odr_pyomo.export import typeset
 from odr_pyomo.fitting.findings import Findings
@@ -130,7 +131,7 @@ def fragment(result: Analysis) -> str:
 
 def _terms(findings: Findings, which: Mask) -> str:
     system = findings.problem.system
-    return ", ".join(display.candidate(system, k) for k in system.candidates if which[k])
+    return ", ".join(candidate(system, k) for k in system.candidates if which[k])
 
 
 def _rivals(findings: Findings) -> Iterator[str]:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from odr_pyomo.checks.ambiguity import difference
 from odr_pyomo.checks.parting import parting
+from odr_pyomo.checks.wording import candidate, difference, left_side, primed
 from odr_pyomo.declarations.keywords import choice
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Evaluation
@@ -18,7 +18,7 @@ from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.predict.draws import observed
 from odr_pyomo.predict.forecast import Forecast
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.results import display, new_data
+from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.states import states_at
 from odr_pyomo.runtime.workers import one_thread
@@ -46,7 +46,7 @@ def _literal(text: str, width: int = 32, lines: int = 1) -> str:
 
 def _label(result: Analysis, name: str) -> str:
     system = result.findings.problem.system
-    return _literal(display.primed(system)[name] if name in system.rates else system.labels[name], 17, 3)
+    return _literal(primed(system)[name] if name in system.rates else system.labels[name], 17, 3)
 
 
 def time_label(result: Analysis, runs: Sequence[int]) -> str:
@@ -291,7 +291,7 @@ def inclusion(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Seq
         if rows := [row for row, k in enumerate(shown) if active[k] == chosen]:
             bars = ax.barh(rows, chance[shown][rows], color=colour, label=label)
             ax.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
-    ax.set_yticks(range(len(shown)), [_literal(display.candidate(system, k), 38) for k in shown])
+    ax.set_yticks(range(len(shown)), [_literal(candidate(system, k), 38) for k in shown])
     ax.set(xlim=(0, 1.08), ylim=(len(shown) - 0.4, -0.6), xlabel="probability that the term belongs")
     _legend(figure)
     _note_omitted(figure, terms=(MOST_TERMS, len(entries)))
@@ -304,7 +304,7 @@ def rivals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequen
         found = [own for rival in findings.rivals[:3] if (own := parting(findings, rival))]
     if not found:
         raise InputError("This result has no rival equations that fit about as well. Choose another plot.")
-    axes, names = _grid(figure, 1, len(found), 2.8, min(WIDTH, 2.5 + 3 * len(found)))[0], display.primed(system)
+    axes = _grid(figure, 1, len(found), 2.8, min(WIDTH, 2.5 + 3 * len(found)))[0]
     figure.subplots_adjust(top=1 - 0.8 / figure.get_figheight())
     for ax, own in zip(axes, found, strict=True):
         ax.axvspan(*own.seen, color=DATA, alpha=0.15, lw=0, label="range of the data")
@@ -319,7 +319,7 @@ def rivals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequen
             _literal(f"{own.rival.weight:.2g}: {change}", 100 // (len(found) + 1) + 8, 3), fontsize="small", y=1.0
         )
         ax.set_xlabel(_label(result, own.variable) if own.variable in system.labels else _literal(own.variable))
-        ax.set_ylabel(_literal(names[own.state] + ("[k+1]" if system.discrete else "'")))
+        ax.set_ylabel(_literal(left_side(system, own.state)))
     _legend(figure)
 
 

@@ -11,10 +11,11 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.checks import misfit
+from odr_pyomo.checks.wording import candidate as candidate
+from odr_pyomo.checks.wording import primed
 from odr_pyomo.declarations.events import described
 from odr_pyomo.fitting.findings import Findings
-from odr_pyomo.problem.expressions import to_text
-from odr_pyomo.problem.system import System
+from odr_pyomo.inference import start_values
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.laboratory import presentation
 from odr_pyomo.results.law import law, written
@@ -39,23 +40,6 @@ def plus_minus(value: float, std: float) -> str:
         return f"{round(value, -place):.{max(-place, 0)}f} ± {round(std, -place):.{max(-place, 0)}f}"
     digits = max(exponent - place, 0)
     return f"{value / 10**exponent:.{digits}f}e{exponent} ± {std / 10**exponent:.{digits}f}e{exponent}"
-
-
-def primed(system: System) -> dict[str, str]:
-    """Each state's name, with a derivative such as x_dot written as x'."""
-    names: dict[str, str] = {}
-    for state in system.states:
-        names[state] = f"{names[system.rates[state]]}'" if state in system.rates else state
-    return names
-
-
-def candidate(system: System, k: int) -> str:
-    """Entry `k` of θ in words, such as ``x*y in z'``."""
-    if system.nonnegative[k]:
-        return system.coefficients[k].name
-    (d, term), names = system.candidates[k], primed(system)
-    text = "a constant" if term == 1 else to_text(term.xreplace({sp.Symbol(s): sp.Symbol(n) for s, n in names.items()}))
-    return f"{text} in {'the denominator of ' * (k >= len(system.coefficients))}{names[system.states[d]]}'"
 
 
 def equation_lines(findings: Findings) -> Iterator[str]:
@@ -95,6 +79,7 @@ def parameter_lines(findings: Findings) -> Iterator[str]:
     width = max((len(system.names[k]) for k in active if k >= count), default=0)
     for k in active[active >= count]:
         value = "not identifiable" if findings.unidentifiable[k] else plus_minus(findings.point.theta[k], std[k])
+        value = f"{findings.point.theta[k]:.6g}" if findings.solver_note == start_values.NOTE else value
         place = f", in {written(law(findings).inner[k])}" if k in law(findings).inner else ""
         yield f"{system.names[k]:>{width}} = {value}{place}"
 

@@ -90,7 +90,8 @@ def _figure(value: float, place: int) -> sp.Expr:
 @kept_on_argument
 def law(findings: Findings) -> Law:
     system, active = findings.problem.system, findings.problem.active
-    entries, used, equations = np.flatnonzero(active[: len(system.coefficients)]).tolist(), set(), []
+    entries, equations = np.flatnonzero(active[: len(system.coefficients)]).tolist(), []
+    used: set[str] = set()
     for d, state in enumerate(system.states):
         if state in system.rates.values() or d in system.effect_states:
             continue
@@ -114,7 +115,7 @@ def law(findings: Findings) -> Law:
 def _summand(findings: Findings, term: sp.Expr, weights: Floats, k: int) -> Summand:
     """`k` is the coefficient whose inclusion it takes."""
     own = weights[findings.problem.active]
-    std = math.sqrt(max(own @ findings.covariance @ own, 0.0))
+    std = math.sqrt(max(float(own @ findings.covariance @ own), 0.0))
     value, loose = float(weights @ findings.point.theta), findings.unidentifiable[weights != 0].any()
     return Summand(term, weights, value, std, not loose, float(findings.inclusion[k]))
 

@@ -141,7 +141,7 @@ def _noise_numbers(findings: Findings, settings: Mapping[str, Any]) -> tuple[lis
         forms += bool(problem.correlation[c] and "correlation" not in entry)
     spreads = sum(effect.spread is None for effect in problem.system.effects)
     given = entries.get("dynamics", {})
-    process = np.count_nonzero(problem.process_noise)
+    process = int(np.count_nonzero(problem.process_noise))
     process = max(process - sum(map(bool, given.values())), 0) if isinstance(given, Mapping) else 0
     groups = [levels] if settings.get("shared_noise") and levels else [[c] for c in levels]
     return groups, int(forms + process + spreads)

@@ -107,7 +107,8 @@ class Compiled:
         body = "".join(f"        {value.name} = {text}\n" for text, value in source.lines.items())
         text = f"def bind({', '.join(c + u)}):\n    def f(t, {', '.join(x)}):\n{body}        return ({results})\n"
         code = compile(f"{text}    return f", "<equations>", "exec")
-        self._binders, self._branches = [], "where" in source
+        self._binders: list[Any] = []
+        self._branches = "where" in source
         for floats in (False, True):
             space = {f"f_{name}": _function(name, floats) for name in source} | {"inf": math.inf, "nan": math.nan}
             exec(code, space)
