@@ -70,7 +70,8 @@ def equation_lines(findings: Findings) -> Iterator[str]:
         count = sum(own.event == number for run in findings.problem.record.runs for own in run.events)
         yield f"{described(event)}, at {count} time{'s' * (count != 1)}"
     for k, (name, body) in enumerate(form.definitions):
-        yield f"{'where' if not k else '':5} {name} = {written(body.xreplace(symbols))}"
+        text = f"{'where' if not k else '':5} {name} = {written(body.xreplace(symbols))}"
+        yield textwrap.fill(text, WIDTH, subsequent_indent=" " * 8, break_long_words=False, break_on_hyphens=False)
 
 
 def parameter_lines(findings: Findings) -> Iterator[str]:

@@ -18,6 +18,7 @@ from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.fitting.priors import FAR_FROM_ZERO
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
+from odr_pyomo.problem.functions import delay
 from odr_pyomo.results.laboratory.quantities import typical
 
 #: A constant that a shift of the variables leaves within this many standard errors of zero is not shown.
@@ -128,7 +129,12 @@ def _named(findings: Findings, e: sp.Expr, used: set[str], but: str = "") -> sp.
         return e
     limit = sp.count_ops(dict(definitions)[but]) if but else math.inf
     for name, body in sorted(definitions, key=lambda pair: -sp.count_ops(pair[1])):
-        if 0 < sp.count_ops(body) < limit and body.free_symbols and body.free_symbols <= e.free_symbols:
+        if (
+            0 < sp.count_ops(body) < limit
+            and body.free_symbols
+            and type(body) is not delay
+            and body.free_symbols <= e.free_symbols
+        ):
             shorter = e.subs(body, sp.Symbol(name))
             if sp.count_ops(shorter) < sp.count_ops(e):
                 e = shorter

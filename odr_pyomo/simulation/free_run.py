@@ -17,7 +17,7 @@ import numpy as np
 
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.evaluation import partials
-from odr_pyomo.objective.loss import loss_of
+from odr_pyomo.objective.loss import loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.cache import Cache
 from odr_pyomo.problem.expressions import symbol_names
@@ -90,8 +90,20 @@ class FreeRun:
     @cached_property
     def noise(self) -> Floats:
         """The error of a perfect model. Slow errors may be a misfit in disguise, and count only for what is new."""
-        problem = self.findings.problem
-        return np.sqrt(self.mean_square(problem.measurement_std) * (1 - problem.correlation**2))
+        problem, record = self.findings.problem, self.findings.problem.record
+        noise = np.sqrt(self.mean_square(problem.measurement_std) * (1 - problem.correlation**2))
+        before, kept = predecessors(record), regular(self.findings)
+        for c in range(len(noise)):
+            later = np.flatnonzero((record.column == c) & (before >= 0) & kept & kept[before])
+            new, old = self.fit_errors[later], self.fit_errors[later - 1]
+            if len(later) > 10 and new @ old > max(0.3, 3 / math.sqrt(len(later))) * (new @ new):
+                noise[c] = min(noise[c], math.sqrt(np.mean((new - old) ** 2) / 2))
+        return noise
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def fit_errors(self) -> Floats:
+        return loss_of(self.findings.problem).errors(self.findings.point)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -153,7 +165,7 @@ class _Runner:
         findings, problem = self.findings, self.findings.problem
         whole, path = self._over(self.spans)
         whole = replace(whole, limit="length") if self.cut or whole.stretches != tuple(self.spans) else whole
-        fitted = np.sqrt(whole.mean_square(loss_of(problem).errors(findings.point)))
+        fitted = np.sqrt(whole.mean_square(whole.fit_errors))
         if not whole.stretches or np.all(whole.rmse <= AT_NOISE * np.maximum(fitted, whole.noise)):
             return whole
         if problem.process_noise.any() and not driven(findings) and whole.unexplained.max() > MISSED:

@@ -73,6 +73,13 @@ def test_the_free_run_of_a_wrong_model_is_that_of_solve_ivp():
     assert found["verdict"] in result._repr_html_()
 
 
+def test_a_misfit_that_has_become_the_noise_level_is_not_within_the_noise():
+    t = np.linspace(0, 10, 100)
+    data = odr.Trajectory(t, t + np.sin(2 * t) + RNG(0).normal(0, 0.01, 100), "x")
+    result = fit(data, equations={"x": "c"}, parameters={"c": {}}, noise={"dynamics": 0})
+    assert result["noise"]["x"] > 0.6 and "roughly (5." in result["verdict"]
+
+
 def test_chaos_is_run_for_a_few_lyapunov_times():
     equations = {"x": "10*(y - x)", "y": "x*(r - z) - y", "z": "x*y - 8/3*z"}
     result = fit(lorenz(2000), equations=equations, parameters={"r": {"start": 27}})
