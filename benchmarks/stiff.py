@@ -94,7 +94,9 @@ def boehm_by_scipy(data, start):
         return 100 * np.transpose(fitted) - values
 
     noise = np.array([3.85, 6.59, 3.15])
-    end = least_squares(lambda logs: (errors(logs) / noise).ravel(), np.log10(start), bounds=(-5, 5), diff_step=1e-4).x
+    # Under its default tolerance it creeps along the last valley for a minute.
+    settings = {"bounds": (-5, 5), "diff_step": 1e-4, "ftol": 1e-5, "max_nfev": 100}
+    end = least_squares(lambda logs: (errors(logs) / noise).ravel(), np.log10(start), **settings).x
     return -len(times) / 2 * np.sum(np.log(2 * np.pi * np.e * np.mean(errors(end) ** 2, axis=0)))
 
 

@@ -17,6 +17,16 @@ STEP_IN_TIME_SCALES = 0.3
 #: The squared size of the truncation error, in σ, that is left alone. Its root bounds the shift of any
 #: estimate, in standard errors.
 DETECTABLE, DETECTABLE_WHEN_HARD = 1.0, 0.01
+#: The loss itself moves by about that root. Where points are this few, it is made right to the digits that people
+#: compare with other programs.
+CHEAP, DETECTABLE_WHEN_CHEAP = 1500, 1e-4
+
+
+def detectable(record: Record, hard: bool) -> float:
+    """The squared size of the truncation error that is left alone on this mesh."""
+    if hard and scheme_of(record).stiff and len(record.times) < CHEAP:
+        return DETECTABLE_WHEN_CHEAP
+    return DETECTABLE_WHEN_HARD if hard else DETECTABLE
 
 
 def most_points(samples: Record, stiff: bool = False) -> int:

@@ -134,12 +134,14 @@ class Quadratic:
             return None
         binding = rows.equal.copy()
         binding[movable] = _multipliers(covariance[np.ix_(movable, movable)], slack[movable]) > 0
-        minimum = self._solve(free, binding)
-        if minimum is None:
-            return None
-        slack = rows.slack + rows.slope @ (minimum.theta - self.theta)
-        room = self._tolerance(minimum.theta) + 1e-4 * np.sqrt(covariance.diagonal())
-        return minimum if (slack >= -room)[~rows.on_states].all() else None
+        # Where some directions are barely fixed, rounding can hide a row that binds. It then joins the others.
+        while (minimum := self._solve(free, binding)) is not None:
+            slack = rows.slack + rows.slope @ (minimum.theta - self.theta)
+            room = self._tolerance(minimum.theta) + 1e-4 * np.linalg.norm(rows.slope @ minimum.root, axis=1)
+            if not (broken := (slack < -room) & ~rows.on_states & ~binding).any():
+                break
+            binding[np.argmin(np.where(broken, slack / np.maximum(room, 1e-300), 0.0))] = True
+        return minimum
 
     def _tolerance(self, theta: Floats) -> Floats:
         size = np.abs(self.theta) + np.abs(theta) + 1e-6 * self.scale
@@ -279,6 +281,10 @@ def _subspace(matrix: Floats, target: Floats) -> tuple[Floats, Floats]:
     if not norms.any():
         return np.zeros(matrix.shape[1]), np.eye(matrix.shape[1])
     matrix, target = matrix[norms > 0] / norms[norms > 0, None], target[norms > 0] / norms[norms > 0]
-    left, singular, right = np.linalg.svd(matrix)
+    # Entries that no row holds keep their own axes: a basis that mixed them would mix sizes that are decades apart.
+    held = matrix.any(axis=0)
+    left, singular, right = np.linalg.svd(matrix[:, held])
     rank = np.count_nonzero(singular > 1e-11 * singular[0])
-    return right[:rank].T @ (left[:, :rank].T @ target / singular[:rank]), right[rank:].T
+    shortest, tied = np.zeros(len(held)), np.zeros((len(held), len(right) - rank))
+    shortest[held], tied[held] = right[:rank].T @ (left[:, :rank].T @ target / singular[:rank]), right[rank:].T
+    return shortest, np.hstack([np.eye(len(held))[:, ~held], tied])

@@ -287,7 +287,7 @@ class Linearisation:
             states = np.clip(states, self.problem.system.state_lower, self.problem.system.state_upper)
         return Step(Point(states, quadratic.scatter(minimum.theta, self.point.theta)), multipliers, quadratic, minimum)
 
-    def states_after(self, change: Floats, shift: Floats | None = None) -> tuple[Floats, Floats]:
+    def states_after(self, change: Floats, shift: Floats | None = None, polish: int = 2) -> tuple[Floats, Floats]:
         """The best X after that `change` in the active entries of θ, and its λ. Bounds `shift` the centre (flat)."""
         whitened, centre = self.residual[:, None], self.centre.ravel()
         if change.any():
@@ -296,16 +296,16 @@ class Linearisation:
             centre, whitened = centre + shift, whitened + self._through(shift[:, None])
         multipliers, pushed = self._pushed(whitened)
         states = (centre - pushed[:, 0]).reshape(self.centre.shape)
-        if self.loss.operators.scheme.stiff:
-            states = self._polished(states, change, multipliers[:, 0])
+        if polish and self.loss.operators.scheme.stiff:
+            states = self._polished(states, change, multipliers[:, 0], polish)
         return states, multipliers.reshape(self.rows.shape)
 
-    def _polished(self, states: Floats, change: Floats, multipliers: Floats) -> Floats:
+    def _polished(self, states: Floats, change: Floats, multipliers: Floats, rounds: int) -> Floats:
         """`states` after iterative refinement: in Σ Gᵀ λ the fast fluxes cancel, and leave their rounding behind."""
         fixed = self.rows.ravel() - self.loss.variance.ravel() * multipliers
         if change.any():
             fixed += self._slopes @ change
-        for _ in range(2):
+        for _ in range(rounds):
             left = fixed + self.band.apply(self.blocks, (states - self.point.states)[..., None]).ravel()
             states = states - self._pushed(self.factor.whiten(left[:, None]))[1].reshape(states.shape)
         return states

@@ -50,7 +50,7 @@ def _refined(hyper: Hyperparameters, solution: Solution) -> Hyperparameters:
         log.info("changing to the stiff rule")
         return _on(hyper, elements.collocated(elements.knots(record, specification.record)))
     error, size = here.truncation()
-    excess = size / (mesh.DETECTABLE_WHEN_HARD if hard else mesh.DETECTABLE)
+    excess = size / mesh.detectable(record, hard)
     if not excess > 1:
         return hyper
     room = mesh.most_points(specification.record, stiff) - len(record.times)

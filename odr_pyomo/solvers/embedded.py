@@ -36,6 +36,8 @@ NEAR = 0.05
 MEMORY = 5
 #: Newton's steps begin after this many steps without progress, if the last is shorter than this.
 PATIENCE, WITHIN_REACH = 3, 30.0
+#: They also begin where a step near the minimum is this many times the shortest so far.
+STRAYED = 5.0
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class Embedded:
         except np.linalg.LinAlgError as error:
             status, message = "infeasible" if "constraints" in str(error) else "diverged", str(error)
         job.point = descent.point
+        if status != "optimal" and descent.nearest is not None and descent.smallest <= 100 * GOOD_ENOUGH:
+            job.point, status, message = _on_the_equations(job.problem, descent.nearest), "optimal", ""
         return Outcome(status, iteration, message)
 
 
@@ -80,6 +84,14 @@ def admissible(problem: Problem, point: Point) -> Point:
     for k, parameter in enumerate(system.parameters, len(system.coefficients)):
         theta[k] = min(max(theta[k], parameter.lower), parameter.upper)
     return Point(states, theta)
+
+
+def _on_the_equations(problem: Problem, point: Point) -> Point:
+    """`point` with the states that go with its θ, unless bounds hold them."""
+    if np.isfinite([problem.system.state_lower, problem.system.state_upper]).any():
+        return point
+    here = linearise(problem, point)
+    return admissible(problem, Point(here.states_after(0 * here.unconstrained.theta)[0], point.theta))
 
 
 def _within_bounds(problem: Problem, states: Floats) -> Floats:
@@ -99,6 +111,9 @@ class _Descent:
         self.stalls = self.setbacks = 0
         #: The shortest of Newton's steps, and how many have not been much shorter than those before. None until then.
         self.newton: tuple[float, int] | None = None
+        self.complete = not (problem.system.selectable & ~problem.system.required).any() and problem.active.any()
+        #: For a complete model, the point of the `smallest` step. No solve ends worse than that.
+        self.nearest: Point | None = None
 
     def advance(self) -> bool:
         """Take one step, and say whether the solve is over."""
@@ -110,9 +125,18 @@ class _Descent:
         self.loss, self.size = step.minimum.loss, _size(here, step)
         if not self.softness.any():
             self.stalls = 0 if self.size < 0.7 * self.smallest else self.stalls + 1
+            if self.complete and self.size <= self.smallest:
+                self.nearest = self.point
             self.smallest = min(self.smallest, self.size)
             if self.size <= self.tolerance or (self.stalls >= 4 and self.size <= GOOD_ENOUGH):
                 return True
+            if self.nearest is not None and self.smallest < NEAR and self.size > STRAYED * self.smallest:
+                if self.newton is None:
+                    self.point, self.newton = self.nearest, (np.inf, 0)
+                    return False
+                if self.size > 1 and self.smallest <= 100 * GOOD_ENOUGH:
+                    self.point, self.size = self.nearest, self.smallest
+                    return True
             if self._needs_newton() and (finished := self._newton(here)) is not None:
                 return finished
             if self.size < NEAR and self.stalls < 4 and _meets_relations(problem, self.point):
@@ -127,8 +151,7 @@ class _Descent:
         return self.setbacks >= 6
 
     def _needs_newton(self) -> bool:
-        system = self.problem.system
-        if (system.selectable & ~system.required).any() or not self.problem.active.any() or self.size > WITHIN_REACH:
+        if not self.complete or self.size > WITHIN_REACH:
             return False
         if self.newton is None and self.stalls >= PATIENCE and self.size > GOOD_ENOUGH:
             self.newton = np.inf, 0

@@ -27,11 +27,11 @@ from odr_pyomo.problem.problem import Point, Record
 from odr_pyomo.problem.system import System
 from odr_pyomo.starts.integration import integrated
 
-MOST_STEPS, MOST_ROUNDS, MOST_NEWTON_STEPS, MOST_REFINEMENTS = 150, 8, 6, 6
+MOST_STEPS, STEPS_A_ROUND, MOST_NEWTON_STEPS, MOST_REFINEMENTS = 150, 4, 6, 6
 #: The largest step in the logarithm of a parameter.
 LONGEST_STEP = 2.0
-#: A round ends when the next step promises fewer nats than this, or the last five gained ten times as few.
-CLOSE = 3e-4
+#: The first round ends when a step is worth fewer nats than this, and the whole fit at the other number.
+FIRST_CLOSE, CLOSE = 0.05, 1e-3
 #: The squared truncation error that is borne, in σ, beside this share of the loss.
 ALLOWED_ERROR, ALLOWED_SHARE = 0.03, 1e-3
 #: A noise level may fall this far below its first estimate. A few values can be fitted perfectly, and mean nothing.
@@ -63,10 +63,12 @@ def shoot(hyper: Hyperparameters, guess: Point, check: Callable[[], None] = lamb
         return None
     converged = False
     try:
-        for number in range(MOST_ROUNDS):
-            converged = shooter.descend(CLOSE if number else 30 * CLOSE)
-            if not shooter.retune() and number:
-                break
+        # The first noise levels are only roughly right. Later ones follow the fit every few steps.
+        shooter.descend(FIRST_CLOSE, MOST_STEPS // 2)
+        shooter.retune()
+        while not converged and shooter.steps < MOST_STEPS:
+            before, level = shooter.cost(), shooter.descend(CLOSE, STEPS_A_ROUND)
+            converged = not shooter.retune() and (level or before - shooter.cost() < STEPS_A_ROUND * CLOSE)
     except _Lost:
         converged = False
     return Shot(shooter.hyper, shooter.point, shooter.cost(), converged)
@@ -151,7 +153,7 @@ class _Shooter:
                 here = Linearisation(self._held(point, FROZEN), point)
             except np.linalg.LinAlgError:
                 return None
-            states, multipliers = here.states_after(np.zeros(np.count_nonzero(self.active)))
+            states, multipliers = here.states_after(np.zeros(np.count_nonzero(self.active)), polish=1)
             size = np.maximum(np.abs(point.states), np.abs(states).max(axis=0) / 30) + 1e-6 * self.hyper.spread
             change, point = np.max(np.abs(states - point.states) / size), Point(states, point.theta)
             if change < tolerance:
@@ -180,10 +182,10 @@ class _Shooter:
         else:
             self.here, self.point, self.loss = solved
 
-    def descend(self, close: float) -> bool:
+    def descend(self, close: float, most: int) -> bool:
         """Take steps under fixed noise levels. Returns whether they reached a minimum."""
         losses, growth = [self.loss], 4.0
-        while self.steps < MOST_STEPS:
+        while self.steps < MOST_STEPS and most:
             self.check()
             self.steps += 1
             trial, promised = self._proposal()
@@ -197,7 +199,8 @@ class _Shooter:
             self.damping *= max(0.1, 1 - (2 * min(ratio, 1.0) - 1) ** 3)
             self.here, self.point, self.loss = solved
             losses.append(self.loss)
-            if len(losses) > 5 and losses[-6] - losses[-1] < 10 * close:
+            most -= 1
+            if len(losses) > 5 and losses[-6] - losses[-1] < 5 * close:
                 return True
             if (finer := self._finer(self.here, self.loss)) is not (record := self.hyper.record):
                 hyper, point = self.hyper, self.point
@@ -230,7 +233,7 @@ class _Shooter:
             minimum = replace(quadratic, gram=damped, rows=self.moves.rows(theta)).minimise(self.active)
             change = None if minimum is None else minimum.theta - quadratic.theta
             if change is not None and np.all(np.abs(change / unit)[~self.moves.tied] <= LONGEST_STEP):
-                states, multipliers = here.states_after(change)
+                states, multipliers = here.states_after(change, polish=0)
                 linear = Point(states, quadratic.scatter(quadratic.theta + change, theta))
                 promised = self.loss - self._loss(linear, multipliers, self.losses)
                 return Point(states, self.moves.moved(theta, change)), promised
