@@ -39,6 +39,10 @@ BEFORE_GROWING: tuple[Explanation, ...] = (dead_time, drift)
 AFTER_GROWING: tuple[Explanation, ...] = (higher_order, state_delay)
 
 
+#: A reading that fits exactly with so few terms to an equation is not imitating another.
+FEW_TERMS = 4
+
+
 @dataclass(frozen=True, eq=False)
 class Reading:
     """One reading of the data, searched within its library or to the end."""
@@ -107,7 +111,10 @@ class Competition:
 
     @staticmethod
     def _settles(rival: Reading, best: Reading) -> bool:
-        return rival.schedule.exact and rival.score < best.score - best.schedule.settings.decisive
+        solution, settings = rival.stage.solution, rival.schedule.settings
+        terms = np.count_nonzero(solution.active & solution.problem.system.selectable)
+        short = terms <= FEW_TERMS * len(settings.open_states)
+        return short and rival.schedule.exact and rival.score < best.score - settings.decisive
 
     def _begun(self, specification: Specification, cost: float) -> Reading:
         schedule = Schedule(specification, self.fitter, self.workers).begin()
@@ -162,7 +169,9 @@ def _changed(specification: Specification, alternative: Alternative) -> Specific
         alternative.data or settings.data, cast(Declarations, {**settings.declared, **alternative.changes})
     )
     warnings = (*settings.warnings, *[alternative.warning] * (alternative.warning is not None))
-    kept = replace(
-        changed.search, grow=settings.grow, choose_order=settings.choose_order, off=settings.off, warnings=warnings
+    # A lag has been scanned already, so further starts are only for the user's own parameters.
+    off = settings.off | (
+        set() if settings.declared.get("parameters") else {"every_start"} if changed.system.delays() else set()
     )
+    kept = replace(changed.search, grow=settings.grow, choose_order=settings.choose_order, off=off, warnings=warnings)
     return replace(changed, search=kept)

@@ -99,7 +99,7 @@ def magnitude(v: Variable) -> Inner:
 
 
 def exponent(*grid: float, lower: float = -12.0) -> Inner:
-    return Inner(np.array(grid), 1.0, 4.0, lower, 12.0)
+    return Inner(np.array(grid), 2.0, 5.0, lower, 20.0)
 
 
 def activation(v: Variable) -> Inner:

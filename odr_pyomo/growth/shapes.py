@@ -95,7 +95,7 @@ def _first(make: Callable[..., Inner], count: int) -> Callable[..., Inner]:
 
 
 def _steep(_: Variable) -> Inner:
-    return of.exponent(1.5, 3, 6, lower=0.5)
+    return of.exponent(1.5, 3, 7, lower=0.5)
 
 
 SHAPES: tuple[Shape, ...] = (
@@ -123,7 +123,7 @@ SHAPES: tuple[Shape, ...] = (
     *_hill(3, KNOWN),
     *_hill(4, KNOWN),
     Shape("hill", "abs(v)**n/(Kh**n + abs(v)**n)", KNOWN, nonnegative, {"Kh": _first(of.level, 6), "n": _steep}, 1, 0),
-    Shape("inhibition", "1/(1 + abs(v/Kr)**m)", KNOWN, nonnegative, {"Kr": _first(of.level, 6), "m": _steep}, 1, 0),
+    Shape("inhibition", "1/(1 + abs(v/Kr)**m)", KNOWN, nonnegative, {"Kr": _first(of.level, 6), "m": _steep}),
     Shape(
         "haldane",
         "v/(Km + v + v**2/Ks)",

@@ -1,0 +1,41 @@
+"""Real test rigs, by the default call with only the inputs named.
+
+    python benchmarks/rigs.py [silverbox emps tanks heaters]
+
+The training record is fitted, and the test record is simulated from its input alone. Its first rows set the state.
+"""
+
+import sys
+import time
+
+from systems import SHARED
+
+import odr_pyomo as odr
+
+#: The training file, its inputs, the test files, the rows of warm-up, and the unit of the score with its factor.
+RIGS = {
+    "heaters": ("heaters.csv", ["Q1", "Q2"], [], 0, ("°C", 1)),
+    "tanks": ("tanks_train.csv", ["u"], ["tanks_test.csv"], 50, ("V", 1)),
+    "emps": ("emps_train.csv", ["u"], ["emps_test.csv"], 20, ("mm", 1e3)),
+    "silverbox": ("silverbox_train.npz", ["u"], ["silverbox_test.npz", "silverbox_arrow.npz"], 50, ("mV", 1e3)),
+}
+
+
+def run(name):
+    train, inputs, tests, warmup, (unit, factor) = RIGS[name]
+    started = time.process_time()
+    result = odr.discover(SHARED / "rigs" / train, inputs=inputs, solver="embedded")
+    print(f"== {name}: {time.process_time() - started:.0f} s of processor time\n{result}\n")
+    scores = {"its own record": result.to_dict()["free_run"]} if not tests else {}
+    for test in tests:
+        scores[test] = result.score(SHARED / "rigs" / test, continues=False, warmup=warmup, samples=0)["columns"]
+    for where, columns in scores.items():
+        errors = (f"{c} {factor * (entry['rmse'] or float('inf')):.3g} {unit}" for c, entry in columns.items())
+        print(f"{name}, on {where}: {', '.join(errors)}", flush=True)
+
+
+if __name__ == "__main__":
+    if not SHARED.is_dir():
+        raise SystemExit("The rigs need ../shared/data, beside the checkout.")
+    for rig in sys.argv[1:] or RIGS:
+        run(rig)
