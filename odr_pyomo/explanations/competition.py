@@ -24,7 +24,7 @@ from odr_pyomo.explanations.order import higher_order
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.priors import initial_cost
 from odr_pyomo.runtime.workers import Workers
-from odr_pyomo.search.schedule import Schedule, peak_of
+from odr_pyomo.search.schedule import Schedule
 from odr_pyomo.search.stage import Stage
 from odr_pyomo.starts.scaling import with_scales_held
 
@@ -102,7 +102,7 @@ class Competition:
         """
         schedule, rivals = reading.schedule, None
         schedule.grow_ladder(1)
-        reading = replace(reading, stage=peak_of(schedule.ladder))
+        reading = replace(reading, stage=schedule.best_so_far())
         if len(schedule.specification.system.columns) == 1 and not schedule.exact:
             rivals = self._rivals(reading, AFTER_GROWING)
             if rivals and self._settles(rivals[0], reading):
@@ -118,7 +118,7 @@ class Competition:
 
     def _begun(self, specification: Specification, cost: float) -> Reading:
         schedule = Schedule(specification, self.fitter, self.workers).begin()
-        reading = Reading(schedule, peak_of(schedule.ladder), cost)
+        reading = Reading(schedule, schedule.best_so_far(), cost)
         return replace(reading, first_score=reading.score)
 
     def _pinned(self, specification: Specification) -> Reading:

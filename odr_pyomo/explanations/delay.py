@@ -14,7 +14,7 @@ import sympy as sp
 from odr_pyomo.declarations.keywords import listed
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.explanations.alternative import Alternative
-from odr_pyomo.explanations.order import unexplained_states
+from odr_pyomo.explanations.order import driven, unexplained_states
 from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.names import unused
@@ -27,7 +27,7 @@ LONGEST, LAGS, STATE_REACH = 0.25, 48, 150
 SHORTEST = 2.5
 #: A lag is worth a search where it gains this many nats over none. A state's next best lag is tried too.
 WORTH, MOST_STATE_LAGS = 15.0, 2
-#: With more states than this, none is tried with a delay.
+#: With more states than this, or with inputs, no state is tried with a delay: its wide band makes that dear.
 FEW = 2
 
 
@@ -40,7 +40,7 @@ def dead_time(specification: Specification, stage: Stage) -> Iterator[Alternativ
 
 def state_delay(specification: Specification, stage: Stage) -> Iterator[Alternative]:
     system = stage.solution.problem.system
-    if specification.search.grow and len(system.states) <= FEW and not system.rates:
+    if specification.search.grow and len(system.states) <= FEW and not (system.rates or driven(system)):
         for name in sorted(unexplained_states(stage)):
             yield from _delayed(specification, stage, name, STATE_DELAY_COST)
 

@@ -39,6 +39,10 @@ def higher_order(specification: Specification, stage: Stage) -> Iterator[Alterna
         yield Alternative(description, {"order": orders}, ORDER_COST * len(some))
 
 
+def driven(system: System) -> bool:
+    return bool(set(system.inputs) - set(system.constants))
+
+
 def _chains(system: System) -> dict[str, list[int]]:
     measured = (system.states[d] for d in system.direct.tolist() if d >= 0)
     return {name: _chain(system, name) for name in measured if name not in system.rates}
@@ -62,8 +66,8 @@ def unexplained_states(stage: Stage) -> set[str]:
     for c, d in enumerate(system.direct.tolist()):
         most = 2 * measurement.level[c] ** 2 > measurement.series(c).value.var()
         found |= {system.states[d]} if d >= 0 and (most or (problem.correlation[c] and len(chains) == 1)) else set()
-    # White process noise in each of several equations is an explanation of its own.
-    smooth = left_over(problem, point) if loose.any() and len(chains) > 1 else chains
+    # White process noise in each of several equations is an explanation of its own, except on a driven rig.
+    smooth = left_over(problem, point) if loose.any() and len(chains) > 1 and not driven(system) else chains
     return found | {
         name for name, chain in chains.items() if loose[chain[-1]] and {name, system.states[chain[-1]]} & {*smooth}
     }

@@ -87,6 +87,13 @@ class Schedule:
         last = self.ladder[-1]
         return last.at_target and last.score <= peak_of(self.ladder).score + self.settings.worth_a_noise_model
 
+    def best_so_far(self) -> Stage:
+        """The peak of the ladder, with the slack of each equation at its best. It stands in for `finish`."""
+        peak = peak_of(self.ladder)
+        if self.exact or not (self.settings.grow or self.settings.choose_order):
+            return peak
+        return Stage(peak.search, tune(peak.hyper, peak.solution, self.settings.tuning_at_end, process=True))
+
     def finish(self) -> Stage:
         """The last search under the best noise model."""
         settings, worth = self.settings, self.settings.worth_a_noise_model
