@@ -141,7 +141,13 @@ def true_form(law, runs):
 def by_operon(law, runs):
     import peer_operon
 
-    return peer_operon.regress(law, runs, read), {}
+    sides, clean = [], law.records(0)[1]
+    for d, front in enumerate(peer_operon.fronts(law, runs)):
+        formulas = [read(text, law.states) for text in front]
+        errors = [error_in_box(law, [*law.sides[:d], f, *law.sides[d + 1 :]], clean) for f in formulas]
+        good = [f for f, error in zip(formulas, errors, strict=True) if error < 0.1]
+        sides.append(min(good, key=lambda f: count_terms([f])) if good else formulas[int(np.argmin(errors))])
+    return sides, {}
 
 
 METHODS = {"ours": discovered, "form": true_form, "operon": by_operon}

@@ -67,6 +67,7 @@ class SearchSettings:
     beam: int = 4
     grown_refits: int = 6
     grown_rounds: int = 4
+    grown_rounds_with_process: int = 2
 
     def uses(self, heuristic: str) -> bool:
         return heuristic not in self.off

@@ -20,7 +20,7 @@ from odr_pyomo.explanations.alternative import Alternative
 from odr_pyomo.explanations.delay import dead_time, state_delay
 from odr_pyomo.explanations.drift import drift
 from odr_pyomo.explanations.hidden import conventions
-from odr_pyomo.explanations.order import higher_order
+from odr_pyomo.explanations.order import driven, higher_order
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.priors import initial_cost
 from odr_pyomo.runtime.workers import Workers
@@ -97,15 +97,16 @@ class Competition:
     def _finished(self, reading: Reading) -> tuple[Reading, list[Reading] | None]:
         """`reading` searched to the end, and its rivals where those have been begun on the way.
 
-        One channel that a first round of growing leaves unexplained seldom lacks only terms. Where a rival then
-        fits exactly and far better, the rest of the search would be in vain.
+        One channel, or a driven rig, that a first round of growing leaves unexplained seldom lacks only terms. Where
+        a rival then leads without any growing, the rest of the search would be in vain.
         """
         schedule, rivals = reading.schedule, None
         schedule.grow_ladder(1)
         reading = replace(reading, stage=schedule.best_so_far())
-        if len(schedule.specification.system.columns) == 1 and not schedule.exact:
+        system = schedule.specification.system
+        if (len(system.columns) == 1 or driven(system)) and not schedule.exact:
             rivals = self._rivals(reading, AFTER_GROWING)
-            if rivals and self._settles(rivals[0], reading):
+            if rivals and rivals[0].score < reading.score - schedule.settings.hopeless:
                 return self._finished(self._reread(rivals[0]))
         return replace(reading, stage=schedule.finish()), rivals
 

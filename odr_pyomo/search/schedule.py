@@ -149,7 +149,9 @@ class Schedule:
 
     def _settle_growing(self, stage: Stage, process: bool = False) -> Stage:
         stage = self._settle(stage, process)
-        for _ in range(self.settings.grown_rounds if self._grows else 0):
+        for _ in range(
+            (self.settings.grown_rounds_with_process if process else self.settings.grown_rounds) * self._grows
+        ):
             before = stage.solution
             if not before.converged or (stage := self._grow(stage, 1, process)).solution is before:
                 break
@@ -234,6 +236,7 @@ class Schedule:
         if process:
             log.info("estimating the process noise")
             stage = Stage(stage.search, tune(stage.hyper, stage.solution, settings.tuning_with_process, process))
+        best = stage
         for number in range(settings.most_rounds):
             if stage.solution.laplace is None:
                 break
@@ -257,6 +260,12 @@ class Schedule:
             stage = following
             if number > 0 and same and steady:
                 break
+            # Where the model is far from right, the two noises may trade places without end.
+            comparable = process and best.hyper.record is hyper.record and number > 0 and settings.uses("stop_cycling")
+            if comparable and stage.solution.score > best.solution.score - settings.settled_gain:
+                stage = replace(best, tuned=replace(best.tuned, evidence=best.solution.evidence))
+                break
+            best = stage
         return replace(stage, tuned=replace(stage.tuned, hyper=stage.hyper))
 
     def _with_correlated_errors(self, best: Stage) -> Stage:
