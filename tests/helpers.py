@@ -1,5 +1,7 @@
 """Small records with known equations, and ways to read a result."""
 
+import contextlib
+import dataclasses
 import tomllib
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import odr_pyomo as odr
+from odr_pyomo.declarations.search import EFFORTS
 
 MODELS = Path(__file__).resolve().parents[1] / "models"
 LORENZ = {
@@ -81,3 +84,19 @@ def write_csv(path, data):
 
 def recipe(name):
     return tomllib.loads((MODELS / f"{name}.toml").read_text(encoding="utf-8"))["data"]["generate"]
+
+
+@contextlib.contextmanager
+def without(*heuristics):
+    """Within the block, the search does without these."""
+    usual = EFFORTS["thorough"]
+    EFFORTS["thorough"] = dataclasses.replace(usual, off=frozenset(heuristics))
+    try:
+        yield
+    finally:
+        EFFORTS["thorough"] = usual
+
+
+def runs(slope, first_states, length, names, count=120, seed=0, noise=0.02):
+    times = np.linspace(0, length, count)
+    return [noisy(slope, start, times, names, noise, seed + n) for n, start in enumerate(first_states)]

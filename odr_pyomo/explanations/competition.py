@@ -23,9 +23,11 @@ from odr_pyomo.explanations.hidden import conventions
 from odr_pyomo.explanations.order import driven, higher_order
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.priors import initial_cost
+from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.runtime.workers import Workers
 from odr_pyomo.search.schedule import Schedule
 from odr_pyomo.search.stage import Stage
+from odr_pyomo.starts.excerpt import excerpt
 from odr_pyomo.starts.scaling import with_scales_held
 
 log = logging.getLogger("odr_pyomo")
@@ -62,17 +64,27 @@ class Reading:
 
 def explain(specification: Specification, fitter: Fitter, workers: Workers) -> Reading:
     """The best search of the problem as declared, or of some other reading of it."""
-    return Competition(fitter, workers).run(specification)
+    whole = Schedule(specification, fitter, workers)
+    if (part := excerpt(whole.first_look[0])) is None:
+        return Competition(fitter, workers).run(whole)
+    log.info("searching on %d of the %d sample times first", len(part.record.times), len(specification.record.times))
+    competition = Competition(fitter, workers, whole.first_look[0])
+    found = competition.run(Schedule(part, fitter, workers))
+    if found.schedule.specification is not part:
+        whole = Schedule(competition.changed(found.schedule.specification, Alternative("", {})), fitter, workers)
+    return Reading(whole, whole.confirm(found.schedule, found.stage), found.cost)
 
 
 @dataclass(frozen=True)
 class Competition:
     fitter: Fitter
     workers: Workers
+    #: For a long record, the first look at it. Every reading is then searched on the same part.
+    long: Hyperparameters | None = None
 
-    def run(self, specification: Specification) -> Reading:
+    def run(self, schedule: Schedule) -> Reading:
         best = None
-        hopefuls = [self._reread(self._pinned(specification))]
+        hopefuls = [self._reread(self._begun(schedule, 0.0))]
         # Growing and noise models are dear, so they are kept for the readings that lead without them.
         while hopefuls:
             before, bar = best, np.inf
@@ -117,15 +129,12 @@ class Competition:
         short = terms <= FEW_TERMS * len(settings.open_states)
         return short and rival.schedule.exact and rival.score < best.score - settings.decisive
 
-    def _begun(self, specification: Specification, cost: float) -> Reading:
-        schedule = Schedule(specification, self.fitter, self.workers).begin()
-        reading = Reading(schedule, schedule.best_so_far(), cost)
-        return replace(reading, first_score=reading.score)
-
-    def _pinned(self, specification: Specification) -> Reading:
-        """The first search, under the best convention for any hidden states that need one."""
+    def _begun(self, schedule: Schedule, cost: float) -> Reading:
+        """The search within the library, under the best convention for any hidden states that need one."""
+        specification = schedule.specification
         if not specification.search.unpinned:
-            return self._begun(specification, 0.0)
+            reading = Reading(schedule.begin(), schedule.best_so_far(), cost)
+            return replace(reading, first_score=reading.score)
         found = self._tried(specification, conventions(specification), None)
         if not found:
             raise ConvergenceError(
@@ -152,27 +161,30 @@ class Competition:
         for alternative in alternatives:
             log.info("trying %s", alternative.description)
             try:
-                changed = _changed(specification, alternative)
-                changed = changed if self.fitter.workspace.edit else with_scales_held(changed)
-                found.append(
-                    self._pinned(changed) if changed.search.unpinned else self._begun(changed, cost + alternative.cost)
-                )
+                changed: Specification | None = self.changed(specification, alternative)
+                changed = excerpt(replace(self.long, specification=changed)) if self.long and changed else changed
+                if changed is None:
+                    continue
+                found.append(self._begun(Schedule(changed, self.fitter, self.workers), cost + alternative.cost))
             except (InputError, ConvergenceError):  # the other declarations, or the data, do not allow it
                 continue
             if best and self._settles(found[-1], best):
                 break
         return sorted(found, key=lambda reading: reading.score)
 
-
-def _changed(specification: Specification, alternative: Alternative) -> Specification:
-    settings = specification.search
-    changed = specify(
-        alternative.data or settings.data, cast(Declarations, {**settings.declared, **alternative.changes})
-    )
-    warnings = (*settings.warnings, *[alternative.warning] * (alternative.warning is not None))
-    # A lag has been scanned already, so further starts are only for the user's own parameters.
-    off = settings.off | (
-        set() if settings.declared.get("parameters") else {"every_start"} if changed.system.delays() else set()
-    )
-    kept = replace(changed.search, grow=settings.grow, choose_order=settings.choose_order, off=off, warnings=warnings)
-    return replace(changed, search=kept)
+    def changed(self, specification: Specification, alternative: Alternative) -> Specification:
+        """The whole record under the declarations of `alternative`."""
+        settings = specification.search
+        declared = cast(Declarations, {**settings.declared, **alternative.changes})
+        changed = specify(alternative.data or settings.data, declared)
+        # A lag has been scanned already, so further starts are only for the user's own parameters.
+        scanned = changed.system.delays() and not settings.declared.get("parameters")
+        search = replace(
+            changed.search,
+            grow=settings.grow,
+            choose_order=settings.choose_order,
+            off=settings.off | {"every_start"} if scanned else settings.off,
+            warnings=(*settings.warnings, *filter(None, [alternative.warning])),
+        )
+        changed = replace(changed, search=search)
+        return changed if self.fitter.workspace.edit else with_scales_held(changed)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -34,6 +35,16 @@ MOST_GROWN, MOST_WAVES = 4, 2
 MOST_TERMS = 10
 
 
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """An equation's terms as they are, and the sets that rival the best, best first."""
+
+    current: Fitted
+    sets: list[Fitted]
+    #: How many times the noise's σ the best set leaves.
+    lack_of_fit: float
+
+
 class Beam:
     def __init__(self, equation: Equation, settings: SearchSettings) -> None:
         self.equation, self.settings, dictionary = equation, settings, equation.dictionary
@@ -50,12 +61,9 @@ class Beam:
         self.seen: dict[frozenset[Term], Fitted] = {}
         self.best = np.inf
 
-    def search(self, current: Fitted, seeds: Sequence[Sequence[Term]]) -> list[Fitted]:
-        """The sets that rival the best, best first."""
+    def search(self, current: Fitted, seeds: Sequence[Sequence[Term]]) -> Ranking:
         self._keep(current)
-        # Noise leaves half a nat in each dimension, and any more is a misfit that another set might take up.
-        dimensions = len(self.equation.target) - current.columns.shape[1]
-        fitting = current.loss < (dimensions + 4 * np.sqrt(2 * dimensions)) / 2
+        fitting = self.equation.lack_of_fit(current) == 1
         starts = [self._fit(terms, {}) for terms in ((), *seeds[: len(seeds) * self.settings.uses("polynomial_seeds")])]
         queue, extended = [current, *(start for start in starts if start is not None)], set[frozenset[Term]]()
         for start in queue[1:] if self.settings.uses("pairs") else ():
@@ -67,7 +75,23 @@ class Beam:
                 break
             extended.add(frozenset(queue[0].terms))
             self._extend(queue[0])
-        return sorted((fit for fit in self.seen.values() if fit.score < self.best + RIVAL), key=lambda fit: fit.score)
+        factor = self.equation.lack_of_fit(min(self.seen.values(), key=lambda fit: fit.score))
+        if factor > 1 and self.settings.uses("lack_of_fit"):
+            current = self._tempered(current, factor)
+        rivals = sorted((fit for fit in self.seen.values() if fit.score < self.best + RIVAL), key=lambda fit: fit.score)
+        return Ranking(current, rivals, factor)
+
+    def _tempered(self, current: Fitted, factor: float) -> Fitted:
+        """Score the sets again with what even the best leaves counted as noise. Returns `current` so scored.
+
+        On a precise record any term gains many nats from a misfit that it does little to explain.
+        """
+        ranking, self.seen, self.best = sorted(self.seen.values(), key=lambda fit: fit.score), {}, np.inf
+        self.equation = self.equation.under_wider_noise(factor)
+        for size in {len(fit.terms) for fit in ranking}:
+            for fit in [fit for fit in ranking if len(fit.terms) == size][: self.settings.beam]:
+                self._pruned(self._fit(fit.terms, fit.values))
+        return self._fit(current.terms, current.values) or current
 
     def _frontier(self, extended: set[frozenset[Term]]) -> list[Fitted]:
         """The best set less each term, which swaps it, and the best set of each size that is not yet extended."""

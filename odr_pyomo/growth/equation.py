@@ -8,6 +8,7 @@ parameters are refined by variable projection, and a set is scored by the same e
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -85,11 +86,27 @@ class Equation:
         kept = strength > 1e-14 * strength[-1]
         root, directions = np.sqrt(strength[kept]), directions[:, kept].T
         self.metric, self.target = root[:, None] * directions, directions @ (whitened.T @ residual) / root
-        self._projection = self.metric @ dictionary.basis.T
+        self.projection = self.metric @ dictionary.basis.T
         self.must_bend, self._lines = must_bend, dict[Term, Floats]()
-        self._fixed: dict[Term, tuple[Floats, float]] = {
-            k: (self._projection @ term.values, term.width) for k, term in declared.items()
+        self.fixed: dict[Term, tuple[Floats, float]] = {
+            k: (self.projection @ term.values, term.width) for k, term in declared.items()
         }
+
+    def under_wider_noise(self, factor: float) -> Equation:
+        other = copy.copy(self)
+        other.metric, other.target, other.projection = (
+            self.metric / factor,
+            self.target / factor,
+            self.projection / factor,
+        )
+        other.fixed = {term: (column / factor, width) for term, (column, width) in self.fixed.items()}
+        return other
+
+    def lack_of_fit(self, fit: Fitted) -> float:
+        """How many times the noise's σ `fit` leaves in each dimension. It is one where noise could leave as much."""
+        dimensions = max(len(self.target) - fit.columns.shape[1], 1)
+        excess = 2 * fit.loss > dimensions + 4 * np.sqrt(2 * dimensions)
+        return float(np.sqrt(2 * fit.loss / dimensions)) if excess else 1.0
 
     def cost(self, term: Term) -> float:
         if isinstance(term, int):
@@ -98,21 +115,21 @@ class Equation:
 
     def column(self, term: Term, values: Values) -> tuple[Floats, float]:
         """The term and its slope by each inner parameter, as columns; and the width of its coefficient's prior."""
-        if term in self._fixed:
-            return self._fixed[term][0][:, None], self._fixed[term][1]
+        if term in self.fixed:
+            return self.fixed[term][0][:, None], self.fixed[term][1]
         assert isinstance(term, Candidate)
         along, form = self.dictionary.monomials[term.monomial][None], term.form
         if form is not None:
             own = values.get(form, np.zeros(0))
             steps = NUDGE * np.array([inner.std for inner in form.inner.values()])
             along = along * form(np.vstack([own, own + np.diag(steps)]))
-        columns = self._projection @ along.T
+        columns = self.projection @ along.T
         columns[:, 1:] = (columns[:, 1:] - columns[:, :1]) / NUDGE
         mean, square = along[0].sum() / along.shape[1], along[0] @ along[0] / along.shape[1]
         size = np.sqrt(min(square, FAR_FROM_ZERO**2 * max(square - mean**2, 1e-10 * square)))
         width = COEFFICIENT_WIDTH * self.rate / (size or np.inf)
         if columns.shape[1] == 1:
-            self._fixed[term] = columns[:, 0], width
+            self.fixed[term] = columns[:, 0], width
         return columns, width
 
     @np.errstate(all="ignore")
@@ -145,7 +162,7 @@ class Equation:
         if term not in self._lines:
             factor, arguments = self.dictionary.monomials[term.monomial], term.form.arguments.values()
             lines = np.array([factor, *(factor * (v.values - v.values.mean()) for v in arguments)])
-            self._lines[term] = np.linalg.qr(self._projection @ lines.T)[0]
+            self._lines[term] = np.linalg.qr(self.projection @ lines.T)[0]
         column = fit.columns[:, j] * fit.sizes[j]
         return float(np.sum((column - self._lines[term] @ (self._lines[term].T @ column)) ** 2))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
@@ -11,9 +10,9 @@ import sympy as sp
 from odr_pyomo.discretisation.formulas import term_on_mesh
 from odr_pyomo.fitting.fitter import Solution
 from odr_pyomo.fitting.priors import Grown, structure_prior
-from odr_pyomo.growth.beam import Beam
+from odr_pyomo.growth.beam import Beam, Ranking
 from odr_pyomo.growth.dictionary import Candidate, Dictionary, Monomial, monomials
-from odr_pyomo.growth.equation import Declared, Equation, Fitted, Term
+from odr_pyomo.growth.equation import Declared, Equation, Term
 from odr_pyomo.growth.forcing import forcing_forms
 from odr_pyomo.growth.forms import Form, chosen_shapes, family_forms, forms_of, parsed
 from odr_pyomo.growth.library import declared_degree
@@ -29,23 +28,14 @@ MOST_VARIABLES = 4
 DEGREE, POWER = 3, 5
 
 
-@dataclass(frozen=True, eq=False)
-class Screened:
-    """An equation's terms as they are, and its best sets in order."""
-
-    state: int
-    current: Fitted
-    ranking: list[Fitted]
-
-
 @np.errstate(all="ignore")
-def screen(hyper: Hyperparameters, solution: Solution, offered: Indices) -> list[Screened]:
+def screen(hyper: Hyperparameters, solution: Solution, offered: Indices) -> dict[int, Ranking]:
     """`offered` are the entries of θ in the library that may be chosen."""
     look = _Look(hyper, solution, linearise(solution.problem, solution.point), offered)
     by_variables: dict[tuple[str, ...], list[int]] = {}
     for d in hyper.specification.search.open_states:
         by_variables.setdefault(look.variables_of(d), []).append(d)
-    return [found for names, states in by_variables.items() for found in look.screened(names, states)]
+    return dict(found for names, states in by_variables.items() for found in look.screened(names, states))
 
 
 class _Look:
@@ -81,7 +71,7 @@ class _Look:
         chosen = sorted(varying, key=promise, reverse=True)[:MOST_VARIABLES]
         return tuple(v.name for v in varying if v in chosen)
 
-    def screened(self, names: Sequence[str], states: Sequence[int]) -> Iterator[Screened]:
+    def screened(self, names: Sequence[str], states: Sequence[int]) -> Iterator[tuple[int, Ranking]]:
         system, variables = self.system, [self.variables[name] for name in names]
         forms = [*forms_of(self.shapes, variables), *family_forms(self.settings, variables)]
         waves = {d: list(forcing_forms(self.shapes, self.variables[system.time], self.gradient[:, d])) for d in states}
@@ -122,7 +112,7 @@ class _Look:
             terms: list[Term] = [current[k][0] if k in current else k for k in inside]
             inner = {form: current[k][1] for k in inside if k in current and (form := current[k][0].form)}
             if (now := equation.fit(terms, inner)) is not None:
-                yield Screened(d, now, Beam(equation, self.settings).search(now, self._seeds(d, list(declared))))
+                yield d, Beam(equation, self.settings).search(now, self._seeds(d, list(declared)))
 
     def _current(self, k: int, forms: list[Form], names: Sequence[str]) -> tuple[Candidate, Floats] | None:
         """A grown term as a candidate among `forms`, which gain its own if they lack it, and its inner values."""

@@ -68,10 +68,12 @@ def grow(state: State) -> bool:
 
 def _proposals(state: State) -> Iterator[Proposal]:
     """All equations' best sets together, and then each good set of each equation alone."""
+    rankings = screen(state.hyper, state.best, shortlist(state.best))
+    state.lack_of_fit = max((one.lack_of_fit for one in rankings.values()), default=1.0)
     changes = [
-        (one.state, fit, fit.score - one.current.score)
-        for one in screen(state.hyper, state.best, shortlist(state.best))
-        for fit in one.ranking
+        (d, fit, fit.score - one.current.score)
+        for d, one in rankings.items()
+        for fit in one.sets
         if set(fit.terms) != set(one.current.terms) and fit.score < one.current.score + DOUBT and not fit.straight
     ]
     changes.sort(key=lambda change: change[2])

@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +33,6 @@ from odr_pyomo.search.opening import opening
 from odr_pyomo.search.refinement import alike, learned
 from odr_pyomo.search.stage import Stage
 from odr_pyomo.search.state import model_of
-from odr_pyomo.starts.excerpt import excerpt
 from odr_pyomo.starts.initial import first_hyperparameters, first_model
 
 log = logging.getLogger("odr_pyomo")
@@ -49,7 +50,7 @@ class Schedule:
         self.settings = specification.search
         self.path: list[Visit] = []
         self.ladder: list[Stage] = []
-        self._growth_left = self.settings.grown_rounds
+        self._growth_left, self.lack_of_fit = self.settings.grown_rounds, 1.0
         #: The model that won each stage, with its θ.
         self._winners: dict[Model, Floats] = {}
         #: A parameter that the search drops goes back to its start, not to where some larger model left it.
@@ -60,26 +61,32 @@ class Schedule:
     def run(self) -> Stage:
         return self.begin().finish()
 
+    @cached_property
+    def first_look(self) -> tuple[Hyperparameters, Point, Any]:
+        return first_hyperparameters(self.specification, self.fitter)
+
     def begin(self) -> Schedule:
-        hyper, point, guessed = first_hyperparameters(self.specification, self.fitter)
-        if (part := excerpt(hyper)) is not None:
-            counts = len(part.record.times), len(self.specification.record.times)
-            log.info("searching on %d of the %d sample times first", *counts)
-            inner = Schedule(part, self.fitter, self.workers)
-            last = inner.run()
-            hyper = replace(hyper, slack=np.maximum(hyper.slack, last.hyper.slack))
-            own = replace(last.hyper.specification, record=self.specification.record, noise=hyper.specification.noise)
-            widths = last.hyper.specification.noise.prior_std
-            hyper = replace(hyper, specification=replace(own, noise=replace(own.noise, prior_std=widths)))
-            active, starts = last.solution.active, [Point(point.states, inner.theta(last.solution))]
-            hyper, self.confirming = hyper.with_prior_at(starts[0]), True
-            search = Search(self.fitter, hyper, self.fitter.fit(hyper.problem(active), starts[0]))
-        else:
-            hyper, active, starts = with_cubic_terms(*first_model(hyper, point, guessed))
-            search = opening(hyper, active, starts, self.fitter, self.workers)
+        hyper, active, starts = with_cubic_terms(*first_model(*self.first_look))
         self._rest = hyper.specification.system, starts[0].theta
-        self.ladder = self._ladder(self._finished(search), self.settings.tightening ** (1 + self.confirming))
+        self.ladder = self._ladder(self._finished(opening(hyper, active, starts, self.fitter, self.workers)))
         return self
+
+    def confirm(self, part: Schedule, last: Stage) -> Stage:
+        """Finish from the `last` stage of a search on a `part` of the record."""
+        (hyper, point, _), found = self.first_look, last.hyper.specification
+        noise = replace(hyper.specification.noise, prior_std=found.noise.prior_std)
+        whole = replace(found, record=self.specification.record, noise=noise)
+        start = Point(point.states, part.theta(last.solution))
+        hyper = replace(hyper, specification=whole, slack=np.maximum(hyper.slack, last.hyper.slack)).with_prior_at(
+            start
+        )
+        self._rest, self.confirming = (whole.system, start.theta), True
+        # A misfit's gain grows with the length of the record.
+        longer = len(self.specification.record.value) / len(part.specification.record.value)
+        self.lack_of_fit = np.sqrt(1 + (part.lack_of_fit**2 - 1) * longer)
+        search = Search(self.fitter, hyper, self.fitter.fit(hyper.problem(last.solution.active), start))
+        self.ladder = self._ladder(self._finished(search), self.settings.tightening**2)
+        return self.finish()
 
     @property
     def exact(self) -> bool:
@@ -145,6 +152,7 @@ class Schedule:
         """The search of `stage`, carried on beyond the library."""
         search = replace(stage.search, path=[], scores=dict(stage.search.scores), growth_left=rounds)
         search.improve()
+        self.lack_of_fit = search.lack_of_fit if process else self.lack_of_fit
         return replace(stage, search=search) if search.best is stage.solution else self._finished(search, process)
 
     def _settle_growing(self, stage: Stage, process: bool = False) -> Stage:
@@ -292,11 +300,11 @@ class Schedule:
         Correlated residuals make every gain in fit look larger than it is, and so let in small false terms.
         """
         hyper, solution, own = stage.tuned.hyper, stage.solution, stage.tuned.hyper.measurement
-        if not (
-            stage.search.predicted and hyper.driven.any() and (found := left_over(solution.problem, solution.point))
-        ):
+        if not (stage.search.predicted and hyper.driven.any()):
             return stage
-        factor = overcounting(max(found.values()))
+        correlation = max(left_over(solution.problem, solution.point).values(), default=0.0)
+        if (factor := max(overcounting(correlation), self.lack_of_fit * self.settings.uses("lack_of_fit"))) == 1:
+            return stage
         wider = replace(own, level=factor * own.level, outlier_size=factor * own.outlier_size)
         wide = replace(hyper, measurement=wider, slack=factor * hyper.slack, noisy=hyper.noisy & False)
         search = Search(self.fitter, wide, self.fitter.fit(wide.problem(solution.active), solution.point), final=True)

@@ -46,6 +46,8 @@ class State:
     path: list[Visit] = field(default_factory=list)
     #: How many more times the library may grow.
     growth_left: int = 0
+    #: How many times the noise's σ the best terms of the grammar left, at the last look.
+    lack_of_fit: float = 1.0
     scores: dict[Model, float] = field(default_factory=dict)
     predicted: dict[Model, float] = field(default_factory=dict)
 

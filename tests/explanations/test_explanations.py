@@ -1,0 +1,122 @@
+"""What else could explain a misfit, before noise does: a term, a drift, an order, a delay, a hidden state."""
+
+import re
+
+import numpy as np
+import pytest
+from helpers import codes, discover, fit, lorenz, message, noisy, runs, solved, starts, terms, values
+
+import odr_pyomo as odr
+
+
+def pendulum():
+    return noisy(lambda _, s: [s[1], -np.sin(s[0]) - 0.1 * s[1]], [2.5, 0], np.linspace(0, 25, 200), ["x", "y"])
+
+
+def position(slope, start, length, count=250):
+    data = noisy(slope, start, np.linspace(0, length, count), ["x", "v"])
+    return odr.Trajectory(data.t, data.x[:, 0], ["x"])
+
+
+def test_a_fixed_library_is_told_which_term_it_lacks():
+    text = message(discover(pendulum(), degree=2), "library_inadequate")
+    assert int(re.search(r"adding sin\(x\) to y' gains (\d+) nats", text)[1]) > 10
+
+
+def test_complete_equations_are_told_too():
+    result = fit(pendulum(), equations={"x": "y", "y": "-a*x - b*y"}, parameters=starts(a=1, b=0.1))
+    assert "sin(x) to y'" in message(result, "library_inadequate")
+    assert not result["terms"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_true_process_noise_raises_no_alarm_and_grows_nothing(seed):
+    rng, x = np.random.default_rng(seed), [0.0]
+    for kick in rng.normal(size=799):
+        x.append(np.exp(-0.1) * x[-1] + np.sqrt((1 - np.exp(-0.2)) / 2) * kick)
+    result = discover(odr.Trajectory(np.arange(800) * 0.1, x + 0.03 * rng.normal(size=800), ["x"]))
+    assert terms(result) == pytest.approx({("x", "x"): -1}, abs=0.4)
+    assert result["process_noise"]["x"] == pytest.approx(1, rel=0.15)
+    assert not {"library_inadequate", "sensor_drift"} & set(codes(result))
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.01])
+def test_a_drifting_sensor_is_named_and_allowed_for(slope):
+    data = noisy(lambda _, s: [s[1], -2 * s[0] - 0.1 * s[1]], [2, 0], np.linspace(0, 20, 200), ["x", "y"])
+    result = discover(odr.Trajectory(data.t, data.x + np.outer(data.t, [0, slope]), data.names), degree=2)
+    assert terms(result) == pytest.approx({("x", "y"): 1, ("y", "x"): -2, ("y", "y"): -0.1}, rel=0.03)
+    named = re.findall(r"sensor of y seems to drift by ([\d.]+) ", message(result, "sensor_drift"))
+    assert [float(number) for number in named] == pytest.approx([slope] * bool(slope), rel=0.15)
+
+
+@pytest.mark.slow
+def test_the_order_is_found_from_one_channel():
+    result = discover(position(lambda _, s: [s[1], (1 - s[0] ** 2) * s[1] - s[0]], [0.3, 0], 20))
+    assert terms(result) == pytest.approx(
+        {("x_dot", "x"): -1, ("x_dot", "x_dot"): 1, ("x_dot", "x**2*x_dot"): -1}, rel=0.05
+    )
+
+
+def test_the_order_is_chosen_in_a_fixed_library_only_on_request():
+    data = position(lambda _, s: [s[1], -2 * s[0] - 0.3 * s[1]], [1, 0], 15, 150)
+    assert discover(data, degree=1)["states"] == ["x"]
+    assert terms(discover(data, degree=1, order="auto")) == pytest.approx(
+        {("x_dot", "x"): -2, ("x_dot", "x_dot"): -0.3}, rel=0.05
+    )
+
+
+def test_a_first_order_law_stays_of_first_order():
+    assert discover(runs(lambda _, x: x - 0.2 * x**2, [[0.1]], 10, ["x"]))["states"] == ["x"]
+
+
+@pytest.mark.slow
+def test_a_dead_time_is_found_with_its_error():
+    def u(t):
+        return np.sin(0.3 * t) + np.sin(0.83 * t + 1) + 0.5 * np.sin(1.7 * t)
+
+    data = noisy(lambda t, y: -0.6 * y + 2 * u(t - 1.7), [0], np.linspace(0, 50, 250), ["y"])
+    result = discover(odr.Trajectory(data.t, np.column_stack([data.x, u(data.t)]), ["y", "u"]), inputs=["u"])
+    assert terms(result) == pytest.approx({("y", "y"): -0.6, ("y", "delay(u, lag_u)"): 2}, rel=0.05)
+    assert abs(values(result)["lag_u"] - 1.7) < 4 * result["parameters"]["lag_u"]["std"] < 0.1
+
+
+@pytest.mark.slow
+def test_a_state_delay_wins_where_an_order_cannot_explain():
+    """x' = −1.3 x(t − 1) from a constant history, by the method of steps on a fine grid."""
+    x = np.ones(1001)
+    for _ in range(14):
+        past = x[-1001:]
+        x = np.append(x, x[-1] - 1.3 * np.cumsum(past[1:] + past[:-1]) / 2000)
+    values_ = x[1000::50] + 0.002 * np.random.default_rng(0).normal(size=281)
+    result = discover(odr.Trajectory(np.arange(281) * 0.05, values_, ["x"]))
+    free_run = result["free_run"]["x"]["rmse"]
+    assert free_run < 0.01 and len(result["terms"]) <= 2
+
+
+@pytest.mark.slow
+def test_a_hidden_state_needs_no_pin():
+    data = lorenz(700, noise=0.02)
+    result = discover(odr.Trajectory(data.t, data.x[:, [0, 2]], ["x", "z"]), hidden=["y"], degree=2)
+    # With y := x', Lorenz's system becomes this.
+    true = {
+        ("y", "x"): 270,
+        ("y", "y"): -11,
+        ("y", "x*z"): -10,
+        ("z", "x**2"): 1,
+        ("z", "x*y"): 0.1,
+        ("z", "z"): -8 / 3,
+    }
+    assert terms(result) == pytest.approx(true, rel=0.05)
+    assert "x' = y" in message(result, "hidden_convention")
+
+
+@pytest.mark.slow
+def test_a_hidden_state_may_be_a_rate_per_head():
+    times = np.linspace(0, 30, 150)
+    infected = solved(lambda _, s: [-0.8 * s[0] * s[1], 0.8 * s[0] * s[1] - 0.25 * s[1]], [0.99, 0.01], times)[:, 1]
+    data = odr.Trajectory(times, infected * (1 + 0.01 * np.random.default_rng(0).normal(size=150)), ["I"])
+    result = discover(data, hidden=["r"], degree=2)
+    # With r := I'/I = 0.8 S − 0.25, r' = −0.8 I (r + 0.25).
+    assert result["equations"]["I"] == "I*r"
+    assert terms(result) == pytest.approx({("r", "I"): -0.2, ("r", "I*r"): -0.8}, rel=0.1)
