@@ -111,7 +111,7 @@ def search_settings(
     return replace(
         settings,
         grow=grow and searching,
-        choose_order=auto or (grow and searching and "order" not in given),
+        choose_order=auto or (grow and searching and "order" not in given and not given.get("discrete")),
         shapes=shapes if "shapes" in given else None,
         without_shapes=without,
         data=tuple(data) if integral else (),

@@ -6,6 +6,7 @@ it if its score is better. Then all are asked again.
 
 from __future__ import annotations
 
+import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from odr_pyomo.explanations.alternative import Alternative
 from odr_pyomo.explanations.delay import dead_time, state_delay
 from odr_pyomo.explanations.drift import drift
 from odr_pyomo.explanations.hidden import conventions
+from odr_pyomo.explanations.inputs import interpolation
 from odr_pyomo.explanations.order import driven, higher_order
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.priors import initial_cost
@@ -36,7 +38,7 @@ log = logging.getLogger("odr_pyomo")
 Explanation = Callable[[Specification, Stage], Iterator[Alternative]]
 
 #: These compete within the library, before it grows. They read the data otherwise, and keep the states.
-BEFORE_GROWING: tuple[Explanation, ...] = (dead_time, drift)
+BEFORE_GROWING: tuple[Explanation, ...] = (interpolation, dead_time, drift)
 #: These compete with the finished search, noise model and all.
 AFTER_GROWING: tuple[Explanation, ...] = (higher_order, state_delay)
 
@@ -124,9 +126,8 @@ class Competition:
 
     @staticmethod
     def _settles(rival: Reading, best: Reading) -> bool:
-        solution, settings = rival.stage.solution, rival.schedule.settings
-        terms = np.count_nonzero(solution.active & solution.problem.system.selectable)
-        short = terms <= FEW_TERMS * len(settings.open_states)
+        settings = rival.schedule.settings
+        short = _size(rival.stage) <= FEW_TERMS * len(settings.open_states)
         return short and rival.schedule.exact and rival.score < best.score - settings.decisive
 
     def _begun(self, schedule: Schedule, cost: float) -> Reading:
@@ -151,7 +152,17 @@ class Competition:
     def _rivals(self, best: Reading, explanations: Iterable[Explanation]) -> list[Reading]:
         specification, settings = best.schedule.specification, best.schedule.settings
         asked = (e for e in explanations if settings.uses(e.__name__) and settings.data)
-        return self._tried(specification, (a for e in asked for a in e(specification, best.stage)), best)
+        # Further terms may have taken up part of a misfit, which the model of the softest stage still shows.
+        softest = best.schedule.ladder[0]
+        stages = [
+            best.stage,
+            *[softest]
+            * (
+                explanations is BEFORE_GROWING and _size(softest) < _size(best.stage) and settings.uses("softest_stage")
+            ),
+        ]
+        proposed = (next(filter(None, (list(e(specification, stage)) for stage in stages)), []) for e in asked)
+        return self._tried(specification, itertools.chain.from_iterable(proposed), best)
 
     def _tried(
         self, specification: Specification, alternatives: Iterable[Alternative], best: Reading | None
@@ -188,3 +199,7 @@ class Competition:
         )
         changed = replace(changed, search=search)
         return changed if self.fitter.workspace.edit else with_scales_held(changed)
+
+
+def _size(stage: Stage) -> int:
+    return int(np.count_nonzero(stage.solution.active & stage.solution.problem.system.selectable))

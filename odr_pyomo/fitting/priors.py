@@ -67,6 +67,8 @@ def automatic_prior(
             sizes[term] = math.sqrt(finite.mean()) if finite.any() else 1.0
         return sizes[term]
 
+    if system.discrete:  # f is the next value
+        rates = np.hypot(np.abs(point.states.mean(axis=0)), spreads)
     mean, std = np.zeros(system.size), np.empty(system.size)
     for k, coefficient in enumerate(system.coefficients):
         std[k] = COEFFICIENT_WIDTH * rates[coefficient.state] / size(coefficient.candidate)
@@ -172,6 +174,7 @@ class StructurePrior:
     def cost(self, active: Mask, index: Indices, theta: Floats, variance: Floats) -> float:
         """For a fitted model. `theta` and its posterior `variance` are in units of σp, over the entries `index`."""
         own = np.flatnonzero((active & self.averaged)[index])
+        own = own[theta[own] ** 2 + variance[own] > 1e-24]  # one that a tie holds at zero has no width to narrow
         repeats = np.maximum(self.uses(active) - self._given, 0)
         terms = self.each @ active - self.relief @ repeats + BEYOND_COST * self.undeclared[active].any()
         return float(terms + narrowing(theta[own], variance[own]).sum())

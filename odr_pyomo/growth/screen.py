@@ -74,6 +74,12 @@ class _Look:
     def screened(self, names: Sequence[str], states: Sequence[int]) -> Iterator[tuple[int, Ranking]]:
         system, variables = self.system, [self.variables[name] for name in names]
         forms = [*forms_of(self.shapes, variables), *family_forms(self.settings, variables)]
+        # An angle enters only through sines of whole turns.
+        periodic = [f for f in forms if f.shape.name == "sin" and not f.inner and "/" not in f.shape.formula]
+        forms = [f for f in forms if not any(v.name in system.angles for v in f.arguments.values())] + [
+            f for f in periodic if any(system.angles.get(v.name) == 2 * np.pi for v in f.arguments.values())
+        ]
+        variables = [v for v in variables if v.name not in system.angles]
         waves = {d: list(forcing_forms(self.shapes, self.variables[system.time], self.gradient[:, d])) for d in states}
         forms += [form for own in waves.values() for form in own]
         entries = [k for d in states for k in self._own(d) if self.active[k] or not self.prior.grown[k]]
@@ -88,7 +94,9 @@ class _Look:
                     steps = 1e-3 * np.diag([inner.std for inner in form.inner.values()])
                     factor = np.prod([self.variables[name].values for name in found[0].monomial], axis=0)
                     exact += list(factor * (form(found[1] + steps) - form(found[1][None])))
-        plain = self._plain(names, {c.term for c in system.coefficients if not isinstance(c, Grown)})
+        plain = self._plain(
+            [v.name for v in variables], {c.term for c in system.coefficients if not isinstance(c, Grown)}
+        )
         dictionary = Dictionary(variables, forms, plain, np.reshape(exact, (-1, self.here.loss.count)))
         current = {k: found for k, found in current.items() if found[0].monomial in dictionary.monomials}
         flowing = self._along(term_on_mesh(system, sp.S.One))  # no term acts within an event

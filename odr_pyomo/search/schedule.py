@@ -274,7 +274,9 @@ class Schedule:
                 stage = replace(best, tuned=replace(best.tuned, evidence=best.solution.evidence))
                 break
             best = stage
-        return replace(stage, tuned=replace(stage.tuned, hyper=stage.hyper))
+        # A large gain that was promised and never made is no part of the score.
+        evidence = stage.solution.evidence if stage.gain > settings.decisive else stage.tuned.evidence
+        return replace(stage, tuned=replace(stage.tuned, hyper=stage.hyper, evidence=evidence))
 
     def _with_correlated_errors(self, best: Stage) -> Stage:
         """`best`, or its rival under correlated measurement errors where that wins."""
