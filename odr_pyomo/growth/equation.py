@@ -62,7 +62,7 @@ class Declared:
 
 
 def extra_cost(candidate: Candidate) -> float:
-    return candidate.form.shape.cost if candidate.form else HIGHER_POWER
+    return candidate.form.cost if candidate.form else HIGHER_POWER
 
 
 def degree(candidate: Candidate) -> int:

@@ -23,6 +23,7 @@ from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.expressions import Scope, parse, parse_terms, symbol_names, syntax_tree, to_text
 
+MANY_TURNS, MANY_TURNS_COST = 2.0, 4.0
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()")
 
 
@@ -46,6 +47,12 @@ class Form:
     def key(self) -> tuple[str, ...]:
         """The same for the same form on another trajectory."""
         return (self.shape.formula, *(v.name for v in self.arguments.values()))
+
+    @cached_property
+    def cost(self) -> float:
+        """Over many turns a sine is like a random function, and more ready to fit by chance."""
+        many = sum(v.width > MANY_TURNS * 2 * np.pi for v in self.arguments.values())
+        return self.shape.cost + MANY_TURNS_COST * many * (self.shape.name == "sin")
 
     @cached_property
     def grid(self) -> Floats:

@@ -21,6 +21,7 @@ from odr_pyomo.fitting.fitter import Fitter, Solution
 from odr_pyomo.fitting.shortcuts import EditedFitter, PyomoFitter
 from odr_pyomo.fitting.starts import StartEnd
 from odr_pyomo.growth.library import as_declared, with_rivals
+from odr_pyomo.inference.driven import for_simulation
 from odr_pyomo.inference.restarts import from_good_starts
 from odr_pyomo.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.noise.hyperparameters import Hyperparameters
@@ -102,6 +103,14 @@ class Searched:
 
 
 def infer(specification: Specification, how: Plan) -> Findings:
+    """The findings to report."""
+    usual = _searched_and_fitted(specification, how)
+    if any(warning.code == STOPPED_EARLY for warning in usual.warnings):
+        return usual
+    return for_simulation(specification, usual, lambda exact: _searched_and_fitted(exact, how))
+
+
+def _searched_and_fitted(specification: Specification, how: Plan) -> Findings:
     """Run the search, if there are terms to choose, and the final fit. If stopped, return the best so far."""
     supervision = how.searching.supervision
     try:

@@ -97,6 +97,8 @@ class Schedule:
     def best_so_far(self) -> Stage:
         """The peak of the ladder, with the slack of each equation at its best. It stands in for `finish`."""
         peak = peak_of(self.ladder)
+        if not peak.hyper.estimated.any():  # the slack is declared, so only the last stage counts
+            return self.ladder[-1] if self.ladder[-1].solution.converged else peak
         if self.exact or not (self.settings.grow or self.settings.choose_order):
             return peak
         return Stage(peak.search, tune(peak.hyper, peak.solution, self.settings.tuning_at_end, process=True))
@@ -263,7 +265,8 @@ class Schedule:
                 break
             same = model_of(following.solution) == model_of(stage.solution) and hyper.record is before.record
             steady = (
-                abs(following.score - stage.score) < settings.settled_score and following.gain < settings.settled_gain
+                np.isclose(following.score, stage.score, 0, settings.settled_score)
+                and following.gain < settings.settled_gain
             )
             stage = following
             if number > 0 and same and steady:

@@ -1,0 +1,63 @@
+"""A driven rig is modelled in order to be simulated.
+
+Process noise lets a crude model predict well one step ahead, and the evidence then favours it over an exact model
+that is slightly wrong everywhere. So where the default call ends with such noise on a record with inputs, the search
+is made again under exact dynamics, and that model is reported if it runs far better on its own.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from odr_pyomo.declarations.specification import Specification, specify
+from odr_pyomo.errors import ConvergenceError
+from odr_pyomo.explanations.order import driven
+from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings, ResultWarning
+from odr_pyomo.runtime.supervision import OutOfTime
+from odr_pyomo.simulation.free_run import free_run
+
+log = logging.getLogger("odr_pyomo")
+
+#: The exact model must run this many times closer to the data. Fitting a true disturbance with terms gains less.
+FAR_BETTER = 3.0
+#: A second search of a longer record would take minutes.
+MOST_VALUES = 5000
+
+
+def for_simulation(
+    specification: Specification, usual: Findings, search: Callable[[Specification], Findings]
+) -> Findings:
+    """`usual`, or what `search` finds under exact dynamics."""
+    settings, noise, declared = specification.search, specification.noise, specification.search.declared
+    free = np.isnan(noise.process).any() and noise.dynamics_std is None and "noise" not in declared
+    chosen = settings.grow and settings.uses("for_simulation") and free and driven(specification.system)
+    if not (chosen and usual.problem.process_noise.any() and len(specification.record.value) <= MOST_VALUES):
+        return usual
+    errors = np.nan_to_num(free_run(usual).rmse, nan=np.inf)
+    if _mean(errors / usual.noise) < FAR_BETTER:
+        return usual
+    log.info("searching again under exact dynamics")
+    # A wave in time would follow whatever disturbed this one record.
+    changes = {"noise": {"dynamics": 0}, "without_shapes": [*settings.without_shapes, "forcing"]}
+    exact = specify(settings.data, {**declared, **changes})  # type: ignore[typeddict-item]
+    try:
+        other = search(replace(exact, search=replace(exact.search, off=settings.off)))
+    except (ConvergenceError, OutOfTime):
+        return usual
+    ratio = _mean(errors / free_run(other).rmse)
+    if not ratio > FAR_BETTER or any(warning.code == STOPPED_EARLY for warning in other.warnings):
+        return usual
+    how = f"{ratio:.2g} times closer to the data" if np.isfinite(ratio) else "where the other blows up"
+    message = (
+        f"The evidence favours a simpler model that process noise corrects. This one has exact dynamics, and runs "
+        f"{how}. Its terms are an approximation, so check it on another record. `--no-grow` keeps to the evidence."
+    )
+    return replace(other, warnings=(*other.warnings, ResultWarning("fitted_for_simulation", message)))
+
+
+def _mean(ratios: np.ndarray) -> float:
+    return float(np.exp(np.mean(np.log(ratios))))
