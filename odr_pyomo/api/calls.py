@@ -78,10 +78,13 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
 
     - `states`: the columns to model. Default: all that no other keyword claims.
     - `inputs`: columns that drive the system, as ["u"], or formulas of time, as {"F": "cos(w*t)"}.
-    - `interpolation`: of sampled inputs, "hold", "linear", "smooth" or "bandlimited". It is found by default.
+    - `interpolation`: of sampled inputs, "hold", "linear", "smooth", "bandlimited" or "denoised". By default
+      the evidence chooses.
     - `hidden`: states that are never measured.
     - `order`: {"x": 2} finds an equation for x''. "auto" chooses each order.
     - `errors`: {"P": "P_sd"} names the column that holds a column's error bars.
+    - `angles`: columns that are measured modulo a turn. They are found by default.
+    - `discrete`: whether the equations give the next value, and not the rate.
     - `doses`: {"gut": "amt"} adds each number in the column amt to the state gut.
 
     Which terms are candidates:
