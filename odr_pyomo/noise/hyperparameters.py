@@ -25,6 +25,7 @@ from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.experiment import Effect
 from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.problem.system import System
+from odr_pyomo.problem.tilt import Tilt
 
 #: At the tightest slack, a state may drift over a run by this share of the standard error of its mean.
 TIGHTEST_DRIFT = 0.3
@@ -53,6 +54,7 @@ class Hyperparameters:
     floor: Floats | float = 0.0
     #: The standard deviation of the population behind each of the system's effects, once it has been tuned.
     tuned_spreads: tuple[float, ...] | None = None
+    tilt: Tilt | None = None
 
     @property
     def spreads(self) -> tuple[float, ...]:
@@ -66,7 +68,7 @@ class Hyperparameters:
         relative = [level / measurement.series(c).value.std() for c, level in enumerate(measurement.typical)]
         precision = self.spread * np.median(relative)
         precision[direct[direct >= 0]] = measurement.typical[direct >= 0]
-        precision[self.specification.system.effect_states] = np.array(self.spreads) / 10
+        precision[self.specification.system.effect_states] = np.array(self.spreads) / 5
         return precision
 
     @property
@@ -125,7 +127,9 @@ class Hyperparameters:
             dynamics_std=np.hypot(slack * np.sqrt(even) / np.sqrt(step), self.floor * moving),
             process_noise=slack * self.noisy,
             # Under proportional noise, midway between the typical and the best sample keeps S well conditioned.
-            state_std=np.hypot(self.precision * np.sqrt(self._best_sample), slack * np.sqrt(record.steps.mean())),
+            state_std=np.hypot(
+                self.precision * np.sqrt(self._best_sample) ** moving, slack * np.sqrt(record.steps.mean())
+            ),
             prior_mean=self.prior_mean,
             prior_std=self.prior_std,
             marginal=scheme_of(record).marginal,

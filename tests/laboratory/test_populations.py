@@ -120,6 +120,15 @@ def test_discovery_finds_one_structure_with_a_coefficient_that_varies():
     assert not codes(result)
 
 
+def test_a_population_under_noise_that_spans_decades():
+    t, rng = np.linspace(0, 8, 15), np.random.default_rng(0)
+    rates = np.exp(0.3 * rng.normal(size=5))
+    runs = [odr.Trajectory(t, np.exp(-k * t + 0.05 * rng.normal(size=15)), ["x"]) for k in rates]
+    declared = {"equations": {"x": "-k*x"}, "parameters": {"k": {"scale": "log", "varies": True}}}
+    found = fit(runs, noise={"x": {"kind": "lognormal"}}, **declared)["parameters"]["k"]
+    assert found["std"] == pytest.approx(stats.gmean(rates) * stats.sem(np.log(rates)), rel=0.05)
+
+
 def test_mistakes():
     with pytest.raises(InputError, match="cannot be estimated from 2"):
         fit(ramps(2)[1], **RAMP)

@@ -21,7 +21,7 @@ from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.experiment import Complex, Reaction
 from odr_pyomo.problem.expressions import parse
 from odr_pyomo.problem.names import identifier, unprimed
-from odr_pyomo.problem.system import Coefficient
+from odr_pyomo.problem.system import Coefficient, System
 from odr_pyomo.problem.trajectory import Trajectory
 
 LIBRARY_KEYS = ("order", "products", "species", "compositions", "exclude")
@@ -186,6 +186,18 @@ def candidate_reactions(
         if not found:
             raise InputError("No reaction is left to try. Check the `species` and `compositions`, or raise `order`.")
     return found
+
+
+def reaction_entry(system: System, text: str) -> int:
+    """The entry of θ of the candidate reaction that a user names."""
+    if not _ARROW.search(text):
+        raise InputError(f"The candidates are reactions, and {text!r} is none. Name one, as 'A + B -> C'.")
+    labels, (left, right, _) = {name: system.labels[name] for name in system.states}, _sides(text)
+    wanted = _direction(Reaction(_complex(left, labels), _complex(right, labels)))
+    for k, coefficient in enumerate(system.coefficients):
+        if coefficient.reaction is not None and _direction(coefficient.reaction) == wanted:
+            return k
+    raise InputError(f"{text!r} is no candidate: it is declared, excluded, unbalanced, or of too high an order.")
 
 
 def _too_many(species: int) -> InputError:
