@@ -87,8 +87,6 @@ def with_species(data: Sequence[Trajectory], declared: Mapping[str, Any], comple
             raise InputError(
                 "`fit` adds no reaction. Use `discover` to search among candidates, or remove their table."
             )
-    if not (library or complete or terms or any("..." in str(formula) for formula in equations.values())):
-        library = {"order": 2}
     given = {
         key: [*map(str, listed(declared.get(key) and list(declared[key]), key))] for key in ("inputs", "observations")
     }
