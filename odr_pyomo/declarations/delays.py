@@ -61,7 +61,5 @@ def with_switches(system: System, record: Record) -> Record:
         known = landing.known_switches(system, run)
         known = known[np.isin(known, run.mesh)] if system.discrete else known
         lead_in = landing.lead_in(system, run, landing.values_in(system, run, r, theta), everything)
-        speeds = landing.first_speeds(system, run)
-        changed = len(known) or lead_in or speeds
-        runs.append(replace(run, switches=tuple(known.tolist()), lead_in=lead_in, speeds=speeds) if changed else run)
+        runs.append(replace(run, switches=tuple(known.tolist()), lead_in=lead_in) if len(known) or lead_in else run)
     return replace(record, runs=tuple(runs))

@@ -116,6 +116,9 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
 
     column_noise, bars = noise_declarations.column_noise(data, roles, declared)
     runs, error_bars = build_runs(data, roles, words, declared, bars, timetable)
+    if any(signal.interpolation == "denoised" for signal in runs[0].signals):
+        # What is left of an input's noise drives the states smoothly, and must not be put down to the sensors.
+        column_noise = tuple(replace(own, correlation=own.correlation or 0.0) for own in column_noise)
     for name in (name for name in words.parameters if name not in used):
         if words.labels[name] in (declared.get("parameters") or ()):
             with blame("parameters", words.labels[name]):

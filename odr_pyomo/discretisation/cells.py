@@ -1,4 +1,4 @@
-"""Jumps whose place is estimated, as means over the cells of the mesh.
+"""Jumps whose place depends on a parameter or a state, as means over the cells of the mesh.
 
 A step has no slope by its time or its threshold, so no solver could move it. Its mean over a cell has one. Each
 mesh point's cell is as wide as the point's weight in ∫ · dt under the rule, so the integral of a step is exact
@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.discretisation.rules import operators, piece_starts, trapezoid_weights
+from odr_pyomo.discretisation.rules import operators, piece_starts, scheme_of, trapezoid_weights
 from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.expressions import derivative, symbol_names
-from odr_pyomo.problem.problem import Record
+from odr_pyomo.problem.problem import Record, Run
 from odr_pyomo.problem.system import System
 
 #: The radius of an edge, as a share of the narrower cell beside it: within a smooth piece, and at its ends.
@@ -68,52 +68,114 @@ def cell_values(system: System, record: Record) -> dict[str, Floats]:
     own = cells(record)
     arrays = (own.edges.mean(axis=0), own.edges[1] - own.edges[0], *own.radii)
     values = dict(zip((s.name for s in (CENTRE, WIDTH, RADIUS_BEFORE, RADIUS_AFTER)), arrays, strict=True))
+    each = [(run, rough_speeds(system, record, run)) for run in record.runs]
     for name in (*system.states, *system.inputs):
-        values[speed_of(name).name] = np.array([run.speeds.get(name, 0.0) for run in record.runs])[record.run_of]
+        parts = (
+            run.speeds[name](run.mesh) if name in run.speeds else own.get(name, 0.0) + 0 * run.mesh for run, own in each
+        )
+        values[speed_of(name).name] = np.concatenate(list(parts))
     return values
 
 
-def estimated_switches(system: System, expression: sp.Expr) -> list[sp.Expr]:
-    """The expressions at whose zeros `expression` jumps, and that both a parameter and the passing of time move."""
-    moving = {system.time, *system.states, *system.inputs} - {*system.constants}
+def moving_switches(system: System, expression: sp.Expr) -> list[sp.Expr]:
+    """The expressions at whose zeros `expression` jumps, where that place moves with the unknowns.
+
+    In a map nothing lies between the steps, so there a known threshold stays sharp.
+    """
+    if not expression.atoms(sp.Function):
+        return []
+    varying = {system.time, *system.states, *system.inputs} - {*system.constants}
+    unknown = {*system.by_symbol, *(() if system.discrete else system.states)}
     found = ((g, symbol_names(g)) for g in functions.kinks(expression, jumps_only=True))
-    return [g for g, names in found if names & moving and names & system.by_symbol.keys()]
+    return [g for g, names in found if names & varying and names & unknown]
 
 
-def share_above_zero(system: System, switch: sp.Expr) -> sp.Expr:
-    """The share of a cell in which `switch` is positive. A state is taken to move at its greatest speed."""
+@kept_on_argument
+def thresholds(system: System) -> dict[sp.Expr, list[sp.Expr]]:
+    """For each formula that has any, the moving switches that watch a state or an input."""
+    watched, parts = (
+        {*system.states, *system.inputs} - {*system.constants},
+        [*system.known, *(c.term for c in system.coefficients)],
+    )
+    found = {
+        part: [g for g in moving_switches(system, part) if symbol_names(g) & watched] for part in dict.fromkeys(parts)
+    }
+    return {part: own for part, own in found.items() if own}
+
+
+def rough_speeds(system: System, record: Record, run: Run) -> dict[str, float]:
+    """A greatest rate for each variable that a threshold watches, until a fit shows its own.
+
+    A speed of zero makes a threshold sharp.
+    """
+    switches = [g for own in thresholds(system).values() for g in own]
+    if not switches or (
+        scheme_of(record).error is None and not any(symbol_names(g) & system.by_symbol.keys() for g in switches)
+    ):
+        return {}
+
+    def sweeps(values: Floats) -> float:
+        """How many times a series covers its range, with the noise averaged out."""
+        means = np.array([part.mean() for part in np.array_split(values, max(min(len(values) // 5, 100), 1))])
+        return max(float(np.abs(np.diff(means)).sum() / (np.ptp(values) or 1.0)), 1.0)
+
+    series = {c.name: run.value[run.column == k] for k, c in enumerate(system.columns) if (run.column == k).any()}
+    span, usual = np.ptp(run.mesh), np.median([np.ptp(own) for own in series.values()])
+    # Between the steps of a map nothing moves, so its band is one that a few of the values fall in.
+    pace = (1.0 if system.discrete else max(map(sweeps, series.values()))) / span
+    found: dict[str, float] = {}
+    for d, name in enumerate(system.states):
+        given = np.nan_to_num(np.fmax(abs(run.initial[d]), abs(run.guess[d])))
+        size = np.ptp(series[name]) if name in series else found.get(system.rates.get(name, ""), given or usual)
+        found[name] = 3 * pace * size
+    for name, signal in zip(system.inputs, run.signals, strict=True):
+        found[name] = 3 * np.ptp(signal.values) * (1.0 if system.discrete else sweeps(signal.values)) / span
+    # An amount may rest at exactly zero, as before a first dose, and must not count as half above it.
+    for name in {str(g.as_coeff_Mul()[1]) for g in switches} & found.keys() - system.rates.keys():
+        found[name] *= name in series and min(series[name].max(), -series[name].min()) > 0.1 * np.ptp(series[name])
+    return {name: float(found[name]) for g in switches for name in symbol_names(g) & found.keys()}
+
+
+def share_above_zero(system: System, switch: sp.Expr, tie: float = 0.0) -> sp.Expr:
+    """The share of a cell in which `switch` is positive. Where it rests at zero, it has the sign of `tie`."""
     switch = averaged(system, switch)
     pace = derivative(switch, system.time)
     slopes = {name: derivative(switch, name) for name in (*system.states, *system.inputs)}
     slopes |= {call.args[0].name: sp.S.One for call in switch.atoms(functions.delay)}
     speed = functions.Abs(pace) + sp.Add(*(functions.Abs(s) * speed_of(name) for name, s in slopes.items()))
     speed = speed if speed.is_number else functions.maximum(speed, 1e-100)
-    since = functions.clip((switch / speed).xreplace({sp.Symbol(system.time): CENTRE}), -2 * WIDTH, 2 * WIDTH)
+    since = functions.clip(
+        ((switch + 1e-80 * tie) / speed).xreplace({sp.Symbol(system.time): CENTRE}), -2 * WIDTH, 2 * WIDTH
+    )
     rising = functions.at_least(pace, 0)
     ahead, behind = (functions.where(rising, *radii) for radii in ((RADIUS_AFTER, RADIUS_BEFORE)[::s] for s in (1, -1)))
     return (functions.ramp(since + WIDTH / 2, ahead) - functions.ramp(since - WIDTH / 2, behind)) / WIDTH
 
 
 def averaged(system: System, expression: sp.Expr) -> sp.Expr:
-    """`expression` with each estimated jump replaced by its mean over a cell."""
-    switches = estimated_switches(system, expression) if system.parameters else []
-    if not switches:
+    """`expression` with each moving jump replaced by its mean over a cell."""
+    if not (switches := moving_switches(system, expression)):
         return expression
     function = functions.function_of(expression)
     if function and function.jumps and (switch := function.kinks(*expression.args)[0]) in switches:
-        share = share_above_zero(system, switch)
+        at_zero = float(function.numpy(*[0.0] * len(expression.args)))
+        share = share_above_zero(system, switch, 0.0 if isinstance(expression, sp.sign) else 2 * at_zero - 1)
         return 2 * share - 1 if isinstance(expression, sp.sign) else share
-    if isinstance(expression, functions.where) and estimated_switches(system, expression.args[0]):
+    if isinstance(expression, functions.where) and moving_switches(system, expression.args[0]):
         condition, *branches = expression.args
-        if any(_may_be_undefined(branch, symbol_names(condition) & system.by_symbol.keys()) for branch in branches):
+        if any(_may_be_undefined(branch, symbol_names(condition) - {system.time}) for branch in branches):
             return functions.where(condition, *(averaged(system, branch) for branch in branches))
         share, a, b = (averaged(system, part) for part in expression.args)
         return functions.where(share, share * a, 0) + functions.where(1 - share, (1 - share) * b, 0)
     return expression.func(*(averaged(system, part) for part in expression.args))
 
 
-def _may_be_undefined(branch: sp.Expr, parameters: set[str]) -> bool:
+def _may_be_undefined(branch: sp.Expr, names: set[str]) -> bool:
     """Whether a branch such as √(t − ts) ends where its condition does, so that it has no mean over that cell."""
-    limited = [power.base for power in branch.atoms(sp.Pow) if not (power.exp.is_integer or power.exp.is_negative)]
+    limited = [
+        power.base
+        for power in branch.atoms(sp.Pow)
+        if not power.exp.is_integer or (power.base.is_Symbol and power.exp.is_negative)
+    ]
     limited += [c.args[0] for c in branch.atoms(sp.Function) if (f := functions.function_of(c)) and f.domain[0] == 0]
-    return any(part.is_Add and symbol_names(part) & parameters for part in limited)
+    return any(symbol_names(part) & names for part in limited)

@@ -1,6 +1,6 @@
 """The system's formulas as the mesh takes them. The NumPy loss and the Pyomo model both read these.
 
-A term gains its declared history, has its estimated jumps averaged over a cell, and gives way to the events at
+A term gains its declared history, has its moving jumps averaged over a cell, and gives way to the events at
 their points. For most systems each term is just itself.
 """
 
@@ -33,7 +33,7 @@ def term_on_mesh(system: System, term: sp.Expr) -> sp.Expr:
 @kept_on_argument
 def on_mesh(system: System) -> OnMesh:
     terms = tuple(c.term for c in system.coefficients)
-    if not (system.events or system.history or system.parameters):
+    if not (system.events or system.history or system.parameters or cells.thresholds(system)):
         return OnMesh(system.known, terms)
     made = {term: term_on_mesh(system, term) for term in {*system.known, *terms}}
     known = (made[part] + jumps.changes(system, s) for s, part in zip(system.states, system.known, strict=True))
@@ -43,7 +43,9 @@ def on_mesh(system: System) -> OnMesh:
 @kept_on_argument
 def _uses_cells(system: System) -> bool:
     own = on_mesh(system)
-    return bool(system.parameters) and any(part.has(cells.WIDTH) for part in {*own.known, *own.terms})
+    return bool(system.parameters or cells.thresholds(system)) and any(
+        p.has(cells.WIDTH) for p in {*own.known, *own.terms}
+    )
 
 
 def mesh_values(system: System, record: Record) -> dict[str, Any]:

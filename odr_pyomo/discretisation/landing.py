@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.discretisation import cells, elements
+from odr_pyomo.discretisation import elements
 from odr_pyomo.discretisation.rules import piece_starts, scheme_of
 from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats, Mask
@@ -83,39 +83,6 @@ def lead_in(system: System, run: Run, values: Mapping[str, float], active: Mask)
     lags = [call.args[1] for call in system.delays(active) if call.args[0].name not in dict(system.history)]
     margins = [LAG_MARGIN if symbol_names(lag) & system.by_symbol.keys() else 1.0 for lag in lags]
     return max((margin * value_of(lag, values) for margin, lag in zip(margins, lags, strict=True)), default=0.0)
-
-
-def thresholds(system: System, active: Mask | None = None) -> list[sp.Expr]:
-    """The estimated switches that watch a state or an input. No mesh can land on them beforehand."""
-    watched = {*system.states, *system.inputs} - {*system.constants}
-    found = (g for part in _switching(system, active) for g in cells.estimated_switches(system, part))
-    return [g for g in dict.fromkeys(found) if symbol_names(g) & watched]
-
-
-def first_speeds(system: System, run: Run) -> dict[str, float]:
-    """A rough greatest rate for each variable that a threshold watches, before there is any fit."""
-    names = set().union(*map(symbol_names, thresholds(system))) if system.parameters else set()
-    span = np.ptp(run.mesh)
-    speeds: dict[str, float] = {}
-    if not names:
-        return speeds
-
-    def sweeps(values: Floats) -> float:
-        """How many times a series covers its range, with the noise averaged out."""
-        means = np.array([part.mean() for part in np.array_split(values, max(min(len(values) // 5, 100), 1))])
-        return max(float(np.abs(np.diff(means)).sum() / (np.ptp(values) or 1.0)), 1.0)
-
-    series = {c.name: run.value[run.column == k] for k, c in enumerate(system.columns) if (run.column == k).any()}
-    pace, usual = max(map(sweeps, series.values())) / span, np.median([np.ptp(own) for own in series.values()])
-    for d, name in enumerate(system.states):
-        given = np.nan_to_num(np.fmax(abs(run.initial[d]), abs(run.guess[d])))
-        size = np.ptp(series[name]) if name in series else given or usual
-        speeds[name] = 3 * pace * (speeds[system.rates[name]] if name in system.rates and name not in series else size)
-    for name, signal in zip(system.inputs, run.signals, strict=True):
-        speeds[name] = 3 * np.ptp(signal.values) * sweeps(signal.values) / span
-    if system.discrete:  # nothing moves between its steps, so the band is one that a few of the values fall in
-        speeds = {name: speed / (pace * span) for name, speed in speeds.items()}
-    return {name: float(speed) for name, speed in speeds.items() if name in names}
 
 
 def landed(system: System, record: Record, theta: Floats, active: Mask, tolerance: float) -> Record:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -15,6 +16,7 @@ import sympy as sp
 from odr_pyomo.declarations.keywords import resolve
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.explanations.alternative import Alternative
+from odr_pyomo.noise.smoothing import Series, first_noise
 from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.expressions import derivative
@@ -63,7 +65,36 @@ def interpolation(specification: Specification, stage: Stage) -> Iterator[Altern
         new = {name: own[min(rank, len(own) - 1)] for name, own in ranked.items()}
         chosen = {sampled[name]: fixed.get(name) or Guess(style) for name, style in (styles | new).items()}
         description = ", ".join(f"{name} {WORDS.get(style, style)}" for name, style in new.items())
-        yield Alternative(description, {"interpolation": chosen}, READING_COST)
+        noisy = [name for name, style in (styles | new).items() if style == "denoised"]
+        changes = {"interpolation": chosen, **_passed_on(here, noisy, settings.declared)}
+        yield Alternative(description, changes, READING_COST)
+
+
+def _passed_on(here: Linearisation, noisy: list[str], declared: Mapping[str, Any]) -> dict[str, Any]:
+    """The process noise that these inputs' own noise makes, as a declaration, unless the user has made one.
+
+    Smoothing leaves the slow part of that noise, which is what moves the states. Estimated from the residuals, whose
+    fast part is gone, its level would come out too low, and the error bars too narrow.
+    """
+    system, record, noise = here.problem.system, here.problem.record, declared.get("noise", {})
+    noise = dict(noise) if isinstance(noise, Mapping) else {system.labels[c.name]: noise for c in system.columns}
+    if "dynamics_std" in declared or not isinstance(noise.pop("dynamics", Passed()), Passed):
+        return {}
+    variance = np.zeros(len(system.states))
+    for name in noisy:
+        signals = [run.signals[system.inputs.index(name)] for run in record.runs]
+        levels = [first_noise(Series(np.zeros(len(s.times), dtype=np.intp), s.times, s.values)) for s in signals]
+        density = np.mean([level**2 * np.ptp(s.times) / len(s.times) for level, s in zip(levels, signals, strict=True)])
+        gain = np.zeros(here.rows.shape)
+        for d, slope in (pair for slopes in _uses(here, name)[0].values() for pair in slopes):
+            gain[:, d] += slope
+        variance += density * np.mean(gain**2, axis=0)[: len(variance)]
+    passed = {system.labels[s]: float(np.sqrt(v)) for s, v in zip(system.states, variance, strict=True) if v > 0}
+    return {"noise": noise | ({"dynamics": Passed(passed)} if passed else {})} if passed or "noise" in declared else {}
+
+
+class Passed(dict[str, float]):
+    """Process noise that the search has declared, and may take back."""
 
 
 class Guess(str):
@@ -72,11 +103,9 @@ class Guess(str):
     __slots__ = ()
 
 
-def _changes(here: Linearisation, name: str) -> Iterator[tuple[str, Floats]]:
-    """For each reading of an input, the change in the rows."""
-    system, record, evaluate = here.problem.system, here.problem.record, here.evaluation
-    k, stand_in = system.inputs.index(name), sp.Symbol("earlier value")
-    # Where the input enters: as it is, and under each delay.
+def _uses(here: Linearisation, name: str) -> tuple[dict[float, list[tuple[int, Any]]], dict[float, Floats]]:
+    """For each lag under which an input enters: the slope of each equation by it, and its values."""
+    system, evaluate, stand_in = here.problem.system, here.evaluation, sp.Symbol("earlier value")
     uses, values = {0.0: list(evaluate.by_names(name))}, {0.0: evaluate.names[name]}
     for call in (call for call in system.delays(here.problem.active) if call.args[0].name == name):
         inner = ((d, w, derivative(term.xreplace({call: stand_in}), stand_in.name)) for d, w, term in evaluate.summands)
@@ -84,7 +113,13 @@ def _changes(here: Linearisation, name: str) -> Iterator[tuple[str, Floats]]:
         values[lag] = evaluate(call)
         uses.setdefault(lag, []).extend((d, w * evaluate(slope.xreplace({stand_in: call}))) for d, w, slope in inner)
     uses = {lag: [(d, s) for d, s in slopes if d < len(system.states) and np.any(s)] for lag, slopes in uses.items()}
-    if not (uses := {lag: slopes for lag, slopes in uses.items() if slopes}):
+    return {lag: slopes for lag, slopes in uses.items() if slopes}, values
+
+
+def _changes(here: Linearisation, name: str) -> Iterator[tuple[str, Floats]]:
+    """For each reading of an input, the change in the rows."""
+    record, k, (uses, values) = here.problem.record, here.problem.system.inputs.index(name), _uses(here, name)
+    if not uses:
         return
     even = all(evenly_spaced(run.signals[k].times) for run in record.runs)
     average, zeros = here.loss.operators.average, np.zeros(len(record.times))

@@ -18,6 +18,7 @@ from odr_pyomo.problem.events import Occurrence, instants
 from odr_pyomo.problem.experiment import Working
 from odr_pyomo.problem.interpolation import CURVES
 from odr_pyomo.problem.system import System
+from odr_pyomo.problem.tilt import Tilt
 
 
 @dataclass(frozen=True)
@@ -84,8 +85,8 @@ class Run:
     estimated_switches: tuple[float, ...] = ()
     #: For how long the delays look back to before the run, where no history is declared.
     lead_in: float = 0.0
-    #: Where a threshold is estimated, the greatest rate of each variable that it watches.
-    speeds: dict[str, float] = field(default_factory=dict)
+    #: How fast each variable that a threshold watches was last seen to move.
+    speeds: dict[str, Signal] = field(default_factory=dict, metadata={"advisory": True})
 
     def __post_init__(self) -> None:
         """Whoever makes the mesh, it lands on every event and switch within it."""
@@ -239,6 +240,8 @@ class Problem:
     working: Working | None = None
     #: For each of the system's effects, the standard deviation of its population.
     spreads: tuple[float, ...] = ()
+    #: With process noise, the tangent of ½ log det S in θ, which is then minimised with L.
+    tilt: Tilt | None = field(default=None, metadata={"advisory": True})
 
 
 @dataclass(frozen=True, eq=False)

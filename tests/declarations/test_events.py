@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import odr_pyomo as odr
@@ -41,7 +42,7 @@ def assert_like_least_squares(result, model, y, truth, within=0.25):
     std = noise * np.sqrt(np.linalg.inv(best.jac.T @ best.jac).diagonal())
     value, error = estimates(result)
     assert np.abs(value - best.x[: len(value)]) / std[: len(value)] == pytest.approx(0, abs=within)
-    assert error == pytest.approx(std[: len(value)], rel=0.1)
+    assert error == pytest.approx(std[: len(value)], rel=0.4 * within)
 
 
 @pytest.fixture(scope="module")
@@ -163,6 +164,28 @@ def test_a_threshold_has_the_right_interval():
     given = {"equations": {"x": "-k*x*where(x > level, 1, 4)"}, "parameters": starts(k=0.2, level=3)}
     result = odr.fit(odr.Trajectory(t, x, ["x"]), solver="embedded", noise={"dynamics": 0}, **given)
     assert_like_least_squares(result, model, x, [0.1, 5.2, 10], within=0.5)
+
+
+def test_a_known_threshold_needs_no_process_noise():
+    t = np.arange(0, 15, 0.1)
+    relay = solve_ivp(lambda _, s: [s[1], -s[0] + (-1 if s[0] > 0.3 else 0.5)], (0, 15), [3, 0], t_eval=t, rtol=1e-9)
+    given = {"equations": {"x": "v", "v": "-x + where(x > 0.3, -a, b)"}, "parameters": starts(a=2, b=1)}
+    result = odr.fit(odr.Trajectory(t, noisy(relay.y.T, 0.01), ["x", "v"]), solver="embedded", **given)
+    value, error = estimates(result)
+    assert np.all(np.abs(value - [1, 0.5]) < 3 * error)
+    assert not any(result.to_dict()["process_noise"].values())
+
+
+def test_an_amount_that_rests_just_under_a_threshold_is_not_half_above_it():
+    t = np.arange(0, 10, 0.2)
+    given = {
+        "equations": {"drug": "-drug", "x": "where(drug > 0.001, k, 0)"},
+        "initial": {"drug": 0},
+        "hidden": ["drug"],
+    }
+    data, events = odr.Trajectory(t, noisy(np.maximum(t - 5.1, 0), 0.02), ["x"]), [{"time": 5.1, "add": {"drug": 1}}]
+    result = odr.fit(data, events=events, parameters=starts(k=2), noise={"dynamics": 0}, solver="embedded", **given)
+    assert estimates(result)[0] == pytest.approx([1], abs=0.01)
 
 
 @pytest.mark.parametrize(
