@@ -229,6 +229,8 @@ def _check_hidden(system: System, record: Record, roles: Roles, open_: Sequence[
     for _ in system.states:
         seen = seen.union(*(needs[d] for d, state in enumerate(system.states) if state in seen))
     pinned |= {effect.state for effect in system.effects} | {condition.state for condition in system.conditions}
+    # The stoichiometry of a candidate reaction gives a hidden species its scale.
+    pinned |= {name for c in system.coefficients if c.reaction for name in c.reaction.changes}
     unpinned: list[str] = []
     blank = [s for d, s in enumerate(system.states) if open_[d] and system.known[d] == 0]
     for d, state in enumerate(system.states):
