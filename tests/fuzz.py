@@ -169,6 +169,10 @@ def _documents():
         declared = {"equations": {"x": "k*max(y, -9)"}, "parameters": {"k": {"start": 1, "min": 0}}, "degree": 1}
         odr.discover(oscillator(30), solver="embedded", holdout=0.2, **declared).save(path := Path(folder, "r.json"))
         texts = [path.read_text(), (Path(__file__).parent / "data" / "result_v1.json").read_text()]
+        data = odr.Trajectory(range(6), [9, 5, 7, 4, 2, np.nan], ["A"], below=[np.nan] * 5 + [1.5], lines=range(6))
+        declared = {"reactions": {"A -> 0": "k"}, "events": [{"time": 1.5, "add": {"A": "4"}}], "derived": {"h": "1/k"}}
+        odr.fit(data, solver="embedded", noise={"A": {"kind": "lognormal"}}, **declared).save(path, overwrite=True)
+        texts.append(path.read_text())
     return [{key: value for key, value in json.loads(text).items() if key != "checksum"} for text in texts]
 
 

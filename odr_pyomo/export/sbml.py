@@ -29,7 +29,7 @@ MOST_PIECES = 2000
 #: The parts of a system that are written, or that say nothing about how it runs. Any other is refused.
 _COVERED = (
     *("alternatives", "constants", "widths_declared", "reactions", "conditions", "effects", "derived", "events"),
-    *("history", "definitions", "cache"),
+    *("history", "definitions", "angles", "cache"),
 )
 _NODES = {
     **{"Add": "PLUS", "Mul": "TIMES", "Pow": "FUNCTION_POWER", "both": "LOGICAL_AND", "either": "LOGICAL_OR"},

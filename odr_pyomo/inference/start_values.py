@@ -48,7 +48,8 @@ def evaluate(specification: Specification, how: procedure.Plan) -> Findings:
         return _with_noise(specification, _integrated(_placeholder(specification, _finer(specification))))
     theta, texts = findings.point.theta, tuple(f"{p.name} == {p.start:g}" for p in system.parameters)
     pins = Relations(np.eye(len(theta)), -theta, np.ones(len(theta), dtype=bool), texts)
-    noise = replace(noise, process=np.nan_to_num(noise.process))
+    columns = tuple(replace(c, outliers=bool(c.outliers), correlation=c.correlation or 0.0) for c in noise.columns)
+    noise = replace(noise, process=np.nan_to_num(noise.process), columns=columns)
     pinned = replace(specification, system=replace(system, relations=pins), noise=noise, starts=1)
     return replace(procedure.infer(pinned, how), solver_note=NOTE)
 
@@ -60,8 +61,7 @@ def _finer(specification: Specification) -> Record:
         parts = np.ceil(np.diff(run.mesh) / np.ptp(run.mesh) * DRAWN_POINTS - 1e-6).astype(int)
         added = [np.linspace(run.mesh[k], run.mesh[k + 1], parts[k] + 1)[1:-1] for k in np.flatnonzero(parts > 1)]
         runs.append(replace(run, mesh=np.union1d(run.mesh, np.concatenate([[], *added]))))
-    discrete = getattr(specification.system, "discrete", False)
-    return specification.record if discrete else replace(specification.record, runs=tuple(runs))
+    return specification.record if specification.system.discrete else replace(specification.record, runs=tuple(runs))
 
 
 def _placeholder(specification: Specification, record: Record) -> Findings:

@@ -87,8 +87,7 @@ def _from_petab(path: Path, given: Mapping[str, Any]) -> Source:
     place = partial(located, path, "")
     with place():
         problem = Translation(path, given)
-        values = problem.nominal
-        declared = problem.declared(problem.runs, values, problem.noise.std(values, problem.noise.measured))
+        declared = problem.declared(problem.runs, problem.nominal)
     return Source(problem.runs, cast(Declarations, declared), (problem.summary,), place, problem)
 
 

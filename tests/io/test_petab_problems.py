@@ -93,6 +93,12 @@ def test_discovery_finds_the_missing_reaction(example):
     assert values(result)["sigma"] == pytest.approx(np.std(ROWS.measurement - chain(0.8, 0.3, 0.2)), rel=0.1)
 
 
+@pytest.mark.slow
+def test_rivals_of_one_problem_estimate_their_own_noise(example):
+    rivals = {"as it is": {}, "reversible": {"reactions": {"B -> A": "back"}}}
+    assert odr.compare(rivals, example.path, solver="embedded").weights["reversible"] > 0.999
+
+
 def test_an_event_a_switch_and_awkward_names(example):
     def change(model):
         law(model, "cell * piecewise(k1, !(time < 0 || time > 100), 0) * root(2, A^2) * log(10, 10)")

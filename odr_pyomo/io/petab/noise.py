@@ -45,7 +45,9 @@ class Noise:
         self.follows_fit = _FITTED in used
         #: The estimated parameters that only the noise holds.
         self.parameters = {n.name: p for n, p in tables.parameters.items() if n in used and n not in modelled}
-        self.is_fixed = not used
+        self.is_fixed, self._names = not used, [name.name for name in used]
+        open_ = {columns[row] for formula, rows in self._rows.items() if not formula.is_number for row in rows}
+        self._numeric = [column for column in self._likelihoods if column not in open_]
 
     @np.errstate(all="ignore")
     def std(self, values: Mapping[str, float], fitted: Floats) -> Floats:
@@ -98,10 +100,12 @@ class Noise:
             sizes, sizes
         )
 
-    def entries(self, runs: Sequence[Trajectory], std: Floats) -> dict[str, Any]:
-        """The declaration `noise`."""
-        entries: dict[str, Any] = {"dynamics": 0}
-        for column, likelihood in self._likelihoods.items():
+    def entries(self, runs: Sequence[Trajectory], std: Floats | None) -> dict[str, Any]:
+        """The columns' entries of `noise`. Without `std`, a level that is not a number is left to be estimated."""
+        entries: dict[str, Any] = {column: {"kind": kind} if kind else {} for column, kind in self._likelihoods.items()}
+        known = self._numeric if std is None else entries
+        std = self.std(dict.fromkeys(self._names, 1.0), self.measured) if std is None else std
+        for column in known:
             bars = []
             for run in runs:
                 own = np.where(np.isnan(run.x[:, run.names.index(column)]), np.nan, std[rows_of(run, column)])
@@ -110,8 +114,7 @@ class Noise:
                 bars.append(own)
             levels = np.unique(np.concatenate(bars))
             levels = levels[~np.isnan(levels)]
-            entries[column] = {"std": float(levels[0]) if len(levels) == 1 else bars}
-            entries[column] |= {"kind": likelihood} if likelihood else {}
+            entries[column]["std"] = float(levels[0]) if len(levels) == 1 else bars
         return entries
 
 

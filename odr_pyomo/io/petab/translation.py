@@ -42,6 +42,10 @@ class Translation:
     def __init__(self, path: Path, given: Mapping[str, Any]) -> None:
         for key in (key for key in _SETTLED if key in given):
             raise InputError(f"`{key}` does not go with a PEtab problem, whose own files settle it. Remove it.")
+        if table(given.get("noise"), None, "noise").keys() - {"dynamics"}:
+            raise InputError(
+                "A PEtab problem gives the noise of its measurements. Under `noise`, keep only `dynamics`."
+            )
         self.given, self.tables = dict(given), _with_parameters(read_tables(path), given)
         tables, self._rates = self.tables, state_rates(self.tables)
         self._experiments = [unfold(tables, name, self._rates) for name in tables.experiments]
@@ -146,7 +150,7 @@ class Translation:
         self,
         runs: Sequence[Trajectory],
         values: Mapping[str, float],
-        std: Floats,
+        std: Floats | None = None,
         search: bool = False,
         as_it_stands: bool = False,
         resumed: bool = False,
@@ -168,7 +172,7 @@ class Translation:
             "definitions": _texts(self._definitions),
             "observations": _texts(self._observations),
             "initial": self._initial(values),
-            "noise": self.noise.entries(runs, std),
+            "noise": self.noise.entries(runs, std) | ({} if "dynamics_std" in given else {"dynamics": 0}),
             **self._dynamics(search),
         }
         own |= {"inputs": inputs, "interpolation": "hold"} if inputs else {}
