@@ -107,6 +107,16 @@ def column_scale(problem: Problem, column: int) -> float:
     return float(np.median(scales[np.isfinite(scales)]))
 
 
+def measurable(record: Record, columns: int) -> Floats:
+    """The least and the greatest value that each column can show, where its censored values share one limit."""
+    ends = np.repeat([[-np.inf], [np.inf]], columns, axis=1)
+    for end, side in zip(ends, (-1, 1), strict=True):
+        for c in range(columns):
+            if len(limits := np.unique(record.value[(record.column == c) & (record.censoring == side)])) == 1:
+                end[c] = limits[0]
+    return ends
+
+
 def sampled(problem: Problem, column: int, fitted: Floats, rng: np.random.Generator) -> Floats | None:
     """New measurements of a column about the values `fitted`, or None where its noise is Gaussian."""
     if (likelihood := problem.system.columns[column].likelihood) is None:

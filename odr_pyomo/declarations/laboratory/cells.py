@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -95,7 +96,8 @@ def read_cells(data: Sequence[Trajectory], roles: Roles, declared: Declarations)
             in_order = [
                 v[np.argsort(run.t, kind="stable")] for run, v in zip(data, np.split(values, cuts), strict=True)
             ]
-            low, high = _limits(entry, in_order, classical, label)
+            modelled = re.search(r"\b(min|max|clip|where)\(", str(roles.observations.get(name, "")), re.IGNORECASE)
+            low, high = _limits(entry, in_order, classical or bool(modelled), label)
             side = np.zeros(len(values), dtype=np.intp)
             written = [np.concatenate(parts) for parts in zip(*(run.limits(label) for run in data), strict=True)]
             if (between := ~np.isnan(written[0]) & ~np.isnan(written[1])).any():
@@ -129,10 +131,10 @@ def _likelihood(entry: Mapping[str, object]) -> likelihoods.Likelihood | None:
     return likelihoods.named(kind) if kind in likelihoods.defined() else None
 
 
-def _limits(entry: Mapping[str, object], series: Sequence[Floats], classical: bool, label: str) -> tuple[float, float]:
-    """The lower and the upper limit, as declared or as the data show them. NaN where there is none."""
+def _limits(entry: Mapping[str, object], series: Sequence[Floats], as_given: bool, label: str) -> tuple[float, float]:
+    """The lower and the upper limit, as declared or, unless taken `as_given`, as the data show them. Else NaN."""
     likelihood, low, high = _likelihood(entry), np.nan, np.nan
-    usual = not (classical or entry.get("correlation")) and (likelihood is None or likelihood.takes_limits)
+    usual = not (as_given or entry.get("correlation")) and (likelihood is None or likelihood.takes_limits)
     if flag(entry.get("clips", usual), "noise", label, "clips"):
         low, high = clipping(series)
     low, high = (
