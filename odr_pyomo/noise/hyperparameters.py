@@ -135,6 +135,7 @@ class Hyperparameters:
             marginal=scheme_of(record).marginal,
             working=self.measurement.working,
             spreads=self.spreads,
+            tilt=self.tilt,
         )
 
     def problem(self, active: Mask) -> Problem:
