@@ -23,12 +23,14 @@ def compared(found, true):
     return {"exact": found.keys() == true.keys(), "error": np.linalg.norm(errors) / np.linalg.norm([*true.values()])}
 
 
-def run(cell, seed, **options):
-    """With no `options`, the default search gets the data and the degree, and nothing else."""
+def run(cell, seed, grow=False, **options):
+    """With no `options`, the search gets the data and, unless it is to `grow`, the degree. It gets nothing else."""
     (data, states), true = cell.record(seed), truth(cell.system)
     started = time.process_time()
     try:
-        result = odr.discover(data, degree=cell.system.degree, solver="embedded", workers=1, **options)
+        result = odr.discover(
+            data, degree=None if grow else cell.system.degree, solver="embedded", workers=1, **options
+        )
     except odr.ConvergenceError:
         return {
             "exact": False,
@@ -51,7 +53,7 @@ def run(cell, seed, **options):
         }
         for key, term in found.items()
     ]
-    if not row["exact"] and not options:
+    if not row["exact"] and not options and not grow:
         row["fault"] = "search" if _lead_of_truth(result, data, states, true) > MISSED_BY else "prior"
     return row
 

@@ -36,8 +36,8 @@ def peer_tuning(row):
 
 
 def work(key, method, cell, seed, extra):
-    if method == "ours":
-        return key, judge.run(cell, seed)
+    if method in ("ours", "growing"):
+        return key, judge.run(cell, seed, grow=method == "growing")
     if method in ("paper", "tuned"):
         (dynamics_std, coefficient_std, order), (a, b) = PAPER_SETTINGS[cell.system.name], extra or (1, 1)
         sigmas = {"noise": cell.std(None), "dynamics_std": a * dynamics_std, "coefficient_std": b * coefficient_std}
@@ -79,7 +79,7 @@ def paper_tuning(row, path, workers):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
-    parser.add_argument("--methods", nargs="+", choices=("ours", "pysindy", "paper", "tuned"))
+    parser.add_argument("--methods", nargs="+", choices=("ours", "growing", "pysindy", "paper", "tuned"))
     parser.add_argument("--only", default="", metavar="TEXT", help="the rows whose label holds this text")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--seeds", type=int, help="for each cell (default: 50 for a single system)")
@@ -105,7 +105,7 @@ def main():
             tuning = [(f"{r.label}: {s}", "tuning", None, None, own) for r in rows for s, own in peer_tuning(r).items()]
             tuned = complete(options.out / "pysindy_settings.jsonl", tuning, options.workers)
         for row in rows:
-            if method in ("ours", "pysindy") or row.cells[0].system.name in PAPER_SETTINGS:
+            if method in ("ours", "growing", "pysindy") or row.cells[0].system.name in PAPER_SETTINGS:
                 if method == "tuned":
                     setting = paper_tuning(row, options.out / "tuned_settings.jsonl", options.workers)
                     tuned[f"{row.label}: {row.cells[0].system.name}"] = setting

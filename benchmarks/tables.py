@@ -4,7 +4,13 @@ import numpy as np
 from scipy.stats import binomtest
 from systems import SHARED
 
-NAMES = {"ours": "odr-pyomo", "pysindy": "PySINDy", "paper": "paper's method", "tuned": "paper's method, tuned"}
+NAMES = {
+    "ours": "odr-pyomo",
+    "growing": "with no degree given",
+    "pysindy": "PySINDy",
+    "paper": "paper's method",
+    "tuned": "paper's method, tuned",
+}
 
 
 def markdown(header, rows):

@@ -27,7 +27,7 @@ from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.priors import initial_cost
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.runtime.workers import Workers
-from odr_pyomo.search.schedule import Schedule
+from odr_pyomo.search.schedule import Schedule, peak_of
 from odr_pyomo.search.stage import Stage
 from odr_pyomo.starts.excerpt import excerpt
 from odr_pyomo.starts.scaling import with_scales_held
@@ -57,6 +57,9 @@ class Reading:
     cost: float
     #: Its score before its library grew.
     first_score: float = np.inf
+    #: The reading with the same states that this one rereads. A change of states starts from there again, since a
+    #: dead time or another interpolation may only have stood in for it.
+    plain: Reading | None = None
 
     @property
     def score(self) -> float:
@@ -101,10 +104,8 @@ class Competition:
                     best, bar, ahead = reading, reading.first_score, rivals
             if best is before or best is None:
                 break
-            rivals = [r for r in (ahead if ahead is not None else self._rivals(best, AFTER_GROWING)) if r.score < bar]
-            hopefuls = [
-                self._reread(r) for r in rivals[:2] if r.score < rivals[0].score + best.schedule.settings.decisive
-            ]
+            rivals = [r for r in (self._with_other_states(best) if ahead is None else ahead) if r.score < bar]
+            hopefuls = [r for r in rivals[:2] if r.score < rivals[0].score + best.schedule.settings.decisive]
         assert best is not None
         return best
 
@@ -114,15 +115,25 @@ class Competition:
         One channel, or a driven rig, that a first round of growing leaves unexplained seldom lacks only terms. Where
         a rival then leads without any growing, the rest of the search would be in vain.
         """
-        schedule, rivals = reading.schedule, None
+        schedule, rivals, system = reading.schedule, None, reading.schedule.specification.system
+        # Cubic terms imitate any shape well enough for the softest stage to be tightened.
+        if driven(system) and peak_of(schedule.ladder) is schedule.ladder[0] and not schedule.exact:
+            rivals = self._with_other_states(reading)
+            if rivals and rivals[0].score < reading.score - len(schedule.specification.record.value) / 2:
+                return self._finished(rivals[0])
         schedule.grow_ladder(1)
         reading = replace(reading, stage=schedule.best_so_far())
-        system = schedule.specification.system
         if (len(system.columns) == 1 or driven(system)) and not schedule.exact:
-            rivals = self._rivals(reading, AFTER_GROWING)
+            rivals = self._with_other_states(reading) if rivals is None else rivals
             if rivals and rivals[0].score < reading.score - schedule.settings.hopeless:
-                return self._finished(self._reread(rivals[0]))
+                return self._finished(rivals[0])
         return replace(reading, stage=schedule.finish()), rivals
+
+    def _with_other_states(self, best: Reading) -> list[Reading]:
+        """Its rivals, best first. The two best are reread."""
+        plain = replace(best.plain, stage=best.stage) if best.plain else best
+        rivals = self._rivals(plain, AFTER_GROWING)
+        return sorted([*map(self._reread, rivals[:2]), *rivals[2:]], key=lambda reading: reading.score)
 
     @staticmethod
     def _settles(rival: Reading, best: Reading) -> bool:
@@ -146,7 +157,7 @@ class Competition:
 
     def _reread(self, best: Reading) -> Reading:
         while (rivals := self._rivals(best, BEFORE_GROWING)) and rivals[0].score < best.score:
-            best = rivals[0]
+            best = replace(rivals[0], plain=best.plain or best)
         return best
 
     def _rivals(self, best: Reading, explanations: Iterable[Explanation]) -> list[Reading]:

@@ -27,6 +27,8 @@ EXTENSIONS_WHEN_FITTING, EXTENSIONS = 3, 10
 RIVAL = 8.0
 #: What an inner parameter is expected to cost, and what a coefficient costs at least.
 PARAMETER, LEAST_TERM = 3.0, 2.0
+#: The share of what a point of a grid leaves beyond the noise that refining its parameters may remove.
+REFINABLE = 0.97
 #: Pairs are sought among this many of the cheapest columns.
 PAIRED = 250
 #: An equation holds this many grown terms at most. Enough waves in time would follow any record.
@@ -59,11 +61,11 @@ class Beam:
         self.inner = np.array([len(f.inner) if (f := _form(term)) else 0 for term in self.terms])[self.owner]
         self.costs = np.array([equation.cost(term) for term in self.terms])[self.owner] + PARAMETER * self.inner
         self.seen: dict[frozenset[Term], Fitted] = {}
-        self.best = np.inf
+        self.best, self.fitting = np.inf, False
 
     def search(self, current: Fitted, seeds: Sequence[Sequence[Term]]) -> Ranking:
         self._keep(current)
-        fitting = self.equation.lack_of_fit(current) == 1
+        self.fitting = fitting = self.equation.lack_of_fit(current) == 1
         starts = [self._fit(terms, {}) for terms in ((), *seeds[: len(seeds) * self.settings.uses("polynomial_seeds")])]
         queue, extended = [current, *(start for start in starts if start is not None)], set[frozenset[Term]]()
         for start in queue[1:] if self.settings.uses("pairs") else ():
@@ -136,9 +138,18 @@ class Beam:
         # A set must beat the others of its size to be extended, or come near the best to be a rival.
         rest = sorted(other.score for other in self.seen.values() if len(other.terms) == len(fit.terms) + 1)
         bar = max(rest[self.settings.beam - 1] if len(rest) >= self.settings.beam else np.inf, self.best + RIVAL)
-        found = (self._joined(fit, [j], bar) for j in self._shortlist(fit, change))
+        shortlist = list(self._shortlist(fit, change))
+        if self.fitting:  # only a rival is of use then, or one of the very best steps towards one
+            hope = np.maximum(fit.loss - gain - len(residual) / 2, 0) * (self.inner > 0) + PARAMETER * (1 + self.inner)
+            near = fit.score + change - REFINABLE * hope < self.best + RIVAL
+            shortlist = [j for rank, j in enumerate(shortlist) if near[j] or (rank < 2 and not self._enough(fit))]
+        found = (self._joined(fit, [j], bar) for j in shortlist)
         for child in sorted((child for child in found if child is not None), key=lambda child: child.score)[:3]:
             self._pruned(child)
+
+    def _enough(self, fit: Fitted) -> bool:
+        """Whether one more term makes `fit` as long as the best set."""
+        return len(fit.terms) + 1 >= len(min(self.seen.values(), key=lambda other: other.score).terms)
 
     def _shortlist(self, fit: Fitted, change: Floats) -> Iterator[int]:
         """The most promising column of each of the most promising terms."""

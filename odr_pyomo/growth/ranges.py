@@ -109,8 +109,8 @@ def activation(v: Variable) -> Inner:
 
 
 def wavenumber(v: Variable) -> Inner:
-    """Up to three periods over the range."""
-    return Inner(np.linspace(2, 20, 13) / v.width, 6 / v.width, 15 / v.width, 0.0)
+    """From most of a period over the range to three. Less than that would be any smooth bend."""
+    return Inner(np.linspace(5.5, 20, 11) / v.width, 10 / v.width, 15 / v.width, 4.5 / v.width)
 
 
 def ratio(v: Variable, w: Variable, signed: bool = False) -> Inner:

@@ -169,6 +169,7 @@ SHAPES: tuple[Shape, ...] = (
     Shape("tanh", "tanh(g*(v - w))", KNOWN, alike, {"g": _first(of.steepness, 5)}, degree=0, symmetric=True),
     Shape("sin", "sin(v)", COMMON, like_angles, degree=2),
     Shape("sin", "cos(v)", COMMON, like_angles, degree=2),
+    Shape("sin", "sin(pi*v/180)", KNOWN, lambda v: v.width > 40 and v.signed),
     Shape("sin", "sin(2*v)", KNOWN, like_angles),
     Shape("sin", "cos(2*v)", KNOWN, like_angles),
     Shape("sin", "sin(j*v)", RARE, about_zero, {"j": of.wavenumber}, degree=0),

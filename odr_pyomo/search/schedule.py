@@ -29,6 +29,7 @@ from odr_pyomo.problem.problem import Point
 from odr_pyomo.problem.system import System
 from odr_pyomo.runtime.workers import Workers
 from odr_pyomo.search.greedy import Search
+from odr_pyomo.search.growing import grow
 from odr_pyomo.search.opening import opening
 from odr_pyomo.search.refinement import alike, learned
 from odr_pyomo.search.stage import Stage
@@ -153,7 +154,8 @@ class Schedule:
     def _grow(self, stage: Stage, rounds: int, process: bool = False) -> Stage:
         """The search of `stage`, carried on beyond the library."""
         search = replace(stage.search, path=[], scores=dict(stage.search.scores), growth_left=rounds)
-        search.improve()
+        if self.settings.uses("grow") and grow(search):  # every other move has just failed
+            search.improve()
         self.lack_of_fit = search.lack_of_fit if process else self.lack_of_fit
         return replace(stage, search=search) if search.best is stage.solution else self._finished(search, process)
 
@@ -191,11 +193,20 @@ class Schedule:
     def _with_declared_noise(self, hyper: Hyperparameters) -> Hyperparameters:
         return replace(hyper, noisy=np.nan_to_num(self.specification.noise.process) > 0)
 
-    def _stage(self, hyper: Hyperparameters, previous: Solution, final: bool = False, process: bool = False) -> Stage:
-        """Fit the previous model under new hyperparameters, and search on from it."""
+    def _stage(
+        self,
+        hyper: Hyperparameters,
+        previous: Solution,
+        final: bool = False,
+        process: bool = False,
+        bar: float = np.inf,
+    ) -> Stage:
+        """Fit the previous model under new hyperparameters, and search on from it unless it is far behind `bar`."""
         system, settings = hyper.specification.system, self.settings
         start = mesh.moved(replace(previous.point, theta=self.theta(previous)), previous.problem.record, hyper.record)
         search = Search(self.fitter, hyper, self.fitter.fit(hyper.problem(previous.active), start), final)
+        if search.best.evidence > bar + len(hyper.record.value):
+            return self._finished(search, process)
         # An earlier winner may have lost only to the noise levels of its time. The last search retries them all.
         rivals = [
             (active, carried(theta, model.system, system, start.theta))
@@ -286,7 +297,7 @@ class Schedule:
         if not (guess := correlated_alternative(best.hyper, best.solution)):
             return best
         log.info("trying correlated measurement errors")
-        rival, settings = self._stage(guess, best.solution), self.settings
+        rival, settings = self._stage(guess, best.solution, bar=best.score), self.settings
         if not rival.score < best.score + settings.decisive:
             return best
         rival = self._settle(self._ladder(rival)[-1])
