@@ -6,9 +6,9 @@ it if its score is better. Then all are asked again.
 
 from __future__ import annotations
 
-import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -22,7 +22,7 @@ from odr_pyomo.explanations.delay import dead_time, state_delay
 from odr_pyomo.explanations.drift import drift
 from odr_pyomo.explanations.hidden import conventions
 from odr_pyomo.explanations.inputs import interpolation
-from odr_pyomo.explanations.order import driven, higher_order
+from odr_pyomo.explanations.order import driven, higher_order, unexplained_states
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.priors import initial_cost
 from odr_pyomo.noise.hyperparameters import Hyperparameters
@@ -119,20 +119,39 @@ class Competition:
         # Cubic terms imitate any shape well enough for the softest stage to be tightened.
         if driven(system) and peak_of(schedule.ladder) is schedule.ladder[0] and not schedule.exact:
             rivals = self._with_other_states(reading)
-            if rivals and rivals[0].score < reading.score - len(schedule.specification.record.value) / 2:
-                return self._finished(rivals[0])
+            if found := self._overtaken(reading, rivals, len(schedule.specification.record.value) / 2):
+                return found
         schedule.grow_ladder(1)
         reading = replace(reading, stage=schedule.best_so_far())
         if (len(system.columns) == 1 or driven(system)) and not schedule.exact:
             rivals = self._with_other_states(reading) if rivals is None else rivals
-            if rivals and rivals[0].score < reading.score - schedule.settings.hopeless:
-                return self._finished(rivals[0])
+            if found := self._overtaken(reading, rivals, schedule.settings.hopeless):
+                return found
         return replace(reading, stage=schedule.finish()), rivals
+
+    def _overtaken(
+        self, reading: Reading, rivals: list[Reading], lead: float
+    ) -> tuple[Reading, list[Reading] | None] | None:
+        """The best of the rivals that `lead` by so much, finished. Those are taken off the list."""
+        ahead = [
+            rival
+            for rival in rivals[:2]
+            if rival.score < min(reading.score - lead, rivals[0].score + reading.schedule.settings.decisive)
+        ]
+        del rivals[: len(ahead)]
+        found = []
+        for rival in ahead:
+            with suppress(ConvergenceError):
+                found.append(self._finished(rival))
+                if self._settles(found[-1][0], reading):
+                    break
+        return min((end for end in found if end[0].score < reading.score), key=lambda end: end[0].score, default=None)
 
     def _with_other_states(self, best: Reading) -> list[Reading]:
         """Its rivals, best first. The two best are reread."""
         plain = replace(best.plain, stage=best.stage) if best.plain else best
-        rivals = self._rivals(plain, AFTER_GROWING)
+        bar = plain.first_score + best.schedule.settings.decisive
+        rivals = [rival for rival in self._rivals(plain, AFTER_GROWING) if rival.score < bar]
         return sorted([*map(self._reread, rivals[:2]), *rivals[2:]], key=lambda reading: reading.score)
 
     @staticmethod
@@ -163,17 +182,17 @@ class Competition:
     def _rivals(self, best: Reading, explanations: Iterable[Explanation]) -> list[Reading]:
         specification, settings = best.schedule.specification, best.schedule.settings
         asked = (e for e in explanations if settings.uses(e.__name__) and settings.data)
-        # Further terms may have taken up part of a misfit, which the model of the softest stage still shows.
         softest = best.schedule.ladder[0]
-        stages = [
-            best.stage,
-            *[softest]
-            * (
-                explanations is BEFORE_GROWING and _size(softest) < _size(best.stage) and settings.uses("softest_stage")
-            ),
-        ]
-        proposed = (next(filter(None, (list(e(specification, stage)) for stage in stages)), []) for e in asked)
-        return self._tried(specification, itertools.chain.from_iterable(proposed), best)
+
+        def proposed(explanation: Explanation) -> list[Alternative]:
+            # Further terms may have taken up part of a misfit, which the model of the softest stage still shows.
+            hidden = explanation is drift or (explanation is state_delay and unexplained_states(best.stage))
+            again = hidden and _size(softest) < _size(best.stage) and settings.uses("softest_stage")
+            return list(explanation(specification, best.stage)) or list(
+                explanation(specification, softest) if again else ()
+            )
+
+        return self._tried(specification, (alternative for e in asked for alternative in proposed(e)), best)
 
     def _tried(
         self, specification: Specification, alternatives: Iterable[Alternative], best: Reading | None

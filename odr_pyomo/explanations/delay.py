@@ -63,10 +63,11 @@ def _delayed(specification: Specification, stage: Stage, name: str, cost: float)
     taken = [*system.labels, *inputs, *declared.get("definitions", ())]
     variable, lag = unused(f"{name}_delayed", taken), unused(f"lag_{name}", taken)
     for start in lags[peaks[np.argsort(-gains[peaks])][: MOST_STATE_LAGS if is_state else 1]].tolist():
+        # x − x(t − τ) fits any record as τ shrinks, so a state's lag stays near its start.
         entry = {
             "start": start,
-            "min": 0.0,
-            "max": min(2.5 * start, 1.5 * longest),
+            "min": start / 1.5 * is_state,
+            "max": 1.5 * start if is_state else min(2.5 * start, 1.5 * longest),
             "prior_mean": start,
             "prior_std": longest,
         }

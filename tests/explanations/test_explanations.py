@@ -83,15 +83,15 @@ def test_a_dead_time_is_found_with_its_error():
 
 @pytest.mark.slow
 def test_a_state_delay_wins_where_an_order_cannot_explain():
-    """x' = −1.3 x(t − 1) from a constant history, by the method of steps on a fine grid."""
-    x = np.ones(1001)
-    for _ in range(14):
+    """Hutchinson's x' = 1.7 x (1 − x(t − 1)) from a constant history, by the method of steps on a fine grid."""
+    x = np.full(1001, 0.4)
+    for _ in range(18):
         past = x[-1001:]
-        x = np.append(x, x[-1] - 1.3 * np.cumsum(past[1:] + past[:-1]) / 2000)
-    values_ = x[1000::50] + 0.002 * np.random.default_rng(0).normal(size=281)
-    result = discover(odr.Trajectory(np.arange(281) * 0.05, values_, ["x"]))
-    free_run = result["free_run"]["x"]["rmse"]
-    assert free_run < 0.01 and len(result["terms"]) <= 2
+        x = np.append(x, x[-1] * np.exp(1.7 * np.cumsum(2 - past[1:] - past[:-1]) / 2000))
+    measured = x[1000::60] + 0.01 * np.random.default_rng(0).normal(size=301)
+    result = discover(odr.Trajectory(np.arange(301) * 0.06, measured, ["x"]))
+    assert terms(result) == pytest.approx({("x", "x"): 1.7, ("x", "x*delay(x, lag_x)"): -1.7}, rel=0.02)
+    assert values(result) == pytest.approx({"lag_x": 1}, abs=0.01)
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import codes, discover, lorenz, noisy, runs, terms, values, without
+from helpers import MODELS, codes, discover, noisy, runs, terms, values, without
 
 import odr_pyomo as odr
 from odr_pyomo.growth.forms import Form, parsed
@@ -172,10 +172,10 @@ def test_a_state_far_from_zero_gets_no_squares():
 @pytest.mark.slow
 def test_a_shape_must_bend():
     """x' = 10 (y − x) has two equal coefficients, which one nearly straight shape of x − y would save."""
-    data = lorenz(600, noise=0.2, seed=1)
-    assert {term for state, term in terms(discover(data, shapes=["tanh"])) if state == "x"} == {"x", "y"}
+    data = MODELS / "lorenz.toml"
+    assert discover(data, grow=True, shapes=["tanh"])["weight"] > 0.9
     with without("bend"):
-        assert any("tanh" in term for _, term in terms(discover(data, shapes=["tanh"])))
+        assert discover(data, grow=True, shapes=["tanh"])["weight"] < 0.9
 
 
 def test_a_constant_input_widens_no_prior():
