@@ -1,6 +1,6 @@
 """Does an advised experiment leave fewer wrong models than a random one? Prints a Markdown table.
 
-    .venv/bin/python benchmarks/advice.py [--problems 30] [--seed 0] [--randoms 1]
+    .venv/bin/python benchmarks/advice.py [--problems 30] [--seed 0] [--repeats 1]
 
 Each system gets a short first run from a random start. The problem counts as ambiguous if the chosen model has a
 weight below 0.9; whether it is right plays no part. One more run is then simulated from the true system, either as
@@ -96,21 +96,22 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--problems", type=int, default=30)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--randoms", type=int, default=1, help="random runs to average for each problem")
+    parser.add_argument("--repeats", type=int, default=1, help="second runs of each kind to average for a problem")
     options, counts, seconds = parser.parse_args(), {}, 0.0
     for name, system, noise, first, result, rng in itertools.islice(problems(options.seed), options.problems):
-        randoms = [discover(system, [first, random_run(system, noise, rng)]) for _ in range(options.randoms)]
+        randoms = [discover(system, [first, random_run(system, noise, rng)]) for _ in range(options.repeats)]
         began = time.process_time()
         inputs = {"u": system.input} if system.input else None
         advice = result.advise(system.ranges, until=system.until, samples=SAMPLES, inputs=inputs)
         seconds += time.process_time() - began
         levels = advice.inputs.get("u", 0 * advice.times)
-        advised = discover(system, [first, run(system, advice.start, advice.times, levels, noise, rng)])
+        runs = (run(system, advice.start, advice.times, levels, noise, rng) for _ in range(options.repeats))
+        advised = [discover(system, [first, each]) for each in runs]
         counts.setdefault(name, Counter()).update(
             problems=1,
             before=is_wrong(system, result),
             random=np.mean([is_wrong(system, each) for each in randoms]),
-            advised=is_wrong(system, advised),
+            advised=np.mean([is_wrong(system, each) for each in advised]),
             expected=advice.doubt[1],
         )
     counts["all"] = sum(counts.values(), Counter())

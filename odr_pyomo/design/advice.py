@@ -101,7 +101,10 @@ def advise(result: Analysis, run: int, seed: Any, **options: Any) -> Advice:
         curves = _curves(rivals, ranges, point)
     system = problem.system
     now = 1 - (result.findings.weight or 1.0)
-    doubt = now, min(now, float(choice.weights @ chances)) if rivals.in_doubt else now
+    doubt = (
+        now,
+        min(now, float(np.average(chances, weights=rivals.weights[: len(chances)]))) if rivals.in_doubt else now,
+    )
     pairs = zip(rivals.index, result.findings.std[rivals.index], criteria.errors_after(rivals, gains[0]), strict=True)
     errors = {system.names[k]: (float(before), float(after)) for k, before, after in pairs if before > 0}
     first = zip(system.states, ranges.starts(point[None])[:, 0].tolist(), strict=True)

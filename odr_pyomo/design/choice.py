@@ -11,8 +11,8 @@ from odr_pyomo.design.rivals import Rivals
 from odr_pyomo.errors import InputError
 from odr_pyomo.problem.arrays import Floats
 
-#: Information is taken along the paths of this many models at most, which together have that much weight.
-MOST_PATHS, ENOUGH_WEIGHT = 3, 0.9
+#: Information is taken along the paths of this many models at most, which together have that much plausibility.
+MOST_PATHS, ENOUGH_WEIGHT = 6, 0.9
 #: Experiments in each round of the search, and the share of a range by which those of the second round move.
 BATCH, FIRST_RADIUS = 40, 0.3
 #: With more samples than this, their times are even. So many stand for all in the search.
@@ -24,9 +24,13 @@ WORTH_UNEVEN, LOTS = 0.1, 6
 class Choice:
     def __init__(self, rivals: Rivals, ranges: Ranges) -> None:
         self.rivals, self.ranges = rivals, ranges
-        count = min(int(np.searchsorted(np.cumsum(rivals.weights), ENOUGH_WEIGHT)) + 1, MOST_PATHS, len(rivals.weights))
+        count = min(
+            int(np.searchsorted(np.cumsum(rivals.plausibility), ENOUGH_WEIGHT)) + 1,
+            MOST_PATHS,
+            len(rivals.plausibility),
+        )
         #: Of the first few models, whose paths count.
-        self.weights = rivals.weights[:count] / rivals.weights[:count].sum()
+        self.weights = rivals.plausibility[:count] / rivals.plausibility[:count].sum()
 
     def information(self, points: Floats, times: Floats) -> list[Information]:
         return [Information(self.rivals, k, self.ranges, points, times) for k in range(len(self.weights))]

@@ -1,11 +1,14 @@
 """The worth of an experiment with the information F = RᵀR on θ.
 
 Its data amount to z = Rθ + unit noise. Under rival i, with θ ~ N(θᵢ, Σᵢ), they are N(Rθᵢ, Vᵢ) with Vᵢ = I + RΣᵢRᵀ.
-The chance of choosing a wrong model afterwards is at most Σ_{i<j} √(wᵢwⱼ) exp(−Bᵢⱼ), with Bhattacharyya's distance
+If i is true, the chance that j beats it afterwards is at most √(wⱼ/wᵢ) exp(−Bᵢⱼ), with the weights w and
+Bhattacharyya's distance
 
     Bᵢⱼ = ⅛ δᵀ V⁻¹ δ + ½ log det V − ¼ log det Vᵢ Vⱼ,        δ = R(θᵢ − θⱼ),   V = (Vᵢ + Vⱼ)/2
 
-So a difference that a rival could absorb by moving its own coefficients counts for nothing. And det Vᵢ is the factor
+The doubt is the sum of those chances, with i true in proportion to √wᵢ: see `Rivals.plausibility`.
+
+A difference that a rival could absorb by moving its own coefficients counts for nothing. And det Vᵢ is the factor
 by which the determinant of model i's covariance shrinks, as in a Bayesian D-optimal design.
 """
 
@@ -47,7 +50,7 @@ def cost(rivals: Rivals, information: Floats) -> Floats:
     gap, mixed = means[:, i] - means[:, j], (covariances[:, i] + covariances[:, j]) / 2
     distance = np.abs(np.sum(gap * np.linalg.solve(mixed, gap[..., None])[..., 0], axis=-1)) / 8
     distance += np.linalg.slogdet(mixed)[1] / 2 - (volumes[:, i] + volumes[:, j]) / 4
-    doubt = np.exp(-np.maximum(distance, 0.0)) @ np.sqrt(rivals.weights[i] * rivals.weights[j])
+    doubt = np.exp(-np.maximum(distance, 0.0)) @ (rivals.plausibility[i] + rivals.plausibility[j]) / 2
     return np.log(doubt + NEGLIGIBLE_DOUBT) + PRECISION_WEIGHT * variance
 
 

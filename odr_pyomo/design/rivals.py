@@ -39,6 +39,13 @@ class Rivals:
     def in_doubt(self) -> bool:
         return bool(self.weights[0] < SURE)
 
+    @property
+    def plausibility(self) -> Floats:
+        """How much to plan for each being true. It is flatter than the weights, which after a poor first run show
+        mostly the prior's taste for few and simple terms.
+        """
+        return np.sqrt(self.weights) / np.sqrt(self.weights).sum()
+
     def as_findings(self, active: Mask) -> Findings:
         return replace(self.findings, problem=replace(self.findings.problem, active=active))
 
