@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations.keywords import resolve
+from odr_pyomo.declarations.laboratory.reactions import reaction_entry
 from odr_pyomo.errors import ConvergenceError, InputError, unknown
 from odr_pyomo.fitting.fitter import Fitter, Solution
 from odr_pyomo.inference.procedure import FINAL_ITERATIONS, curvature, plan
@@ -32,7 +33,7 @@ def why(result: Analysis, model: Any, state: str, term: Any) -> dict[str, Any]:
     selected = bool(findings.problem.active[k])
     answer = {
         "state": system.states[system.candidates[k][0]],
-        "term": to_text(system.candidates[k][1]),
+        "term": system.coefficients[k].name if system.nonnegative[k] else to_text(system.candidates[k][1]),
         "selected": selected,
         "change": None,
         "refitted": False,
@@ -65,7 +66,11 @@ def _entry(system: System, state: str, term: Any) -> int:
     labels = {name: system.labels[name] for name in system.states}
     d = system.states.index(resolve(str(state).removesuffix("'"), labels, "state"))
     # A coefficient comes before the same term of a denominator.
-    offered = {candidate: k for k, (owner, candidate) in reversed(system.candidates.items()) if owner == d}
+    offered = {
+        c: k for k, (owner, c) in reversed(system.candidates.items()) if owner == d and not system.nonnegative[k]
+    }
+    if system.nonnegative.any() and (not offered or ">" in str(term)):
+        return reaction_entry(system, str(term))
     if not offered:
         raise InputError(f"The equation of {system.states[d]} is complete, so it has no candidate terms to ask about.")
     names = {system.time, *system.labels}.union(*map(symbol_names, offered))
