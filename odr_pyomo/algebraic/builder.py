@@ -220,7 +220,11 @@ def _add_dynamics(m: Any, problem: Problem, formula: _Formulas, written: Mask | 
         weights = [(t, weight) for t, weight in zip(times, rule.volume.tolist(), strict=True) if weight]
         volume_term = rule.scheme.volume_term
         noisy = [s for s, q in zip(system.states, problem.process_noise, strict=True) if q > 0]
-        return _total([volume_term(weight * slope(s, t)) for s in noisy for t, weight in weights])
+        parts = [volume_term(weight * slope(s, t)) for s in noisy for t, weight in weights]
+        if (tilt := problem.tilt) is not None:
+            tangent = zip(tilt.slope.tolist(), theta_variables(m), tilt.centre.tolist(), strict=True)
+            parts += [by * (entry - centre) for by, entry, centre in tangent if by]
+        return _total(parts)
 
 
 def _table(family: Any, states: tuple[str, ...], times: list[Time]) -> dict[str, dict[Time, Any]]:
@@ -288,6 +292,7 @@ def encodes(model: Any, problem: Problem) -> bool:
         built.record is problem.record
         and built.system is problem.system
         and same_likelihoods(built, problem)
+        and built.tilt is problem.tilt
         and np.array_equal(built.correlation, problem.correlation)
         and np.array_equal(built.process_noise > 0, problem.process_noise > 0)
     )

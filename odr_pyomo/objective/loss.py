@@ -169,7 +169,11 @@ class Loss:
 
     def prior(self, theta: Floats) -> float:
         problem = self.problem
-        return float((((theta - problem.prior_mean) / problem.prior_std)[problem.active] ** 2).sum()) / 2
+        units = ((theta - problem.prior_mean) / problem.prior_std)[problem.active]
+        return float((units**2).sum()) / 2 + self.tilt(theta)
+
+    def tilt(self, theta: Floats) -> float:
+        return self.problem.tilt(theta) if self.problem.tilt else 0.0
 
     @property
     def half_weights(self) -> Floats:

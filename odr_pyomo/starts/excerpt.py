@@ -31,7 +31,18 @@ def excerpt(hyper: Hyperparameters) -> Specification | None:
         keep = (run.time <= last) & (rank % max(min(stride, len(run.mesh) // PER_RUN), 1) == 0)
         jumps = [signal.jumps[(signal.jumps > run.mesh[0]) & (signal.jumps < last)] for signal in run.signals]
         times = np.unique(np.concatenate([run.mesh[:1], run.time[keep], [last], *jumps]))
-        runs.append(replace(run, mesh=times, time=run.time[keep], column=run.column[keep], value=run.value[keep]))
+
+        censoring = None if run.censoring is None else run.censoring[keep]
+        runs.append(
+            replace(
+                run,
+                mesh=times,
+                time=run.time[keep],
+                column=run.column[keep],
+                value=run.value[keep],
+                censoring=censoring,
+            )
+        )
         kept.append(keep)
     part = replace(record, runs=tuple(runs))
     measured = [part.value[part.column == c] for c in range(len(specification.system.columns))]
