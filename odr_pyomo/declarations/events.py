@@ -279,4 +279,5 @@ def _jumps(t: Floats, x: Floats) -> Floats:
 def described(event: Event) -> str:
     """Such as ``gut += F*amt, x = 0``."""
     parts = ((name, value, derivative(value, name) == 1) for name, value in event.changes)
-    return ", ".join(f"{s} += {to_text(v - sp.Symbol(s))}" if adds else f"{s} = {to_text(v)}" for s, v, adds in parts)
+    text = ", ".join(f"{s} += {to_text(v - sp.Symbol(s))}" if adds else f"{s} = {to_text(v)}" for s, v, adds in parts)
+    return text if event.shift == 0 else f"{text} (listed time + {to_text(event.shift)})"

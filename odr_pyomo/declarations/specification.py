@@ -140,6 +140,9 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
         prior_std=noise_declarations.prior_std(system, roles, words, declared.get("coefficient_std")),
     )
     hessian = choice(declared.get("hessian", "gauss-newton"), ("gauss-newton", "full"), "hessian")
+    if hessian == "full" and any(call.args[0].name in system.states for call in system.delays()):
+        with blame("hessian"):
+            raise InputError('`hessian = "full"` does not go with a delayed state. Remove it.')
     starts = None if declared.get("starts") is None else whole(declared["starts"], "starts", least=1, most=10_000)
     search = search_settings(*given, open_, unpinned)
     return Specification(*experiment.finished(system, record, noise), hessian == "full", search, starts)

@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.declarations.events import entries as event_tables
+from odr_pyomo.declarations.events import read_event, snapped
 from odr_pyomo.declarations.keywords import flag, number, per_run, positive, table, whole
 from odr_pyomo.errors import InputError, blame
-from odr_pyomo.objective.evaluation import NUMPY, translate
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import Scope, parse, to_text
+from odr_pyomo.problem.events import Event
+from odr_pyomo.problem.expressions import Scope, parse, to_text, translate
+from odr_pyomo.problem.functions import NUMPY
 from odr_pyomo.problem.limits import MAX_ROWS
 from odr_pyomo.problem.names import identifier
+from odr_pyomo.problem.switches import switch_times
 from odr_pyomo.problem.trajectory import Trajectory
 
 KEYS = (
@@ -23,6 +27,7 @@ KEYS = (
     "start",
     "constants",
     "inputs",
+    "events",
     "columns",
     "runs",
     "step",
@@ -90,7 +95,8 @@ def _run(recipe: Mapping[str, Any], run: int, count: int) -> tuple[Floats, Float
     names.update({name: sp.Float(number(value, name)) for name, value in entries("constants").items()})
     scope = Scope(names, advice="A new constant must be declared under `constants`.")
     names.update(inputs := {name: parse(formula, scope) for name, formula in entries("inputs").items()})
-    slopes = [translate(parse(formula, scope)) for formula in entries("equations").values()]
+    sides = [parse(formula, scope) for formula in entries("equations").values()]
+    slopes = [translate(side) for side in sides]
     columns = [parse(formula, scope) for formula in entries("columns").values()] or [names[s] for s in states]
     step, until = (positive(per_run(recipe[k], count, k)[run], "data", "generate", k) for k in ("step", "until"))
     if not 1 <= until / step <= MAX_ROWS / count:
@@ -101,18 +107,42 @@ def _run(recipe: Mapping[str, Any], run: int, count: int) -> tuple[Floats, Float
         "The generating equations blow up, or are too stiff to integrate. Check them, or lower `until`."
     )
 
-    def slope(t: float, x: Floats) -> list[float]:
+    def slope(t: float, x: Floats, first: float, last: float) -> list[float]:
+        """The time is kept between two stops, so that no step sees both values of a switch."""
         if next(budget, None) is None:
             raise trouble
-        values = {"t": t, **dict(zip(states, x, strict=True))}
+        values = {"t": min(max(t, first), last), **dict(zip(states, x, strict=True))}
         return [function(values, NUMPY) for function in slopes]
 
+    due: dict[float, list[Event]] = {}
+    for entry in event_tables({"events": recipe.get("events")}):
+        for each in read_event(entry, scope, {state: state for state in states}, None):
+            if not each.event.shift.is_number:
+                raise InputError("The times of generated events must be numbers, or formulas of the constants.")
+            for time in each.times:
+                due.setdefault(snapped(time + float(each.event.shift), times), []).append(each.event)
+    stops = np.unique(
+        [0.0, *switch_times(sides, "t", 0.0, times[-1], {}), *(t for t in due if 0 < t < times[-1]), times[-1]]
+    )
+    state = np.array([number(start[name], "data", "generate", "start") for name in states])
+    path = np.empty((len(times), len(states)))
     with np.errstate(all="ignore"):
-        first = [number(start[state], "data", "generate", "start") for state in states]
-        solved = solve_ivp(slope, (0, times[-1]), first, "DOP853", times, rtol=1e-11, atol=1e-12)
-    if not solved.success:
-        raise trouble
-    values = {"t": times, **dict(zip(states, solved.y, strict=True))}
+        for now, end in zip(stops.tolist(), [*stops[1:].tolist(), None], strict=True):
+            for event in due.get(now, ()):
+                before = {"t": now, **dict(zip(states, state.tolist(), strict=True))}
+                for name, formula in event.changes:
+                    state[states.index(name)] = translate(formula)(before, NUMPY)
+            path[times == now] = state
+            if end is not None:
+                inside, margin = (times > now) & (times < end), 1e-9 * (end - now) * (len(stops) > 2)
+                span = (now + margin, end - margin)
+                solved = solve_ivp(
+                    slope, (now, end), state, "DOP853", [*times[inside], end], args=span, rtol=1e-11, atol=1e-12
+                )
+                if not solved.success:
+                    raise trouble
+                path[inside], state = solved.y.T[:-1], solved.y[:, -1].copy()
+    values = {"t": times, **dict(zip(states, path.T, strict=True))}
     written = (*columns, *inputs.values())
     with np.errstate(all="ignore"):
         x = np.array([translate(formula)(values, NUMPY) + 0 * times for formula in written]).T

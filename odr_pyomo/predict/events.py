@@ -9,6 +9,7 @@ import sympy as sp
 
 from odr_pyomo.declarations.events import entries, read_event
 from odr_pyomo.errors import InputError, blame
+from odr_pyomo.io.event_dates import dated_events
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.events import Occurrence, in_column, instants
 from odr_pyomo.problem.expressions import Scope, symbol_names
@@ -84,7 +85,7 @@ def given(result: Analysis, run: int, events: Any) -> dict[str, Any]:
     names = (*system.states, *system.inputs, system.time, *system.by_symbol)
     scope = Scope({name: sp.Symbol(name) for name in names}, advice="Give a number, or a name that the model has.")
     with blame("events"):
-        for entry in entries({"events": events}):
+        for entry in entries({"events": dated_events(events, [new_data.clock_of(result, run)])}):
             if entry.keys() & {"column", "runs"}:
                 raise InputError("The events of a forecast take a `time`. Give a column of doses under `inputs`.")
             found += read_event(entry, scope, {state: system.labels[state] for state in system.states}, None)
