@@ -22,7 +22,7 @@ LARGEST_REFITTED = 20_000
 def check(subject: Subject) -> Iterator[ResultWarning]:
     findings = subject.findings
     system, active = findings.problem.system, findings.problem.active
-    for rival in findings.rivals:
+    for rival in () if subject.warned("uninformative") else findings.rivals:
         changed = np.flatnonzero((rival.active != active) & system.selectable)
         d, term = system.candidates[int(changed[0])]
         coupling = len(changed) == 1 and not active[changed[0]] and term.is_Symbol and term.name != system.states[d]

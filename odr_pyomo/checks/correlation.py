@@ -13,7 +13,7 @@ from odr_pyomo.noise.correlation import left_over, overcounting
 
 def check(subject: Subject) -> Iterator[ResultWarning]:
     findings, declared = subject.findings, subject.declared_correlation
-    if subject.here is None:
+    if subject.here is None or subject.warned("uninformative"):
         return
     problem = findings.problem
     if found := left_over(problem, findings.point):

@@ -42,7 +42,7 @@ def advice(findings: Findings) -> str | None:
     """How to get a model for simulation, where noise has taken up a misfit that exact dynamics might lessen."""
     run, problem = free_run(findings), findings.problem
     absorbed = problem.process_noise.any() or (problem.correlation > 0.8).any()
-    far = not np.all(run.rmse <= 2 * run.noise) and run.limit != "chaos"
+    far = not np.all(run.rmse <= 2 * run.noise) and run.unexplained.max() > 1e-3 and run.limit != "chaos"
     if not (absorbed and far and problem.active.any()) or (run.limit and not driven(findings)):
         return None
     return (

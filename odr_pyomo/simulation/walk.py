@@ -19,6 +19,8 @@ from odr_pyomo.simulation.timing import rounding
 
 #: The relative error of a step of a forecast, and of the draws for its band.
 TOLERANCE, BAND_TOLERANCE = 1e-9, 1e-6
+#: A long sampled input is itself far less exact than this, and every sample costs some steps.
+MANY_SAMPLES, SAMPLED_TOLERANCE = 1000, 1e-7
 #: The evaluations that one trajectory may take, and the steps of a band, each about a minute's work.
 MOST_EVALUATIONS, MOST_BAND_STEPS = 10_000_000, 100_000
 
@@ -62,14 +64,16 @@ def _continuous(
 ) -> Integrator:
     """`rough` is a lower budget and a looser tolerance."""
     last, stops = float(times[-1]), len(equations.stops(first, float(times[-1])))
+    # A state that lies far from zero needs more digits, to be as exact in its own motion.
+    digits = float(np.clip(30 * np.min(equations.spread / equations.scale), 1e-4, 1))
     if x.shape[1] > 1:
-        budget = Budget(last, MOST_BAND_STEPS + 10 * (len(times) + stops), 1000)
-        # A state that lies far from zero needs more digits, to be as exact in its own motion.
-        tolerance = BAND_TOLERANCE * float(np.clip(30 * np.min(equations.spread / equations.scale), 1e-4, 1))
+        budget, tolerance = Budget(last, MOST_BAND_STEPS + 10 * (len(times) + stops), 1000), BAND_TOLERANCE * digits
         return Batch(equations.slope, x, scale, budget, equations.chatter_step, kick, noise_step, tolerance)
     gaps = np.diff(times, prepend=first)
     longest = float(np.median(gaps[gaps > 0])) if equations.may_hide_pulses and gaps.any() else math.inf
     budget, tolerance = rough or (Budget(last, MOST_EVALUATIONS + 1000 * stops, 20_000), TOLERANCE)
+    if stops > MANY_SAMPLES and rough is None:
+        tolerance = max(tolerance, SAMPLED_TOLERANCE * digits)
     return Single(equations, x, scale, budget, tolerance, longest)
 
 

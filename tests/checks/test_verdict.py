@@ -105,6 +105,20 @@ def test_equations_that_ignore_the_drive_are_called_useless():
     assert "no equation holds u" in message(result, "library_inadequate")
 
 
+@pytest.mark.slow
+def test_a_missing_state_is_named_and_the_advice_helps():
+    def drive(t):
+        return np.sin(0.4 * t) + np.sin(1.1 * t) + 0.5 * np.sin(1.7 * t)
+
+    t = np.arange(400) * 0.1
+    y = solved(lambda t, s: [drive(t) - 0.5 * s[0], s[0] - 0.3 * s[1]], [0, 0], t)[:, 1] + RNG(0).normal(0, 0.003, 400)
+    data, known = odr.Trajectory(t, np.column_stack([y, drive(t)]), ["y", "u"]), {"inputs": ["u"], "degree": 1}
+    result = discover(data, **known)
+    print(result["warnings"])
+    assert "--order y=2" in message(result, "library_inadequate") and result["free_run"]["y"]["rmse"] > 0.1
+    assert discover(data, **known, order={"y": 2})["free_run"]["y"]["rmse"] < 0.004
+
+
 def uninformative(data, **options):
     result = discover(data, degree=2, **options)
     assert ("uninformative" in codes(result)) == ("too little" in result["verdict"])
