@@ -13,7 +13,7 @@ from odr_pyomo.declarations.keywords import Declarations, number
 from odr_pyomo.declarations.roles import assign_roles
 from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings
-from odr_pyomo.objective.likelihood import sampled
+from odr_pyomo.objective.likelihood import measurable, sampled
 from odr_pyomo.predict import events
 from odr_pyomo.predict.draws import Draws, Scenario, band, observed, used_names
 from odr_pyomo.predict.forecast import SAMPLES, generator, sample_count, starting_state
@@ -80,6 +80,8 @@ class _Tally:
         for k, turn in enumerate(system.angles.get(column.name) for column in system.columns):
             if turn:  # an angle is right if it is a whole number of turns off
                 values[k] -= turn * np.nan_to_num(np.round((values[k] - forecast[row, k]) / turn))
+        ends = measurable(self.findings.problem.record, len(values))
+        values, (forecast, low, high) = np.clip(values.T, *ends).T, np.clip([forecast, low, high], *ends)
         c, i = np.nonzero(~np.isnan(values))
         inside = (low[row[i], c] <= values[c, i]) & (values[c, i] <= high[row[i], c])
         self.rows.append(np.column_stack([c, values[c, i], forecast[row[i], c], inside]))

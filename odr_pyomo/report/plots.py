@@ -110,7 +110,8 @@ def fit(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[
     """The data, the denoised states, the free run and any forecast: a row a quantity, and a column a run."""
     findings, problem = result.findings, result.findings.problem
     system, record, extra = problem.system, problem.record, observed(problem.system)
-    names, columns = [*system.states, *extra], [column.name for column in system.columns]
+    every, columns = [*system.states, *extra], [column.name for column in system.columns]
+    names = [name for k, name in enumerate(every) if k not in system.effect_states]
     with np.errstate(all="ignore"):
         seen = Evaluation(system, record, findings.point, problem.active, list(extra.values())).values
     axes = _grid(figure, min(len(names), MOST_PANELS), min(len(runs), MOST_RUNS), 1.8, sharex="col")
@@ -118,9 +119,15 @@ def fit(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[
     free = free_run(findings)
     for stack, r in zip(axes.T, runs, strict=False):
         run, (times, states) = record.runs[r], _smooth(result, r)
-        for k, (ax, name) in enumerate(zip(stack, names, strict=False)):
+        for ax, name in zip(stack, names, strict=False):
+            k = every.index(name)
             if name in columns:
                 own = (record.column == columns.index(name)) & (record.run_of[record.point] == r)
+                for side, marker, label in ((-1, "v", "below this limit"), (1, "^", "above this limit")):
+                    if (beyond := own & (record.censoring == side)).any():
+                        t, limits = record.times[record.point[beyond]], record.value[beyond]
+                        ax.plot(t, limits, marker, color=DATA, mfc="none", ms=5, label=label)
+                own &= record.censoring == 0
                 _dots(ax, record.times[record.point[own]], record.value[own], DATA, label="data")
                 if (own := own & outlier_size).any():
                     ax.plot(record.times[record.point[own]], record.value[own], "x", color=HELD, label="set aside")
@@ -173,7 +180,8 @@ def _ahead(ax: Any, forecast: Forecast, k: int) -> None:
 def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
     """Each pair among the first three states. A lone state is shown against its rate."""
     findings, problem = result.findings, result.findings.problem
-    system, record, count = problem.system, problem.record, len(problem.system.states)
+    system, record = problem.system, problem.record
+    count = len(system.states) - len(system.effects)
     lone, line = ("next", {"ls": "", "marker": "."}) if system.discrete else ("rate of", {"lw": 1.2})
     pairs = [(0, 1), (0, 2), (1, 2)] if count > 2 else [(0, 1)]
     axes = _grid(figure, 1, len(pairs), 2.8 if count > 2 else 3.6, WIDTH if count > 2 else 5.5)[0]
@@ -187,7 +195,7 @@ def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequenc
             if count == 1:
                 with np.errstate(all="ignore"):
                     rate = Evaluation(system, record, findings.point, problem.active).values
-                states = np.hstack([findings.point.states, rate])[span]
+                states = np.column_stack([findings.point.states[:, 0], rate[:, 0]])[span]
             if (both := ~np.isnan(measured[span, i] + measured[span, j])).any():
                 _dots(ax, measured[span, i][both], measured[span, j][both], DATA, label="data", alpha=0.6)
             several = 1 < len(runs) <= len(RUNS)
@@ -215,7 +223,7 @@ def residuals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Seq
     record, columns = problem.record, problem.system.columns
     with np.errstate(all="ignore"):
         scaled = loss_of(problem).errors(findings.point) / problem.measurement_std
-    scaled[findings.outliers] = np.nan
+    scaled[findings.outliers] = scaled[record.censoring != 0] = np.nan
     axes = _grid(figure, min(len(columns), MOST_PANELS), 1, 1.2, sharex="col")
     times = record.times[np.isin(record.run_of, runs)]
     base, reach = times.max() + 0.03 * np.ptp(times), 0.3 * np.ptp(times)
