@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from odr_pyomo.checks import (
     adequacy,
     ambiguity,
+    breaks,
     convergence,
     correlation,
     counts,
@@ -26,6 +27,7 @@ from odr_pyomo.problem.arrays import Mask
 #: In the order in which their warnings are shown.
 CHECKS: tuple[Callable[[Subject], Iterator[ResultWarning]], ...] = (
     convergence.check,
+    breaks.check,
     information.check,
     ambiguity.check,
     adequacy.check,
