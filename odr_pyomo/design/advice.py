@@ -25,6 +25,8 @@ from odr_pyomo.results import display
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.runtime.workers import one_thread
 
+#: Doubt below this is not worth a sentence, unless the experiment removes it.
+SLIGHT_DOUBT = 0.05
 #: The figure shows so many models, at that many times.
 MOST_CURVES, CURVE_POINTS = 5, 200
 
@@ -113,6 +115,7 @@ def advise(result: Analysis, run: int, seed: Any, **options: Any) -> Advice:
         name: Signal(u.times, u.levels[:, 0], "hold" if u.held else "linear")
         for name, u in ranges.inputs(point[None]).items()
     }
+    noise = dict(zip(system.states, problem.state_std.tolist(), strict=True))
     return Advice(
         start=start,
         inputs={name: signal(times) for name, signal in signals.items()},
@@ -120,7 +123,7 @@ def advise(result: Analysis, run: int, seed: Any, **options: Any) -> Advice:
         goal="separate" if rivals.in_doubt else "tighten",
         doubt=doubt,
         errors=errors,
-        summary=f"{_what_to_do(start, signals, times, ranges)} {_what_to_expect(rivals, doubt, errors)}",
+        summary=f"{_what_to_do(start, noise, signals, times, ranges)} {_what_to_expect(rivals, doubt, errors)}",
         notes=tuple(_notes(result, ranges, curves)),
         _curves=curves,
         _signals=signals,
@@ -147,8 +150,15 @@ def _curves(rivals: Rivals, ranges: Ranges, point: Floats) -> tuple[Curve, ...]:
     return tuple(curves)
 
 
-def _what_to_do(start: Mapping[str, float], signals: Mapping[str, Signal], times: Floats, ranges: Ranges) -> str:
-    parts = ["Start at " + ", ".join(f"{name} = {value:.4g}" for name, value in start.items())]
+def _rounded(value: float, std: float) -> str:
+    """With four digits, or as many as a state far from zero needs."""
+    return f"{value:.{int(np.clip(np.log10(max(abs(value) / std, 1.0)) + 2, 4, 12))}g}"
+
+
+def _what_to_do(
+    start: Mapping[str, float], noise: Mapping[str, float], signals: Mapping[str, Signal], times: Floats, ranges: Ranges
+) -> str:
+    parts = ["Start at " + ", ".join(f"{name} = {_rounded(value, noise[name])}" for name, value in start.items())]
     for name, signal in signals.items():
         if not np.ptp(signal.values):
             parts.append(f"hold {name} at {signal.values[0]:.4g}")
@@ -168,7 +178,7 @@ def _what_to_do(start: Mapping[str, float], signals: Mapping[str, Signal], times
 
 
 def _what_to_expect(rivals: Rivals, doubt: tuple[float, float], errors: Mapping[str, tuple[float, float]]) -> str:
-    if rivals.in_doubt:
+    if rivals.in_doubt and (doubt[0] > SLIGHT_DOUBT or doubt[1] < doubt[0] / 2):
         after = "under 1%" if doubt[1] < 0.01 else f"about {doubt[1]:.0%}"
         if doubt[1] > 0.8 * doubt[0]:
             return (

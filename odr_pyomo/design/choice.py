@@ -17,6 +17,8 @@ MOST_PATHS, ENOUGH_WEIGHT = 6, 0.9
 BATCH, FIRST_RADIUS = 40, 0.3
 #: With more samples than this, their times are even. So many stand for all in the search.
 MOST_PLACED = 120
+#: With more estimates than this, every time tells of some of them, and placing the samples is slow.
+MOST_ESTIMATES = 25
 #: Uneven times must lower the cost by this much. They are placed in that many lots.
 WORTH_UNEVEN, LOTS = 0.1, 6
 
@@ -75,7 +77,7 @@ class Choice:
         """Half of the samples stay even, to show the noise and any surprise. The rest go where they tell most."""
         ranges = self.ranges
         even = ranges.even(ranges.samples)
-        if ranges.samples > MOST_PLACED:
+        if ranges.samples > MOST_PLACED or len(self.rivals.index) > MOST_ESTIMATES:
             return even
         base = ranges.even(max(ranges.samples // 2 + 1, 3))
         parts = 2 * -(-ranges.samples // len(base)) + 2

@@ -159,3 +159,21 @@ def test_a_record_that_spans_decades_keeps_its_spacing():
     first = record(decay, [1.0], np.append(0, np.geomspace(0.01, 1000, 29)))
     advice = odr.fit(first, **DECAY, **EXACT).advise({"x": 1.0})
     assert advice.errors["k"][1] < 0.75 * advice.errors["k"][0] and advice.times[-1] == 1000
+
+
+def test_a_delayed_input_gives_no_information_that_is_not_there():
+    t = np.arange(120) / 2
+    u = np.repeat(np.random.default_rng(0).uniform(0, 2, 6), 20)
+
+    def response(t, u):
+        rises = np.diff(u, prepend=u[0])
+        return 2.5 * (u[0] - np.expm1(-0.2 * np.maximum(t[:, None] - t - 3.1, 0)) @ rises)
+
+    def run(t, u, seed):
+        y = response(t, u) + NOISE * np.random.default_rng(seed).normal(size=len(t))
+        return odr.Trajectory(t, np.column_stack([y, u]), ["x", "u"])
+
+    declared = {"equations": {"x": "b*delay(u, lag) - k*x"}, "inputs": ["u"], "interpolation": "hold", **EXACT}
+    parameters = {"k": {"start": 0.2}, "b": {"start": 0.5}, "lag": {"start": 3.0}}
+    advice = odr.fit(run(t, u, 1), **declared, parameters=parameters, solver="embedded").advise({"x": 0}, until=200)
+    assert all(0.1 * now < expected < now for now, expected in advice.errors.values())

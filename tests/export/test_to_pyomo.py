@@ -235,3 +235,17 @@ def test_an_estimated_switching_time_stays_a_parameter():
     assert simulated(m).state["x", 10].value == pytest.approx(m.parameter["ts"].value, rel=1e-8)
     m.parameter["ts"] = 20
     assert simulated(m, None).state["x", 10].value == pytest.approx(10)
+
+
+def test_a_map_takes_its_own_steps():
+    x = 2 + 3 * 0.8 ** np.arange(30) + 0.001 * np.random.default_rng(0).normal(size=30)
+    data = odr.Trajectory(0.5 * np.arange(30), x, ["x"])
+    result = odr.fit(
+        data, equations={"x": "a*x + 0.4"}, parameters={"a": {"start": 0.7}}, discrete=True, solver="embedded"
+    )
+    m = result.to_pyomo(time=(0, 2))
+    m.state["x", 0].fix(3)
+    times, states = path(simulated(m, None))
+    assert times.tolist() == [0, 0.5, 1, 1.5, 2] and states == pytest.approx(2 + 0.8 ** np.arange(5), abs=2e-3)
+    with pytest.raises(odr.InputError, match=r"whole steps of 0\.5"):
+        result.to_pyomo(time=(0, 1.2))
