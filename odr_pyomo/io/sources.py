@@ -17,6 +17,7 @@ from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, flag, li
 from odr_pyomo.declarations.roles import wanted_columns
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.io import tables
+from odr_pyomo.io.event_dates import dated_events
 from odr_pyomo.io.files import as_path
 from odr_pyomo.io.generate import generate
 from odr_pyomo.io.model_file import located, read_model_file
@@ -162,7 +163,9 @@ def _with_error_bars(
 
 
 def _on_the_clock(declared: Declarations, runs: Sequence[Trajectory]) -> Declarations:
-    """`declared`, with an initial time that is a date turned into a number for each run."""
+    """`declared`, with an initial time or an event's that is a date turned into a number for each run."""
+    if declared.get("events") is not None:
+        declared = {**declared, "events": dated_events(declared["events"], runs)}
     initial = table(declared.get("initial"), None, "initial")
     times = per_run(initial.get("time"), len(runs), "initial", "time")
     if not any(isinstance(time, str | datetime.date | np.datetime64) for time in times):
