@@ -27,6 +27,8 @@ from odr_pyomo.results.analysis import Analysis
 
 #: The rounds end when new σ's would change the log-likelihood by less than this.
 SETTLED, MOST_ROUNDS = 0.01, 10
+#: A fit is poor that leaves this share of the data's variation unexplained. It is made again from more starts.
+POOR, MORE_STARTS = 0.1, 8
 
 
 def solve(source: Source, complete: bool, once: Callable[[Source, bool], Analysis]) -> Analysis:
@@ -44,6 +46,20 @@ def solve(source: Source, complete: bool, once: Callable[[Source, bool], Analysi
         own, summary = replace(source, declared=cast(Declarations, declared), summary=summary, petab=None), ()
         return once(own, complete)
 
+    def first() -> Analysis:
+        """Nominal values are often the best that are known. Other starts are tried only if they lead to a poor fit."""
+        if evaluates or not (complete and known) or "starts" in problem.given:
+            return run(complete)
+        try:
+            near = run(complete, starts=1)
+        except ConvergenceError:
+            return run(complete, starts=MORE_STARTS)
+        if near.stopped_early or _unexplained(near) < POOR:
+            return near
+        with suppress(ConvergenceError):
+            return min(near, run(complete, starts=MORE_STARTS), key=lambda found: (found.stopped_early, _unexplained(found)))
+        return near
+
     # A σ that is far too small for the start would keep the first fit from converging.
     known = all(math.isfinite(values[str(name)]) for name in problem.modelled)
     if noise.follows_fit if evaluates else known and not noise.is_fixed:
@@ -52,8 +68,9 @@ def solve(source: Source, complete: bool, once: Callable[[Source, bool], Analysi
             values = values if evaluates else noise.likeliest(values, fitted)
     values = values | {name: value for name, value in filled(values).items() if name in noise.parameters}
     for count in range(1, MOST_ROUNDS + 1):
-        result, used, std = run(complete, resumed=count > 1), values, noise.std(values, fitted)
-        fitted, ends = _fitted(result, noise), result.findings.starts if count == 1 else ends
+        result = first() if count == 1 else run(complete, starts=1)
+        used, std, fitted = values, noise.std(values, fitted), _fitted(result, noise)
+        ends = result.findings.starts if count == 1 and "starts" in problem.given else ends
         result = replace(result, findings=replace(result.findings, starts=ends))
         if evaluates or noise.is_fixed or result.stopped_early:
             break
@@ -72,6 +89,15 @@ def solve(source: Source, complete: bool, once: Callable[[Source, bool], Analysi
     return replace(
         result, findings=_with_parameters(result.findings, {n: used[n] for n in noise.parameters}, covariance)
     )
+
+
+def _unexplained(result: Analysis) -> float:
+    """The weighted squares of the errors, as a share of those of the measurements about their columns' means."""
+    problem, record = result.findings.problem, result.findings.problem.record
+    weights = problem.measurement_std**-2.0
+    means = np.bincount(record.column, weights * record.value) / np.bincount(record.column, weights)
+    variation = weights @ (record.value - means[record.column]) ** 2
+    return float(weights @ loss_of(problem).errors(result.findings.point) ** 2 / (variation or 1.0))
 
 
 def _fitted(result: Analysis, noise: Noise) -> Floats:

@@ -86,6 +86,13 @@ def test_a_fit_is_by_maximum_likelihood_and_survives_a_save(example, tmp_path):
 
 
 @pytest.mark.slow
+def test_nominal_values_on_a_plateau_do_not_decide_the_fit(example):
+    result = odr.fit(example.path, solver="embedded", parameters=starts(k1=100, k2=100)).to_dict()
+    best = optimize.least_squares(lambda k: chain(*k) - ROWS.measurement, [1, 1]).x
+    assert [values(result)[name] for name in ("k1", "k2")] == pytest.approx(best, rel=0.01)
+
+
+@pytest.mark.slow
 def test_discovery_finds_the_missing_reaction(example):
     result = odr.discover(example.path, solver="embedded").to_dict()
     found = {(*r["reactants"], *r["products"]): r["rate"] for r in result["reactions"]}

@@ -153,15 +153,15 @@ class Translation:
         std: Floats | None = None,
         search: bool = False,
         as_it_stands: bool = False,
-        resumed: bool = False,
+        starts: int | None = None,
     ) -> dict[str, Any]:
         """The declarations with these `values` as starts, and this σ for each measurement.
 
         With `search`, the equations are left open for terms or reactions that they lack. `as_it_stands` evaluates the
-        problem without the user's additions. `resumed` says that the values are estimates, and need no other starts.
+        problem without the user's additions. `starts` takes the place of the user's own.
         """
         given: dict[str, Any] = {"evaluate": True} if as_it_stands else self.given
-        inputs, given = self._inputs, {**given, "starts": 1} if resumed else given
+        inputs, given = self._inputs, {**given, "starts": starts} if starts else given
         constants = {name: [p[0] for _, p in course] for name, course in self._carriers.items() if name not in inputs}
         parameters = {name: {"value": own if len(set(own)) > 1 else own[0]} for name, own in constants.items()}
         parameters |= {str(name): self._entry(name, values[str(name)]) for name in self.modelled}
