@@ -57,7 +57,8 @@ def solve(source: Source, complete: bool, once: Callable[[Source, bool], Analysi
         if near.stopped_early or _unexplained(near) < POOR:
             return near
         with suppress(ConvergenceError):
-            return min(near, run(complete, starts=MORE_STARTS), key=lambda found: (found.stopped_early, _unexplained(found)))
+            other = run(complete, starts=MORE_STARTS)
+            return other if not other.stopped_early and _unexplained(other) < _unexplained(near) else near
         return near
 
     # A σ that is far too small for the start would keep the first fit from converging.

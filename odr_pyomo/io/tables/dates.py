@@ -45,7 +45,7 @@ SERIAL_ZERO, _SERIALS = np.datetime64("1899-12-30", "us"), (10_000, 80_000)
 
 def parse_dates(table: Table, column: Column, day_first: bool | None) -> Dates:
     """A column of text as dates. The order of day and month is never guessed."""
-    dates = iso_dates(column.cells)
+    dates = _convert(column.cells, "ISO8601")
     if not np.isnat(dates).any():
         return dates
     texts = np.array([tidy(str(cell)) for cell in column.cells], dtype=object)
@@ -116,15 +116,10 @@ def dates_from_parts(table: Table, column: Column, parts: dict[str, Floats]) -> 
 
 
 def parse_origin(text: str) -> np.datetime64:
-    origin = iso_dates([str(text)])[0]
+    origin = _convert([str(text)], "ISO8601")[0]
     if np.isnat(origin):
         raise InputError(f"`time_origin` is {text!r}. Write it as 2024-01-31 or 2024-01-31T08:00:00.")
     return origin
-
-
-def iso_dates(texts: Any) -> Dates:
-    """NaT where a text is not a date in ISO form."""
-    return _convert(texts, "ISO8601")
 
 
 def _convert(texts: Any, form: str) -> Dates:

@@ -21,7 +21,6 @@ from numpy.typing import NDArray
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables.cells import MISSING, is_comment, is_text, is_value
-from odr_pyomo.io.tables.dates import iso_dates
 from odr_pyomo.io.tables.formats.frames import series_cells
 from odr_pyomo.io.tables.layout import HEAD_ROWS, find_layout, from_rows, trim
 from odr_pyomo.io.tables.numbers import decimal_mark
@@ -150,16 +149,16 @@ def _load_large(path: Path, encoding: str, delimiter: str, lines: list[str], opt
         sep=r"\s+" if delimiter == WHITESPACE else delimiter,
         decimal=decimal or ".",
         names=range(width),
-        dtype=dict.fromkeys(dated, object),
+        parse_dates=dated or False,
         float_precision="round_trip" if _loses_digits(path, encoding, decimal or ".") else None,
         skipinitialspace=padded,  # it slows the parser
     )
     if contents is None:
         return None
-    for k in dated:
-        dates = iso_dates(contents[k])
-        if not any(isinstance(cell, str) for cell in contents[k][np.isnat(dates)]):
-            contents[k] = dates
+    # pandas reads the words today and now as the computer's time.
+    recent = np.datetime64("now") - np.timedelta64(2, "D")
+    if any(c.dtype.kind == "M" and (c > recent).any() for c in contents) and _holds(path, encoding, "today|now"):
+        return None
 
     numbers = np.arange(first_line, first_line + len(contents[0]))
     if any(map(_spans_lines, contents)):
@@ -195,6 +194,7 @@ def _parse(path: Path, encoding: str, preamble: list[str], **settings: Any) -> l
             frame = pd.read_csv(
                 path.absolute() if direct else stream,
                 compression=None,
+                date_format="ISO8601",
                 na_values=list(MISSING),
                 keep_default_na=False,
                 skip_blank_lines=False,
@@ -215,10 +215,13 @@ def _loses_digits(path: Path, encoding: str, mark: str) -> bool:
 
     if abs(pd.read_csv(io.StringIO("x\n0.0000000000000000001"))["x"][0] * 1e19 - 1) < 1e-9:
         return False
-    pattern = re.compile(rf"0000(?<![1-9][{mark}]0000)(?<!\d0000)(?=[\d{mark}]{{13}})[0{mark}]*[1-9]")
+    return _holds(path, encoding, rf"0000(?<![1-9][{mark}]0000)(?<!\d0000)(?=[\d{mark}]{{13}})[0{mark}]*[1-9]")
+
+
+def _holds(path: Path, encoding: str, pattern: str) -> bool:
     with path.open(encoding=encoding, errors="replace") as stream:
         while block := stream.read(_BLOCK) + stream.readline():
-            if pattern.search(block):
+            if re.search(pattern, block):
                 return True
     return False
 
