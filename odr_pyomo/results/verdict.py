@@ -27,7 +27,7 @@ CLOSE, ROUGH = 0.05, 0.5
 def verdict(findings: Findings) -> str:
     codes = [warning.code for warning in findings.warnings if warning.code not in REMARKS]
     if "uninformative" in codes:
-        return "These data hold too little to find or check equations, so do not rely on the ones below."
+        return "Do not rely on these equations: the data, as declared, hold too little to find or check them."
     run = free_run(findings)
     if not run.stretches:
         return "These equations would take too long to run on their own, so they were not tried."

@@ -3,12 +3,12 @@
 import itertools
 from dataclasses import replace
 
+import helpers
 import numpy as np
 import pytest
 from helpers import (
     LORENZ,
     codes,
-    discover,
     fit,
     lorenz,
     lorenz_slope,
@@ -26,6 +26,11 @@ from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.search.landscape import Landscape
 
 CLEAN = lorenz(noise=0)
+
+
+def discover(data, **options):
+    """These tests are of the noise and the warnings, so the library stays fixed."""
+    return helpers.discover(data, **{"grow": False, **options})
 
 
 def with_values(data, values, rows=slice(None)):

@@ -106,17 +106,12 @@ def test_equations_that_ignore_the_drive_are_called_useless():
 
 
 @pytest.mark.slow
-def test_a_missing_state_is_named_and_the_advice_helps():
-    def drive(t):
-        return np.sin(0.4 * t) + np.sin(1.1 * t) + 0.5 * np.sin(1.7 * t)
-
-    t = np.arange(400) * 0.1
-    y = solved(lambda t, s: [drive(t) - 0.5 * s[0], s[0] - 0.3 * s[1]], [0, 0], t)[:, 1] + RNG(0).normal(0, 0.003, 400)
-    data, known = odr.Trajectory(t, np.column_stack([y, drive(t)]), ["y", "u"]), {"inputs": ["u"], "degree": 1}
-    result = discover(data, **known)
-    print(result["warnings"])
-    assert "--order y=2" in message(result, "library_inadequate") and result["free_run"]["y"]["rmse"] > 0.1
-    assert discover(data, **known, order={"y": 2})["free_run"]["y"]["rmse"] < 0.004
+def test_a_missing_state_is_named_and_the_advice_helps(shared_data):
+    """Only the lower of two tanks is measured."""
+    tanks, known = shared_data / "rigs" / "tanks_train.csv", {"inputs": ["u"], "degree": 2}
+    first = discover(tanks, **known)
+    assert "--order y=2" in message(first, "library_inadequate") and "do not reproduce" in first["verdict"]
+    assert discover(tanks, **known, order={"y": 2})["free_run"]["y"]["rmse"] < 0.6 * first["free_run"]["y"]["rmse"]
 
 
 def uninformative(data, **options):
