@@ -8,6 +8,8 @@ copies of the experiment that are integrated side by side, with the integrator o
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from odr_pyomo.design.ranges import Ranges
@@ -38,7 +40,7 @@ def predictions(findings: Findings, ranges: Ranges, theta: Floats, starts: Float
     # The integrator stops when its first copy does, so that one starts where the model is known to hold.
     starts = np.column_stack([findings.point.states[record.edges[ranges.run]], starts])
     theta, points = np.column_stack([theta[:, 0], theta]), np.vstack([np.full(ranges.size, 0.5), points])
-    inputs = {**ranges.given, **ranges.inputs(points)}
+    inputs: dict[str, Any] = {**ranges.given, **ranges.inputs(points)}
     equations = Equations(findings, theta, ranges.run, inputs, [column.expression for column in system.columns])
     # No step may cross a change of an input, or its delayed arrival.
     known = equations.constants | run_constants(system, inputs, ranges.first)

@@ -90,7 +90,7 @@ def _refitted(result: Analysis) -> tuple[list[tuple[Mask, float, Floats, Floats]
         theta = quadratic.scatter(minimum.theta, start.theta)
         models.append((rival.active, rival.weight, theta, _covariance(quadratic, minimum, size)))
     whole = wide.minimise(union)
-    return models, whole and _covariance(wide, whole, size)
+    return models, None if whole is None else _covariance(wide, whole, size)
 
 
 def _covariance(quadratic: Quadratic, minimum: Minimum, size: int) -> Floats:

@@ -88,4 +88,4 @@ def _known_input(result: Analysis, run: int, inputs: Any, name: str, t: Any) -> 
             f"The input {name} is known at given times only. Pass a number for t, or a formula for {name}."
         )
     check_span(result, {name: signal}, float(t), float(t))
-    return float(signal(float(t)))
+    return float(np.ravel(signal(np.array([t], dtype=float)))[0])
