@@ -19,7 +19,7 @@ STEP_IN_TIME_SCALES = 0.3
 DETECTABLE, DETECTABLE_WHEN_HARD = 1.0, 0.01
 #: The loss itself moves by about that root. Where points are this few, it is made right to the digits that people
 #: compare with other programs.
-CHEAP, DETECTABLE_WHEN_CHEAP = 1500, 1e-4
+CHEAP, DETECTABLE_WHEN_CHEAP = 600, 1e-4
 
 
 def detectable(record: Record, hard: bool) -> float:

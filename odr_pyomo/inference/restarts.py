@@ -51,9 +51,9 @@ def from_good_starts(
     if not route.complete(specification) or not (system.required & ~system.selectable).any():
         return explain(specification, fitter, workers), ends
     chosen = specification
-    if specification.starts:
+    if (specification.starts or 0) > 1:
         beginning = Beginning.of(*smoothed(specification), fitter)
-        best, ends = multistart(beginning, drawn(specification, specification.starts), fitter, workers)
+        best, ends = multistart(beginning, drawn(specification, specification.starts or 1), fitter, workers)
         chosen = _from(specification, best, beginning.shooting) if best else specification
 
     found, error = None, None
