@@ -174,6 +174,24 @@ def test_a_sensor_that_clips_is_found():
     assert result["noise_form"]["x"]["above"]["limits"] == [0.8] and not codes(result)
 
 
+def test_a_forecast_is_scored_as_the_sensor_would_show_it():
+    t = np.linspace(0, 10, 40)
+    y = np.minimum(np.exp(0.3 * t) + 0.05 * np.random.default_rng(0).normal(size=40), 8)
+    declared = {"equations": {"x": "k*x"}, "parameters": {"k": {}}, "noise": {"x": {"upper_limit": 8}}}
+    assert fit(odr.Trajectory(t, y, ["x"]), holdout=0.2, **declared)["holdout"]["columns"]["x"]["rmse"] == 0
+
+
+def test_an_excerpt_of_a_long_record_keeps_its_censoring():
+    from odr_pyomo.declarations.specification import specify
+    from odr_pyomo.starts.excerpt import excerpt
+    from odr_pyomo.starts.initial import first_hyperparameters
+
+    t = np.linspace(0, 400, 16_500)
+    data = odr.Trajectory(t, np.sin(t) + 0.05 * np.random.default_rng(0).normal(size=len(t)), ["x"])
+    part = excerpt(first_hyperparameters(specify([data], {"noise": {"x": {"upper_limit": 0.8}}}), None)[0]).record
+    assert np.array_equal(part.censoring, part.value == 0.8)
+
+
 def test_a_level_that_a_system_rests_at_is_no_limit():
     from odr_pyomo.declarations.laboratory.cells import clipping
 

@@ -72,6 +72,14 @@ def test_reactions_with_the_same_reactants_are_one_term_of_its_equation():
     assert [term["coefficient"] for term in result["terms"]] == pytest.approx([-0.7, 0.5, 0.2], rel=0.03)
 
 
+def test_what_becomes_of_a_hidden_intermediate():
+    clean = solved(lambda _, x: [-0.8 * x[0], 0.8 * x[0] - 0.5 * x[1], 0.5 * x[1]], [1, 0, 0], T)[:, [0, 2]]
+    data = odr.Trajectory(T, clean + 0.005 * np.random.default_rng(0).normal(size=clean.shape), ["A", "C"])
+    result = odr.discover(data, reactions={"A -> B": "k", "order": 1}, initial={"B": 0}, solver="embedded")
+    assert rates(result.to_dict()) == pytest.approx({"A -> B": 0.8, "B -> C": 0.5}, rel=0.05)
+    assert result.why("C", "B -> C")["selected"] and not result.why("C", "A -> C")["selected"]
+
+
 def test_no_rate_is_negative():
     """x' = −0.5 is no reaction's doing, and the inflow 0 -> x must not run backwards to imitate it."""
     data = odr.Trajectory(T, 6 - 0.5 * T + 0.01 * np.random.default_rng(0).normal(size=len(T)), ["x"])
@@ -103,7 +111,7 @@ def test_the_candidates():
         ({"0.5 A -> B": "k"}, "whole number"),
         ({"A -> A": "k"}, "must change some state"),
         ({"A -> B": -1}, "not negative"),
-        ({"A -> B": "__import__('os')"}, "Unknown function"),
+        ({"A -> B": "exec(1)"}, "Unknown function"),
         ({"compositions": {"A": "C"}}, "lacks B, C, D"),
         ({"species": ["A", "E"]}, "Unknown state"),
     ],
