@@ -34,9 +34,11 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
     loss, system, quadratic = here.loss, here.problem.system, here.quadratic()
     whitened = here.whitened(quadratic.index)
     unexplained = here.residual + whitened @ (here.step.minimum.theta - quadratic.theta)
-    own, (basis, slopes) = whitened @ here.step.minimum.root, _probes(here.point.states)
+    # A run's deviations from its population come last, and have no equation that could lack a term.
+    moving = len(system.states) - len(system.effects)
+    own, (basis, slopes) = whitened @ here.step.minimum.root, _probes(here.point.states[:, :moving])
     probes, suspects = loss.to_rows(0, basis), []
-    modelled = [d for d, name in enumerate(system.states) if name not in system.rates.values()]
+    modelled = [d for d, name in enumerate(system.states[:moving]) if name not in system.rates.values()]
     for d in modelled:
         columns = np.zeros((probes.shape[1], *here.rows.shape))
         columns[:, :, d] = probes.T
