@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import sympy as sp
 
-from odr_pyomo.explanations.competition import Reading
+from odr_pyomo.explanations.competition import Competition, Reading
+from odr_pyomo.explanations.delay import dead_time
+from odr_pyomo.explanations.order import higher_order
 from odr_pyomo.fitting.findings import ResultWarning
 from odr_pyomo.fitting.fitter import Fitter, Solution
 from odr_pyomo.fitting.priors import structure_prior
@@ -16,13 +19,13 @@ from odr_pyomo.search.stage import Stage
 from odr_pyomo.solvers.embedded import Embedded
 
 #: Terms are named where they gain this many nats over the best noise model.
-WORTH_NAMING = 10.0
+WORTH_NAMING, MOST_NAMED = 10.0, 3
 
 
-def missing_terms(best: Reading) -> ResultWarning | None:
-    """Grow the library on the side, where noise has taken up a misfit, and name the terms that do better."""
+def what_would_help(best: Reading) -> ResultWarning | None:
+    """Where noise has taken up a misfit, look further on the side, and name what does better."""
     schedule, settings = best.schedule, best.schedule.settings
-    if settings.grow or not (settings.data and settings.uses("missing_terms")) or schedule.fitter.workspace.edit:
+    if settings.grow or not (settings.data and settings.uses("advice")) or schedule.fitter.workspace.edit:
         return None
     if schedule.confirming or schedule.exact or best.stage.solution.problem.system.reactions:
         return None
@@ -34,7 +37,13 @@ def missing_terms(best: Reading) -> ResultWarning | None:
         }
         declared |= {"equations": equations, "terms": [], "degree": None}
     modelled = tuple(d for d, state in enumerate(system.states) if state not in system.rates.values())
-    wider = replace(settings, grow=True, declared=declared, open_states=settings.open_states or modelled)
+    wider = replace(
+        settings,
+        grow=True,
+        choose_order="order" not in declared and not system.discrete,
+        declared=declared,
+        open_states=settings.open_states or modelled,
+    )
     wider = replace(wider, beam=2, grown_refits=3, grown_rounds=2)
 
     def widened(stage: Stage) -> Stage:
@@ -45,18 +54,56 @@ def missing_terms(best: Reading) -> ResultWarning | None:
     fitter = Fitter(Embedded(), supervision=schedule.fitter.supervision.for_worker())
     side = Schedule(replace(schedule.specification, search=wider), fitter)
     side.ladder = [widened(stage) for stage in schedule.ladder]
-    side.grow_ladder()
-    found = peak_of(side.ladder)
-    if not ((gain := best.stage.score - found.score) > WORTH_NAMING and found.beyond_library):
+    causes = [*_other_readings(Competition(fitter, schedule.workers), Reading(side, peak_of(side.ladder), best.cost))]
+    if not any(reading.schedule.exact for reading, _ in causes):
+        side.grow_ladder()
+        grown = Reading(side, peak_of(side.ladder), best.cost)
+        way = (
+            "Add such terms with `terms`, or let the search find them with `grow`"
+            if searching
+            else "Check the equations"
+        )
+        # Several terms that still leave a misfit are only imitating its cause.
+        if 0 < len(added := _added(grown.stage.solution)) <= (MOST_NAMED if side.exact else 1):
+            causes.append(
+                (
+                    grown,
+                    f"A term is missing, and noise stands in for it: adding {' and '.join(added)} gains {{}}. {way}.",
+                )
+            )
+    reading, text = min(causes, key=lambda cause: cause[0].score, default=(best, ""))
+    if not (gain := best.score - reading.score) > WORTH_NAMING:
         return None
-    way = "Add such terms with `terms`, or let the search find them with `grow`" if searching else "Check the equations"
-    return ResultWarning(
-        "library_inadequate",
-        f"A term is missing, and noise stands in for it: adding {_added(found.solution)} gains {gain:.0f} nats. {way}.",
-    )
+    return ResultWarning("library_inadequate", text.replace("{}", f"{gain:.0f} nats"))
 
 
-def _added(solution: Solution) -> str:
+def _other_readings(competition: Competition, side: Reading) -> Iterator[tuple[Reading, str]]:
+    """A higher order and a dead time, each with its advice. They need equations that are open."""
+    declared = side.schedule.settings.declared
+    if declared.get("terms") == [] and declared.get("degree") is None:
+        return
+    for reading in competition.rivals(side, [dead_time])[:1]:
+        system, theta = reading.stage.solution.problem.system, reading.stage.solution.point.theta
+        values = {sp.Symbol(symbol): sp.Float(f"{theta[k]:.3g}") for symbol, (k, *_) in system.by_symbol.items()}
+        for call in system.delays(reading.stage.solution.active)[-1:]:
+            term = to_text(call.xreplace(values))
+            yield (
+                reading,
+                f"An input acts after a delay: {term} gains {{}}. Add it with `terms`, "
+                "or let the search find it with `grow`.",
+            )
+    for reading in competition.rivals(side, [higher_order])[:1]:
+        orders = ", ".join(
+            f"order {n} for {name}" for name, n in reading.schedule.settings.declared["order"].items() if n > 1
+        )
+        yield (
+            reading,
+            f"A state is missing, and noise stands in for it: {orders} gains {{}}. "
+            'Declare `order`, or set it to "auto".',
+        )
+
+
+def _added(solution: Solution) -> list[str]:
     system, theta = solution.problem.system, solution.point.theta
     values = {sp.Symbol(symbol): sp.Float(f"{theta[k]:.3g}") for symbol, (k, *_) in system.by_symbol.items()}
     names = {state: state for state in system.states}
@@ -64,4 +111,4 @@ def _added(solution: Solution) -> str:
         names[rate] = f"{names[state]}'"
     grown = structure_prior(system).grown & solution.active
     terms = (c for c, is_grown in zip(system.coefficients, grown, strict=False) if is_grown)
-    return " and ".join(f"{to_text(c.term.xreplace(values))} to {names[system.states[c.state]]}'" for c in terms)
+    return [f"{to_text(c.term.xreplace(values))} to {names[system.states[c.state]]}'" for c in terms]

@@ -151,7 +151,7 @@ class Competition:
         """Its rivals, best first. The two best are reread."""
         plain = replace(best.plain, stage=best.stage) if best.plain else best
         bar = plain.first_score + best.schedule.settings.decisive
-        rivals = [rival for rival in self._rivals(plain, AFTER_GROWING) if rival.score < bar]
+        rivals = [rival for rival in self.rivals(plain, AFTER_GROWING) if rival.score < bar]
         return sorted([*map(self._reread, rivals[:2]), *rivals[2:]], key=lambda reading: reading.score)
 
     @staticmethod
@@ -175,11 +175,11 @@ class Competition:
         return found[0]
 
     def _reread(self, best: Reading) -> Reading:
-        while (rivals := self._rivals(best, BEFORE_GROWING)) and rivals[0].score < best.score:
+        while (rivals := self.rivals(best, BEFORE_GROWING)) and rivals[0].score < best.score:
             best = replace(rivals[0], plain=best.plain or best)
         return best
 
-    def _rivals(self, best: Reading, explanations: Iterable[Explanation]) -> list[Reading]:
+    def rivals(self, best: Reading, explanations: Iterable[Explanation]) -> list[Reading]:
         specification, settings = best.schedule.specification, best.schedule.settings
         asked = (e for e in explanations if settings.uses(e.__name__) and settings.data)
         softest = best.schedule.ladder[0]
@@ -188,9 +188,8 @@ class Competition:
             # Further terms may have taken up part of a misfit, which the model of the softest stage still shows.
             hidden = explanation is drift or (explanation is state_delay and unexplained_states(best.stage))
             again = hidden and _size(softest) < _size(best.stage) and settings.uses("softest_stage")
-            return list(explanation(specification, best.stage)) or list(
-                explanation(specification, softest) if again else ()
-            )
+            found = list(explanation(specification, softest)) if again else []
+            return found or list(explanation(specification, best.stage))
 
         return self._tried(specification, (alternative for e in asked for alternative in proposed(e)), best)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import sympy as sp
 
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.explanations.alternative import Alternative
@@ -61,7 +62,8 @@ def unexplained_states(stage: Stage) -> set[str]:
     system, loose = problem.system, stage.hyper.driven | stage.hyper.softened(by=10)
     terms = [system.coefficients[k] for k in np.flatnonzero(problem.active[: len(system.coefficients)])]
     # A wave in time imitates an oscillator, and errors that follow one another imitate any smooth signal.
-    forced = {c.state for c in terms if system.time in symbol_names(c.term)}
+    waves = ((c.state, wave) for c in terms for wave in c.term.atoms(sp.sin, sp.cos))
+    forced = {d for d, wave in waves if system.time in symbol_names(wave)}
     found = {name for name, chain in chains.items() if chain[-1] in forced and len(chain) == 1}
     for c, d in enumerate(system.direct.tolist()):
         most = 2 * measurement.level[c] ** 2 > measurement.series(c).value.var()

@@ -17,6 +17,7 @@ from odr_pyomo.fitting.priors import COEFFICIENT_WIDTH
 from odr_pyomo.growth.dictionary import Candidate
 from odr_pyomo.growth.equation import Equation, Fitted, Term, Values
 from odr_pyomo.growth.forms import Form
+from odr_pyomo.growth.shapes import IN_TIME
 from odr_pyomo.problem.arrays import Floats
 
 #: Of the terms that could join a set, this many are refined, and two at most of one form.
@@ -201,7 +202,7 @@ def _form(term: Term) -> Form | None:
 
 
 def _is_wave(term: Term) -> bool:
-    return (form := _form(term)) is not None and form.shape.name == "forcing"
+    return (form := _form(term)) is not None and form.shape in IN_TIME
 
 
 def _without(terms: tuple[Term, ...], j: int) -> tuple[Term, ...]:

@@ -15,6 +15,7 @@ from scipy import linalg
 
 from odr_pyomo.growth.forms import Form
 from odr_pyomo.growth.ranges import Variable
+from odr_pyomo.growth.shapes import FORCING, SWITCH
 from odr_pyomo.problem.arrays import Floats
 
 #: The mixtures in the basis, for one variable and for each further one, and at most.
@@ -94,5 +95,7 @@ def _basis(shapes: Mapping[Form, Floats], beside: Floats, alone: Floats, exact: 
         factors[: rank // 3] = 1.0
         parts.append(_unit(rng.standard_normal((rank, len(stacked))) @ stacked * factors))
         # A wave in time is like no function of the states, and would be lost among them.
-        parts += [rows for form, rows in shapes.items() if form.shape.name == "forcing" and len(form.inner) == 1]
+        parts += [rows for form, rows in shapes.items() if form.shape in FORCING and len(form.inner) == 1]
+        linear = beside[: 1 + variables]
+        parts += [_unit(rows * factor) for form, rows in shapes.items() if form.shape is SWITCH for factor in linear]
     return linalg.qr(np.concatenate(parts).T, mode="economic", check_finite=False)[0]

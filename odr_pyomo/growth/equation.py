@@ -27,6 +27,8 @@ Values: TypeAlias = Mapping[Form, Floats]
 
 #: Nats for a monomial beyond the library, beside those of its degree.
 HIGHER_POWER = 1.5
+#: Nats for a shape that has a monomial beside it, since there are many more such terms.
+PRODUCT = 2.0
 #: A shape must bend by this many squared σ. Otherwise it is a linear term in disguise, which would profit from any
 #: chance likeness of two coefficients, as tanh(g·(x − y)) does in Lorenz's system. Such a set is held back that much.
 BEND, STRAIGHT = 16.0, 10.0
@@ -62,7 +64,7 @@ class Declared:
 
 
 def extra_cost(candidate: Candidate) -> float:
-    return candidate.form.cost if candidate.form else HIGHER_POWER
+    return candidate.form.cost + PRODUCT * bool(candidate.monomial) if candidate.form else HIGHER_POWER
 
 
 def degree(candidate: Candidate) -> int:

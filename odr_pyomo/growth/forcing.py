@@ -1,4 +1,4 @@
-"""Frequencies at which something may drive an equation, from the spectrum of what it leaves unexplained."""
+"""Terms in time: the frequencies and the switching time that an equation's residuals suggest."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from odr_pyomo.growth.forms import Form
 from odr_pyomo.growth.ranges import Inner, Variable
-from odr_pyomo.growth.shapes import FORCING, Shape
+from odr_pyomo.growth.shapes import FORCING, SWITCH, Shape
 from odr_pyomo.problem.arrays import Floats
 
 #: A peak counts at this multiple of the power around it, which noise reaches at one frequency in 1,000.
@@ -16,6 +16,8 @@ PEAK, MOST_PEAKS = 10.0, 2
 #: Frequencies for each that the record resolves, and resolved frequencies that set the level around one.
 OVERSAMPLING, AROUND = 4, 24
 MOST_BINS = 2**15
+#: A switch is offered where the running sum strays this many σ, and leaves this share of the record on either side.
+STRAYS, MARGIN = 4.0, 0.05
 
 
 def forcing_forms(shapes: Sequence[Shape], time: Variable, gradient: Floats) -> Iterator[Form]:
@@ -37,3 +39,19 @@ def forcing_forms(shapes: Sequence[Shape], time: Variable, gradient: Floats) -> 
         for shape in (shape for shape in shapes if shape in FORCING):
             phase = {"phase": Inner(np.linspace(-1.2, 1.6, 5), 0.0, 2.0)} if "phase" in shape.formula else {}
             yield Form(shape, {"v": time}, {"omega": frequency, **phase})
+
+
+def switch_forms(
+    shapes: Sequence[Shape], time: Variable, gradient: Floats, factors: Sequence[Floats]
+) -> Iterator[Form]:
+    """A step at the time where the running sum of `gradient`, times any of the `factors`, strays furthest."""
+    order = np.argsort(time.values, kind="stable")
+    pulls = (np.array(factors) * gradient)[:, order]
+    share = np.arange(1, len(order) + 1) / len(order)
+    sums = np.cumsum(pulls - pulls.mean(axis=1, keepdims=True), axis=1)
+    inside = (share > MARGIN) & (share < 1 - MARGIN)
+    scale = np.outer(pulls.std(axis=1), np.sqrt(len(order) * share * (1 - share)))
+    strays = np.nan_to_num(np.abs(sums) * inside / np.maximum(scale, 1e-300)).max(axis=0)
+    if SWITCH in shapes and strays.max() > STRAYS:
+        grid = time.values[order[strays.argmax()]] + time.width * np.linspace(-0.06, 0.06, 7)
+        yield Form(SWITCH, {"v": time}, {"t_switch": Inner(grid, grid[3], time.width, time.low, time.high)})

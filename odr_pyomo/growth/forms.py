@@ -17,7 +17,7 @@ from odr_pyomo.declarations.search import SearchSettings
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.growth.ranges import Inner, Variable
-from odr_pyomo.growth.shapes import COMMON, FORCING, NAMES, SHAPES, Shape
+from odr_pyomo.growth.shapes import COMMON, IN_TIME, NAMES, SHAPES, Shape
 from odr_pyomo.objective.evaluation import NUMPY, translate
 from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats
@@ -62,7 +62,8 @@ class Form:
 
     @cached_property
     def _given(self) -> dict[str, Floats | float]:
-        return {"v0": self._reference, **{name: v.values for name, v in self.arguments.items()}}
+        step = {"h": self.arguments["v"].width / len(np.unique(self.arguments["v"].values))} if self.shape.ramp else {}
+        return {"v0": self._reference, **step, **{name: v.values for name, v in self.arguments.items()}}
 
     @property
     def _reference(self) -> float:
@@ -71,7 +72,7 @@ class Form:
     def __call__(self, rows: Floats) -> Floats:
         """The shape along the trajectory (columns) for each row of values of its inner parameters."""
         values = {**self._given, **{name: rows[:, i, None] for i, name in enumerate(self.inner)}}
-        return np.atleast_2d(translate(parsed(self.shape.formula))(values, NUMPY))
+        return np.atleast_2d(translate(parsed(self.shape.ramp or self.shape.formula))(values, NUMPY))
 
     def written(self, parameters: Sequence[str]) -> str:
         """The formula, with these names for its inner parameters."""
@@ -91,7 +92,7 @@ def chosen_shapes(settings: SearchSettings) -> list[Shape]:
                 raise unknown("shape", name, known, "A shape of your own is a formula of v, such as 'v/(1 + k*v**2)'.")
     narrowed = bool(names) or settings.shapes == ()
     kept = [
-        s for s in (*SHAPES, *FORCING) if (s.name in names or not narrowed) and s.name not in settings.without_shapes
+        s for s in (*SHAPES, *IN_TIME) if (s.name in names or not narrowed) and s.name not in settings.without_shapes
     ]
     with blame("shapes"):
         return [*kept, *map(_own_shape, own)]
@@ -141,7 +142,7 @@ def family_forms(settings: SearchSettings, variables: Sequence[Variable]) -> Ite
 
 def forms_of(shapes: Sequence[Shape], variables: Sequence[Variable]) -> Iterator[Form]:
     """Each shape on each variable, or pair of them, that it suits."""
-    for shape in (shape for shape in shapes if shape not in FORCING):
+    for shape in (shape for shape in shapes if shape not in IN_TIME):
         count = 1 + ("w" in symbol_names(parsed(shape.formula)))
         for arguments in (itertools.combinations if shape.symmetric else itertools.permutations)(variables, count):
             if shape.where(*arguments):

@@ -13,10 +13,11 @@ from odr_pyomo.fitting.priors import Grown, structure_prior
 from odr_pyomo.growth.beam import Beam, Ranking
 from odr_pyomo.growth.dictionary import Candidate, Dictionary, Monomial, monomials
 from odr_pyomo.growth.equation import Declared, Equation, Term
-from odr_pyomo.growth.forcing import forcing_forms
+from odr_pyomo.growth.forcing import forcing_forms, switch_forms
 from odr_pyomo.growth.forms import Form, chosen_shapes, family_forms, forms_of, parsed
 from odr_pyomo.growth.library import declared_degree
 from odr_pyomo.growth.ranges import Variable
+from odr_pyomo.growth.shapes import IN_TIME
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.problem.arrays import Floats, Indices
@@ -80,8 +81,10 @@ class _Look:
             f for f in periodic if any(system.angles.get(v.name) == 2 * np.pi for v in f.arguments.values())
         ]
         variables = [v for v in variables if v.name not in system.angles]
-        waves = {d: list(forcing_forms(self.shapes, self.variables[system.time], self.gradient[:, d])) for d in states}
-        forms += [form for own in waves.values() for form in own]
+        time, factors = self.variables[system.time], [np.ones(self.here.loss.count), *(v.values for v in variables)]
+        for d in states:
+            forms += forcing_forms(self.shapes, time, self.gradient[:, d])
+            forms += switch_forms(self.shapes, time, self.gradient[:, d], factors)
         entries = [k for d in states for k in self._own(d) if self.active[k] or not self.prior.grown[k]]
         values = {term: self._along(term) for term in dict.fromkeys(system.coefficients[k].term for k in entries)}
         exact = [row for row in values.values() if np.isfinite(row).all()]
@@ -130,7 +133,7 @@ class _Look:
             return None
         if old is None:
             return origin.candidate, values
-        same = (f for f in forms if f.key == old.key and (f.shape.name != "forcing" or f.inner is old.inner))
+        same = (f for f in forms if f.key == old.key and (f.shape not in IN_TIME or f.inner is old.inner))
         if (form := next(same, None)) is None:
             forms.append(
                 form := Form(old.shape, {n: self.variables[v.name] for n, v in old.arguments.items()}, old.inner)

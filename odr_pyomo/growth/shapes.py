@@ -72,6 +72,8 @@ class Shape:
     own_degree: int = 1
     #: Whether v and w may change places without changing the term, but for its sign.
     symmetric: bool = False
+    #: For a jump, which has no slope to refine by: the ramp over one step `h` that stands for it in the screen.
+    ramp: str = ""
 
 
 def _hill(n: int, cost: float) -> tuple[Shape, Shape]:
@@ -168,7 +170,7 @@ SHAPES: tuple[Shape, ...] = (
     Shape("tanh", "tanh(g*v)", COMMON, about_zero, {"g": of.steepness}, own_degree=0),
     Shape("tanh", "tanh(g*(v - w))", KNOWN, alike, {"g": _first(of.steepness, 5)}, degree=0, symmetric=True),
     Shape("sin", "sin(v)", COMMON, like_angles, degree=2),
-    Shape("sin", "cos(v)", COMMON, like_angles, degree=2),
+    Shape("sin", "cos(v)", KNOWN, like_angles, degree=2),
     Shape("sin", "sin(pi*v/180)", KNOWN, lambda v: v.width > 40 and v.signed),
     Shape("sin", "sin(2*v)", KNOWN, like_angles),
     Shape("sin", "cos(2*v)", KNOWN, like_angles),
@@ -197,4 +199,8 @@ FORCING = (
     Shape("forcing", "sin(omega*v + phase)", KNOWN, degree=0),
 )
 
-NAMES = tuple(dict.fromkeys(shape.name for shape in (*SHAPES, *FORCING)))
+#: A change of regime: from some time on, a term is there.
+SWITCH = Shape("switch", "step(v - t_switch)", KNOWN, degree=2, ramp="clip((v - t_switch)/h + 0.5, 0, 1)")
+IN_TIME = (*FORCING, SWITCH)
+
+NAMES = tuple(dict.fromkeys(shape.name for shape in (*SHAPES, *IN_TIME)))

@@ -42,7 +42,7 @@ def for_simulation(
         return usual
     log.info("searching again under exact dynamics")
     # A wave in time would follow whatever disturbed this one record.
-    changes = {"noise": {"dynamics": 0}, "without_shapes": [*settings.without_shapes, "forcing"]}
+    changes = {"noise": {"dynamics": 0}, "without_shapes": [*settings.without_shapes, "forcing", "switch"]}
     exact = specify(settings.data, {**declared, **changes})  # type: ignore[typeddict-item]
     try:
         other = search(replace(exact, search=replace(exact.search, off=settings.off)))

@@ -14,7 +14,7 @@ from odr_pyomo.checks import diagnostics, identifiability, misfit
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import ConvergenceError, InputError
-from odr_pyomo.explanations.advice import missing_terms
+from odr_pyomo.explanations.advice import what_would_help
 from odr_pyomo.fitting.entries import Model
 from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings, ResultWarning, Rival, Visit
 from odr_pyomo.fitting.fitter import Fitter, Solution
@@ -151,7 +151,7 @@ def search(specification: Specification, how: Plan) -> Searched:
     found, ends = from_good_starts(specification, fitter, how.workers)
     searched = _in_one_library(found.stage.tuned.hyper, found.stage.search, found.schedule.path)
     return replace(
-        searched, starts=ends, warnings=(*found.schedule.settings.warnings, *filter(None, [missing_terms(found)]))
+        searched, starts=ends, warnings=(*found.schedule.settings.warnings, *filter(None, [what_would_help(found)]))
     )
 
 

@@ -18,6 +18,7 @@ from odr_pyomo.growth.equation import Fitted
 from odr_pyomo.growth.forms import Form
 from odr_pyomo.growth.library import GrownTerm, grown_terms, widened, with_library
 from odr_pyomo.growth.screen import screen
+from odr_pyomo.growth.shapes import IN_TIME
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.names import unused
@@ -160,7 +161,7 @@ class _Names:
         for (stem, inner), value in zip(form.inner.items(), own.tolist(), strict=True):
             name = stem
             if form.shape.name != "family":
-                about = [v.stem for v in form.arguments.values() if form.shape.name != "forcing"]
+                about = [v.stem for v in form.arguments.values() if form.shape not in IN_TIME]
                 taken = itertools.chain(self._declared, *(p for _, _, p in self._known))
                 name = unused("_".join([stem.rstrip("0123456789"), *about]), taken)
             limits = {"min": inner.lower, "max": inner.upper, "prior_mean": inner.mean, "prior_std": inner.std}

@@ -120,3 +120,24 @@ def test_a_hidden_state_may_be_a_rate_per_head():
     # With r := I'/I = 0.8 S − 0.25, r' = −0.8 I (r + 0.25).
     assert result["equations"]["I"] == "I*r"
     assert terms(result) == pytest.approx({("r", "I"): -0.2, ("r", "I*r"): -0.8}, rel=0.1)
+
+
+def test_a_fixed_library_is_told_of_a_missing_state():
+    result = discover(position(lambda _, s: [s[1], -2 * s[0] - 0.3 * s[1]], [1, 0], 15, 150), degree=1)
+    assert "order 2 for x gains" in message(result, "library_inadequate")
+
+
+@pytest.mark.slow
+def test_a_change_of_regime_is_found_with_its_time():
+    data = noisy(lambda t, x: 1 - (0.3 + 0.4 * (t > 11.3)) * x, [0], np.linspace(0, 25, 200), ["x"], noise=0.01)
+    result = discover(data)
+    true = {("x", "1"): 1, ("x", "x"): -0.3, ("x", "x*step(t - t_switch)"): -0.4}
+    assert terms(result) == pytest.approx(true, rel=0.03)
+    assert values(result)["t_switch"] == pytest.approx(11.3, abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_real_rig_gets_a_model_that_simulates(shared_data):
+    result = discover(shared_data / "rigs" / "heaters.csv", inputs=["Q1", "Q2"], effort="quick")
+    assert max(column["rmse"] for column in result["free_run"].values()) < 0.4
+    assert "fitted_for_simulation" in codes(result)
