@@ -48,7 +48,7 @@ def state_delay(specification: Specification, stage: Stage) -> Iterator[Alternat
 def _delayed(specification: Specification, stage: Stage, name: str, cost: float) -> Iterator[Alternative]:
     solution, declared = stage.solution, specification.search.declared
     system, samples = solution.problem.system, specification.record
-    if not solution.converged or any(call.args[0].name == name for call in system.delays()):
+    if not solution.converged or system.discrete or any(call.args[0].name == name for call in system.delays()):
         return
     step, is_state = float(np.median(samples.steps[samples.steps > 0])), name in system.states
     longest = min(LONGEST * min(np.ptp(run.mesh) for run in samples.runs), STATE_REACH * step if is_state else np.inf)
