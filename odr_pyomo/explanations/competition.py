@@ -176,11 +176,16 @@ class Competition:
         return found[0]
 
     def _reread(self, best: Reading) -> Reading:
-        while (rivals := self.rivals(best, BEFORE_GROWING)) and rivals[0].score < best.score:
+        tried: set[str] = set()
+        while (rivals := self.rivals(best, BEFORE_GROWING, tried)) and rivals[0].score < best.score:
             best = replace(rivals[0], plain=best.plain or best)
         return best
 
-    def rivals(self, best: Reading, explanations: Iterable[Explanation]) -> list[Reading]:
+    def rivals(
+        self, best: Reading, explanations: Iterable[Explanation], tried: set[str] | None = None
+    ) -> list[Reading]:
+        """What the `explanations` propose, searched and best first, but for what was `tried`. That set is added to."""
+        tried = set() if tried is None else tried
         specification, settings = best.schedule.specification, best.schedule.settings
         asked = (e for e in explanations if settings.uses(e.__name__) and settings.data)
         softest = best.schedule.ladder[0]
@@ -190,7 +195,9 @@ class Competition:
             hidden = explanation is drift or (explanation is state_delay and unexplained_states(best.stage))
             again = hidden and _size(softest) < _size(best.stage) and settings.uses("softest_stage")
             found = list(explanation(specification, softest)) if again else []
-            return found or list(explanation(specification, best.stage))
+            found = [a for a in found or explanation(specification, best.stage) if a.description not in tried]
+            tried.update(alternative.description for alternative in found)
+            return found
 
         return self._tried(specification, (alternative for e in asked for alternative in proposed(e)), best)
 

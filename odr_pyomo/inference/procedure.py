@@ -24,6 +24,7 @@ from odr_pyomo.growth.library import as_declared, with_rivals
 from odr_pyomo.inference.driven import for_simulation
 from odr_pyomo.inference.restarts import from_good_starts
 from odr_pyomo.linalg.quadratic import Minimum, Quadratic
+from odr_pyomo.noise.determinant import with_determinant
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Mask
@@ -142,6 +143,8 @@ def search(specification: Specification, how: Plan) -> Searched:
     if not how.edited:
         specification = with_scales_held(specification)
     if how.method == "paper":
+        if specification.system.nonnegative.any():
+            raise InputError("The paper's procedure cannot search among reactions. Leave `method` out.")
         hyper, smooth = paper.hyperparameters_for(specification, fitter)
         best, path = paper.eliminate(hyper, smooth, fitter, how.workers)
         return Searched(hyper, best.active, best.point, path, [])
@@ -170,6 +173,9 @@ def _in_one_library(hyper: Hyperparameters, last: Search, path: list[Visit]) -> 
 def finish(found: Searched, how: Plan) -> Findings:
     """The final fit at full precision, assessed."""
     log.info("final fit")
+    if how.method != "paper":
+        hyper, point = with_determinant(found.hyper, found.active, found.point, how.searching)
+        found = replace(found, hyper=hyper, point=point)
     problem, path = found.hyper.problem(found.active), found.path
     problem = replace(problem, marginal=problem.marginal and how.method != "paper")
     tolerance = LONG_RECORD_TOLERANCE * (found.point.states.size > LARGEST_FOR_PYOMO)
