@@ -284,7 +284,7 @@ class Schedule:
                 break
             # Where the model is far from right, the two noises may trade places without end.
             comparable = process and best.hyper.record is hyper.record and number > 0 and settings.uses("stop_cycling")
-            if comparable and stage.solution.score > best.solution.score - settings.settled_gain:
+            if comparable and stage.score + stage.gain > best.score + best.gain - settings.settled_gain:
                 stage = replace(best, tuned=replace(best.tuned, evidence=best.solution.evidence))
                 break
             best = stage
