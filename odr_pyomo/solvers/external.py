@@ -12,10 +12,11 @@ from typing import Any
 
 from odr_pyomo.algebraic.importing import import_pyomo
 from odr_pyomo.errors import InputError
+from odr_pyomo.objective.sizes import stiff_and_solved
 from odr_pyomo.solvers import ampl, plugins
 from odr_pyomo.solvers.contract import Job, Outcome
 from odr_pyomo.solvers.installed import bundled, executable
-from odr_pyomo.solvers.options import DEFAULTS, INTERIOR_POINT
+from odr_pyomo.solvers.options import AT_OPTIMUM_OPTIONS, DEFAULTS, INTERIOR_POINT
 
 log = logging.getLogger("odr_pyomo.solver")
 
@@ -48,6 +49,8 @@ class PyomoSolver:
             refuse_discrete(model, self.name)
         if self.kind:
             limits = {"max_iter": job.max_iterations, "tol": 1e-5 if job.tolerance else 1e-8}
+            if self.kind in INTERIOR_POINT and stiff_and_solved(job.problem, job.point):
+                limits |= AT_OPTIMUM_OPTIONS
             options = {**DEFAULTS[self.kind], **limits, **options}
         with without_redundancy(model) as broken:
             if broken:

@@ -33,6 +33,15 @@ INTERIOR_POINT_OPTIONS = {
     "bound_frac": 1e-4,
     "mu_init": 1e-3,
 }
+#: For a stiff model that starts at its optimum. A barrier would lead it far along the directions that the data
+#: barely fix, where the signs of the pivots are lost to rounding and each step takes ten factorisations.
+AT_OPTIMUM_OPTIONS = {
+    "mu_init": 1e-6,
+    "bound_push": 1e-6,
+    "bound_frac": 1e-6,
+    "bound_mult_init_method": "mu-based",
+    "tol": 1e-4,
+}
 #: Under tight dynamics MUMPS's usual threshold delays so many pivots that a step takes ten times as long.
 #: IPOPT raises it again by itself where a solve is inaccurate.
 MUMPS_OPTIONS = {"mumps_pivtol": 1e-10}

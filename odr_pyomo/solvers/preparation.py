@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from odr_pyomo.algebraic.builder import origin, theta_variables
 from odr_pyomo.algebraic.edits import side_constraints
 from odr_pyomo.algebraic.feasibility import constraint_name, outside
 from odr_pyomo.discretisation.rules import operators
+from odr_pyomo.objective.sizes import stiff_sizes
 from odr_pyomo.problem.problem import Point
 
 
@@ -84,10 +85,14 @@ def scaled(model: Any, point: Point) -> Iterator[None]:
     rule, noise = operators(problem.record), problem.state_std
     relative = float(np.min(noise / np.maximum(point.states.std(axis=0), noise)))
     rows = np.hypot(noise * rule.derivative.max(axis=1).toarray().reshape(-1, 1), problem.dynamics_std)[rule.live]
+    states, theta = np.broadcast_to(noise, point.states.shape), problem.prior_std * relative / 30
+    if rule.scheme.stiff:
+        with suppress(np.linalg.LinAlgError):
+            states, theta, rows = stiff_sizes(problem, point)
     sizes = pyo.ComponentMap()
     for components, values in (
-        (model.state.values(), np.repeat(noise, len(model.time))),
-        (theta_variables(model), problem.prior_std * relative / 30),
+        (model.state.values(), states.T.ravel()),
+        (theta_variables(model), theta),
         (model.dynamics.values(), rows.T.ravel()),
         (model.observation.values(), [model.measurement_std[sample].value for sample in model.observed]),
     ):
