@@ -23,6 +23,7 @@ from odr_pyomo.search.greedy import Search
 from odr_pyomo.starts import route
 from odr_pyomo.starts.gaps import loosened_in_gaps
 from odr_pyomo.starts.initial import AFTER_SHOOTING
+from odr_pyomo.starts.integration import through_gaps
 
 log = logging.getLogger("odr_pyomo")
 
@@ -43,6 +44,10 @@ def opening(hyper: Hyperparameters, active: Mask, starts: Sequence[Point], fitte
         # The rest of the record finds a model, which then leads the states through the gaps.
         found = _best(gapped, active, starts, fitter, workers).best
         active, starts = found.active, [found.point]
+        if found.converged and not found.problem.system.delays():
+            starts = [
+                through_gaps(found.problem, found.point, np.any(np.atleast_2d(gapped.floor > hyper.floor), axis=1))
+            ]
     search = _best(hyper, active, starts, fitter, workers)
     if scheme_of(hyper.record).stiff and not hyper.softened(by=AFTER_SHOOTING + 1):  # shooting has held them tight
         return search

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.first_values import condition_points
-from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.simulation.budget import Budget
 from odr_pyomo.simulation.equations import Equations
@@ -21,29 +23,57 @@ TOLERANCE = 1e-5
 MOST_EVALUATIONS = 100_000
 #: Errors are relative down to this share of the first guess at a state's size, which may be decades off.
 SMALLEST = 1e-3
+#: A gap of no more mesh steps than this cannot hide a cycle.
+FEWEST_STEPS = 5
 
 
 @np.errstate(all="ignore")
 def integrated(problem: Problem, guess: Point) -> Floats | None:
     """The states on the mesh, from those of `guess` at the start of each run. None where the integration fails."""
-    system, record = problem.system, problem.record
-    states, nothing = _meeting_conditions(problem, guess), np.zeros(0)
-    guess, none = Point(states.copy(), guess.theta), np.zeros(system.size, dtype=bool)
-    model = Findings(
-        problem, guess, nothing, 0.0, "", Outcome("failed"), nothing, none, nothing, nothing, none.nonzero()[0]
-    )
-    for r, (run, span) in enumerate(zip(record.runs, record.spans, strict=True)):
-        equations = Equations(model, guess.theta, r, dict(zip(system.inputs, run.signals, strict=True)))
-        budget = Budget(float(run.mesh[-1]), MOST_EVALUATIONS + 100 * len(run.mesh), 5000)
-        longest = float(np.diff(run.mesh).max()) if equations.may_hide_pulses else np.inf
-        integrator = Single(
-            equations, states[span.start, :, None], SMALLEST * equations.scale, budget, TOLERANCE, longest
-        )
-        blocks = list(walk(equations, integrator, float(run.mesh[0]), run.mesh))
-        if sum(map(len, blocks)) < len(run.mesh):
+    states = _meeting_conditions(problem, guess)
+    guess = Point(states.copy(), guess.theta)
+    for span in problem.record.spans:
+        if (path := _path(problem, guess, span)) is None:
             return None
-        states[span][1:] = np.concatenate(blocks)[1:, :, 0]
-    return states if np.isfinite(states).all() else None
+        states[span][1:] = path[1:]
+    return states
+
+
+@np.errstate(all="ignore")
+def through_gaps(problem: Problem, point: Point, gapped: Mask) -> Point:
+    """`point` with the model's own trajectory in each stretch of `gapped` steps that has no sample inside.
+
+    A fit that holds the equations loosely there takes the shortest way across, and misses whole cycles.
+    """
+    record, states = problem.record, point.states.copy()
+    samples = np.unique(record.point)
+    for first, last in pairwise(samples.tolist()):
+        inside = last > first + FEWEST_STEPS and gapped[first:last].all()
+        if inside and (path := _path(problem, Point(states, point.theta), slice(first, last))) is not None:
+            states[first:last] = path
+    return Point(states, point.theta)
+
+
+def _path(problem: Problem, guess: Point, span: slice) -> Floats | None:
+    """The states at the mesh points `span` of one run, integrated from the first of them."""
+    system, record, nothing = problem.system, problem.record, np.zeros(0)
+    none, number, times = np.zeros(system.size, dtype=bool), int(record.run_of[span.start]), record.times[span]
+    model = Findings(
+        problem, guess, nothing, 0.0, "", Outcome("failed"), nothing, none, nothing, nothing, np.flatnonzero(none)
+    )
+    equations = Equations(
+        model, guess.theta, number, dict(zip(system.inputs, record.runs[number].signals, strict=True))
+    )
+    budget = Budget(float(times[-1]), MOST_EVALUATIONS + 100 * len(times), 5000)
+    longest = float(np.diff(times).max()) if equations.may_hide_pulses else np.inf
+    integrator = Single(
+        equations, guess.states[span.start, :, None].copy(), SMALLEST * equations.scale, budget, TOLERANCE, longest
+    )
+    blocks = list(walk(equations, integrator, float(times[0]), times))
+    if sum(map(len, blocks)) < len(times):
+        return None
+    path = np.concatenate(blocks)[:, :, 0]
+    return path if np.isfinite(path).all() else None
 
 
 def _meeting_conditions(problem: Problem, guess: Point) -> Floats:
