@@ -2,7 +2,7 @@
 
 A step has no slope by its time or its threshold, so no solver could move it. Its mean over a cell has one. Each
 mesh point's cell is as wide as the point's weight in ∫ · dt under the rule, so the integral of a step is exact
-wherever it lies, and every row is exact once the mesh lands on it. The cells' edges are rounded, which leaves the
+wherever it lies, and every row is exact once it has a step of its own. The cells' edges are rounded, which leaves the
 integral alone and makes the slope continuous.
 """
 
@@ -24,7 +24,7 @@ from odr_pyomo.problem.system import System
 #: The radius of an edge, as a share of the narrower cell beside it: within a smooth piece, and at its ends.
 ROUNDING, ROUNDING_AT_ENDS = 0.5, 0.03
 #: A point has no cell of its own if it weighs less than this share of the steps beside it.
-SLIGHT = 0.02
+SLIGHT = 0.1
 
 CENTRE, WIDTH, RADIUS_BEFORE, RADIUS_AFTER = (sp.Symbol(f"cell {s}") for s in ("centre", "width", "before", "after"))
 
@@ -44,18 +44,19 @@ def cells(record: Record) -> Cells:
     weights = steps @ rule.average if rule.scheme.marginal else plain
     piece = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     own = np.flatnonzero((weights > SLIGHT * plain) & (plain > 0))
-    where, count = piece[own], len(starts) - 1
-    widths = weights[own] * np.bincount(piece, steps)[where] / np.bincount(where, weights[own], count)[where]
+    where, count, points = piece[own], len(starts) - 1, np.arange(len(steps))
+    # Any other point joins the next cell of its piece, or else the last one. That of an event has no weight at all.
+    cell = np.minimum(np.searchsorted(own, points), len(own) - 1)
+    cell = np.where(where[cell] == piece, cell, np.maximum(np.searchsorted(own, points) - 1, 0))
+    cell += record.run_of[own[cell]] < record.run_of
+    merged = np.maximum(np.bincount(cell, weights, len(own)), SLIGHT * plain[own])
+    widths = merged * np.bincount(piece, steps)[where] / np.bincount(where, merged, count)[where]
     opening, closing = np.diff(where, prepend=-1) > 0, np.diff(where, append=count) > 0
     total = np.cumsum(widths)
     upper = record.times[starts[where]] + total - np.maximum.accumulate((total - widths) * opening)
     upper[closing] = (record.times + steps)[starts[where[closing] + 1] - 1]
     lower = np.where(opening, record.times[starts[where]], np.roll(upper, 1))
     after = np.where(closing, ROUNDING_AT_ENDS, ROUNDING) * np.minimum(widths, np.roll(widths, -1))
-    # A point with no weight, as that of an event, takes the cell that its time lies in.
-    pairs = zip(record.runs, np.searchsorted(own, record.edges), np.searchsorted(own, record.edges[1:]), strict=False)
-    cell = np.concatenate([a + np.searchsorted(lower[a + 1 : b], run.mesh, "right") for run, a, b in pairs])
-    cell[own] = np.arange(len(own))
     return Cells(np.array([lower, upper])[:, cell], np.array([np.roll(after, 1), after])[:, cell])
 
 

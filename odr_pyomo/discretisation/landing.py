@@ -12,6 +12,7 @@ from odr_pyomo.discretisation import elements
 from odr_pyomo.discretisation.rules import piece_starts, scheme_of
 from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.events import Occurrence
 from odr_pyomo.problem.expressions import symbol_names, translate
 from odr_pyomo.problem.problem import Record, Run
 from odr_pyomo.problem.switches import switch_times
@@ -100,12 +101,43 @@ def landed(system: System, record: Record, theta: Floats, active: Mask, toleranc
         return elements.collocated(plain)
     # As on a first mesh, each piece has three steps at least, and the one that ends at a switch is short.
     count = np.diff(piece_starts(plain))
-    plain = elements.divided(plain, np.where(plain.steps > 0, np.repeat(np.ceil(3 / count), count), 1).astype(np.intp))
-    ends = np.flatnonzero(
-        np.concatenate([np.roll(np.isin(run.mesh, run.estimated_switches), -1) for run in plain.runs])
-    )
-    ends = ends[plain.steps[ends] > 0.2 * np.roll(plain.steps, 1)[ends]]
+    long = plain.steps > 2.5 * np.array([run.leeway for run in plain.runs])[plain.run_of]
+    plain = elements.divided(plain, np.where(long, np.repeat(np.ceil(3 / count), count), 1).astype(np.intp))
+    before = (np.roll(np.isin(run.mesh, np.subtract(run.estimated_switches, run.leeway)), -1) for run in plain.runs)
+    ends = np.flatnonzero(np.concatenate(list(before)) & (plain.steps > 0.2 * np.roll(plain.steps, 1)))
     return elements.with_points(plain, ends, plain.times[ends + 1] - plain.steps[ends] / 8)
+
+
+def with_events_at(system: System, record: Record, theta: Floats, tolerance: float) -> Record:
+    """The samples' own `record` with its estimated events where `theta` puts them, or itself if none has moved."""
+    due = [_due(system, run, values_in(system, run, r, theta), tolerance, True) for r, run in enumerate(record.runs)]
+    runs = (
+        run if events is None else _remeshed(run, events=events) for run, events in zip(record.runs, due, strict=True)
+    )
+    return replace(record, runs=tuple(runs)) if any(due) else record
+
+
+def _due(
+    system: System, run: Run, values: Mapping[str, float], tolerance: float, rough: bool = False
+) -> tuple[Occurrence, ...] | None:
+    """The events at their estimated times. None if none is off by `tolerance` or, unless `rough`, has passed a sample."""
+    if all(o.estimate is None for o in run.events):
+        return None
+    shifts, (first, last), samples = (
+        [value_of(e.shift, values) for e in system.events],
+        run.mesh[[0, -1]],
+        np.unique(run.time),
+    )
+
+    def moved(o: Occurrence) -> Occurrence:
+        """One that the estimate takes out of the run stays at its edge, from where a slope can bring it back."""
+        due = np.clip(o.listed + shifts[o.event], first, last if o.time <= last else np.inf)
+        return o if o.estimate is None else replace(o, estimate=float(due))
+
+    events = tuple(map(moved, run.events))
+    old, new = (np.array([o.time for o in own]) for own in (run.events, events))
+    passed = not rough and (np.searchsorted(samples, old) != np.searchsorted(samples, new)).any()
+    return events if passed or np.abs(new - old).max() > tolerance else None
 
 
 def _followed(
@@ -114,30 +146,14 @@ def _followed(
     """The fields of `run` that must change."""
     new: dict[str, object] = {}
     first, last = run.mesh[[0, -1]]
-    if any(o.estimate is not None for o in run.events):
-        shifts = [value_of(event.shift, values) for event in system.events]
-        # An event that the estimate takes out of the run stays at its edge, from where a slope can bring it back.
-        due = [
-            o
-            if o.estimate is None
-            else replace(
-                o, estimate=float(np.clip(o.listed + shifts[o.event], first, last if o.time <= last else np.inf))
-            )
-            for o in run.events
-        ]
-        passed = (np.searchsorted(np.unique(run.time), [a.time, b.time]) for a, b in zip(run.events, due, strict=True))
-        if max(abs(a.time - b.time) for a, b in zip(run.events, due, strict=True)) > tolerance or any(
-            map(np.ptp, passed)
-        ):
-            new["events"] = tuple(due)
-    fixed = np.union1d(run.mesh[[0, -1]], replace(run, estimated_switches=()).corners)
+    if (events := _due(system, run, values, tolerance)) is not None:
+        new["events"] = events
     times = _breaks(system, run, values, active)
-    times = times[(times > first) & (times < last) & (np.abs(_nearest(times, fixed) - times) > tolerance / 2)]
-    times = times[np.diff(times, prepend=-np.inf) > tolerance / 100]
-    old = np.array(run.estimated_switches)
-    if len(old) != len(times) or (np.abs(old - times) > tolerance).any():
-        samples = _nearest(times, np.unique(run.time))
-        new["estimated_switches"] = tuple(np.where(np.abs(samples - times) < tolerance / 2, samples, times).tolist())
+    known = np.union1d(run.switches, _breaks(system, run, values_in(system, run), active))
+    times = times[(times > first) & (times < last) & (np.abs(_nearest(times, known) - times) > 1e-6 * tolerance)]
+    times, old = times[np.diff(times, prepend=-np.inf) > tolerance / 100], np.array(run.estimated_switches)
+    if len(old) != len(times) or (np.abs(old - times) > run.leeway / 2).any() or run.leeway > 8 * tolerance:
+        new |= {"estimated_switches": tuple(times.tolist()), "leeway": 2 * tolerance * bool(len(times))}
     needed = lead_in(system, run, values, active)
     if needed and not needed / LAG_MARGIN <= run.lead_in <= needed * LAG_MARGIN:
         new["lead_in"] = needed
@@ -149,7 +165,7 @@ def _remeshed(run: Run, **new: object) -> Run:
 
     def breaks(run: Run) -> Floats:
         own = (points[-1] for points, together in run.instants if any(o.estimate is not None for o in together))
-        return np.union1d(run.estimated_switches, list(own))
+        return np.union1d(run.around_estimates, list(own))
 
     after = replace(run, **new)  # type: ignore[arg-type]
     if not new.keys() - {"lead_in"}:
@@ -158,7 +174,7 @@ def _remeshed(run: Run, **new: object) -> Run:
     needed = np.concatenate(
         [run.mesh[[0, -1]], run.time, replace(run, estimated_switches=()).corners, run.breaks, *knots]
     )
-    mesh = np.setdiff1d(run.mesh, np.setdiff1d(run.links, needed))
+    mesh = np.setdiff1d(run.mesh, np.setdiff1d([*run.links, *run.around_estimates], needed))
     gaps = np.pad(np.diff(mesh), 2, "edge")
     step = np.max([gaps[n : n + len(mesh)] for n in range(4)], axis=0)
     crowding = np.abs(_nearest(mesh, np.union1d(breaks(run), breaks(after))) - mesh) < CROWDED * step

@@ -81,8 +81,10 @@ class Run:
     events: tuple[Occurrence, ...] = ()
     #: The times at which f is known not to be smooth, beside the jumps of held inputs. f is taken after each.
     switches: tuple[float, ...] = ()
-    #: The same for switches whose time is estimated, where the estimate last stood.
+    #: The switches whose time is estimated, where the estimate last stood. Each lies in a short step of its own,
+    #: which reaches `leeway` to either side, so that no stencil carries its jump to a sample.
     estimated_switches: tuple[float, ...] = ()
+    leeway: float = 0.0
     #: For how long the delays look back to before the run, where no history is declared.
     lead_in: float = 0.0
     #: How fast each variable that a threshold watches was last seen to move.
@@ -91,7 +93,7 @@ class Run:
     def __post_init__(self) -> None:
         """Whoever makes the mesh, it lands on every event and switch within it."""
         if self.events or self.switches or self.estimated_switches:
-            switches = [t for t in (*self.switches, *self.estimated_switches) if self.mesh[0] < t < self.mesh[-1]]
+            switches = [t for t in (*self.switches, *self.around_estimates) if self.mesh[0] < t < self.mesh[-1]]
             points = np.concatenate([switches, *(points for points, _ in self.instants)])
             object.__setattr__(self, "mesh", np.union1d(self.mesh, points))
 
@@ -106,11 +108,20 @@ class Run:
         """The mesh points whose next one belongs to the same instant."""
         return np.concatenate([[], *(points[:-1] for points, _ in self.instants)])
 
+    @cached_property
+    def around_estimates(self) -> Floats:
+        """The ends of the steps that hold the estimated switches. A sample within one divides it."""
+        if not self.estimated_switches:
+            return np.empty(0)
+        centres, samples = np.array(self.estimated_switches), np.unique(self.time)
+        low, high = centres - self.leeway, centres + self.leeway
+        return np.unique([*low, *high, *samples[np.searchsorted(low, samples) > np.searchsorted(high, samples)]])
+
     @property
     def corners(self) -> Floats:
         """The times at which f is not smooth, though the states go on."""
         held = (signal.jumps for signal in self.signals if len(signal.times) > 1)
-        return np.concatenate([self.switches, self.estimated_switches, *held])
+        return np.concatenate([self.switches, self.around_estimates, *held])
 
     def in_break(self, times: Floats) -> Mask:
         """Which `times` lie strictly within such a step."""

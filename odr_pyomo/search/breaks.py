@@ -18,7 +18,7 @@ from odr_pyomo.problem.problem import Record, Signal
 
 #: A break is landed on anew once it is off by this share of a step, or by the time in which a state moves this
 #: share of its noise.
-STEP_SHARE, NOISE_SHARE = 0.02, 0.1
+STEP_SHARE, NOISE_SHARE = 0.02, 0.2
 #: Averaging over a band of values shifts a threshold by up to the first share of the band where the watched
 #: variable's own rate jumps, and by the second where it does not. The mesh is refined until that is the third share
 #: of the threshold's standard error.

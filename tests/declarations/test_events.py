@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import odr_pyomo as odr
+from odr_pyomo.io.generate import generate
 
 KA, KE = 1.5, 0.2
 ORAL = {
@@ -206,3 +207,53 @@ def test_a_bad_event_is_explained(event, message):
     data = odr.Trajectory(np.arange(9), np.arange(9) ** 2, ["x"])
     with pytest.raises(odr.InputError, match=message):
         odr.fit(data, equations={"x": "-x"}, events=[event], initial={"time": 0})
+
+
+def test_the_evidence_across_events_is_a_kalman_filters():
+    t, k, q, sigma = np.linspace(0, 6, 121), 0.4, 0.2, 0.1
+    y = noisy(np.exp(-k * t) + 2 * (t > 2.02) * np.exp(-k * (t - 2.02)) - (t > 4.03), sigma)
+    changes = {2.02: (1.0, 2.0), 4.03: (0.5, 0.1)}
+    mean, variance, expected, now = 1.0, 0.0, 0.0, 0.0
+    for time in np.union1d(t, list(changes)):
+        decay, now = np.exp(-k * (time - now)), time
+        mean, variance = decay * mean, decay**2 * variance + q**2 * (1 - decay**2) / (2 * k)
+        if time in changes:
+            mean, variance = changes[time][0] * mean + changes[time][1], changes[time][0] ** 2 * variance
+            continue
+        miss, total = y[t == time][0] - mean, variance + sigma**2
+        expected += (np.log(2 * np.pi * total) + miss**2 / total) / 2
+        mean, variance = mean + variance / total * miss, variance * sigma**2 / total
+    events = [{"time": time, "set": {"x": f"{a}*x + {b}"}} for time, (a, b) in changes.items()]
+    given = {"equations": {"x": f"-{k}*x"}, "initial": {"x": 1}, "noise": {"x": sigma, "dynamics": q}}
+    result = odr.fit(odr.Trajectory(t, y, ["x"]), events=events, solver="embedded", **given)
+    assert result.to_dict()["neg_log_evidence"] == pytest.approx(expected, abs=0.3)
+
+
+def test_an_estimated_time_that_the_mesh_cannot_follow_is_warned_of():
+    t = np.arange(0, 24.1, 0.4)
+    data, events = odr.Trajectory(t, noisy(oral(t, [(2.9, 10)]), 0.05), ["C"]), [{"time": "when", "add": {"gut": 10}}]
+    given = {**ORAL, "initial": {"C": 0, "gut": 0}, "rule": {"name": "central", "order": 2}}
+    result = odr.fit(data, events=events, parameters=starts(ka=1, ke=0.1, when=2.3), solver="embedded", **given)
+    assert any("only approximate" in warning["message"] for warning in result.to_dict()["warnings"])
+
+
+def test_generated_data_hold_their_pulses_and_events():
+    recipe = {
+        "equations": {"x": "-x + 1e4*(step(t - 1.5) - step(t - 1.5001))"},
+        "start": {"x": 0},
+        "step": 1,
+        "until": 4,
+    }
+    (run,) = generate({**recipe, "events": [{"time": 3, "add": {"x": 2}}]}).runs
+    assert run.x[:, 0] == pytest.approx([0, np.exp(-0.5), np.exp(-1.5) + 2, np.exp(-2.5) + 2 / np.e], rel=1e-4)
+
+
+def test_an_event_may_have_a_date():
+    days = np.arange(20.0)
+    x = noisy(np.exp(-0.1 * days) + np.exp(-0.1 * (days - 10.5)) * (days > 10.5), 0.01)
+    data, events = (
+        pd.DataFrame({"day": pd.date_range("2024-10-01", periods=20), "x": x}),
+        [{"time": "2024-10-11 12:00", "add": {"x": 1}}],
+    )
+    result = odr.fit(data, equations={"x": "-k*x"}, parameters=starts(k=1), events=events, solver="embedded")
+    assert estimates(result)[0] == pytest.approx([0.1], abs=0.003)

@@ -41,9 +41,10 @@ def test_a_chaotic_map_is_found_with_missing_steps_on_any_clock(tmp_path):
     assert forecast.x == pytest.approx(HENON[:5], abs=0.03)
 
 
-def test_a_map_may_look_further_back():
+@pytest.mark.parametrize("library", [{"degree": 2, "terms": ["delay(x, 1)"]}, pytest.param({}, marks=pytest.mark.slow)])
+def test_a_map_may_look_further_back(library):
     data = odr.Trajectory(np.arange(200), noisy(HENON[:, 0], 0.01), ["x"])
-    result = odr.discover(data, discrete=True, degree=2, terms=["delay(x, 1)"], **EMBEDDED)
+    result = odr.discover(data, discrete=True, **library, **EMBEDDED)
     assert terms(result) == pytest.approx({("x", "1"): 1, ("x", "x**2"): -1.4, ("x", "delay(x, 1)"): 0.3}, rel=0.02)
     later = orbit(lambda _, x, y: (1 - 1.4 * x**2 + y, 0.3 * x), HENON[-1], 3)[:, 0]
     assert result.simulate(201, samples=0).x[:, 0] == pytest.approx(later, abs=0.1)
