@@ -3,7 +3,7 @@
     python benchmarks/timing.py [--seeds 10]
 
 For each estimate it prints the rms of (estimate − truth) / standard error, which should be near 1. Noise is 2% of
-each column's spread, and 5% for the maps. It takes about a minute.
+each column's spread, and 5% for the maps. It takes one to two minutes.
 """
 
 from __future__ import annotations

@@ -120,7 +120,7 @@ def with_events_at(system: System, record: Record, theta: Floats, tolerance: flo
 def _due(
     system: System, run: Run, values: Mapping[str, float], tolerance: float, rough: bool = False
 ) -> tuple[Occurrence, ...] | None:
-    """The events at their estimated times. None if none is off by `tolerance` or, unless `rough`, has passed a sample."""
+    """The events at their estimates. None if none is off by `tolerance` or, unless `rough`, has passed a sample."""
     if all(o.estimate is None for o in run.events):
         return None
     shifts, (first, last), samples = (

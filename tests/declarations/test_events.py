@@ -142,7 +142,7 @@ def test_a_pulse_is_met_however_short(pulse):
     assert forecast.x[-1, 0] == pytest.approx(2 * np.exp(-k * 6.7), rel=1e-4)
 
 
-@pytest.mark.parametrize(("formula", "time"), [("a*step(ts - t) - k*x", 6.33), ("where(t < ts, a, 0) - k*x", 6.4)])
+@pytest.mark.parametrize(("formula", "time"), [("a*step(ts - t) - k*x", 7.135), ("where(t < ts, a, 0) - k*x", 6.4)])
 def test_a_switching_time_has_the_right_interval(formula, time):
     def model(a, k, ts, first):
         return first * np.exp(-k * t) + a / k * (np.exp(-k * np.maximum(t - ts, 0)) - np.exp(-k * t))
