@@ -17,7 +17,7 @@ GENERATED = "docs/python-reference.md"
 GUIDES = ("from-pysindy", "troubleshooting")
 BACKGROUND = ("method", "benchmarks", "architecture", "CONTRIBUTING")
 #: These open their sections, in this order. The rest follow by name.
-FIRST = ("one-channel", "rig", "kinetics", "population", "data-files", "model-file", "results", "api")
+FIRST = ("one-channel", "rig", "reactions", "population", "data-files", "model-file", "results", "api")
 
 
 def _pages():
