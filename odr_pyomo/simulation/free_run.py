@@ -172,9 +172,9 @@ class _Runner:
             if set(idle(findings)) & set(np.flatnonzero(problem.process_noise).tolist()):
                 return whole
             samples = len(np.unique(self.record.point)) / len(self.spans)
-            for halvings in range(2, int(math.log2(max(samples, 8)))):
+            for halvings in range(2, last := int(math.log2(max(samples, 8))) + 1):
                 part = self._in_stretches(whole.horizon / 2**halvings, "process noise", whole)
-                if part.unexplained.max() <= MISSED:
+                if part.unexplained.max() <= MISSED * (1 + (halvings == last - 1)):
                     return part
         if np.isfinite(whole.rmse).all() and (horizon := self._tenfold(whole, path)):
             return self._in_stretches(horizon, "chaos", whole)

@@ -2,12 +2,14 @@
 
 import doctest
 import inspect
+import re
 
 import numpy as np
 import pytest
 from helpers import oscillator
 
 import odr_pyomo as odr
+from odr_pyomo.api.calls import Options
 
 
 @pytest.mark.parametrize("name", ["compare", "evidence", "from_model", "load", "study", "Estimator", "Trajectory"])
@@ -15,6 +17,12 @@ def test_each_argument_is_explained(name):
     public = getattr(odr, name)
     arguments = set(inspect.signature(public).parameters) - {"options"}
     assert [a for a in arguments if f"`{a}`" not in public.__doc__] == [] and ">>>" in public.__doc__
+
+
+@pytest.mark.parametrize("call", [odr.discover, odr.fit])
+def test_every_keyword_is_explained(call):
+    explained = set(re.findall(r"^ *- `(\w+)`:", call.__doc__, re.MULTILINE))
+    assert explained == {*Options.__annotations__, "holdout"}
 
 
 def test_the_help_of_a_result_names_each_member():
