@@ -147,8 +147,8 @@ def test_every_kind_of_problem_is_described(name, words):
 
 @pytest.mark.solver("ipopt")
 def test_ipopt_from_the_shell_finds_the_reported_loss_in_the_nl_file(lorenz_file, tmp_path, capsys):
-    assert main(["inspect", lorenz_file, "--write", str(tmp_path / "lorenz.nl")]) == 0
-    assert main(["inspect", lorenz_file]) == 0
+    assert main(["inspect", lorenz_file, "--degree=2", "--write", str(tmp_path / "lorenz.nl")]) == 0
+    assert main(["inspect", lorenz_file, "--degree=2"]) == 0
     reported = float(section(capsys.readouterr().out, "Loss").split()[0])
     log = subprocess.run([executable("ipopt"), "lorenz.nl"], cwd=tmp_path, capture_output=True, text=True).stdout
     assert "Optimal Solution Found" in log
@@ -244,7 +244,7 @@ def test_why_refuses_what_is_no_candidate(state, term, words):
 
 
 def test_the_command_answers_why_in_words(lorenz_file, capsys):
-    assert main(["inspect", lorenz_file, "--solver", "embedded", "--why", "y", "y", "--why", "x", "z"]) == 0
+    assert main(["inspect", lorenz_file, "--degree=2", "--solver=embedded", "--why", "y", "y", "--why", "x", "z"]) == 0
     text = " ".join(capsys.readouterr().out.split())
     assert re.search(r"y is in y'\. .* Dropping it changes -log E by \+.* z is not in x'\. .* Adding it", text)
 
