@@ -18,7 +18,7 @@ def log_spaced(record: Record) -> bool:
     """Whether the samples of most runs are."""
     steps = [np.diff(np.unique(run.time)) for run in record.runs]
     thirds = [(own[: len(own) // 3], own[-(len(own) // 3) :]) for own in steps if len(own) >= 3]
-    return 2 * sum(np.median(last) > GROWTH * np.median(first) for first, last in thirds) > len(steps)
+    return 2 * sum(bool(np.median(last) > GROWTH * np.median(first)) for first, last in thirds) > len(steps)
 
 
 class LogClock:

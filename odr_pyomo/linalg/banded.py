@@ -195,6 +195,7 @@ class Cholesky:
 
     def __init__(self, band: Floats, factorised: bool = False) -> None:
         """`band` is S in lower band storage, or L itself where it is `factorised` already."""
+        self._factor: Floats
         self._factor, info = (band, 0) if factorised else lapack.dpbtrf(band, lower=1, overwrite_ab=1)
         if info or not (np.isfinite(self._factor[0]).all() and self._factor[0].all()):
             raise np.linalg.LinAlgError("the covariance of the residuals is not positive definite")
