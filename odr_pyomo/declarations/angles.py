@@ -34,7 +34,7 @@ def find_angles(data: Sequence[Trajectory], roles: Roles, declared: Mapping[str,
         return {resolve(k, columns, "column", "angles"): positive(turn, "angles", str(k)) for k, turn in turns.items()}
     if declared.get("discrete") or declared.get("events") or declared.get("doses"):
         return {}
-    found = {}
+    found: dict[str, float] = {}
     for name in columns:
         series = [(run.t, roles.values(run, name)) for run in data]
         found.update((name, turn) for turn in TURNS if _wraps(series, turn))

@@ -128,4 +128,4 @@ def _greatest_nearby(rates: Floats, record: Record, reach: int = 3) -> Floats:
     """Within `reach` steps of each point, but not across an event or the end of a run."""
     points, sizes = np.arange(len(rates)), np.diff(record.starts)
     first, last = np.repeat(record.starts[:-1], sizes), np.repeat(record.starts[1:] - 1, sizes)
-    return np.max([rates[np.clip(points + shift, first, last)] for shift in range(-reach, reach)], axis=0)
+    return rates[np.clip(points + np.arange(-reach, reach)[:, None], first, last)].max(axis=0)

@@ -72,7 +72,8 @@ def write(value: Any, formula: Callable[[sp.Expr], str], skip: Collection[str] =
             return [[plain(key, keys), plain(entry, values)] for key, entry in item.items()]
         return [plain(*pair) for pair in zip(item, _parts(hint, len(item)), strict=True)]
 
-    own = ((name, getattr(value, name), *about) for name, about in _fields(type(value)).items() if name not in skip)
+    kind: Any = type(value)
+    own = ((name, getattr(value, name), *about) for name, about in _fields(kind).items() if name not in skip)
     return {name: plain(item, hint) for name, item, field, hint in own if not _is_default(field, item)}
 
 

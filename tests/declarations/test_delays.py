@@ -35,7 +35,12 @@ def driven(y):
 
 
 @pytest.mark.parametrize(
-    ("lag", "solver"), [(3.0, "embedded"), (2.2, "embedded"), pytest.param(2.2, "ipopt", marks=pytest.mark.slow)]
+    ("lag", "solver"),
+    [
+        pytest.param(3.0, "embedded", marks=pytest.mark.slow),
+        (2.2, "embedded"),
+        pytest.param(2.2, "ipopt", marks=pytest.mark.slow),
+    ],
 )
 def test_a_dead_time_has_the_right_interval(lag, solver):
     y = noisy(plant(0.2, 0.5, lag), 0.03)

@@ -92,11 +92,12 @@ def test_a_new_run_is_scored_with_its_own_doses(dosed):
 @pytest.mark.parametrize("solver", ["embedded", pytest.param(None, marks=pytest.mark.slow)])
 def test_a_lag_of_the_doses_is_estimated(solver):
     t = np.arange(0, 24.1, 0.4)
-    y = noisy(oral(t, [(0.9, 10), (12.9, 10)]), 0.05)
+    y = noisy(oral(t, [(1.9, 10), (13.9, 10)]), 0.05)
     events = [{"time": [0, 12], "lag": "lag", "add": {"gut": 10}}]
     parameters = starts(ka=1, ke=0.1, lag=0.3)
     result = odr.fit(odr.Trajectory(t, y, ["C"]), events=events, parameters=parameters, solver=solver, **ORAL)
-    assert_like_least_squares(result, lambda a, e, lag: oral(t, [(lag, 10), (12 + lag, 10)], a, e), y, [KA, KE, 0.9])
+    assert_like_least_squares(result, lambda a, e, lag: oral(t, [(lag, 10), (12 + lag, 10)], a, e), y, [KA, KE, 1.9])
+    assert not result.to_dict()["warnings"]
 
 
 def harvested(t, time, kept):
@@ -155,6 +156,7 @@ def test_a_switching_time_has_the_right_interval(formula, time):
     )
 
 
+@pytest.mark.slow
 def test_a_threshold_has_the_right_interval():
     def model(k, level, first):
         crossing = np.log(first / level) / k
@@ -209,6 +211,7 @@ def test_a_bad_event_is_explained(event, message):
         odr.fit(data, equations={"x": "-x"}, events=[event], initial={"time": 0})
 
 
+@pytest.mark.slow
 def test_the_evidence_across_events_is_a_kalman_filters():
     t, k, q, sigma = np.linspace(0, 6, 121), 0.4, 0.2, 0.1
     y = noisy(np.exp(-k * t) + 2 * (t > 2.02) * np.exp(-k * (t - 2.02)) - (t > 4.03), sigma)
@@ -229,6 +232,7 @@ def test_the_evidence_across_events_is_a_kalman_filters():
     assert result.to_dict()["neg_log_evidence"] == pytest.approx(expected, abs=0.3)
 
 
+@pytest.mark.slow
 def test_an_estimated_time_that_the_mesh_cannot_follow_is_warned_of():
     t = np.arange(0, 24.1, 0.4)
     data, events = odr.Trajectory(t, noisy(oral(t, [(2.9, 10)]), 0.05), ["C"]), [{"time": "when", "add": {"gut": 10}}]
