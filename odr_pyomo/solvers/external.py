@@ -48,7 +48,7 @@ class PyomoSolver:
         if self.kind in INTERIOR_POINT:
             refuse_discrete(model, self.name)
         if self.kind:
-            limits = {"max_iter": job.max_iterations, "tol": 1e-5 if job.tolerance else 1e-8}
+            limits: dict[str, Any] = {"max_iter": job.max_iterations, "tol": 1e-5 if job.tolerance else 1e-8}
             if self.kind in INTERIOR_POINT and stiff_and_solved(job.problem, job.point):
                 limits |= AT_OPTIMUM_OPTIONS
             options = {**DEFAULTS[self.kind], **limits, **options}

@@ -143,12 +143,13 @@ def test_a_solver_of_your_own_runs_the_search():
 
 
 def test_a_solver_that_claims_an_optimum_is_not_believed():
-    class Idle(Own):
+    class Careless(Own):
         def solve(self, job):
+            job.model.parameter["a"].set_value(0.5)  # the start may be the optimum already
             return odr.Outcome("optimal")
 
     with pytest.raises(odr.ConvergenceError, match="standard errors from an optimum"):
-        odr.fit(noisy_prey(), **KNOWN, solver=Idle())
+        odr.fit(noisy_prey(), **KNOWN, solver=Careless())
 
 
 @pytest.mark.parametrize(
