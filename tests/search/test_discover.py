@@ -12,6 +12,7 @@ from helpers import LORENZ, MODELS, OSCILLATOR, codes, discover, lorenz, oscilla
 
 import odr_pyomo as odr
 from odr_pyomo.cli import main
+from odr_pyomo.search.state import State
 
 
 def test_lorenz_from_twenty_percent_noise_on_twenty_seeds():
@@ -247,3 +248,19 @@ def test_a_mesh_in_stretches_gives_the_same_result(monkeypatch, noise):
     assert terms(parts) == pytest.approx(terms(whole), rel=1e-6)
     assert parts["neg_log_evidence"] == pytest.approx(whole["neg_log_evidence"], abs=1e-4)
     assert parts["weight"] == pytest.approx(whole["weight"], abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.solver("ipopt")
+def test_the_solver_does_not_change_which_models_are_considered(monkeypatch):
+    fit, refitted = State.fit, []
+
+    def noted(self, active, *rest):
+        refitted[-1].add(tuple(np.flatnonzero(active)))
+        return fit(self, active, *rest)
+
+    monkeypatch.setattr(State, "fit", noted)
+    for keywords in ({}, {"solver": "ipopt"}, {"solver": None, "edit": lambda model: None}, {"effort": "quick"}):
+        refitted.append(set())
+        discover(oscillator(40, noise=0.3), degree=2, **keywords)
+    assert refitted[0] == refitted[1] == refitted[2] != refitted[3]
