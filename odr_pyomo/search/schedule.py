@@ -34,6 +34,7 @@ from odr_pyomo.search.opening import opening
 from odr_pyomo.search.refinement import alike, learned
 from odr_pyomo.search.stage import Stage
 from odr_pyomo.search.state import model_of
+from odr_pyomo.starts.event_times import with_events_located
 from odr_pyomo.starts.initial import first_hyperparameters, first_model
 
 log = logging.getLogger("odr_pyomo")
@@ -47,6 +48,7 @@ class Schedule:
     """`begin` makes the ladder within the library, and `finish` goes on from it."""
 
     def __init__(self, specification: Specification, fitter: Fitter, workers: Workers | None = None) -> None:
+        specification = with_events_located(specification, fitter)
         self.specification, self.fitter, self.workers = specification, fitter, workers or Workers()
         self.settings = specification.search
         self.path: list[Visit] = []

@@ -256,7 +256,8 @@ def test_the_solver_does_not_change_which_models_are_considered(monkeypatch):
     fit, refitted = State.fit, []
 
     def noted(self, active, *rest):
-        refitted[-1].add(tuple(np.flatnonzero(active)))
+        if self.final:  # an earlier search stops short of each optimum, where solvers differ
+            refitted[-1].add(tuple(np.flatnonzero(active)))
         return fit(self, active, *rest)
 
     monkeypatch.setattr(State, "fit", noted)
