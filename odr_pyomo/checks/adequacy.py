@@ -13,13 +13,10 @@ from odr_pyomo.checks.misfit import how_much
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.checks.wording import left_side
 from odr_pyomo.fitting.findings import ResultWarning
-from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Floats
 
 #: How often a test of the residuals may cry wolf on a correct model.
 FALSE_ALARM = 1e-4
-#: Estimated process noise is smooth where its correlation over so many samples is this high.
-LAG, SMOOTH = 5, 0.5
 #: Each equation is probed with about this many monomials of the states.
 PROBES = 40
 #: A long record gets fewer, so that they fit in memory.
@@ -57,16 +54,10 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
     advice = "Raise the degree or add terms" if system.selectable.any() else "Check the equations"
     if suspects:
         worst = [name for gain, name in sorted(suspects, reverse=True) if gain > max(suspects)[0] / 3]
-        way_out = f"{advice}; a state or an input may also be missing."
-        if system.selectable.any() and (slow := _smooth_forcing(here, worst)):
-            way_out = (
-                f"What is missed changes smoothly, as when a state is not measured: try `order` 2 for {slow[0]} "
-                f"(--order {slow[0]}=2). Otherwise, add terms."
-            )
         yield ResultWarning(
             "library_inadequate",
             f"The residuals of {', '.join(left_side(system, name) for name in worst)} depend on the states in a way "
-            f"that no term explains. {way_out} {how_much(findings)}",
+            f"that no term explains. {advice}; a state or an input may also be missing. {how_much(findings)}",
         )
     elif misfit > max(chdtri(freedom, FALSE_ALARM), 1.5 * freedom):
         yield ResultWarning(
@@ -74,18 +65,6 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
             f"The residuals are {np.sqrt(misfit / freedom):.2g} times what the declared noise allows. {advice}, "
             f"or leave the noise to be estimated. {how_much(findings)}",
         )
-
-
-def _smooth_forcing(here: Linearisation, names: list[str]) -> list[str]:
-    """Those of the first-order states whose process noise, from sample to sample, is far from white."""
-    problem, system, record, found = here.problem, here.problem.system, here.problem.record, []
-    for name in names:
-        d = system.states.index(name)
-        if problem.process_noise[d] and d in system.direct and name not in system.rates and not system.discrete:
-            samples = np.unique(record.point[system.direct[record.column] == d])
-            pushes = np.add.reduceat(here.rows[:, d] * record.steps, samples)
-            found += [name] * bool(pushes[LAG:] @ pushes[:-LAG] > SMOOTH * (pushes @ pushes))
-    return found
 
 
 def _probes(states: Floats) -> tuple[Floats, Callable[[int], Floats]]:

@@ -32,6 +32,8 @@ AHEAD, MOST_AHEAD = 0.25, 2000
 #: Its band is only looked at, so it needs few draws.
 SAMPLES = 200
 HEADLINES = {
+    "fitted_for_simulation": "Fitted by simulation error",
+    "prior_dependent": "The ranking depends on the priors",
     "sensor_drift": "A sensor drifts",
     "hidden_convention": "How the hidden state is defined",
     "local_optimum": "A better fit may exist",

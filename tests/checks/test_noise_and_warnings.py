@@ -139,7 +139,8 @@ class TestNoise:
     def test_a_short_record_does_not_understate_the_correlation(self):
         times, model = np.arange(200) * 0.03, {"equations": {"x": "-k*x"}, "parameters": starts(k=1)}
         records = (3 * np.exp(-0.5 * times) + 0.05 * correlated((200,), seed) for seed in range(24))
-        found = [fit(odr.Trajectory(times, x, ["x"]), noise={"dynamics": 0}, **model) for x in records]
+        # Exactly zero would ask for classical estimation, which adopts no correlation.
+        found = [fit(odr.Trajectory(times, x, ["x"]), noise={"dynamics": 1e-6}, **model) for x in records]
         assert 0.89 < np.median([result["noise_form"]["x"]["correlation"] for result in found]) < 0.93
 
     @pytest.mark.parametrize("seed", range(3))

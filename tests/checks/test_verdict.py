@@ -110,7 +110,7 @@ def test_a_missing_state_is_named_and_the_advice_helps(shared_data):
     """Only the lower of two tanks is measured."""
     tanks, known = shared_data / "rigs" / "tanks_train.csv", {"inputs": ["u"], "degree": 2}
     first = discover(tanks, **known)
-    assert "--order y=2" in message(first, "library_inadequate") and "do not reproduce" in first["verdict"]
+    assert "order 2 for y" in message(first, "library_inadequate") and "do not reproduce" in first["verdict"]
     assert discover(tanks, **known, order={"y": 2})["free_run"]["y"]["rmse"] < 0.6 * first["free_run"]["y"]["rmse"]
 
 
