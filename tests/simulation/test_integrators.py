@@ -77,8 +77,8 @@ def test_dry_friction_sticks(work):
 
 
 def test_the_branch_not_taken_may_be_undefined():
-    result = model({"x": "where(x > 0, -1 + 0*log(x) + 1e-30*log(x), -1)"})
-    assert result.simulate(times=[0, 3], start=[1], samples=0).x[-1, 0] == pytest.approx(-2, abs=1e-4)
+    forecast = model({"x": "where(t < 2, sqrt(2 - t), 0)"}).simulate(times=[0, 3], start=[0], samples=0)
+    assert forecast.x[-1, 0] == pytest.approx(2**2.5 / 3, abs=1e-6)
 
 
 def test_a_brief_pulse_in_a_formula_is_not_stepped_over():
