@@ -21,7 +21,7 @@ from odr_pyomo.explanations.alternative import Alternative
 from odr_pyomo.explanations.delay import dead_time, state_delay
 from odr_pyomo.explanations.drift import drift
 from odr_pyomo.explanations.earlier import earlier_steps
-from odr_pyomo.explanations.hidden import conventions
+from odr_pyomo.explanations.hidden import conventions, hidden_state
 from odr_pyomo.explanations.inputs import interpolation
 from odr_pyomo.explanations.order import driven, higher_order, unexplained_states
 from odr_pyomo.fitting.fitter import Fitter
@@ -41,7 +41,7 @@ Explanation = Callable[[Specification, Stage], Iterator[Alternative]]
 #: These compete within the library, before it grows. They read the data otherwise, and keep the states.
 BEFORE_GROWING: tuple[Explanation, ...] = (interpolation, dead_time, drift)
 #: These compete with the finished search, noise model and all.
-AFTER_GROWING: tuple[Explanation, ...] = (higher_order, earlier_steps, state_delay)
+AFTER_GROWING: tuple[Explanation, ...] = (higher_order, hidden_state, earlier_steps, state_delay)
 
 
 #: A reading that fits exactly with so few terms to an equation is not imitating another.

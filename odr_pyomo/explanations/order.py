@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import sympy as sp
@@ -21,18 +21,8 @@ ORDER_COST = 8.0
 
 def higher_order(specification: Specification, stage: Stage) -> Iterator[Alternative]:
     """One order more for each state whose equation leaves something smooth unexplained."""
-    settings, system = specification.search, stage.solution.problem.system
-    if not settings.choose_order:
-        return
-    chains = _chains(system)
-    unexplained = unexplained_states(stage)
-    # What is known of an equation is known of that order.
-    raised = [
-        name
-        for name, chain in chains.items()
-        if name in unexplained and len(chain) < HIGHEST
-        if chain[-1] in settings.open_states and system.known[chain[-1]] == 0
-    ]
+    chains = chains_of(stage.solution.problem.system)
+    raised = [name for name in wanting(specification, stage) if len(chains[name]) < HIGHEST]
     # One state's derivative may hold all that the others lack, so each of a few is also tried alone.
     for some in dict.fromkeys([tuple(raised), *((name,) for name in raised if len(raised) <= FEW)] if raised else ()):
         orders = {name: len(chain) + (name in some) for name, chain in chains.items()}
@@ -40,11 +30,23 @@ def higher_order(specification: Specification, stage: Stage) -> Iterator[Alterna
         yield Alternative(description, {"order": orders}, ORDER_COST * len(some))
 
 
+def wanting(specification: Specification, stage: Stage, also: Iterable[str] = ()) -> list[str]:
+    """The unexplained states that may be given another state. What is known of an equation is known of that order."""
+    settings, system = specification.search, stage.solution.problem.system
+    unexplained = unexplained_states(stage).union(also) if settings.choose_order else ()
+    return [
+        name
+        for name, chain in chains_of(system).items()
+        if name in unexplained and chain[-1] in settings.open_states and system.known[chain[-1]] == 0
+    ]
+
+
 def driven(system: System) -> bool:
     return bool(set(system.inputs) - set(system.constants))
 
 
-def _chains(system: System) -> dict[str, list[int]]:
+def chains_of(system: System) -> dict[str, list[int]]:
+    """Each measured state with its derivatives."""
     measured = (system.states[d] for d in system.direct.tolist() if d >= 0)
     return {name: _chain(system, name) for name in measured if name not in system.rates}
 
@@ -57,7 +59,7 @@ def _chain(system: System, state: str) -> list[int]:
 
 def unexplained_states(stage: Stage) -> set[str]:
     """The measured states whose equations leave something smooth to the noise."""
-    chains = _chains(stage.solution.problem.system)
+    chains = chains_of(stage.solution.problem.system)
     problem, point, measurement = stage.solution.problem, stage.solution.point, stage.tuned.hyper.measurement
     system, loose = problem.system, stage.hyper.driven | stage.hyper.softened(by=10)
     terms = [system.coefficients[k] for k in np.flatnonzero(problem.active[: len(system.coefficients)])]
