@@ -169,7 +169,11 @@ def _by_state(value: Any, roles: Roles, key: str) -> dict[str, tuple[tuple[str, 
 def _terms(formulas: Any, words: Vocabulary, *key: str) -> list[sp.Expr]:
     with blame(*key):
         terms = [term for formula in listed(formulas, *key) for term in parse_terms(formula, words.scope)]
-        if any(term.is_zero for term in terms):
+        try:
+            zero = any(term.is_zero for term in terms)
+        except OverflowError:
+            raise InputError(f"One of the terms {formulas!r} holds a number too large to work with.") from None
+        if zero:
             raise InputError(f"One of the terms {formulas!r} is zero everywhere. Remove it.")
     return terms
 

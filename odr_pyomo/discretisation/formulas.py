@@ -43,8 +43,9 @@ def on_mesh(system: System) -> OnMesh:
 @kept_on_argument
 def _uses_cells(system: System) -> bool:
     own = on_mesh(system)
-    return bool(system.parameters or cells.thresholds(system)) and any(
-        p.has(cells.WIDTH) for p in {*own.known, *own.terms}
+    # The mesh follows every threshold, also one that stays sharp in the formulas.
+    return bool(cells.thresholds(system)) or (
+        bool(system.parameters) and any(p.has(cells.WIDTH) for p in {*own.known, *own.terms})
     )
 
 

@@ -34,17 +34,17 @@ def drift(specification: Specification, stage: Stage) -> Iterator[Alternative]:
         residual = here.residual + own @ (here.step.minimum.theta - here.quadratic().theta)
     except np.linalg.LinAlgError:
         return
-    record, excess = problem.record, max(residual @ residual - len(problem.record.value), 0.0) / 2
+    record, excess = problem.record, max(float(residual @ residual) - len(problem.record.value), 0.0) / 2
     first = np.array([run.mesh[0] for run in record.runs])
-    found = []
+    found: list[tuple[float, float, str]] = []
     for c, d in enumerate(system.direct.tolist()):
         if d >= 0 and c not in here.loss.row_columns:
             shift = np.zeros((*solution.point.states.shape, 1))
             shift[:, d, 0] = (record.times - first[record.run_of]) * (here.loss.precision[:, d] > 0)
             column = here.factor.whiten(here.loss.band.apply(here.blocks, shift).reshape(-1, 1))[:, 0]
             column -= basis @ (basis.T @ column)
-            slope = column @ residual / (column @ column)
-            found.append((np.nan_to_num(slope * (column @ residual) / 2), slope, system.columns[c].name))
+            slope = float(column @ residual / (column @ column))
+            found.append((float(np.nan_to_num(slope * (column @ residual) / 2)), slope, system.columns[c].name))
     gain, slope, name = max(found, default=(0.0, 0.0, ""))
     if gain > max(DRIFT_COST, EXPLAINED * excess) and not any(w.code == "sensor_drift" for w in settings.warnings):
         message = (

@@ -49,7 +49,7 @@ def hidden_state(specification: Specification, stage: Stage) -> Iterator[Alterna
     taken = [*system.labels, *system.states, *system.by_symbol, *declared.get("definitions", ())]
     for name in names if len(names) <= FEW else ():
         hidden, order = unused(f"{name}_rate", taken), len(chains[name])
-        changes = {"hidden": [*listed(declared.get("hidden")), hidden]}
+        changes: dict[str, Any] = {"hidden": [*listed(declared.get("hidden")), hidden]}
         if order == 1:
             low, high = record.value.min(), record.value.max()
             if len(system.columns) == 1 and -BELOW_ZERO * high < low < high / WIDE_RANGE:

@@ -64,6 +64,13 @@ def scales(system: System, record: Record) -> Floats:
     return system.cache.recent(scales, (system, len(record.value)), lambda: _Sizes(system, record).solve(), 2)
 
 
+def hidden_sizes(system: System, record: Record) -> Floats:
+    """For each state, how many times as large as the columns the known terms make it. That of a measured one is 1."""
+    sizes = _Sizes(system, record)
+    logs = dict(zip(sizes.unknown, sizes.logs(), strict=True))
+    return np.exp([logs.get(name, sizes.columns) - sizes.columns for name in system.states])
+
+
 def pace(run: Indices, time: Floats, value: Floats) -> float:
     """The inverse of the time in which a column changes by about its spread."""
     lag, elapsed = 1, float(np.ptp(time))
@@ -96,6 +103,7 @@ class _Sizes:
         columns = [np.flatnonzero(record.column == c) for c in range(len(system.columns))]
         sizes = [_log_size(record.value[own]) for own in columns]
         paces = [math.log(pace(runs[own], times[own], record.value[own])) for own in columns]
+        self.columns = float(np.median(sizes))
         self.pace, rates = float(np.median(paces)) * self.one, {}
         for c in np.flatnonzero(system.direct >= 0):
             name, spread = system.states[system.direct[c]], record.value[columns[c]].std()
@@ -118,7 +126,7 @@ class _Sizes:
             first = known[:, system.states.index(name)]
             if np.nan_to_num(first).any():
                 self.rules.append(3 * (self.names[name] - _log_size(first) * self.one))
-            self.rules.append(LIKE_THE_COLUMNS * (self.names[name] - np.median(sizes) * self.one))
+            self.rules.append(LIKE_THE_COLUMNS * (self.names[name] - self.columns * self.one))
         for symbol, entries in system.by_symbol.items():
             self.rules.append(ABOUT_ONE * self.names[symbol])
             if (parameter := system.parameter(entries[0])).lower > 0 and math.isfinite(parameter.upper):
@@ -162,11 +170,14 @@ class _Sizes:
             self.rules += parts
         return 0 * self.one
 
-    def solve(self) -> Floats:
+    def logs(self) -> Floats:
         rules = np.reshape(self.rules, (-1, len(self.one)))
-        logs, found = np.linalg.lstsq(rules[:, :-1], -rules[:, -1])[0], np.ones(self.system.size)
-        for log, entries in zip(logs, self.system.by_symbol.values(), strict=False):
-            found[entries] = math.exp(np.clip(log, -200, 200))
+        return np.clip(np.linalg.lstsq(rules[:, :-1], -rules[:, -1])[0], -200, 200)
+
+    def solve(self) -> Floats:
+        found = np.ones(self.system.size)
+        for log, entries in zip(self.logs(), self.system.by_symbol.values(), strict=False):
+            found[entries] = math.exp(log)
         return found
 
 

@@ -16,6 +16,7 @@ from odr_pyomo.discretisation.mesh import first_mesh
 from odr_pyomo.discretisation.rules import operators, scheme_of
 from odr_pyomo.fitting.domain import refuse_undefined
 from odr_pyomo.fitting.fitter import Fitter
+from odr_pyomo.fitting.scales import hidden_sizes
 from odr_pyomo.noise.hyperparameters import Hyperparameters, declared_floor, mesh_is_fixed
 from odr_pyomo.noise.measurement import MeasurementNoise, first_errors, first_measurement_noise
 from odr_pyomo.noise.smoothing import Series, Spline
@@ -110,7 +111,10 @@ def smoothed(specification: Specification) -> tuple[Hyperparameters, Point, Mask
     if unseen.any():
         columns = [measurement.series(c).value.std() for c in range(len(splines))]
         spread[unseen] = np.abs(states).max(axis=0)[unseen]
-        spread[unseen] = np.where(spread[unseen] > 0, spread[unseen], np.median(columns))
+        # How a state with an open equation is pinned sets its units, which must not decide the answer.
+        open_ = np.isin(np.arange(len(unseen)), specification.search.open_states)
+        usual = np.median(columns) * np.where(open_, hidden_sizes(system, specification.record), 1.0)
+        spread[unseen] = np.where(spread > 0, spread, usual)[unseen]
         rate[unseen] = spread[unseen] / _time_scale(record, splines)
     nothing = np.zeros(len(system.states))
     hyper = Hyperparameters(specification, record, measurement, spread, rate, nothing, nothing > 0, theta, theta)

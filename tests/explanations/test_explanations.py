@@ -141,3 +141,35 @@ def test_a_real_rig_gets_a_model_that_simulates(shared_data):
     result = discover(shared_data / "rigs" / "heaters.csv", inputs=["Q1", "Q2"], effort="quick")
     assert max(column["rmse"] for column in result["free_run"].values()) < 0.4
     assert "fitted_for_simulation" in codes(result)
+
+
+def test_an_epidemic_seen_in_one_channel_gets_a_hidden_growth_rate():
+    """With r = βS − γ, the SIR model is I' = I·r and r' = −βγ·I − β·I·r."""
+    data = position(lambda _, s: [0.9 * s[1] * s[0] - 0.25 * s[0], -0.9 * s[1] * s[0]], [0.005, 0.99], 40, 200)
+    result = discover(data)
+    assert result["equations"]["x"] == "x*x_rate"
+    assert terms(result) == pytest.approx({("x_rate", "x"): -0.225, ("x_rate", "x*x_rate"): -0.9}, rel=0.03)
+    assert "hidden_convention" in codes(result)
+
+
+def test_a_plant_with_a_zero_gets_a_hidden_state_in_place_of_the_input_s_derivative():
+    def u(t):
+        return np.sin(np.multiply.outer(t, [0.11, 0.29, 0.53, 0.97, 1.51]) + np.arange(5)).sum(axis=-1)
+
+    times = np.linspace(0, 60, 300)
+    y = noisy(lambda t, s: [s[1] - 0.7 * u(t), -0.5 * s[0] - 0.4 * s[1] + 0.6 * u(t)], [0, 0], times, ["y", "v"])
+    result = discover(odr.Trajectory(times, np.column_stack([y.x[:, 0], u(times)]), ["y", "u"]), inputs=["u"])
+    true = {("y_rate", "y"): -0.5, ("y_rate", "y_rate"): -0.4, ("y_rate", "u"): 0.6}
+    assert terms(result) == pytest.approx(true, rel=0.02)
+    assert values(result) == pytest.approx({"k_u": -0.7}, rel=0.02)
+
+
+@pytest.mark.parametrize("pin", ["10*(y - x)", "0.01*y + 3", "1000*y - 4*x"])
+def test_equivalent_pins_of_a_hidden_state_give_the_same_system(pin):
+    """The trace of the Jacobian, −σ − 1 − β, survives any linear change of the states."""
+    whole = lorenz(600, noise=0.02)
+    data = odr.Trajectory(whole.t, whole.x[:, [0, 2]], ["x", "z"])
+    result = odr.discover(data, hidden=["y"], equations={"x": pin}, degree=2, solver="embedded")
+    trace = sum(side.diff(state) for state, side in result.equations.items())
+    assert float(trace.subs(dict.fromkeys("xyz", 0))) == pytest.approx(-41 / 3, rel=0.03)
+    assert not any(result.to_dict()["process_noise"].values())
