@@ -11,7 +11,7 @@ import sympy as sp
 from scipy.integrate import solve_ivp
 
 import odr_pyomo as odr
-from odr_pyomo.problem.expressions import Scope, parse
+from odr_pyomo.problem.formulas.expressions import Scope, parse
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -31,7 +31,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Functions, partials, translate
 from odr_pyomo.objective.loss import as_rows, loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.problem.functions import pyomo_forms
+from odr_pyomo.problem.formulas.functions import pyomo_forms
 from odr_pyomo.problem.problem import Point, Problem, Record
 
 #: The index of a mesh point: (t,), or (run, t).
@@ -221,9 +221,9 @@ def _add_dynamics(m: Any, problem: Problem, formula: _Formulas, written: Mask | 
         volume_term = rule.scheme.volume_term
         noisy = [s for s, q in zip(system.states, problem.process_noise, strict=True) if q > 0]
         parts = [volume_term(weight * slope(s, t)) for s in noisy for t, weight in weights]
-        if (tilt := problem.tilt) is not None:
-            tangent = zip(tilt.slope.tolist(), theta_variables(m), tilt.centre.tolist(), strict=True)
-            parts += [by * (entry - centre) for by, entry, centre in tangent if by]
+        if (tangent := problem.tangent) is not None:
+            slopes = zip(tangent.slope.tolist(), theta_variables(m), tangent.centre.tolist(), strict=True)
+            parts += [by * (entry - centre) for by, entry, centre in slopes if by]
         return _total(parts)
 
 
@@ -292,7 +292,7 @@ def encodes(model: Any, problem: Problem) -> bool:
         built.record is problem.record
         and built.system is problem.system
         and same_likelihoods(built, problem)
-        and built.tilt is problem.tilt
+        and built.tangent is problem.tangent
         and np.array_equal(built.correlation, problem.correlation)
         and np.array_equal(built.process_noise > 0, problem.process_noise > 0)
     )

@@ -17,9 +17,9 @@ from pyomo.core.expr.numeric_expr import SumExpression
 
 from odr_pyomo.discretisation.cells import cells
 from odr_pyomo.discretisation.delays import Past, interpolation
-from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import symbol_names, to_text, translate
+from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.expressions import symbol_names, to_text, translate
 from odr_pyomo.problem.problem import Problem, Record, Signal
 
 #: In steps of the mesh: how far a lag may move from its anchor under an expansion, and under a held input.

@@ -261,8 +261,8 @@ class Reduction:
             prior = Saddle(precision, self._slope[rows][:, free], self._unit[free])
             total -= prior.half_log_det + np.log(self._std[free]).sum()
 
-        if self.problem.tilt is not None:  # it stands for the determinant, which has been counted
-            total -= self.problem.tilt(self._values[:size])
+        if self.problem.tangent is not None:  # it stands for the determinant, which has been counted
+            total -= self.problem.tangent(self._values[:size])
         return float(total) + self._rest_of_divergence()
 
     def _rest_of_divergence(self) -> float:

@@ -16,7 +16,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.io.matrices import Layout, by_run, clock, runs_in, trajectories
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.results.new_data import times_on
 
 _PARAMETERS = ("degree", "terms", "feature_names", "solver", "options")

@@ -13,7 +13,7 @@ from odr_pyomo.fitting.findings import Findings, ResultWarning
 from odr_pyomo.fitting.priors import FAR_FROM_ZERO, structure_prior
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.system import System
 from odr_pyomo.starts.scaling import free_scales
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.fitting.findings import Findings, ResultWarning
-from odr_pyomo.problem.expressions import symbol_names
-from odr_pyomo.simulation.free_run import FreeRun, driven, free_run
+from odr_pyomo.problem.formulas.expressions import symbol_names
+from odr_pyomo.simulation.free_run import FreeRun, changing_inputs, free_run
 
 #: A free run that misses this share of the motion is of no use, and one that misses less than this is good.
 USELESS, GOOD = 0.5, 0.05
@@ -43,7 +43,7 @@ def advice(findings: Findings) -> str | None:
     run, problem = free_run(findings), findings.problem
     absorbed = problem.process_noise.any() or (problem.correlation > 0.8).any()
     far = not np.all(run.rmse <= 2 * run.noise) and run.unexplained.max() > 1e-3 and run.limit != "chaos"
-    if not (absorbed and far and problem.active.any()) or (run.limit and not driven(findings)):
+    if not (absorbed and far and problem.active.any()) or (run.limit and not changing_inputs(findings)):
         return None
     return (
         "These equations suit short predictions. For long ones, a fit by simulation error may do better: "
@@ -56,7 +56,7 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
     findings, system = subject.findings, subject.findings.problem.system
     if not findings.problem.process_noise.any() or subject.warned("library_inadequate", "uninformative"):
         return
-    run, inputs = free_run(findings), driven(findings)
+    run, inputs = free_run(findings), changing_inputs(findings)
     sides = system.right_hand_side(findings.point.theta, findings.problem.active)
     unused = bool(inputs) and not set(inputs) & set().union(*map(symbol_names, sides))
     if run.unexplained.max() > (USELESS if unused else 1.5):

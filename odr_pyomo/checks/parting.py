@@ -11,7 +11,7 @@ from odr_pyomo.fitting.findings import Findings, Rival
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.objective.evaluation import NUMPY, given_values, translate
 from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.solvers.embedded import Embedded
 

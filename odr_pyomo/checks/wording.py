@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.problem.arrays import Mask
-from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.system import System
 
 

@@ -10,8 +10,8 @@ import sympy as sp
 
 from odr_pyomo.discretisation import landing
 from odr_pyomo.errors import InputError
-from odr_pyomo.problem import functions
-from odr_pyomo.problem.expressions import symbol_names, to_text
+from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.expressions import symbol_names, to_text
 from odr_pyomo.problem.problem import Record
 from odr_pyomo.problem.system import System
 

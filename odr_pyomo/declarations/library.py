@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.declarations.angles import periodic_monomials
-from odr_pyomo.declarations.equations import REST, balance, equation_scope, rate_symbols, solved
+from odr_pyomo.declarations.dynamics.angles import periodic_monomials
+from odr_pyomo.declarations.dynamics.equations import REST, balance, equation_scope, rate_symbols, solved
 from odr_pyomo.declarations.keywords import Declarations, listed, resolve, resolved, table, whole
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.problem.arrays import Indices
-from odr_pyomo.problem.expressions import parse, parse_terms, symbol_names, to_text
+from odr_pyomo.problem.formulas.expressions import parse, parse_terms, symbol_names, to_text
 from odr_pyomo.problem.limits import MAX_CANDIDATES, MAX_EXPONENT
 from odr_pyomo.problem.names import unprimed, unused
 from odr_pyomo.problem.system import Coefficient, Parameter

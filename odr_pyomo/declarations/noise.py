@@ -18,7 +18,7 @@ from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.problem import likelihoods
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import parse, symbol_names, to_text
+from odr_pyomo.problem.formulas.expressions import parse, symbol_names, to_text
 from odr_pyomo.problem.likelihoods import Likelihood
 from odr_pyomo.problem.system import System
 from odr_pyomo.problem.trajectory import Trajectory

@@ -17,7 +17,7 @@ from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import (
+from odr_pyomo.problem.formulas.expressions import (
     derivative,
     not_allowed,
     parse,

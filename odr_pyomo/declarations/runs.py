@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from odr_pyomo.declarations.events import Timetable
+from odr_pyomo.declarations.dynamics.events import Timetable
 from odr_pyomo.declarations.keywords import Declarations, choice, number, per_run, resolve, resolved, table
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary

@@ -11,13 +11,13 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations import noise as noise_declarations
-from odr_pyomo.declarations.angles import find_angles, with_angles_unwrapped
 from odr_pyomo.declarations.delays import check_delays, with_switches
-from odr_pyomo.declarations.events import Timetable
+from odr_pyomo.declarations.dynamics.angles import find_angles, with_angles_unwrapped
+from odr_pyomo.declarations.dynamics.events import Timetable
+from odr_pyomo.declarations.dynamics.maps import as_map, refuse_continuous
 from odr_pyomo.declarations.keywords import Declarations, choice, flag, resolve, table, whole
 from odr_pyomo.declarations.laboratory.experiment import Experiment
 from odr_pyomo.declarations.library import build_alternatives, known_parts
-from odr_pyomo.declarations.maps import as_map, refuse_continuous
 from odr_pyomo.declarations.noise import ColumnNoise, Noise
 from odr_pyomo.declarations.relations import constrain, no_relations
 from odr_pyomo.declarations.roles import Roles, assign_roles
@@ -26,8 +26,8 @@ from odr_pyomo.declarations.search import SearchSettings, search_settings
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.discretisation.rules import SCHEMES, scheme_of
 from odr_pyomo.errors import InputError, blame
-from odr_pyomo.problem.expressions import parse, symbol_names
-from odr_pyomo.problem.functions import delay
+from odr_pyomo.problem.formulas.expressions import parse, symbol_names
+from odr_pyomo.problem.formulas.functions import delay
 from odr_pyomo.problem.limits import MIN_TIMES
 from odr_pyomo.problem.names import unprimed, unused
 from odr_pyomo.problem.problem import Record, Rule
@@ -237,9 +237,9 @@ def _check_hidden(system: System, record: Record, roles: Roles, open_: Sequence[
     unpinned: list[str] = []
     blank = [s for d, s in enumerate(system.states) if open_[d] and system.known[d] == 0]
     for d, state in enumerate(system.states):
-        driven = not open_[d] or system.known[d] != 0
+        determined = not open_[d] or system.known[d] != 0
         started = all(np.isfinite(run.initial[d]) for run in record.runs)
-        if not (state in pinned or (driven and state in seen) or (started and not open_[d])):
+        if not (state in pinned or (determined and state in seen) or (started and not open_[d])):
             if state in blank and len(unpinned) < len({*blank} & {*roles.measured}):
                 unpinned.append(state)
                 continue

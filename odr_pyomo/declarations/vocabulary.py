@@ -18,7 +18,7 @@ from odr_pyomo.declarations.families import READY
 from odr_pyomo.declarations.keywords import Declarations, choice, flag, listed, number, per_run, positive, table
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.errors import InputError, blame
-from odr_pyomo.problem.expressions import (
+from odr_pyomo.problem.formulas.expressions import (
     Family,
     Scope,
     parse,

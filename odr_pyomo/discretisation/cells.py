@@ -14,10 +14,10 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.discretisation.rules import operators, piece_starts, scheme_of, trapezoid_weights
-from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
-from odr_pyomo.problem.expressions import derivative, symbol_names
+from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.expressions import derivative, symbol_names
 from odr_pyomo.problem.problem import Record, Run
 from odr_pyomo.problem.system import System
 

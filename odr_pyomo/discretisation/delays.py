@@ -13,10 +13,10 @@ import sympy as sp
 from scipy import sparse
 
 from odr_pyomo.discretisation.cells import cells
-from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.cache import kept_on_argument
-from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.problem import Record, Signal
 from odr_pyomo.problem.system import System
 

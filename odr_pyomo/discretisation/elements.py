@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from odr_pyomo.discretisation.radau import INNER_POINTS
 from odr_pyomo.discretisation.rules import piece_starts, scheme_of
+from odr_pyomo.discretisation.schemes.radau import INNER_POINTS
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.problem import Record, Rule
 

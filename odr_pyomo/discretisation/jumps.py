@@ -17,8 +17,8 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.discretisation.scheme import Stencils
-from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats, Indices
+from odr_pyomo.problem.formulas import functions
 from odr_pyomo.problem.problem import Record
 from odr_pyomo.problem.system import System
 

@@ -10,12 +10,12 @@ import sympy as sp
 
 from odr_pyomo.discretisation import elements
 from odr_pyomo.discretisation.rules import piece_starts, scheme_of
-from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.events import Occurrence
-from odr_pyomo.problem.expressions import symbol_names, translate
+from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.expressions import symbol_names, translate
+from odr_pyomo.problem.formulas.switches import switch_times
 from odr_pyomo.problem.problem import Record, Run
-from odr_pyomo.problem.switches import switch_times
 from odr_pyomo.problem.system import RUN_START, System
 
 #: The stretch that looks back to before a run is this much longer than an estimated lag, which may yet grow.

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from odr_pyomo.discretisation.centred import CENTRAL, WEAK
-from odr_pyomo.discretisation.integral import INTEGRAL
 from odr_pyomo.discretisation.jumps import with_jumps
-from odr_pyomo.discretisation.maps import MAP
-from odr_pyomo.discretisation.radau import RADAU
 from odr_pyomo.discretisation.scheme import Operators, Scheme, matrix, trapezoid_weights
+from odr_pyomo.discretisation.schemes.centred import CENTRAL, WEAK
+from odr_pyomo.discretisation.schemes.integral import INTEGRAL
+from odr_pyomo.discretisation.schemes.maps import MAP
+from odr_pyomo.discretisation.schemes.radau import RADAU
 from odr_pyomo.problem.arrays import Indices
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.problem import Record

@@ -13,7 +13,7 @@ from odr_pyomo.explanations.order import higher_order
 from odr_pyomo.fitting.findings import ResultWarning
 from odr_pyomo.fitting.fitter import Fitter, Solution
 from odr_pyomo.fitting.priors import structure_prior
-from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.search.schedule import Schedule, peak_of
 from odr_pyomo.search.stage import Stage
 from odr_pyomo.solvers.embedded import Embedded

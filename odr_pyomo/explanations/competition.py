@@ -23,7 +23,7 @@ from odr_pyomo.explanations.drift import drift
 from odr_pyomo.explanations.earlier import earlier_steps
 from odr_pyomo.explanations.hidden import conventions, hidden_state
 from odr_pyomo.explanations.inputs import interpolation
-from odr_pyomo.explanations.order import driven, higher_order, unexplained_states
+from odr_pyomo.explanations.order import has_inputs, higher_order, unexplained_states
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.priors import initial_cost
 from odr_pyomo.noise.hyperparameters import Hyperparameters
@@ -118,13 +118,13 @@ class Competition:
         """
         schedule, rivals, system = reading.schedule, None, reading.schedule.specification.system
         # Cubic terms imitate any shape well enough for the softest stage to be tightened.
-        if driven(system) and peak_of(schedule.ladder) is schedule.ladder[0] and not schedule.exact:
+        if has_inputs(system) and peak_of(schedule.ladder) is schedule.ladder[0] and not schedule.exact:
             rivals = self._with_other_states(reading)
             if found := self._overtaken(reading, rivals, len(schedule.specification.record.value) / 2):
                 return found
         schedule.grow_ladder(1)
         reading = replace(reading, stage=schedule.best_so_far())
-        if (len(system.columns) == 1 or driven(system)) and not schedule.exact:
+        if (len(system.columns) == 1 or has_inputs(system)) and not schedule.exact:
             rivals = self._with_other_states(reading) if rivals is None else rivals
             if found := self._overtaken(reading, rivals, schedule.settings.hopeless):
                 return found

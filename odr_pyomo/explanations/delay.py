@@ -14,7 +14,7 @@ import sympy as sp
 from odr_pyomo.declarations.keywords import listed
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.explanations.alternative import Alternative
-from odr_pyomo.explanations.order import driven, unexplained_states
+from odr_pyomo.explanations.order import has_inputs, unexplained_states
 from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.names import unused
@@ -40,7 +40,7 @@ def dead_time(specification: Specification, stage: Stage) -> Iterator[Alternativ
 
 def state_delay(specification: Specification, stage: Stage) -> Iterator[Alternative]:
     system = stage.solution.problem.system
-    if specification.search.grow and len(system.states) <= FEW and not (system.rates or driven(system)):
+    if specification.search.grow and len(system.states) <= FEW and not (system.rates or has_inputs(system)):
         for name in sorted(unexplained_states(stage)):
             yield from _delayed(specification, stage, name, STATE_DELAY_COST)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 
 from odr_pyomo.declarations.keywords import listed
 from odr_pyomo.declarations.specification import Specification
-from odr_pyomo.discretisation.maps import map_step
+from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.explanations.alternative import Alternative
 from odr_pyomo.problem.names import unused
 from odr_pyomo.search.stage import Stage
@@ -24,7 +24,7 @@ def earlier_steps(specification: Specification, stage: Stage) -> Iterator[Altern
     # Motion that was all called noise is unexplained too.
     lost = any(10 * level**2 > measurement.series(c).value.var() for c, level in enumerate(measurement.level))
     if stage.at_target and not (
-        lost or stage.hyper.driven.any() or stage.beyond_library or measurement.correlation.any()
+        lost or stage.hyper.found_noisy.any() or stage.beyond_library or measurement.correlation.any()
     ):
         return
     step, inputs = map_step(specification.record), settings.declared.get("inputs")

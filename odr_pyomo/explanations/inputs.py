@@ -19,7 +19,7 @@ from odr_pyomo.explanations.alternative import Alternative
 from odr_pyomo.noise.smoothing import Series, first_noise
 from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import derivative
+from odr_pyomo.problem.formulas.expressions import derivative
 from odr_pyomo.problem.interpolation import INTERPOLATIONS, evenly_spaced
 from odr_pyomo.problem.problem import Record
 from odr_pyomo.search.stage import Stage

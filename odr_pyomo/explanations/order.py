@@ -10,7 +10,7 @@ import sympy as sp
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.explanations.alternative import Alternative
 from odr_pyomo.noise.correlation import left_over
-from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.system import System
 from odr_pyomo.search.stage import Stage
 
@@ -41,7 +41,7 @@ def wanting(specification: Specification, stage: Stage, also: Iterable[str] = ()
     ]
 
 
-def driven(system: System) -> bool:
+def has_inputs(system: System) -> bool:
     return bool(set(system.inputs) - set(system.constants))
 
 
@@ -61,7 +61,7 @@ def unexplained_states(stage: Stage) -> set[str]:
     """The measured states whose equations leave something smooth to the noise."""
     chains = chains_of(stage.solution.problem.system)
     problem, point, measurement = stage.solution.problem, stage.solution.point, stage.tuned.hyper.measurement
-    system, loose = problem.system, stage.hyper.driven | stage.hyper.softened(by=10)
+    system, loose = problem.system, stage.hyper.found_noisy | stage.hyper.softened(by=10)
     terms = [system.coefficients[k] for k in np.flatnonzero(problem.active[: len(system.coefficients)])]
     # A wave in time imitates an oscillator, and errors that follow one another imitate any smooth signal.
     waves = ((c.state, wave) for c in terms for wave in c.term.atoms(sp.sin, sp.cos))
@@ -73,7 +73,7 @@ def unexplained_states(stage: Stage) -> set[str]:
     if not stage.hyper.estimated.any():  # the slack is declared, so a misfit shows in the errors
         return found | (left_over(problem, point).keys() & chains.keys())
     # White process noise in each of several equations is an explanation of its own, except on a driven rig.
-    smooth = left_over(problem, point) if loose.any() and len(chains) > 1 and not driven(system) else chains
+    smooth = left_over(problem, point) if loose.any() and len(chains) > 1 and not has_inputs(system) else chains
     return found | {
         name for name, chain in chains.items() if loose[chain[-1]] and {name, system.states[chain[-1]]} & {*smooth}
     }

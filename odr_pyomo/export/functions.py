@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.discretisation.maps import map_step
+from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.errors import InputError
 from odr_pyomo.predict.draws import dynamics
 from odr_pyomo.predict.inputs import check_span, inputs_for, spans

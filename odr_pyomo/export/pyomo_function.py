@@ -13,8 +13,8 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import translate
 from odr_pyomo.predict.draws import used_names
 from odr_pyomo.predict.inputs import check_span, inputs_for
-from odr_pyomo.problem.expressions import to_text
-from odr_pyomo.problem.functions import delay, pyomo_forms
+from odr_pyomo.problem.formulas.expressions import to_text
+from odr_pyomo.problem.formulas.functions import delay, pyomo_forms
 from odr_pyomo.results import summary
 from odr_pyomo.results.analysis import Analysis
 

@@ -26,8 +26,8 @@ from odr_pyomo.predict.draws import theta_draws
 from odr_pyomo.predict.forecast import generator
 from odr_pyomo.predict.inputs import check_span, inputs_for
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import symbol_names, to_text
-from odr_pyomo.problem.functions import FUNCTIONS, delay, kinks, pyomo_forms
+from odr_pyomo.problem.formulas.expressions import symbol_names, to_text
+from odr_pyomo.problem.formulas.functions import FUNCTIONS, delay, kinks, pyomo_forms
 from odr_pyomo.problem.limits import MAX_ROWS
 from odr_pyomo.problem.problem import Signal
 from odr_pyomo.results import new_data

@@ -17,9 +17,9 @@ import sympy as sp
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings
-from odr_pyomo.problem import functions
 from odr_pyomo.problem.experiment import Reaction
-from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.names import unused
 from odr_pyomo.problem.problem import Signal
 from odr_pyomo.results.summary import named_values

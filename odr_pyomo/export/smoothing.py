@@ -14,8 +14,8 @@ from functools import reduce
 
 import sympy as sp
 
-from odr_pyomo.problem.expressions import symbol_names
-from odr_pyomo.problem.functions import function_of
+from odr_pyomo.problem.formulas.expressions import symbol_names
+from odr_pyomo.problem.formulas.functions import function_of
 
 
 class Smoothing:

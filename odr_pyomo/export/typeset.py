@@ -16,7 +16,7 @@ import sympy as sp
 
 from odr_pyomo.checks.wording import primed
 from odr_pyomo.fitting.findings import Findings
-from odr_pyomo.problem.functions import both, either, function_of
+from odr_pyomo.problem.formulas.functions import both, either, function_of
 from odr_pyomo.results.display import plus_minus
 from odr_pyomo.results.law import Figure, in_order, law
 

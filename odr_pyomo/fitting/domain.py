@@ -10,7 +10,7 @@ import sympy as sp
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Indices, Mask
-from odr_pyomo.problem.expressions import divisors, symbol_names, to_text
+from odr_pyomo.problem.formulas.expressions import divisors, symbol_names, to_text
 from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.problem.system import System
 

@@ -26,7 +26,7 @@ from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.first_values import condition_volume, free_first
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.cache import kept_on_argument
-from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.problem.system import Coefficient, System
 

@@ -13,8 +13,8 @@ import math
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.formulas import functions
 from odr_pyomo.problem.problem import Record
 from odr_pyomo.problem.system import Parameter, System
 

@@ -19,9 +19,9 @@ from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.growth.ranges import Inner, Variable
 from odr_pyomo.growth.shapes import COMMON, IN_TIME, NAMES, SHAPES, Shape
 from odr_pyomo.objective.evaluation import NUMPY, translate
-from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import Scope, parse, parse_terms, symbol_names, syntax_tree, to_text
+from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.expressions import Scope, parse, parse_terms, symbol_names, syntax_tree, to_text
 
 MANY_TURNS, MANY_TURNS_COST = 2.0, 4.0
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()")

@@ -21,7 +21,7 @@ from odr_pyomo.growth.shapes import IN_TIME
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.problem.arrays import Floats, Indices
-from odr_pyomo.problem.expressions import symbol_names, to_text
+from odr_pyomo.problem.formulas.expressions import symbol_names, to_text
 
 #: An equation's shapes take this many variables at most: its own state, those in its terms, and the likeliest others.
 MOST_VARIABLES = 4

@@ -21,7 +21,7 @@ from odr_pyomo.fitting.fitter import Fitter, Solution
 from odr_pyomo.fitting.shortcuts import EditedFitter, PyomoFitter
 from odr_pyomo.fitting.starts import StartEnd
 from odr_pyomo.growth.library import as_declared, with_rivals
-from odr_pyomo.inference.driven import for_simulation
+from odr_pyomo.inference.for_simulation import for_simulation
 from odr_pyomo.inference.restarts import from_good_starts
 from odr_pyomo.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.noise.determinant import with_determinant

@@ -2,7 +2,7 @@
 
 A poor start ends on a plateau, where a parameter has no effect, or in a valley far from the data. Neither may be
 reported as what the data say. So such a fit is made again: with the idle parameters at the size that the data
-suggest, from random starts, and by the other of the two routes to a first trajectory. The likeliest end is kept.
+suggest, from random starts, and from the other of the two kinds of first trajectory. The likeliest end is kept.
 """
 
 from __future__ import annotations
@@ -25,9 +25,9 @@ from odr_pyomo.objective.loss import Loss
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.runtime.workers import Workers
-from odr_pyomo.search.multistart import Beginning, multistart
+from odr_pyomo.search.first.multistart import Beginning, multistart
 from odr_pyomo.search.stage import Stage
-from odr_pyomo.starts import route
+from odr_pyomo.starts import options
 from odr_pyomo.starts.initial import for_shooting, shoots, smoothed
 from odr_pyomo.starts.shooting import Shot
 from odr_pyomo.starts.values import drawn, first_theta, from_scales, started_at
@@ -48,7 +48,7 @@ def from_good_starts(
 ) -> tuple[Reading, tuple[StartEnd, ...]]:
     """The search's outcome, and where each start ended if several were asked for."""
     system, ends = specification.system, tuple[StartEnd, ...]()
-    if not route.complete(specification) or not (system.required & ~system.selectable).any():
+    if not options.complete(specification) or not (system.required & ~system.selectable).any():
         return explain(specification, fitter, workers), ends
     chosen = specification
     if (specification.starts or 0) > 1:
@@ -78,7 +78,7 @@ def from_good_starts(
 
 def _from(specification: Specification, shot: Shot, shooting: bool = True) -> Specification:
     started = replace(started_at(specification, shot.point, shot.hyper.record), starts=None)
-    return route.by_route(started, integrated=shooting)
+    return options.with_first_trajectory(started, integrated=shooting)
 
 
 def _other_ways(specification: Specification, stage: Stage | None, fitter: Fitter) -> Iterator[Specification]:
@@ -92,7 +92,7 @@ def _other_ways(specification: Specification, stage: Stage | None, fitter: Fitte
     thetas = [from_scales(specification, stage.solution.point.theta, idle)] if stage and idle.any() else []
     if poor and not specification.starts:
         thetas += drawn(specification, MORE_STARTS if samples <= SMALL else FEWER_STARTS)
-    if route.may_integrate(specification) and samples <= route.LONG:
+    if options.may_integrate(specification) and samples <= options.LONG:
         log.info("trying other starts")
         best, beginning = None, Beginning(*for_shooting(hyper, point, unseen, fitter), shooting=True)
         for theta in thetas:
@@ -106,19 +106,21 @@ def _other_ways(specification: Specification, stage: Stage | None, fitter: Fitte
     if not poor:
         return
     if shoots(hyper, unseen):
-        yield route.by_route(specification, integrated=False)
+        yield options.with_first_trajectory(specification, integrated=False)
     first = first_theta(specification)
     if not np.allclose(
         sized := from_scales(specification, first, ~specification.system.selectable), first, rtol=0.9, atol=0
     ):
-        yield route.by_route(started_at(specification, Point(point.states, sized), hyper.record), integrated=False)
+        yield options.with_first_trajectory(
+            started_at(specification, Point(point.states, sized), hyper.record), integrated=False
+        )
 
 
 def _cost(stage: Stage) -> float:
     """The score without the Occam factor, which would favour an end where parameters have no effect."""
     if not stage.solution.converged or stage.solution.laplace is None:
         return np.inf
-    return stage.score - stage.solution.laplace.minimum.occam + 3 * stage.hyper.driven.any()
+    return stage.score - stage.solution.laplace.minimum.occam + 3 * stage.hyper.found_noisy.any()
 
 
 def _std(stage: Stage) -> Floats:
@@ -145,7 +147,7 @@ def _poor(stage: Stage) -> bool:
     hyper = stage.hyper
     return (
         not stage.solution.converged
-        or bool(hyper.driven.any())
+        or bool(hyper.found_noisy.any())
         or hyper.softened(10)
         or _misses(hyper, stage.solution.point)
     )

@@ -21,7 +21,7 @@ from odr_pyomo.noise.hyperparameters import declared_floor, mesh_is_fixed
 from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.problem.problem import Record
 from odr_pyomo.runtime.supervision import OutOfTime
-from odr_pyomo.starts.route import may_change_rule
+from odr_pyomo.starts.options import may_change_rule
 
 #: A ranking is doubted that changes when the default priors are this many times wider, or narrower.
 PRIOR_DOUBT = 10.0

@@ -19,7 +19,7 @@ from odr_pyomo.algebraic.feasibility import few
 from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.inspection.formulas import Formulas
 from odr_pyomo.inspection.notation import LATEX, Notation
-from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.formulas.expressions import to_text
 
 #: A family with more distinct formulas than this shows the first ones only.
 MOST_FORMULAS = 4

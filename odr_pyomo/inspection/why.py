@@ -15,7 +15,7 @@ from odr_pyomo.errors import ConvergenceError, InputError, unknown
 from odr_pyomo.fitting.fitter import Fitter, Solution
 from odr_pyomo.inference.procedure import FINAL_ITERATIONS, curvature, plan
 from odr_pyomo.problem.arrays import Mask
-from odr_pyomo.problem.expressions import Scope, parse, symbol_names, to_text
+from odr_pyomo.problem.formulas.expressions import Scope, parse, symbol_names, to_text
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.problem.system import System
 from odr_pyomo.results.analysis import Analysis

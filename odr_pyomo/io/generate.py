@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.declarations.events import entries as event_tables
-from odr_pyomo.declarations.events import read_event, snapped
+from odr_pyomo.declarations.dynamics.events import entries as event_tables
+from odr_pyomo.declarations.dynamics.events import read_event, snapped
 from odr_pyomo.declarations.keywords import flag, number, per_run, positive, table, whole
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.events import Event
-from odr_pyomo.problem.expressions import Scope, parse, to_text, translate
-from odr_pyomo.problem.functions import NUMPY
+from odr_pyomo.problem.formulas.expressions import Scope, parse, to_text, translate
+from odr_pyomo.problem.formulas.functions import NUMPY
+from odr_pyomo.problem.formulas.switches import switch_times
 from odr_pyomo.problem.limits import MAX_ROWS
 from odr_pyomo.problem.names import identifier
-from odr_pyomo.problem.switches import switch_times
 from odr_pyomo.problem.trajectory import Trajectory
 
 KEYS = (

@@ -77,7 +77,7 @@ def _unbiased(rho: Floats, count: Indices, residual_share: Floats) -> Floats:
 @np.errstate(all="ignore")
 def correlated_alternative(hyper: Hyperparameters, solution: Solution) -> Hyperparameters | None:
     """Tighter dynamics with correlated errors, where the errors under tighter dynamics are correlated."""
-    measurement, freed = hyper.measurement, hyper.driven
+    measurement, freed = hyper.measurement, hyper.found_noisy
     if not _open(measurement).any():
         return None
     slack = np.maximum(np.where(freed, hyper.slack / TIGHTER, 0.0), hyper.target)

@@ -19,7 +19,7 @@ from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point
-from odr_pyomo.problem.tilt import Tilt
+from odr_pyomo.problem.tangent import Tangent
 
 #: The tangent is left out where it would move θ by less than this squared distance, in standard errors.
 NEGLIGIBLE = 0.05
@@ -76,7 +76,7 @@ def with_determinant(
             # The determinant is convex, so a whole step overshoots.
             share, before = share / 2 if distance > before and number > 1 else share, distance
             slope = slope + share * change
-            own = replace(own, tilt=Tilt(slope, solution.point.theta))
+            own = replace(own, tangent=Tangent(slope, solution.point.theta))
             solution = fitter.fit(own.problem(active), solution.point, SETTLED / 10)
             tuned = tune(own, solution, 6, process=own.noisy)
             if distance < SETTLED and solution.evidence - tuned.evidence < SETTLED:
@@ -87,4 +87,4 @@ def with_determinant(
         return hyper, point
     if own is hyper or not (solution.converged and _marginal(solution) < _marginal(first)):
         return hyper, point
-    return replace(own, tilt=Tilt(slope, solution.point.theta)), solution.point
+    return replace(own, tangent=Tangent(slope, solution.point.theta)), solution.point

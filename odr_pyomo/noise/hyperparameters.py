@@ -25,7 +25,7 @@ from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.experiment import Effect
 from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.problem.system import System
-from odr_pyomo.problem.tilt import Tilt
+from odr_pyomo.problem.tangent import Tangent
 
 #: At the tightest slack, a state may drift over a run by this share of the standard error of its mean.
 TIGHTEST_DRIFT = 0.3
@@ -54,7 +54,7 @@ class Hyperparameters:
     floor: Floats | float = 0.0
     #: The standard deviation of the population behind each of the system's effects, once it has been tuned.
     tuned_spreads: tuple[float, ...] | None = None
-    tilt: Tilt | None = None
+    tangent: Tangent | None = None
 
     @property
     def spreads(self) -> tuple[float, ...]:
@@ -91,7 +91,7 @@ class Hyperparameters:
         return np.isnan(noise.process) & (noise.dynamics_std is None)
 
     @property
-    def driven(self) -> Mask:
+    def found_noisy(self) -> Mask:
         """The states with process noise that was not declared."""
         return self.noisy & self.estimated
 
@@ -135,7 +135,7 @@ class Hyperparameters:
             marginal=scheme_of(record).marginal,
             working=self.measurement.working,
             spreads=self.spreads,
-            tilt=self.tilt,
+            tangent=self.tangent,
         )
 
     def problem(self, active: Mask) -> Problem:

@@ -35,7 +35,7 @@ MOST_LEVELS_APART = 8
 #: and that many times the rounds.
 LEAST_GAIN, LEAST_GAIN_REPORTED, MORE_ROUNDS = 0.02, 1e-6, 3
 #: Process noise trades off against measurement noise and θ, so a small gain can be a long way.
-LEAST_GAIN_TILTED = 2e-4
+LEAST_GAIN_WITH_TANGENT = 2e-4
 #: A population's spread stays within this factor of its first guess.
 SPREAD_RANGE = (1e-3, 300.0)
 
@@ -135,7 +135,7 @@ def tune(hyper: Hyperparameters, solution: Solution, rounds: int, process: Mask 
         excess = np.maximum(excess, 0.0) * hyper.measurement.level**2 * constrained
         for _ in range(rounds * (MORE_ROUNDS if reported else 1)):
             proposal, gain, residual_share = _round(model, here, tuned.hyper, groups, states, excess)
-            if gain < (LEAST_GAIN_REPORTED if reported else LEAST_GAIN_TILTED if hyper.tilt else LEAST_GAIN):
+            if gain < (LEAST_GAIN_REPORTED if reported else LEAST_GAIN_WITH_TANGENT if hyper.tangent else LEAST_GAIN):
                 return Tuned(proposal, tuned.evidence - gain, residual_share)
             here = model.under(proposal)
             relief = float(excess @ (proposal.measurement.level**-2 - hyper.measurement.level**-2)) / 2

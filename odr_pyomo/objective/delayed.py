@@ -17,7 +17,7 @@ from odr_pyomo.linalg.banded import Band
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.loss import Loss
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import derivative
+from odr_pyomo.problem.formulas.expressions import derivative
 
 #: The most numbers that the band of S may hold.
 LARGEST_BAND = 200_000_000

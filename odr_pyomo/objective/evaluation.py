@@ -12,8 +12,8 @@ import sympy as sp
 from odr_pyomo.discretisation.delays import Past
 from odr_pyomo.discretisation.formulas import mesh_values, on_mesh
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
-from odr_pyomo.problem.expressions import derivative, symbol_names, translate
-from odr_pyomo.problem.functions import NUMPY, PAST
+from odr_pyomo.problem.formulas.expressions import derivative, symbol_names, translate
+from odr_pyomo.problem.formulas.functions import NUMPY, PAST
 from odr_pyomo.problem.limits import MAX_CANDIDATES
 from odr_pyomo.problem.problem import Point, Record
 from odr_pyomo.problem.system import System

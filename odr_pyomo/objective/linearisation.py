@@ -67,7 +67,7 @@ class Linearisation:
         self.factor = factorise(self.band, *parts) if stiff else Cholesky(self.band.assemble(*parts))
         self.centre = np.where(loss.precision > 0, loss.mean, point.states)
         self.centre[loss.known] = self.problem.record.known[loss.known]
-        self._value = loss.misfit(self.centre) + loss.divergence(self.evaluation) + loss.tilt(point.theta)
+        self._value = loss.misfit(self.centre) + loss.divergence(self.evaluation) + loss.tangent(point.theta)
         if len(loss.noisy):
             pull = self._divergence_by_state()
             self._value += np.vdot(pull, self.centre - point.states - loss.covariance * pull / 2)
@@ -97,9 +97,9 @@ class Linearisation:
 
     @np.errstate(all="ignore")
     def divergence_by_theta(self, index: Indices) -> Floats:
-        """The gradient of ½∫div f dt and of any tilt, in the entries `index` of θ."""
-        names, tilt = self.problem.system.states, self.problem.tilt
-        gradient = tilt.slope[index] if tilt else np.zeros(len(index))
+        """The gradient of ½∫div f dt and of any tangent, in the entries `index` of θ."""
+        names, tangent = self.problem.system.states, self.problem.tangent
+        gradient = tangent.slope[index] if tangent else np.zeros(len(index))
         for d in self.loss.noisy:
             weights = self.loss.divergence_weights(self.evaluation, d)
             for i, k in enumerate(index):
@@ -147,7 +147,7 @@ class Linearisation:
         problem, whitened, constant = self.problem, self.whitened(index), 0.0
         if problem.marginal:
             constant = self.loss.normaliser + self.factor.half_log_det + self._rest_of_volume()
-            constant -= self.loss.tilt(self.point.theta)  # the determinant itself has been counted
+            constant -= self.loss.tangent(self.point.theta)  # the determinant itself has been counted
         quadratic = self._plain(index, whitened, constant)
         if not len(self._bounds[0]):
             return quadratic, self._bounds[0]

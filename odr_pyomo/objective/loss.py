@@ -170,10 +170,10 @@ class Loss:
     def prior(self, theta: Floats) -> float:
         problem = self.problem
         units = ((theta - problem.prior_mean) / problem.prior_std)[problem.active]
-        return float((units**2).sum()) / 2 + self.tilt(theta)
+        return float((units**2).sum()) / 2 + self.tangent(theta)
 
-    def tilt(self, theta: Floats) -> float:
-        return self.problem.tilt(theta) if self.problem.tilt else 0.0
+    def tangent(self, theta: Floats) -> float:
+        return self.problem.tangent(theta) if self.problem.tangent else 0.0
 
     @property
     def half_weights(self) -> Floats:

@@ -21,7 +21,7 @@ from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.predict.accumulation import per_row
 from odr_pyomo.predict.population import first_states
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.system import System
 from odr_pyomo.simulation.equations import Equations, Slope
 from odr_pyomo.simulation.signals import Inputs

@@ -7,12 +7,12 @@ from typing import Any
 
 import sympy as sp
 
-from odr_pyomo.declarations.events import entries, read_event
+from odr_pyomo.declarations.dynamics.events import entries, read_event
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.io.event_dates import dated_events
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.events import Occurrence, in_column, instants
-from odr_pyomo.problem.expressions import Scope, symbol_names
+from odr_pyomo.problem.formulas.expressions import Scope, symbol_names
 from odr_pyomo.problem.system import System
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results import new_data

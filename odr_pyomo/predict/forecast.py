@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.declarations.keywords import listed, number, positive, resolve, whole
-from odr_pyomo.discretisation.maps import map_step
+from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.moments import moment
 from odr_pyomo.predict.accumulation import without_samples

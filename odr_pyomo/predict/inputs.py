@@ -15,7 +15,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.predict import events
 from odr_pyomo.predict.draws import used_names
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import Scope, parse
+from odr_pyomo.problem.formulas.expressions import Scope, parse
 from odr_pyomo.problem.names import identifier
 from odr_pyomo.problem.problem import Signal
 from odr_pyomo.problem.trajectory import Trajectory

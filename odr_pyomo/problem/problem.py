@@ -18,7 +18,7 @@ from odr_pyomo.problem.events import Occurrence, instants
 from odr_pyomo.problem.experiment import Working
 from odr_pyomo.problem.interpolation import CURVES
 from odr_pyomo.problem.system import System
-from odr_pyomo.problem.tilt import Tilt
+from odr_pyomo.problem.tangent import Tangent
 
 
 @dataclass(frozen=True)
@@ -252,7 +252,7 @@ class Problem:
     #: For each of the system's effects, the standard deviation of its population.
     spreads: tuple[float, ...] = ()
     #: With process noise, the tangent of ½ log det S in θ, which is then minimised with L.
-    tilt: Tilt | None = field(default=None, metadata={"advisory": True})
+    tangent: Tangent | None = field(default=None, metadata={"advisory": True})
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.cache import Cache
 from odr_pyomo.problem.events import Event
 from odr_pyomo.problem.experiment import Condition, Effect, Reaction
-from odr_pyomo.problem.expressions import divisors, symbol_names, to_text
+from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.expressions import divisors, symbol_names, to_text
 from odr_pyomo.problem.likelihoods import Likelihood, named
 
 #: The time at which a run begins. No user's name holds a space.

@@ -13,7 +13,7 @@ import sympy as sp
 from odr_pyomo.checks import misfit
 from odr_pyomo.checks.wording import candidate as candidate
 from odr_pyomo.checks.wording import primed
-from odr_pyomo.declarations.events import described
+from odr_pyomo.declarations.dynamics.events import described
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.inference import start_values
 from odr_pyomo.results.analysis import Analysis

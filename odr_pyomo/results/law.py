@@ -18,7 +18,7 @@ from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.fitting.priors import FAR_FROM_ZERO
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
-from odr_pyomo.problem.functions import delay
+from odr_pyomo.problem.formulas.functions import delay
 from odr_pyomo.results.laboratory.quantities import typical
 
 #: A constant that a shift of the variables leaves within this many standard errors of zero is not shown.

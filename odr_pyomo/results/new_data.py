@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from odr_pyomo.declarations.angles import unwrapped
+from odr_pyomo.declarations.dynamics.angles import unwrapped
 from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, whole
 from odr_pyomo.errors import InputError, unknown
 from odr_pyomo.io.moments import in_units

@@ -11,8 +11,8 @@ import sympy as sp
 from odr_pyomo.checks import misfit
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.arrays import Mask
-from odr_pyomo.problem.expressions import to_text
-from odr_pyomo.problem.functions import standard
+from odr_pyomo.problem.formulas.expressions import to_text
+from odr_pyomo.problem.formulas.functions import standard
 from odr_pyomo.problem.system import System
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.laboratory.presentation import extended

@@ -22,7 +22,7 @@ import sympy as sp
 
 from odr_pyomo.algebraic.workspace import Edit
 from odr_pyomo.errors import InputError
-from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.solvers.contract import Job, Outcome, Solver
 from odr_pyomo.solvers.embedded import Embedded

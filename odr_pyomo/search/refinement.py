@@ -19,7 +19,7 @@ from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.objective.stiffness import fastest_decay
 from odr_pyomo.problem.problem import Point, Record
 from odr_pyomo.search.breaks import following_breaks
-from odr_pyomo.starts import route
+from odr_pyomo.starts import options
 
 log = logging.getLogger("odr_pyomo")
 
@@ -69,9 +69,9 @@ def _refined(hyper: Hyperparameters, solution: Solution) -> Hyperparameters:
 def _needs_stiff_rule(hyper: Hyperparameters, here: Linearisation) -> bool:
     """Under soft dynamics a fast decay may be no more than a way to follow the noise, so only tight ones count."""
     specification = hyper.specification
-    if not route.may_change_rule(specification) or hyper.softened(by=30):
+    if not options.may_change_rule(specification) or hyper.softened(by=30):
         return False
-    return fastest_decay(here.evaluation, hyper.record.steps) > route.stiffness_borne(specification)
+    return fastest_decay(here.evaluation, hyper.record.steps) > options.stiffness_borne(specification)
 
 
 def _on(hyper: Hyperparameters, record: Record) -> Hyperparameters:

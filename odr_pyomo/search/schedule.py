@@ -28,9 +28,9 @@ from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.problem.system import System
 from odr_pyomo.runtime.workers import Workers
+from odr_pyomo.search.first.opening import opening
 from odr_pyomo.search.greedy import Search
 from odr_pyomo.search.growing import grow
-from odr_pyomo.search.opening import opening
 from odr_pyomo.search.refinement import alike, learned
 from odr_pyomo.search.stage import Stage
 from odr_pyomo.search.state import model_of
@@ -125,7 +125,7 @@ class Schedule:
         if peak.score < bar and peak.hyper.estimated.any():
             candidates.append(noisy := self._settle_growing(peak, process=True))
             candidates += self._exact_after(noisy, ladder) if settings.uses("exact_again") else []
-        best = min(candidates or ladder[-1:], key=lambda stage: stage.score + worth * stage.hyper.driven.any())
+        best = min(candidates or ladder[-1:], key=lambda stage: stage.score + worth * stage.hyper.found_noisy.any())
         if not best.solution.converged and peak.solution.converged and peak.hyper.estimated.any():
             best = peak
         if best.solution.converged:
@@ -305,11 +305,9 @@ class Schedule:
         rival = self._settle(self._ladder(rival)[-1])
         # A decay driven by process noise is itself an autoregression, and must not be put down to the sensor just
         # because that saves its term.
-        driven = best.hyper.noisy.any() and mostly_correlated(rival.hyper.measurement)
+        alike = best.hyper.noisy.any() and mostly_correlated(rival.hyper.measurement)
         return (
-            rival
-            if rival.score < best.score - (settings.decisive if driven else settings.worth_a_noise_model)
-            else best
+            rival if rival.score < best.score - (settings.decisive if alike else settings.worth_a_noise_model) else best
         )
 
     def _under_wider_noise(self, stage: Stage) -> Stage:
@@ -318,7 +316,7 @@ class Schedule:
         Correlated residuals make every gain in fit look larger than it is, and so let in small false terms.
         """
         hyper, solution, own = stage.tuned.hyper, stage.solution, stage.tuned.hyper.measurement
-        if not (stage.search.predicted and hyper.driven.any()):
+        if not (stage.search.predicted and hyper.found_noisy.any()):
             return stage
         correlation = max(left_over(solution.problem, solution.point).values(), default=0.0)
         if (factor := max(overcounting(correlation), self.lack_of_fit * self.settings.uses("lack_of_fit"))) == 1:

@@ -16,7 +16,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.objective.evaluation import translate
-from odr_pyomo.problem.functions import NUMPY
+from odr_pyomo.problem.formulas.functions import NUMPY
 
 #: root(base, exponent, slack) is a fractional power that takes a base down to -slack for zero. A tank that runs
 #: empty then stays so, although a step may overshoot by a rounding error.

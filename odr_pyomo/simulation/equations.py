@@ -12,8 +12,8 @@ import sympy as sp
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import symbol_names
-from odr_pyomo.problem.functions import delay, kinks
+from odr_pyomo.problem.formulas.expressions import symbol_names
+from odr_pyomo.problem.formulas.functions import delay, kinks
 from odr_pyomo.problem.problem import Signal
 from odr_pyomo.problem.system import RUN_START
 from odr_pyomo.simulation import signals, timing

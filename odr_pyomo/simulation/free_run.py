@@ -20,7 +20,7 @@ from odr_pyomo.objective.evaluation import partials
 from odr_pyomo.objective.loss import loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.cache import Cache
-from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.simulation.budget import Budget
 from odr_pyomo.simulation.equations import Equations
 from odr_pyomo.simulation.walk import integrator_for, walk
@@ -121,7 +121,7 @@ def regular(findings: Findings) -> Mask:
     return kept
 
 
-def driven(findings: Findings) -> list[str]:
+def changing_inputs(findings: Findings) -> list[str]:
     """The inputs that change within some run."""
     runs = findings.problem.record.runs
     return [u for k, u in enumerate(findings.problem.system.inputs) if any(np.ptp(r.signals[k].values) for r in runs)]
@@ -168,7 +168,7 @@ class _Runner:
         fitted = np.sqrt(whole.mean_square(whole.fit_errors))
         if not whole.stretches or np.all(whole.rmse <= AT_NOISE * np.maximum(fitted, whole.noise)):
             return whole
-        if problem.process_noise.any() and not driven(findings) and whole.unexplained.max() > MISSED:
+        if problem.process_noise.any() and not changing_inputs(findings) and whole.unexplained.max() > MISSED:
             if set(idle(findings)) & set(np.flatnonzero(problem.process_noise).tolist()):
                 return whole
             samples = len(np.unique(self.record.point)) / len(self.spans)

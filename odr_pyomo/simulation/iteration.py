@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from odr_pyomo.discretisation.maps import map_step
+from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.simulation.equations import Equations
 

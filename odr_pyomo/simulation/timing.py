@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.events import Event, Occurrence
-from odr_pyomo.problem.expressions import symbol_names, translate
+from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.expressions import symbol_names, translate
+from odr_pyomo.problem.formulas.switches import switch_times
 from odr_pyomo.problem.problem import Run, Signal
-from odr_pyomo.problem.switches import switch_times
 from odr_pyomo.problem.system import System
 from odr_pyomo.simulation import signals
 from odr_pyomo.simulation.signals import Inputs

@@ -13,11 +13,11 @@ import numpy as np
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import landing
 from odr_pyomo.fitting.fitter import Fitter
-from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.system import Parameter
 from odr_pyomo.solvers.embedded import Embedded
 from odr_pyomo.starts.initial import begin
-from odr_pyomo.starts.route import by_route
+from odr_pyomo.starts.options import with_first_trajectory
 
 #: They end once no event moves by this share of a usual step between samples.
 NEAR, MOST_FITS = 0.03, 12
@@ -35,7 +35,7 @@ def with_events_located(specification: Specification, fitter: Fitter) -> Specifi
     moves = np.array([p.symbol in timing for p in system.parameters])
     best, reach, last = (np.inf, specification), np.ones(len(now)), np.zeros(len(now))
     for _ in range(MOST_FITS):
-        hyper, active, starts = begin(by_route(specification, integrated=False), quick)
+        hyper, active, starts = begin(with_first_trajectory(specification, integrated=False), quick)
         solution = quick.fit(hyper.problem(active), starts[0], tolerance=1.0, limit=30)
         best = min(best, (solution.evidence, specification), key=lambda pair: pair[0])
         theta = solution.point.theta.copy()

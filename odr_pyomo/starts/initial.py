@@ -25,7 +25,7 @@ from odr_pyomo.objective.stiffness import fastest_decay
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.solvers.embedded import admissible
-from odr_pyomo.starts import route
+from odr_pyomo.starts import options
 from odr_pyomo.starts.gaps import broken, loosened_in_gaps
 from odr_pyomo.starts.log_spline import LogSpline
 from odr_pyomo.starts.maps import unsmoothed
@@ -88,7 +88,7 @@ def shoots(hyper: Hyperparameters, unseen: Mask) -> bool:
     specification, hidden = hyper.specification, unseen.copy()
     hidden[specification.system.effect_states] = False
     pinned = bool(hidden.any() and not _unguessed(specification, unseen).any())
-    return route.integrates(specification, scheme_of(hyper.record).stiff, pinned)
+    return options.integrates(specification, scheme_of(hyper.record).stiff, pinned)
 
 
 def for_shooting(hyper: Hyperparameters, point: Point, unseen: Mask, fitter: Fitter) -> tuple[Hyperparameters, Floats]:
@@ -131,14 +131,14 @@ def _time_scale(record: Record, splines: list[Curve]) -> float:
 
 def _first_record(specification: Specification, splines: list[Curve], theta: Floats) -> Record:
     """The first mesh. It is under the stiff rule where the samples are log-spaced, or the known terms are stiff."""
-    system, samples, free = specification.system, specification.record, route.may_change_rule(specification)
+    system, samples, free = specification.system, specification.record, options.may_change_rule(specification)
     if log_spaced(samples) and (free or scheme_of(samples).stiff):
         return elements.collocated(samples)
     scale = _time_scale(samples, splines)
     record = first_mesh(samples := broken(specification, scale), scale)
     if free and any(known != 0 for known in system.known):
         at = Point(_trajectory(specification, record, splines)[0], theta)
-        if fastest_decay(Evaluation(system, record, at, system.required), record.steps) > route.VERY_STIFF:
+        if fastest_decay(Evaluation(system, record, at, system.required), record.steps) > options.VERY_STIFF:
             return elements.collocated(elements.knots(record, samples))
     return record
 
@@ -155,7 +155,7 @@ def first_model(hyper: Hyperparameters, point: Point, source: Source) -> tuple[H
     if nonlinear_symbols(system):
         regression = Regression(hyper.problem(system.complete(np.ones(system.size, dtype=bool))), states)
         thetas.insert(0, regression.scan(theta))
-    if specification.starts and not route.complete(specification):
+    if specification.starts and not options.complete(specification):
         thetas = [*thetas[:-1], *drawn(specification, specification.starts)][: specification.starts]
     elif nonlinear_symbols(system) or guessed:
         thetas += _varied(specification, thetas[0])

@@ -17,8 +17,8 @@ from scipy.linalg import null_space
 
 from odr_pyomo.declarations.noise import Noise
 from odr_pyomo.declarations.specification import Specification
-from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.formulas import functions
 from odr_pyomo.problem.problem import Record
 from odr_pyomo.problem.system import System
 

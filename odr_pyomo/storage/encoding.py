@@ -20,8 +20,8 @@ from odr_pyomo.discretisation.rules import SCHEMES
 from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings, ResultWarning, Rival, Visit
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
-from odr_pyomo.problem.expressions import Scope, single, to_text
-from odr_pyomo.problem.functions import delay, function_of
+from odr_pyomo.problem.formulas.expressions import Scope, single, to_text
+from odr_pyomo.problem.formulas.functions import delay, function_of
 from odr_pyomo.problem.interpolation import INTERPOLATIONS
 from odr_pyomo.problem.names import FUNCTION_NAMES, identifier
 from odr_pyomo.problem.problem import Point, Problem, Record, Rule, Run, Signal

@@ -9,7 +9,7 @@ from helpers import discover, oscillator, starts, terms, write_csv
 
 import odr_pyomo as odr
 from odr_pyomo.cli import main
-from odr_pyomo.problem.expressions import Scope, parse, to_text
+from odr_pyomo.problem.formulas.expressions import Scope, parse, to_text
 
 DATA = oscillator(60)
 SCOPE = Scope({name: sp.Symbol(name) for name in ("x", "E", "I", "S", "N", "beta", "lambda_")})

@@ -10,8 +10,8 @@ import sympy as sp
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import translate
-from odr_pyomo.problem.expressions import Scope, derivative, parse, to_text
-from odr_pyomo.problem.functions import NUMPY, pyomo_forms, standard
+from odr_pyomo.problem.formulas.expressions import Scope, derivative, parse, to_text
+from odr_pyomo.problem.formulas.functions import NUMPY, pyomo_forms, standard
 
 SCOPE = Scope({name: sp.Symbol(name) for name in ("x", "y", "step")})
 FORMULAS = {

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import odr_pyomo as odr
-from odr_pyomo.declarations.angles import unwrapped
+from odr_pyomo.declarations.dynamics.angles import unwrapped
 
 EMBEDDED = {"solver": "embedded"}
 

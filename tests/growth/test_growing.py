@@ -9,7 +9,7 @@ import odr_pyomo as odr
 from odr_pyomo.growth.forms import Form, parsed
 from odr_pyomo.growth.ranges import Variable
 from odr_pyomo.growth.shapes import SHAPES
-from odr_pyomo.problem.expressions import symbol_names
+from odr_pyomo.problem.formulas.expressions import symbol_names
 
 MONOD = "s/(K_s + s)"
 

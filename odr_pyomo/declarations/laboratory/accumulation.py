@@ -13,7 +13,7 @@ import numpy as np
 
 from odr_pyomo.declarations.keywords import listed, number, per_run, table
 from odr_pyomo.errors import InputError, blame
-from odr_pyomo.problem.expressions import syntax_tree
+from odr_pyomo.problem.formulas.expressions import syntax_tree
 from odr_pyomo.problem.names import identifier, unused
 from odr_pyomo.problem.trajectory import Trajectory
 

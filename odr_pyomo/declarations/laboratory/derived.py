@@ -11,7 +11,7 @@ import sympy as sp
 from odr_pyomo.declarations.keywords import table
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame
-from odr_pyomo.problem.expressions import parse, symbol_names
+from odr_pyomo.problem.formulas.expressions import parse, symbol_names
 from odr_pyomo.problem.names import identifier
 
 

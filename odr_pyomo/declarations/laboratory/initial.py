@@ -13,7 +13,7 @@ from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.experiment import Condition
-from odr_pyomo.problem.expressions import parse, symbol_names
+from odr_pyomo.problem.formulas.expressions import parse, symbol_names
 from odr_pyomo.problem.trajectory import Trajectory
 
 STEADY = "steady"

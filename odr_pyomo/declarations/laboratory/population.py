@@ -15,7 +15,7 @@ from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.problem.experiment import Effect
-from odr_pyomo.problem.expressions import parse, to_text
+from odr_pyomo.problem.formulas.expressions import parse, to_text
 from odr_pyomo.problem.names import identifier, unused
 from odr_pyomo.problem.system import Coefficient
 from odr_pyomo.problem.trajectory import Trajectory

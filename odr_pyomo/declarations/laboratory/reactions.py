@@ -19,7 +19,7 @@ from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.experiment import Complex, Reaction
-from odr_pyomo.problem.expressions import parse
+from odr_pyomo.problem.formulas.expressions import parse
 from odr_pyomo.problem.names import identifier, unprimed
 from odr_pyomo.problem.system import Coefficient, System
 from odr_pyomo.problem.trajectory import Trajectory

@@ -12,8 +12,8 @@ from typing import Any
 import sympy as sp
 
 from odr_pyomo.errors import InputError
-from odr_pyomo.problem import functions
-from odr_pyomo.problem.functions import CALLABLE, above, at_least, at_most, below, both, either, where
+from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.functions import CALLABLE, above, at_least, at_most, below, both, either, where
 from odr_pyomo.problem.names import identifier
 
 TIME = sp.Symbol("time")

@@ -14,8 +14,8 @@ from odr_pyomo.io.petab.experiments import Experiment
 from odr_pyomo.io.petab.formulas import TIME, number, unsupported
 from odr_pyomo.io.petab.tables import Tables
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import translate
-from odr_pyomo.problem.functions import NUMPY
+from odr_pyomo.problem.formulas.expressions import translate
+from odr_pyomo.problem.formulas.functions import NUMPY
 from odr_pyomo.problem.trajectory import Trajectory
 
 #: A measurement is known by its line in the table, which is its number plus this.

@@ -10,7 +10,7 @@ import sympy as sp
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.petab.formulas import TIME, from_sbml, number, resolved, symbol, unsupported
-from odr_pyomo.problem.functions import above, at_least, at_most, below
+from odr_pyomo.problem.formulas.functions import above, at_least, at_most, below
 
 Values = dict[sp.Symbol, sp.Expr]
 

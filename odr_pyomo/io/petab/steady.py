@@ -18,8 +18,8 @@ from odr_pyomo.io.petab.experiments import Experiment
 from odr_pyomo.io.petab.formulas import TIME, number, unsupported
 from odr_pyomo.io.petab.sbml import Values
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import translate
-from odr_pyomo.problem.functions import NUMPY
+from odr_pyomo.problem.formulas.expressions import translate
+from odr_pyomo.problem.formulas.functions import NUMPY
 
 #: At rest, no state moves by more than this share while the time grows tenfold.
 AT_REST = 1e-7

@@ -26,7 +26,7 @@ from odr_pyomo.io.petab.steady import steady_start
 from odr_pyomo.io.petab.tables import Parameter, Tables, read_tables
 from odr_pyomo.io.tables.shapes import merged
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.names import unused
 from odr_pyomo.problem.trajectory import Trajectory
 

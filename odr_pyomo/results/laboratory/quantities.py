@@ -13,7 +13,7 @@ from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
-from odr_pyomo.problem.expressions import symbol_names, to_text
+from odr_pyomo.problem.formulas.expressions import symbol_names, to_text
 from odr_pyomo.problem.system import System
 from odr_pyomo.runtime.workers import one_thread
 

@@ -18,9 +18,9 @@ from odr_pyomo.noise.tuning import gain_under
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.runtime.workers import Workers
-from odr_pyomo.search.decades import by_decades
+from odr_pyomo.search.first.decades import by_decades
 from odr_pyomo.search.greedy import Search
-from odr_pyomo.starts import route
+from odr_pyomo.starts import options
 from odr_pyomo.starts.gaps import loosened_in_gaps
 from odr_pyomo.starts.initial import AFTER_SHOOTING
 from odr_pyomo.starts.integration import through_gaps
@@ -38,7 +38,7 @@ def opening(hyper: Hyperparameters, active: Mask, starts: Sequence[Point], fitte
     grow huge in order to follow the noise.
     """
     uses = hyper.specification.search.uses
-    if uses("decades") and log_spaced(hyper.record) and not route.complete(hyper.specification):
+    if uses("decades") and log_spaced(hyper.record) and not options.complete(hyper.specification):
         return by_decades(hyper, starts[0], fitter)
     if uses("gap_opening") and (gapped := loosened_in_gaps(hyper)) is not hyper:
         # The rest of the record finds a model, which then leads the states through the gaps.

@@ -14,8 +14,8 @@ import sympy as sp
 
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.errors import InputError, blame
-from odr_pyomo.problem import functions
-from odr_pyomo.problem.expressions import Scope, derivative, not_allowed, parse, symbol_names, translate
+from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.expressions import Scope, derivative, not_allowed, parse, symbol_names, translate
 from odr_pyomo.problem.names import rate_name
 
 #: Stands for the terms that are still to be discovered.

@@ -15,7 +15,7 @@ import numpy as np
 
 from odr_pyomo.declarations.specification import Specification, specify
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.explanations.order import driven
+from odr_pyomo.explanations.order import has_inputs
 from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings, ResultWarning
 from odr_pyomo.runtime.supervision import OutOfTime
 from odr_pyomo.simulation.free_run import free_run
@@ -34,7 +34,7 @@ def for_simulation(
     """`usual`, or what `search` finds under exact dynamics."""
     settings, noise, declared = specification.search, specification.noise, specification.search.declared
     free = np.isnan(noise.process).any() and noise.dynamics_std is None and "noise" not in declared
-    chosen = settings.grow and settings.uses("for_simulation") and free and driven(specification.system)
+    chosen = settings.grow and settings.uses("for_simulation") and free and has_inputs(specification.system)
     if not (chosen and usual.problem.process_noise.any() and len(specification.record.value) <= MOST_VALUES):
         return usual
     errors = np.nan_to_num(free_run(usual).rmse, nan=np.inf)

@@ -22,8 +22,8 @@ import sympy as sp
 from sympy.printing.str import StrPrinter
 
 from odr_pyomo.errors import InputError, unknown
-from odr_pyomo.problem import functions
-from odr_pyomo.problem.functions import CALLABLE, Function, function_of
+from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.functions import CALLABLE, Function, function_of
 from odr_pyomo.problem.limits import (
     MAX_CANDIDATES,
     MAX_EXPONENT,

@@ -10,7 +10,7 @@ import numpy as np
 
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import to_text
+from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.problem import Record, Rule, Run
 from odr_pyomo.problem.system import System
 

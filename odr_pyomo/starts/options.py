@@ -72,7 +72,7 @@ def integrates(specification: Specification, stiff: bool, pinned: bool) -> bool:
     return stiff or (pinned and exact(specification))
 
 
-def by_route(specification: Specification, integrated: bool) -> Specification:
-    """With the other route switched off."""
+def with_first_trajectory(specification: Specification, integrated: bool) -> Specification:
+    """With the other source of a first trajectory switched off."""
     off = specification.search.off | {"smoothed_start" if integrated else "integrated_start"}
     return replace(specification, search=replace(specification.search, off=off))

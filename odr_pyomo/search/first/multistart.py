@@ -17,7 +17,7 @@ from odr_pyomo.problem.problem import Point
 from odr_pyomo.runtime.workers import Workers
 from odr_pyomo.search.best_so_far import offer
 from odr_pyomo.solvers.contract import Outcome
-from odr_pyomo.starts import route
+from odr_pyomo.starts import options
 from odr_pyomo.starts.initial import for_shooting
 from odr_pyomo.starts.shooting import Shot, shoot
 
@@ -39,8 +39,8 @@ class Beginning:
     def of(hyper: Hyperparameters, point: Point, unseen: Mask, fitter: Fitter) -> Beginning:
         """Well-sampled states give a better trajectory than an integrator can, above all under chaos."""
         specification = hyper.specification
-        helps = unseen.any() or route.sparse(specification) or scheme_of(hyper.record).stiff
-        if helps and route.may_integrate(specification):
+        helps = unseen.any() or options.sparse(specification) or scheme_of(hyper.record).stiff
+        if helps and options.may_integrate(specification):
             return Beginning(*for_shooting(hyper, point, unseen, fitter), shooting=True)
         return Beginning(hyper, point.states, shooting=False)
 

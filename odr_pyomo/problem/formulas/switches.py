@@ -9,8 +9,8 @@ import sympy as sp
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.expressions import derivative, symbol_names, to_text, translate
-from odr_pyomo.problem.functions import NUMPY, delay, kinks
+from odr_pyomo.problem.formulas.expressions import derivative, symbol_names, to_text, translate
+from odr_pyomo.problem.formulas.functions import NUMPY, delay, kinks
 
 #: A curved switch is looked for on a grid of this many times, and on one ten times finer until none is new.
 GRID, FINEST_GRID = 2000, 2_000_000

@@ -14,10 +14,10 @@ from odr_pyomo.declarations.keywords import Declarations, choice, listed, resolv
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame
-from odr_pyomo.problem import functions
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.events import Event, Occurrence, in_column
-from odr_pyomo.problem.expressions import Scope, derivative, parse, symbol_names, to_text
+from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.expressions import Scope, derivative, parse, symbol_names, to_text
 from odr_pyomo.problem.problem import Run
 from odr_pyomo.problem.trajectory import Trajectory
 

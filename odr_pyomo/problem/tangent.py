@@ -8,7 +8,7 @@ from odr_pyomo.problem.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Tilt:
+class Tangent:
     """The tangent of ½ log det S at `centre`, less its value there: see noise/determinant.py."""
 
     slope: Floats

@@ -1,0 +1,1 @@
+"""Checks of the computation, and not of the model."""

@@ -1,0 +1,1 @@
+"""Dynamics beyond a smooth x' = f: balances, events, delays, maps and angles."""

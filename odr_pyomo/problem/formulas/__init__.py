@@ -1,0 +1,1 @@
+"""Users' formulas: their grammar, their functions and their switches in time."""

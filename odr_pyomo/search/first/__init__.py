@@ -1,0 +1,1 @@
+"""The first search or fit of a problem, from each of its starts."""
