@@ -7,18 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from odr_pyomo.checks import (
-    adequacy,
-    ambiguity,
-    breaks,
-    convergence,
-    correlation,
-    counts,
-    information,
-    misfit,
-    multistart,
-    resolution,
-)
+from odr_pyomo.checks import adequacy, ambiguity, correlation, counts, information, misfit
+from odr_pyomo.checks.numerics import breaks, convergence, multistart, resolution
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.fitting.findings import Findings, ResultWarning
 from odr_pyomo.objective.linearisation import Linearisation

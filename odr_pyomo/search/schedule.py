@@ -305,9 +305,11 @@ class Schedule:
         rival = self._settle(self._ladder(rival)[-1])
         # A decay driven by process noise is itself an autoregression, and must not be put down to the sensor just
         # because that saves its term.
-        alike = best.hyper.noisy.any() and mostly_correlated(rival.hyper.measurement)
+        doubtful = best.hyper.noisy.any() and mostly_correlated(rival.hyper.measurement)
         return (
-            rival if rival.score < best.score - (settings.decisive if alike else settings.worth_a_noise_model) else best
+            rival
+            if rival.score < best.score - (settings.decisive if doubtful else settings.worth_a_noise_model)
+            else best
         )
 
     def _under_wider_noise(self, stage: Stage) -> Stage:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import fit, starts, values
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
@@ -261,3 +262,12 @@ def test_an_event_may_have_a_date():
     )
     result = odr.fit(data, equations={"x": "-k*x"}, parameters=starts(k=1), events=events, solver="embedded")
     assert estimates(result)[0] == pytest.approx([0.1], abs=0.003)
+
+
+def test_a_branch_that_ends_at_its_threshold_is_fitted():
+    """A tank drains as h = (2 − t/4)² until it is empty."""
+    times = np.linspace(0, 7, 60)
+    level = (2 - times / 4) ** 2 + np.random.default_rng(0).normal(0, 0.01, 60)
+    equations = {"h": "where(h > 0, -k*sqrt(h), 0)"}
+    result = fit(odr.Trajectory(times, level, ["h"]), equations=equations, parameters=starts(k=1))
+    assert values(result)["k"] == pytest.approx(0.5, rel=0.01)

@@ -1,1 +1,1 @@
-"""Dynamics beyond a smooth x' = f: balances, events, delays, maps and angles."""
+"""Dynamics beyond a smooth x' = f: balances, events, maps and angles."""
