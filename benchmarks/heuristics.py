@@ -39,6 +39,10 @@ def polynomial_records():
     return [
         *chaotic,
         *(Cell(system, 512, 0.02, "signal") for system in collection("odebench").values()),
+        *(cell("lorenz", length, 0.4) for length in (4, 5, 7)),
+        *(cell("rossler", length, 0.4) for length in (15, 30)),
+        *(cell("lorenz", 10, 0.05, twist) for twist in ("process", "tenth")),
+        cell("van_der_pol", 6, 0.4),
         cell("cubic", 10, 0.1),
     ]
 
@@ -53,7 +57,7 @@ def is_right(case, seed):
 def run(case, seed, names):
     outcomes = {}
     for name in ("none", *names):
-        with without(name):
+        with without(*name.split("+")):
             outcomes[name] = is_right(case, seed)
     return case.name, outcomes
 
@@ -61,7 +65,9 @@ def run(case, seed, names):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("suite", choices=HEURISTICS)
-    parser.add_argument("--off", nargs="+", metavar="NAME", help="default: all that the suite can show")
+    parser.add_argument(
+        "--off", nargs="+", metavar="NAME", help="A+B is both at once (default: each that the suite can show)"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=-1)
     options = parser.parse_args()

@@ -54,8 +54,13 @@ def what_would_help(best: Reading) -> ResultWarning | None:
     fitter = Fitter(Embedded(), supervision=schedule.fitter.supervision.for_worker())
     side = Schedule(replace(schedule.specification, search=wider), fitter)
     side.ladder = [widened(stage) for stage in schedule.ladder]
-    causes = [*_other_readings(Competition(fitter, schedule.workers), Reading(side, peak_of(side.ladder), best.cost))]
-    if not any(reading.schedule.exact for reading, _ in causes):
+    # Exact dynamics with correlated errors are near enough to the truth to show at one look what else would help.
+    correlated = best.stage.solution.problem.correlation.any() and not best.stage.hyper.found_noisy.any()
+    near = widened(best.stage) if correlated else None
+    own = Reading(side, near or peak_of(side.ladder), best.cost)
+    causes = [*_other_readings(Competition(fitter, schedule.workers), own)]
+    settled = any(reading.schedule.exact for reading, _ in causes)
+    if not (settled or (near and side.grown(near, rounds=1).solution is near.solution)):
         side.grow_ladder()
         grown = Reading(side, peak_of(side.ladder), best.cost)
         way = (

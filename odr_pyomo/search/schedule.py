@@ -144,7 +144,7 @@ class Schedule:
             ladder, left, self._growth_left = self.ladder, self._growth_left, 0
             number = ladder.index(peak := peak_of(ladder))
             number += any(stage.solution.converged for stage in ladder[number + 1 : number + 2])
-            if (stage := self._grow(ladder[number], rounds=2)).solution is ladder[number].solution:
+            if (stage := self.grown(ladder[number], rounds=2)).solution is ladder[number].solution:
                 break
             longer = [*ladder[:number], *self._ladder(stage)]
             if peak_of(longer).score > peak.score - self.settings.worth_a_noise_model:
@@ -153,7 +153,7 @@ class Schedule:
             if self.exact:
                 break
 
-    def _grow(self, stage: Stage, rounds: int, process: bool = False) -> Stage:
+    def grown(self, stage: Stage, rounds: int, process: bool = False) -> Stage:
         """The search of `stage`, carried on beyond the library."""
         search = replace(stage.search, path=[], scores=dict(stage.search.scores), growth_left=rounds)
         if self.settings.uses("grow") and grow(search):  # every other move has just failed
@@ -167,7 +167,7 @@ class Schedule:
             (self.settings.grown_rounds_with_process if process else self.settings.grown_rounds) * self._grows
         ):
             before = stage.solution
-            if not before.converged or (stage := self._grow(stage, 1, process)).solution is before:
+            if not before.converged or (stage := self.grown(stage, 1, process)).solution is before:
                 break
             stage = self._settle(stage, process)
         return stage

@@ -57,6 +57,7 @@ def test_a_whole_day(tmp_path):
     out = tmp_path / "out"
     out.mkdir()
     (out / "states.csv").write_text("left by an interrupted command")
+    (out / ".odr-pyomo-writing").touch()
     done = command("discover", "pond.csv", "--out", "out", "--json", "--holdout", "0.1")
     assert "days since 2024-03-01" in done.stderr and "Notes" in done.stderr
     result, saved = json.loads(done.stdout), (out / "result.json").read_bytes()

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit, starts, values
+from helpers import fit
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
@@ -270,4 +270,4 @@ def test_a_branch_that_ends_at_its_threshold_is_fitted():
     level = (2 - times / 4) ** 2 + np.random.default_rng(0).normal(0, 0.01, 60)
     equations = {"h": "where(h > 0, -k*sqrt(h), 0)"}
     result = fit(odr.Trajectory(times, level, ["h"]), equations=equations, parameters=starts(k=1))
-    assert values(result)["k"] == pytest.approx(0.5, rel=0.01)
+    assert result["parameters"]["k"]["value"] == pytest.approx(0.5, rel=0.01)

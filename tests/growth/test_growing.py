@@ -36,7 +36,7 @@ def within_errors(result, true):
 @pytest.mark.parametrize("shape", SHAPES, ids=lambda shape: shape.formula)
 def test_a_shape_is_screened_as_it_is_written(shape):
     rng, names = np.random.default_rng(0), sorted(symbol_names(parsed(shape.formula)) & {"v", "w"})
-    ranges = [(0.5, 3), (0, 3), (-2, 3), (300, 340)]
+    ranges = [(0.5, 3), (0, 3), (-2, 3), (300, 340), (-90, 120)]
     tried = ([Variable(f"x{i}", rng.uniform(*span, 200)) for i in range(len(names))] for span in ranges)
     variables = next(each for each in tried if shape.where(*each))
     form = Form(shape, dict(zip(names, variables, strict=True)), {k: f(*variables) for k, f in shape.inner.items()})
