@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
-from odr_pyomo.errors import ConvergenceError
+from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.explanations.competition import Reading, explain
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.scales import has_default_prior, scales
@@ -65,7 +65,7 @@ def from_good_starts(
         for other in _other_ways(specification, found.stage if found else None, fitter):
             try:
                 rival = explain(other, fitter, workers)
-            except ConvergenceError:
+            except (ConvergenceError, InputError):  # a start of our own choosing may be one where a term is undefined
                 continue
             if found is None or _cost(rival.stage) < _cost(found.stage) - WORTH_A_CHANGE:
                 found = rival

@@ -190,7 +190,7 @@ class TestCommand:
     def test_the_demo(self):
         command = [sys.executable, "-m", "odr_pyomo", "discover", MODELS / "lorenz.toml"]
         lines = subprocess.run(command, capture_output=True, check=True, encoding="utf-8").stdout.splitlines()
-        assert lines[0] == "x' = -(10.03 ± 0.22) x + (9.92 ± 0.22) y"
+        assert lines[0].startswith("Run on their own") and "x' = -(10.03 ± 0.22) x + (9.92 ± 0.22) y" in lines
         assert lines[-1].split() == ["Solver:", "ipopt", "(optimal)"]
 
     def test_json_is_the_only_output(self, tmp_path, capsys):

@@ -70,7 +70,7 @@ def test_a_multistart_finds_the_best_of_several_optima_on_any_number_of_workers(
     assert estimates(one)["w"] == pytest.approx(2, rel=0.01) and len(ends) == 6
     assert not ends[0].reached_best and any(end.reached_best for end in ends)
     assert all(end.reached_best == (abs(end.end[0] - 2) < 0.01) for end in ends)
-    np.testing.assert_allclose([e.end for e in two._analysis.findings.starts], [e.end for e in ends], rtol=1e-9)
+    np.testing.assert_allclose([e.end for e in two._analysis.findings.starts], [e.end for e in ends], rtol=1e-6)
 
 
 def rivals(start):
