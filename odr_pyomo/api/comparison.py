@@ -125,13 +125,13 @@ def compare(
     with one_thread():
         found = on_one_mesh(specifications, plans, [source.located for source in sources])
     results, scores, failures = {}, {}, {}
-    for name, findings, source, how in zip(names, found, sources, plans, strict=True):
+    for name, findings, source, how, own in zip(names, found, sources, plans, specifications, strict=True):
         if isinstance(findings, ConvergenceError):
             failures[name] = str(findings)
             continue
         edit = how.searching.workspace.edit
         results[name] = Analysis(findings, source.runs, source.declared, edit, edited=edit is not None)
-        scores[name] = comparable_evidence(findings)
+        scores[name] = comparable_evidence(findings, own)
     if not results:
         raise ConvergenceError(" ".join(f"{name}: {message}" for name, message in failures.items()))
     order = sorted(results, key=scores.__getitem__)

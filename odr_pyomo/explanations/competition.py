@@ -19,7 +19,7 @@ from odr_pyomo.declarations.specification import Specification, specify
 from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.explanations.alternative import Alternative
 from odr_pyomo.explanations.delay import dead_time, state_delay
-from odr_pyomo.explanations.drift import drift
+from odr_pyomo.explanations.drift import SENSOR_DRIFT, drift
 from odr_pyomo.explanations.earlier import earlier_steps
 from odr_pyomo.explanations.hidden import conventions, hidden_state
 from odr_pyomo.explanations.inputs import interpolation
@@ -90,7 +90,10 @@ class Competition:
 
     def run(self, schedule: Schedule) -> Reading:
         best = None
-        hopefuls = [self._reread(self._begun(schedule, 0.0))]
+        hopefuls = [reread := self._reread(begun := self._begun(schedule, 0.0))]
+        # A correction of the data that leaves a misfit may only be imitating a term, so the data as given go on too.
+        if any(w.code == SENSOR_DRIFT for w in reread.schedule.settings.warnings) and not reread.schedule.exact:
+            hopefuls.insert(0, begun)
         # Growing and noise models are dear, so they are kept for the readings that lead without them.
         while hopefuls:
             before, bar = best, np.inf

@@ -14,6 +14,7 @@ from odr_pyomo.noise.tuning import LinearModel
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.search.stage import Stage
 
+SENSOR_DRIFT = "sensor_drift"
 #: Nats for the slope and for the looking.
 DRIFT_COST = 12.0
 #: A drift is tried where it takes up this share of what exact dynamics leave beyond the noise.
@@ -46,7 +47,7 @@ def drift(specification: Specification, stage: Stage) -> Iterator[Alternative]:
             slope = float(column @ residual / (column @ column))
             found.append((float(np.nan_to_num(slope * (column @ residual) / 2)), slope, system.columns[c].name))
     gain, slope, name = max(found, default=(0.0, 0.0, ""))
-    if gain > max(DRIFT_COST, EXPLAINED * excess) and not any(w.code == "sensor_drift" for w in settings.warnings):
+    if gain > max(DRIFT_COST, EXPLAINED * excess) and not any(w.code == SENSOR_DRIFT for w in settings.warnings):
         message = (
             f"The sensor of {name} seems to drift by {slope:.2g} for each unit of time, which explains the data better "
             "than any noise does. That drift, from zero at the start of each run, has been subtracted. "
@@ -55,7 +56,7 @@ def drift(specification: Specification, stage: Stage) -> Iterator[Alternative]:
         data = tuple(
             _less(run, system.labels[name], slope * (run.t - t)) for run, t in zip(settings.data, first, strict=True)
         )
-        yield Alternative(f"a drift in {name}", {}, DRIFT_COST, data, ResultWarning("sensor_drift", message))
+        yield Alternative(f"a drift in {name}", {}, DRIFT_COST, data, ResultWarning(SENSOR_DRIFT, message))
 
 
 def _less(run: Trajectory, label: str, drift: np.ndarray) -> Trajectory:

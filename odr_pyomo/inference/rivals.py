@@ -17,9 +17,10 @@ from odr_pyomo.fitting.findings import Findings, ResultWarning
 from odr_pyomo.fitting.priors import initial_cost, structure_prior
 from odr_pyomo.fitting.scales import has_default_prior
 from odr_pyomo.inference.procedure import Plan, Searched, finish, infer, search
-from odr_pyomo.noise.hyperparameters import declared_floor, mesh_is_fixed
+from odr_pyomo.noise.hyperparameters import TIGHTEST_DRIFT, declared_floor, mesh_is_fixed
 from odr_pyomo.objective.volume import volume_correction
-from odr_pyomo.problem.problem import Record
+from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.problem import Problem, Record
 from odr_pyomo.runtime.supervision import OutOfTime
 from odr_pyomo.starts.options import may_change_rule
 
@@ -74,7 +75,7 @@ def _in_full(
             ends[number] = finish(one, plans[number])
         except ConvergenceError as error:
             ends[number] = error
-    return _with_doubt([ends[number] for number in range(len(plans))])
+    return _with_doubt([ends[number] for number in range(len(plans))], specifications)
 
 
 def _comparable(found: Sequence[Searched]) -> list[Searched]:
@@ -90,10 +91,12 @@ def _comparable(found: Sequence[Searched]) -> list[Searched]:
     return [_on(one, on_union(one.hyper.record, records)) if may else one for one, may in zip(found, free, strict=True)]
 
 
-def _with_doubt(ends: list[Findings | ConvergenceError]) -> list[Findings | ConvergenceError]:
+def _with_doubt(
+    ends: list[Findings | ConvergenceError], specifications: Sequence[Specification]
+) -> list[Findings | ConvergenceError]:
     """With a warning on the best model, if another would be best under somewhat wider or narrower default priors."""
     fits = {number: end for number, end in enumerate(ends) if isinstance(end, Findings)}
-    scores = {number: comparable_evidence(findings) for number, findings in fits.items()}
+    scores = {number: comparable_evidence(findings, specifications[number]) for number, findings in fits.items()}
     for factor, word in ((PRIOR_DOUBT, "wider"), (1 / PRIOR_DOUBT, "narrower")) if fits else ():
         others = {number: scores[number] + under_wider_priors(fits[number], factor) for number in fits}
         best, other = min(scores, key=scores.__getitem__), min(others, key=others.__getitem__)
@@ -150,10 +153,20 @@ def score(findings: Findings) -> float:
     return findings.evidence + volume_correction(problem, findings.point) + prior
 
 
-def comparable_evidence(findings: Findings) -> float:
-    """The score with a prior on each free initial value, as wide as that state's range.
+def comparable_evidence(findings: Findings, specification: Specification) -> float:
+    """The score with a prior on each estimated slack, and one as wide as its state on each free initial value.
 
-    The marginal itself gives them a flat prior of unit density. That cancels between models with the same free
+    The marginal itself gives initial values a flat prior of unit density. That cancels between models with the same free
     starts, but would let the choice of units decide between any others.
     """
-    return score(findings) + initial_cost(findings.problem, findings.point)
+    slacks = specification.search.worth_a_noise_model * _loose(findings.problem, specification).sum()
+    return score(findings) + initial_cost(findings.problem, findings.point) + float(slacks)
+
+
+def _loose(problem: Problem, specification: Specification) -> Mask:
+    """The states that stray from their equations by far more than the data could show, and not as declared."""
+    noise, record = specification.noise, problem.record
+    live = record.steps > 0
+    slack = np.median(problem.dynamics_std[live] * np.sqrt(record.steps[live, None]), axis=0)
+    drift = slack * np.sqrt(len(specification.record.times) * record.steps.sum()) / len(record.runs)
+    return np.isnan(noise.process) & (noise.dynamics_std is None) & (drift > 10 * TIGHTEST_DRIFT * problem.state_std)

@@ -173,3 +173,14 @@ def test_equivalent_pins_of_a_hidden_state_give_the_same_system(pin):
     trace = sum(side.diff(state) for state, side in result.equations.items())
     assert float(trace.subs(dict.fromkeys("xyz", 0))) == pytest.approx(-41 / 3, rel=0.03)
     assert not any(result.to_dict()["process_noise"].values())
+
+
+def test_a_drift_does_not_stand_in_for_a_missing_shape():
+    """Two phases that both advance: within the polynomials, a drift of one takes up most of the misfit."""
+
+    def slope(_, s):
+        return [1 + 0.6 * np.sin(s[1] - s[0]), 0.3 + 0.4 * np.sin(s[0] - s[1])]
+
+    result = discover(runs(slope, [[0, 2.8], [1, -1.6], [-2, 0.5]], 8, ["a", "b"], count=200))
+    assert set(terms(result)) == {(state, term) for state in "ab" for term in ("1", "sin(a - b)")}
+    assert "sensor_drift" not in codes(result)
