@@ -5,7 +5,7 @@ READY := .venv/.ready
 .PHONY: demo env test quick lint docs
 
 demo: env
-	$(BIN)/odr-pyomo discover models/lorenz.toml
+	$(BIN)/odr-pyomo discover models/predator_prey.toml
 
 env: $(READY)
 
