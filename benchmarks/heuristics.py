@@ -18,9 +18,8 @@ import odr_pyomo as odr
 from odr_pyomo.declarations import search
 
 HEURISTICS = {
-    "polynomial": "near_second doubt lower_degree from_empty from_full without_each restart earlier_winners"
-    " exact_again",
-    "laws": "bend pairs polynomial_seeds sharing cubic_library",
+    "polynomial": "doubt lower_degree without_each",
+    "laws": "bend pairs polynomial_seeds cubic_library",
 }
 
 

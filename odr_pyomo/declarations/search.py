@@ -43,8 +43,6 @@ class SearchSettings:
     #: The last search also refits a model that is predicted to be this much worse, or one of a lower degree.
     doubt: float = 2.0
     doubt_for_lower_degree: float = 15.0
-    #: The slack of a search from the empty model, as a share of a state's spread within its time scale.
-    restart_softness: float = 0.03
     #: The slack falls by this factor a stage, and by its square once the model has stopped changing.
     tightening: float = 5.0
     #: Tightening stops once the marginal is this far past its best.
@@ -56,9 +54,8 @@ class SearchSettings:
     #: A stage is settled once tuning would gain less than this, and its score has moved by less than that.
     settled_gain: float = 0.5
     settled_score: float = 5.0
-    #: Rounds of searching and tuning in turn, and earlier winners that the last search tries again.
+    #: Rounds of searching and tuning in turn.
     most_rounds: int = 8
-    most_winners: int = 6
     #: Updates of the noise levels after a search: with process noise, after the last one, and after any other.
     tuning_with_process: int = 12
     tuning_at_end: int = 6
@@ -76,7 +73,7 @@ class SearchSettings:
 EFFORTS = {
     "thorough": SearchSettings(),
     "quick": SearchSettings(
-        off=frozenset({"earlier_winners", "doubt", "idle_parameters", "lower_degree", "restart", "every_start"}),
+        off=frozenset({"doubt", "idle_parameters", "lower_degree", "every_start"}),
         refits=2,
         beam=2,
         grown_refits=3,

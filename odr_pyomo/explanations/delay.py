@@ -24,7 +24,8 @@ from odr_pyomo.search.stage import Stage
 DEAD_TIME_COST, STATE_DELAY_COST = 3.0, 8.0
 #: Lags are tried up to this share of the shortest run, at so many values, and a state's over so many samples at most.
 LONGEST, LAGS, STATE_REACH = 0.25, 48, 150
-SHORTEST = 2.5
+#: A state's lag must be longer than so many samples, and than this share of the time in which it crosses its spread.
+SHORTEST, SHORTEST_SHARE = 2.5, 0.5
 #: A lag is worth a search where it gains this many nats over none. A state's next best lag is tried too.
 WORTH, MOST_STATE_LAGS = 15.0, 2
 #: With more states than this, or with inputs, no state is tried with a delay: its wide band makes that dear.
@@ -57,7 +58,7 @@ def _delayed(specification: Specification, stage: Stage, name: str, cost: float)
     padded = np.pad(gains, 1, mode="edge")
     peaks = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains > gains[0] + WORTH))
     # A state's short lag only stands for its derivative.
-    peaks = peaks[lags[peaks] > SHORTEST * step * is_state]
+    peaks = peaks[lags[peaks] > max(SHORTEST * step, SHORTEST_SHARE * stage.hyper.time_scale) * is_state]
     inputs = declared.get("inputs")
     inputs = inputs if isinstance(inputs, Mapping) else {label: label for label in listed(inputs)}
     taken = [*system.labels, *inputs, *declared.get("definitions", ())]

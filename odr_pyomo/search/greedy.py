@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from odr_pyomo.fitting.fitter import Solution
-from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.problem.problem import Point
 from odr_pyomo.search import moves
 from odr_pyomo.search.growing import grow
 from odr_pyomo.search.state import State
@@ -16,19 +14,16 @@ MOVES: tuple[Callable[[State], bool], ...] = (
     moves.neighbours,
     moves.idle_parameters,
     moves.denominator,
-    moves.restart,
     grow,
 )
 
 
 class Search(State):
-    def run(self, rivals: Iterable[tuple[Mask, Floats]] = ()) -> Solution:
-        """Improve on `best` until no move does. `rivals` are models, with their θ, that deserve a try."""
+    def run(self) -> Solution:
+        """Improve on `best` until no move does."""
         self.accept(self.best)
         system = self.best.problem.system
         if (system.selectable & ~system.required).any():
-            for active, theta in rivals:
-                self.attempt(active, Point(self.best.point.states, theta))
             self.improve()
         return self.best
 

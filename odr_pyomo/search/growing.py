@@ -93,7 +93,7 @@ def _prepared(proposal: Proposal, hyper: Hyperparameters, base: Solution) -> tup
     staying = base.active & ~(leaving & prior.optional)
     staying[[k for fit in proposal.sets.values() for k in fit.terms if isinstance(k, int)]] = True
     kept = grown_terms(old, staying)
-    names = _Names(hyper, base, kept, proposal.shared and hyper.specification.search.uses("sharing"))
+    names = _Names(hyper, base, kept, proposal.shared)
     new = [
         (d, names.term(term, fit.values), coefficient)
         for d, fit in proposal.sets.items()

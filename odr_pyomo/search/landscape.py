@@ -178,16 +178,12 @@ class Landscape:
         return min((p for p in found if p is not None), key=lambda p: p.score, default=None)
 
     def explore(self, current: Mask, thorough: bool = True) -> list[Prediction]:
-        """Good models, best first: descents from the current, the empty and the full model.
+        """Good models, best first: descents from the current model, and from one of a lower degree.
 
         A thorough look also descends without each term of the best model in turn. That finds replacements of
         one term by two, and for each term the strongest rival that lacks it.
         """
-        empty = current & ~self.prior.optional
-        starts = [current, empty] if self.uses("from_empty") else [current]
-        if len(self.movable) <= 3 * LARGE and self.uses("from_full"):
-            starts.append(self._switched(empty, self.movable))
-        ends = [end for start in starts if (end := self.descend(start)) is not None]
+        ends = [end] if (end := self.descend(current)) is not None else []
         if ends and (simpler := self.simpler(min(ends, key=lambda end: end.score).active)) is not None:
             ends.append(self.descend(simpler.active) or simpler)
         if thorough and ends:

@@ -10,7 +10,6 @@ import numpy as np
 from odr_pyomo.fitting.entries import Model
 from odr_pyomo.fitting.fitter import Solution
 from odr_pyomo.fitting.priors import COEFFICIENT_WIDTH, structure_prior
-from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.search.landscape import Landscape
@@ -38,10 +37,7 @@ def neighbours(state: State, base: Solution | None = None) -> bool:
         doubt = settings.doubt * (state.final and settings.uses("doubt"))
         bar = here.score + state.best.score - base.score + doubt - TIE
     fresh = [p for p in ranking if p.score < bar and not state.seen(p.active)]
-    # A prediction far from `base` can be badly wrong, so the best near one comes second.
-    near = [p for p in fresh[1:] if np.count_nonzero((p.active != base.active) & system.selectable) <= 2]
-    proposals = list(dict.fromkeys([*fresh[:1], *near[: settings.uses("near_second")], *fresh]))[: settings.refits]
-    if any(state.attempt(p.active, landscape.start(p, base.point)) for p in proposals):
+    if any(state.attempt(p.active, landscape.start(p, base.point)) for p in fresh[: settings.refits]):
         return True
     # The closed forms flatter the model that they start from, most of all against one of another degree.
     simpler = landscape.simpler(base.active) if state.final else None
@@ -83,27 +79,3 @@ def denominator(state: State) -> bool:
 def _by_way_of(state: State, larger: Iterator[tuple[Mask, Point]]) -> bool:
     fits = (state.fit(state.best.problem.system.complete(chosen), start) for chosen, start in larger)
     return any(fit is not None and (state.take(fit) or neighbours(state, fit)) for fit in fits)
-
-
-def restart(state: State) -> bool:
-    """Build a model from nothing on the denoised trajectory.
-
-    The closed forms weigh the data by the current model's own dynamics, which flatters models like it.
-    """
-    best, hyper, system = state.best, state.hyper, state.best.problem.system
-    if not (state.final and best.converged):
-        return False
-    slack = state.settings.restart_softness * np.sqrt(hyper.spread * hyper.rate) * hyper.estimated
-    problem = replace(hyper, slack=np.maximum(hyper.slack, slack)).problem(system.required)
-    problem = replace(problem, process_noise=0 * problem.process_noise, marginal=False)
-    start = Point(best.point.states, np.where(system.selectable & ~system.required, 0.0, best.point.theta))
-    try:
-        landscape = Landscape(system, linearise(problem, start).quadratic(shortlist(best)), state.settings)
-    except np.linalg.LinAlgError:
-        return False
-    for prediction in landscape.explore(best.active, thorough=False)[:2]:
-        if np.array_equal(prediction.active, best.active):
-            break
-        if state.attempt(prediction.active, landscape.start(prediction, best.point)):
-            return True
-    return False

@@ -17,7 +17,7 @@ import numpy as np
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import mesh
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.fitting.entries import Model, carried, declared_start
+from odr_pyomo.fitting.entries import carried, declared_start
 from odr_pyomo.fitting.findings import Visit
 from odr_pyomo.fitting.fitter import Fitter, Solution
 from odr_pyomo.growth.library import with_cubic_terms
@@ -54,8 +54,6 @@ class Schedule:
         self.path: list[Visit] = []
         self.ladder: list[Stage] = []
         self._growth_left, self.lack_of_fit = self.settings.grown_rounds, 1.0
-        #: The model that won each stage, with its θ.
-        self._winners: dict[Model, Floats] = {}
         #: A parameter that the search drops goes back to its start, not to where some larger model left it.
         self._rest: tuple[System, Floats] = specification.system, declared_start(specification.system)
         #: Whether a part of the record has chosen the terms, so that all of it need only confirm them.
@@ -123,8 +121,7 @@ class Schedule:
         ):
             peak, bar, worth = peak_of(declared), candidates[0].score + settings.hopeless, 0.0
         if peak.score < bar and peak.hyper.estimated.any():
-            candidates.append(noisy := self._settle_growing(peak, process=True))
-            candidates += self._exact_after(noisy, ladder) if settings.uses("exact_again") else []
+            candidates.append(self._settle_growing(peak, process=True))
         best = min(candidates or ladder[-1:], key=lambda stage: stage.score + worth * stage.hyper.found_noisy.any())
         if not best.solution.converged and peak.solution.converged and peak.hyper.estimated.any():
             best = peak
@@ -174,8 +171,6 @@ class Schedule:
 
     def _finished(self, search: Search, process: bool = False) -> Stage:
         self.path += search.path
-        if search.best.converged:
-            self._winners[model_of(search.best)] = self.theta(search.best)
         settings = self.settings
         rounds = settings.tuning_at_end if search.final else settings.tuning_on_the_way - self.confirming
         return Stage(
@@ -204,19 +199,12 @@ class Schedule:
         bar: float = np.inf,
     ) -> Stage:
         """Fit the previous model under new hyperparameters, and search on from it unless it is far behind `bar`."""
-        system, settings = hyper.specification.system, self.settings
         start = mesh.moved(replace(previous.point, theta=self.theta(previous)), previous.problem.record, hyper.record)
         search = Search(self.fitter, hyper, self.fitter.fit(hyper.problem(previous.active), start), final)
         if search.best.evidence > bar + len(hyper.record.value):
             return self._finished(search, process)
-        # An earlier winner may have lost only to the noise levels of its time. The last search retries them all.
-        rivals = [
-            (active, carried(theta, model.system, system, start.theta))
-            for model, theta in sorted(self._winners.items(), key=lambda winner: len(winner[0].names))
-            if (active := model.within(system)) is not None and settings.uses("earlier_winners")
-        ]
         if final or not self.confirming:
-            search.run(rivals[: settings.most_winners if final else 1])
+            search.run()
         return self._finished(search, process)
 
     def _ladder(self, stage: Stage, factor: float | None = None) -> list[Stage]:
@@ -240,18 +228,6 @@ class Schedule:
             if hyper.estimated.any() and stage.score > peak_of(stages).score + self.settings.hopeless:
                 break
         return stages
-
-    def _exact_after(self, noisy: Stage, ladder: list[Stage]) -> list[Stage]:
-        """Tighten again where process noise has found new terms: the ladder may have failed for want of them."""
-        terms, hyper = model_of(noisy.solution).names, noisy.hyper
-        if not noisy.solution.converged or any(terms <= model_of(stage.solution).names for stage in ladder):
-            return []
-        again = self._ladder(self._stage(replace(hyper, noisy=hyper.noisy & ~hyper.estimated), noisy.solution))[-1]
-        return (
-            [self._settle_growing(again)]
-            if again.at_target and again.score < noisy.score + self.settings.hopeless
-            else []
-        )
 
     def _settle(self, stage: Stage, process: bool = False) -> Stage:
         """Alternate searching with tuning and refining until neither changes anything that matters."""

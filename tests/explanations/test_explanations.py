@@ -184,3 +184,12 @@ def test_a_drift_does_not_stand_in_for_a_missing_shape():
     result = discover(runs(slope, [[0, 2.8], [1, -1.6], [-2, 0.5]], 8, ["a", "b"], count=200))
     assert set(terms(result)) == {(state, term) for state in "ab" for term in ("1", "sin(a - b)")}
     assert "sensor_drift" not in codes(result)
+
+
+@pytest.mark.slow
+def test_a_short_delay_does_not_stand_in_for_an_order():
+    def slope(t, s):
+        return [s[1], s[0] - s[0] ** 3 - 0.3 * s[1] + 0.5 * np.cos(1.2 * t)]
+
+    result = discover(position(slope, [1, 0], 50, 1000))
+    assert set(terms(result)) == {("x_dot", term) for term in ("x", "x**3", "x_dot", "cos(omega*t)")}
