@@ -20,6 +20,8 @@ from odr_pyomo.solvers.embedded import Embedded
 
 #: Terms are named where they gain this many nats over the best noise model.
 WORTH_NAMING, MOST_NAMED = 10.0, 3
+#: A term gains about half a nat for each degree of freedom of the process noise that it explains.
+MANY_DEGREES = 60
 
 
 def what_would_help(best: Reading) -> ResultWarning | None:
@@ -54,9 +56,7 @@ def what_would_help(best: Reading) -> ResultWarning | None:
     fitter = Fitter(Embedded(), supervision=schedule.fitter.supervision.for_worker())
     side = Schedule(replace(schedule.specification, search=wider), fitter)
     side.ladder = [widened(stage) for stage in schedule.ladder]
-    # Exact dynamics with correlated errors are near enough to the truth to show at one look what else would help.
-    correlated = best.stage.solution.problem.correlation.any() and not best.stage.hyper.found_noisy.any()
-    near = widened(best.stage) if correlated else None
+    near = widened(best.stage) if _shows_at_one_look(best.stage) else None
     own = Reading(side, near or peak_of(side.ladder), best.cost)
     causes = [*_other_readings(Competition(fitter, schedule.workers), own)]
     settled = any(reading.schedule.exact for reading, _ in causes)
@@ -80,6 +80,17 @@ def what_would_help(best: Reading) -> ResultWarning | None:
     if not (gain := best.score - reading.score) > WORTH_NAMING:
         return None
     return ResultWarning("library_inadequate", text.replace("{}", f"{gain:.0f} nats"))
+
+
+def _shows_at_one_look(stage: Stage) -> bool:
+    """Whether a missing term would gain under this noise model itself, so that tighter dynamics need no search.
+
+    Correlated errors leave the dynamics exact. Process noise hides a term only where it has few degrees of freedom.
+    """
+    if not (noisy := stage.hyper.found_noisy.sum()):
+        return bool(stage.solution.problem.correlation.any())
+    counts = [len(values) for values in stage.hyper.measurement.members]
+    return bool((1 - stage.tuned.residual_share) @ counts > MANY_DEGREES * noisy)
 
 
 def _other_readings(competition: Competition, side: Reading) -> Iterator[tuple[Reading, str]]:

@@ -28,7 +28,7 @@ from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.priors import initial_cost
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.runtime.workers import Workers
-from odr_pyomo.search.schedule import Schedule, peak_of
+from odr_pyomo.search.schedule import Schedule
 from odr_pyomo.search.stage import Stage
 from odr_pyomo.starts.excerpt import excerpt
 from odr_pyomo.starts.scaling import with_scales_held
@@ -120,8 +120,7 @@ class Competition:
         a rival then leads without any growing, the rest of the search would be in vain.
         """
         schedule, rivals, system = reading.schedule, None, reading.schedule.specification.system
-        # Cubic terms imitate any shape well enough for the softest stage to be tightened.
-        if has_inputs(system) and peak_of(schedule.ladder) is schedule.ladder[0] and not schedule.exact:
+        if has_inputs(system) and not schedule.exact:
             rivals = self._with_other_states(reading)
             if found := self._overtaken(reading, rivals, len(schedule.specification.record.value) / 2):
                 return found
