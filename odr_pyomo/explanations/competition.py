@@ -111,6 +111,8 @@ class Competition:
             rivals = [r for r in (self._with_other_states(best) if ahead is None else ahead) if r.score < bar]
             hopefuls = [r for r in rivals[:2] if r.score < rivals[0].score + best.schedule.settings.decisive]
         assert best is not None
+        if best.schedule.settings.grow and not best.stage.hyper.estimated.any():  # no noise model takes up a misfit
+            return replace(best, stage=best.schedule.under_wider_noise(best.stage))
         return best
 
     def _finished(self, reading: Reading) -> tuple[Reading, list[Reading] | None]:

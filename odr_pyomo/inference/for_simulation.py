@@ -22,8 +22,10 @@ from odr_pyomo.simulation.free_run import free_run
 
 log = logging.getLogger("odr_pyomo")
 
+#: A free run is poor that errs by this many times the noise.
+POOR = 3.0
 #: The exact model must run this many times closer to the data. Fitting a true disturbance with terms gains less.
-FAR_BETTER = 3.0
+FAR_BETTER = 1.5
 #: A second search of a longer record would take minutes.
 MOST_VALUES = 5000
 
@@ -38,7 +40,7 @@ def for_simulation(
     if not (chosen and usual.problem.process_noise.any() and len(specification.record.value) <= MOST_VALUES):
         return usual
     errors = np.nan_to_num(free_run(usual).rmse, nan=np.inf)
-    if _mean(errors / usual.noise) < FAR_BETTER:
+    if _mean(errors / usual.noise) < POOR:
         return usual
     log.info("searching again under exact dynamics")
     # A wave in time would follow whatever disturbed this one record.

@@ -156,8 +156,8 @@ def score(findings: Findings) -> float:
 def comparable_evidence(findings: Findings, specification: Specification) -> float:
     """The score with a prior on each estimated slack, and one as wide as its state on each free initial value.
 
-    The marginal itself gives initial values a flat prior of unit density. That cancels between models with the same free
-    starts, but would let the choice of units decide between any others.
+    The marginal itself gives initial values a flat prior of unit density. That cancels between models with the same
+    free starts, but would let the choice of units decide between any others.
     """
     slacks = specification.search.worth_a_noise_model * _loose(findings.problem, specification).sum()
     return score(findings) + initial_cost(findings.problem, findings.point) + float(slacks)

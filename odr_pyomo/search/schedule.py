@@ -129,7 +129,7 @@ class Schedule:
             best = self._with_correlated_errors(best)
         if best.solution.laplace is None:
             raise ConvergenceError(f"No fit converged. {best.solution.outcome.advice}")
-        return self._under_wider_noise(best) if settings.uses("wider_noise") else best
+        return self.under_wider_noise(best) if best.hyper.found_noisy.any() else best
 
     @property
     def _grows(self) -> bool:
@@ -288,13 +288,13 @@ class Schedule:
             else best
         )
 
-    def _under_wider_noise(self, stage: Stage) -> Stage:
+    def under_wider_noise(self, stage: Stage) -> Stage:
         """Choose the terms again under wider σ's, where no noise model has left the residuals independent.
 
         Correlated residuals make every gain in fit look larger than it is, and so let in small false terms.
         """
         hyper, solution, own = stage.tuned.hyper, stage.solution, stage.tuned.hyper.measurement
-        if not (stage.search.predicted and hyper.found_noisy.any()):
+        if not (stage.search.predicted and self.settings.uses("wider_noise")):
             return stage
         correlation = max(left_over(solution.problem, solution.point).values(), default=0.0)
         if (factor := max(overcounting(correlation), self.lack_of_fit * self.settings.uses("lack_of_fit"))) == 1:
