@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import codes, discover, fit, lorenz, message, noisy, runs, solved, starts, terms, values
+from helpers import codes, discover, fit, lorenz, message, noisy, runs, solved, starts, terms, values, without
 
 import odr_pyomo as odr
 
@@ -195,21 +195,27 @@ def test_a_short_delay_does_not_stand_in_for_an_order():
     assert set(terms(result)) == {("x_dot", term) for term in ("x", "x**3", "x_dot", "cos(omega*t)")}
 
 
-@pytest.mark.slow
-def test_a_model_for_simulation_does_not_follow_every_wiggle(shared_data):
-    """With all the terms that its correlated errors seem to call for, this one blows up on the second record."""
-    keywords = {"inputs": ["u"], "order": 2, "noise": {"dynamics": 0}, "shapes": ["drag"], "solver": "embedded"}
-    result = odr.discover(shared_data / "rigs" / "tanks_train.csv", **keywords)
-    score = result.score(shared_data / "rigs" / "tanks_test.csv", continues=False, warmup=50, samples=0)
-    assert len(result.to_dict()["terms"]) < 10 and score["columns"]["y"]["rmse"] < 0.8
+def disturbed_plant():
+    """x' = u − x, with process noise."""
+    rng, u, x = np.random.default_rng(0), np.repeat([0.0, 1, -1, 2, 0.5, -2], 50), [0.0]
+    for level, kick in zip(u[:-1], rng.normal(size=299), strict=True):
+        x.append(level + (x[-1] - level) * np.exp(-0.1) + 0.06 * kick)
+    return odr.Trajectory(np.arange(300) * 0.1, np.column_stack([x + 0.02 * rng.normal(size=300), u]), ["x", "u"])
 
 
 @pytest.mark.slow
 def test_a_true_disturbance_on_a_rig_stays_process_noise():
-    rng, u, x = np.random.default_rng(0), np.repeat([0.0, 1, -1, 2, 0.5, -2], 50), [0.0]
-    for level, kick in zip(u[:-1], rng.normal(size=299), strict=True):
-        x.append(level + (x[-1] - level) * np.exp(-0.1) + 0.06 * kick)
-    data = odr.Trajectory(np.arange(300) * 0.1, np.column_stack([x + 0.02 * rng.normal(size=300), u]), ["x", "u"])
-    result = discover(data, inputs=["u"])
+    result = discover(disturbed_plant(), inputs=["u"])
     assert terms(result) == pytest.approx({("x", "x"): -1, ("x", "u"): 1}, rel=0.15)
     assert result["process_noise"]["x"] > 0 and "fitted_for_simulation" not in codes(result)
+
+
+@pytest.mark.slow
+def test_under_exact_dynamics_no_terms_follow_a_disturbance():
+    def found():
+        keywords = {"inputs": ["u"], "order": {"x": 1}, "noise": {"dynamics": 0}, "shapes": ["drag"]}
+        return terms(discover(disturbed_plant(), **keywords)).keys()
+
+    assert found() == {("x", "x"), ("x", "u")}
+    with without("wider_noise"):
+        assert len(found()) > 2
