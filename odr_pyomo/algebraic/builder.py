@@ -28,7 +28,7 @@ from odr_pyomo.algebraic.likelihoods import add_likelihoods, same_likelihoods
 from odr_pyomo.discretisation.formulas import mesh_values, on_mesh
 from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.errors import InputError
-from odr_pyomo.objective.evaluation import Functions, partials, translate
+from odr_pyomo.objective.evaluation import Functions, own_slope, translate
 from odr_pyomo.objective.loss import as_rows, loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.formulas.functions import pyomo_forms
@@ -210,16 +210,18 @@ def _add_dynamics(m: Any, problem: Problem, formula: _Formulas, written: Mask | 
     def dynamics_loss(m: Any) -> Any:
         return 0.5 * _total([residual**2 for residual in m.residual.values()])
 
+    noisy = [s for s, q in zip(system.states, problem.process_noise, strict=True) if q > 0]
+    own = {(term, s): own_slope(system, term, s) for s in noisy for _, term in [(1, known[s]), *library[s]]}
+
     def slope(s: str, t: Time) -> Any:
-        """∂rhs[s, t] / ∂state[s, t]"""
+        """∂rhs[s, t] / ∂state[s, t], between the jumps."""
         parts = [(1, known[s]), *library[s]]
-        return _total([factor * formula(partials(term).get(s, sp.S.Zero))[t] for factor, term in parts])
+        return _total([factor * formula(own[term, s])[t] for factor, term in parts])
 
     @m.Expression(doc="½∫div f dt, over the states with process noise")
     def divergence(m: Any) -> Any:
         weights = [(t, weight) for t, weight in zip(times, rule.volume.tolist(), strict=True) if weight]
         volume_term = rule.scheme.volume_term
-        noisy = [s for s, q in zip(system.states, problem.process_noise, strict=True) if q > 0]
         parts = [volume_term(weight * slope(s, t)) for s in noisy for t, weight in weights]
         if (tangent := problem.tangent) is not None:
             slopes = zip(tangent.slope.tolist(), theta_variables(m), tangent.centre.tolist(), strict=True)

@@ -279,7 +279,9 @@ class Reduction:
         if len(fixed):
             autodiff, rhs = Differentiator([states[i] for i in fixed]), list(self.model.rhs.values())
             slopes[fixed] = autodiff.jacobian(autodiff.first([rhs[i] for i in place[fixed]])).diagonal()
-        total = slopes.reshape(loss.count, -1)[:, self.problem.process_noise == 0].sum(axis=1) @ loss.half_weights
+        total = slopes.reshape(loss.count, -1).sum(axis=1) @ loss.half_weights
+        if len(loss.noisy):
+            total -= loss.divergence(loss.evaluate(read_point(self.model)))
         return float(total) if np.isfinite(total) else 0.0
 
     def with_full_hessian(self) -> Quadratic:

@@ -13,6 +13,7 @@ import sympy as sp
 
 from odr_pyomo.discretisation import cells, jumps
 from odr_pyomo.problem.cache import kept_on_argument
+from odr_pyomo.problem.formulas.expressions import derivative
 from odr_pyomo.problem.problem import Record
 from odr_pyomo.problem.system import RUN_START, System
 
@@ -38,6 +39,22 @@ def on_mesh(system: System) -> OnMesh:
     made = {term: term_on_mesh(system, term) for term in {*system.known, *terms}}
     known = (made[part] + jumps.changes(system, s) for s, part in zip(system.states, system.known, strict=True))
     return OnMesh(tuple(known), tuple(made[term] for term in terms))
+
+
+@kept_on_argument
+def slopes_between_jumps(system: System) -> dict[tuple[sp.Expr, str], sp.Expr]:
+    """For each formula of `on_mesh` that has a threshold, its slope by each state with the jumps left out.
+
+    The divergence that is minimised takes these. With the slope of the jump itself, a fit would gain without limit
+    by lingering on the threshold, as a body under dry friction can.
+    """
+    own, sharp = on_mesh(system), (*system.known, *(c.term for c in system.coefficients))
+    return {
+        (formula, state): term_on_mesh(system, derivative(term, state))
+        for formula, term in zip((*own.known, *own.terms), sharp, strict=True)
+        if term in cells.thresholds(system)
+        for state in system.states
+    }
 
 
 @kept_on_argument

@@ -34,9 +34,8 @@ def with_full_hessian(here: Linearisation, multipliers: Floats | None = None) ->
     def along_mesh(derivative: Callable[..., Iterable[tuple[int, Any]]], *by: Any) -> Floats:
         """A second derivative of λ·e + ½∫div f dt, point by point."""
         total = sum((weights[:, output] * value for output, value in derivative(*by)), np.zeros(loss.count))
-        for d in loss.noisy:
-            share = loss.divergence_weights(evaluation, d)
-            total += share * sum(value for output, value in derivative(*by, names[d]) if output == d)
+        for d in loss.noisy.tolist():
+            total += loss.divergence_weights(evaluation, d) * sum(value for _, value in derivative(*by, of=d))
         return total
 
     index, free = quadratic.index, np.flatnonzero(~loss.known)

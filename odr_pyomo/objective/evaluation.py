@@ -10,8 +10,8 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.discretisation.delays import Past
-from odr_pyomo.discretisation.formulas import mesh_values, on_mesh
-from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.discretisation.formulas import mesh_values, on_mesh, slopes_between_jumps
+from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.formulas.expressions import derivative, symbol_names, translate
 from odr_pyomo.problem.formulas.functions import NUMPY, PAST
 from odr_pyomo.problem.limits import MAX_CANDIDATES
@@ -27,6 +27,11 @@ def partials(expression: sp.Expr) -> dict[str, sp.Expr]:
     """The derivatives of `expression` that are not zero, by name."""
     found = {name: derivative(expression, name) for name in sorted(symbol_names(expression))}
     return {name: slope for name, slope in found.items() if slope != 0}
+
+
+def own_slope(system: System, formula: sp.Expr, state: str) -> sp.Expr:
+    """The slope of a formula of `on_mesh` by `state`, between its jumps."""
+    return slopes_between_jumps(system).get((formula, state), partials(formula).get(state, sp.S.Zero))
 
 
 def given_values(system: System, record: Record, theta: Floats) -> dict[str, Any]:
@@ -83,28 +88,39 @@ class Evaluation:
                     slopes[output, place[name]] += weight * self(slope)
         return slopes
 
-    def by_theta(self, k: int, *then: str) -> Iterator[tuple[int, Any]]:
-        """The derivative by θ[k], and `then` by those names, as summands for each output."""
+    def by_theta(self, k: int, *then: str, of: int | None = None) -> Iterator[tuple[int, Any]]:
+        """The derivative by θ[k], and `then` by those names, as summands for each output. See `by_names` for `of`."""
         if k < len(self.system.coefficients):
             term = self._formulas.terms[k]
-            yield from self._by(then, [(d, share, term) for d, share in self.system.shares[k]])
+            yield from self._by(then, [(d, share, term) for d, share in self.system.shares[k]], of)
             return
         parameter = self.system.parameter(k)
         share = 1.0 if parameter.run is None else self.record.run_of == parameter.run
-        for output, slope in self._by((parameter.symbol, *then), self.summands):
+        for output, slope in self._by((parameter.symbol, *then), self.summands, of):
             yield output, share * slope
 
-    def by_names(self, *names: str) -> Iterator[tuple[int, Any]]:
-        """The derivative by each of `names` in turn, as summands for each output."""
-        return self._by(names, self.summands)
+    def by_names(self, *names: str, of: int | None = None) -> Iterator[tuple[int, Any]]:
+        """The derivative by each of `names` in turn, as summands for each output.
 
-    def _by(self, names: Sequence[str], summands: Sequence[tuple[int, Any, Any]]) -> Iterator[tuple[int, Any]]:
+        With `of`, it is that of `own_slope(of)`.
+        """
+        return self._by(names, self.summands, of)
+
+    def own_slope(self, d: int) -> Floats:
+        """∂f_d/∂x_d between the jumps."""
+        return sum((value for _, value in self.by_names(of=d)), np.zeros(self.count))
+
+    def _by(
+        self, names: Sequence[str], summands: Sequence[tuple[int, Any, Any]], of: int | None
+    ) -> Iterator[tuple[int, Any]]:
+        if of is not None:
+            summands = [(d, by, own_slope(self.system, f, self.system.states[d])) for d, by, f in summands if d == of]
         for output, weight, expression in summands:
             for name in names:
                 expression = partials(expression).get(name, sp.S.Zero)
             if expression is not sp.S.Zero:
                 yield output, weight * self(expression)
 
-    def divergence(self, weights: Floats, states: Indices) -> float:
-        """Σ weights · ∂f_d/∂x_d over the mesh and over `states`."""
-        return float(self.by_state[states, states].sum(axis=0) @ weights)
+    def divergence(self, weights: Floats) -> float:
+        """Σ weights · div f over the mesh, jumps and all."""
+        return float(np.trace(self.by_state[: len(self.system.states)]) @ weights)

@@ -88,23 +88,21 @@ class Linearisation:
 
     def _divergence_by_state(self) -> Floats:
         names, pull = self.problem.system.states, np.zeros_like(self.centre)
-        for d in self.loss.noisy:
+        for d in self.loss.noisy.tolist():
             weights = self.loss.divergence_weights(self.evaluation, d)
             for other, name in enumerate(names):
-                parts = (v for output, v in self.evaluation.by_names(names[d], name) if output == d)
-                pull[:, other] += sum(parts) * weights
+                pull[:, other] += sum(v for _, v in self.evaluation.by_names(name, of=d)) * weights
         return pull * ~self.loss.known
 
     @np.errstate(all="ignore")
     def divergence_by_theta(self, index: Indices) -> Floats:
         """The gradient of ½∫div f dt and of any tangent, in the entries `index` of θ."""
-        names, tangent = self.problem.system.states, self.problem.tangent
+        tangent = self.problem.tangent
         gradient = tangent.slope[index] if tangent else np.zeros(len(index))
-        for d in self.loss.noisy:
+        for d in self.loss.noisy.tolist():
             weights = self.loss.divergence_weights(self.evaluation, d)
             for i, k in enumerate(index):
-                parts = (v for output, v in self.evaluation.by_theta(k, names[d]) if output == d)
-                gradient[i] += np.sum(sum(parts) * weights)
+                gradient[i] += np.sum(sum(v for _, v in self.evaluation.by_theta(k, of=d)) * weights)
         return np.where(np.isfinite(gradient), gradient, 0.0)
 
     @cached_property
@@ -200,9 +198,8 @@ class Linearisation:
         loss = self.loss
         if loss.operators.scheme.stiff:
             self.volume = exact_volume(loss, self.evaluation) if self.volume is None else self.volume
-            rest = self.volume - loss.divergence(self.evaluation)
-        else:
-            rest = self.evaluation.divergence(loss.half_weights, np.flatnonzero(self.problem.process_noise == 0))
+        whole = self.evaluation.divergence(loss.half_weights) if self.volume is None else self.volume
+        rest = whole - loss.divergence(self.evaluation)
         return rest if math.isfinite(rest) else 0.0
 
     @cached_property

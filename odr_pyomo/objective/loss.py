@@ -181,17 +181,17 @@ class Loss:
         return self.operators.volume
 
     def divergence(self, evaluation: Evaluation) -> float:
-        """½ ∫ div f dt over the states with process noise."""
+        """½ ∫ div f dt over the states with process noise, between the jumps of f."""
         if not len(self.noisy):
             return 0.0
-        weighted = evaluation.by_state[self.noisy, self.noisy] * self.half_weights
+        weighted = np.array([evaluation.own_slope(d) for d in self.noisy.tolist()]) * self.half_weights
         return float(self.operators.scheme.volume_term(weighted).sum())
 
-    def divergence_weights(self, evaluation: Evaluation, d: np.intp) -> Floats:
+    def divergence_weights(self, evaluation: Evaluation, d: int) -> Floats:
         """The derivative of `divergence` by ∂f_d/∂x_d at each point."""
         if not self.operators.scheme.stiff:
             return self.half_weights
-        return self.half_weights * (1 + (evaluation.by_state[d, d] * self.half_weights) ** 2) ** -1.5
+        return self.half_weights * (1 + (evaluation.own_slope(d) * self.half_weights) ** 2) ** -1.5
 
     @cached_property
     def normaliser(self) -> float:

@@ -27,7 +27,7 @@ def volume_correction(problem: Problem, point: Point) -> float:
     if loss.operators.scheme.stiff:
         return 0.0
     evaluation = loss.evaluate(point)
-    counted = evaluation.divergence(loss.half_weights, np.arange(loss.states))  # at a known start too
+    counted = evaluation.divergence(loss.half_weights)  # at a known start too
     correction = exact_volume(loss, evaluation) - (counted if np.isfinite(counted) else 0.0)
     return float(correction) if np.isfinite(correction) else 0.0
 

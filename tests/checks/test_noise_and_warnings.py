@@ -266,5 +266,5 @@ class TestRanking:
         here, record = linearise(findings.problem, findings.point), findings.problem.record
         rows, columns = np.repeat(record.steps > 0, 3), np.repeat(np.roll(record.steps, 1) > 0, 3)
         square = here.loss.band.matrix(here.blocks).toarray()[rows][:, columns] * np.repeat(record.steps, 3)[rows, None]
-        expected = -np.linalg.slogdet(square)[1] - here.evaluation.divergence(here.loss.half_weights, np.arange(3))
+        expected = -np.linalg.slogdet(square)[1] - here.evaluation.divergence(here.loss.half_weights)
         assert volume_correction(findings.problem, findings.point) == pytest.approx(expected, abs=1e-7)

@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal
 import odr_pyomo as odr
 from odr_pyomo.algebraic.workspace import Workspace
 from odr_pyomo.inference.procedure import assess
+from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.problem import Point
 
 
@@ -144,3 +145,16 @@ def test_an_active_bound_on_a_state_matches_dense_algebra(solver):
     evidence, covariance = dense.laplace(exact, np.eye(len(z))[resting])
     assert solution.evidence == pytest.approx(evidence, abs=1e-4)
     assert_agree(solution, evidence, covariance, 1e-4)
+
+
+def test_the_minimised_divergence_leaves_out_a_jump():
+    equations = {"x": "-a*x - b*sign(x - 1)", "y": "-0.8*y + 0.6*x*y"}
+    parameters = {"a": {"start": 0.7}, "b": {"start": 0.3}}
+    problem, point = by_hand([noisy_prey()], process=0.1, equations=equations, parameters=parameters)
+    problem = replace(problem, process_noise=np.array([0.1, 0.0]))
+    loss = loss_of(problem)
+    assert np.ptp(np.sign(point.states[:, 0] - 1)) == 2
+    assert loss.divergence(loss.evaluate(point)) == pytest.approx(-0.7 * 6 / 2)
+    assert Workspace().load(problem, point).divergence() == pytest.approx(-0.7 * 6 / 2)
+    (banded, _), (own, _) = both_routes(fitted(problem, point))
+    assert banded == pytest.approx(own, abs=1e-3)
