@@ -16,10 +16,12 @@ from scipy import linalg
 from odr_pyomo.growth.forms import Form
 from odr_pyomo.growth.ranges import Variable
 from odr_pyomo.growth.shapes import FORCING, SWITCH
-from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.arrays import Floats, Indices
 
 #: The mixtures in the basis, for one variable and for each further one, and at most.
 RANK, RANK_PER_VARIABLE, MOST_RANK = 40, 40, 120
+#: Beyond this many points, a sample of as many fixes the coordinates of a function in the span.
+SAMPLE = 2000
 
 #: A product of variables, by their names in order.
 Monomial = tuple[str, ...]
@@ -56,6 +58,8 @@ class Dictionary:
         shapes = {form: rows for form, rows in shapes.items() if rows.any()}
         alone = _unit(np.array([self.monomials[m] for m in plain]).reshape(-1, len(ones)))
         self.basis = _basis(shapes, _unit(np.array([self.monomials[m] for m in beside])), alone, exact, len(variables))
+        #: Some of the points, and the matrix that gives a function's coordinates from its values there.
+        self.sample, self.from_sample = _sampled(self.basis)
 
         self.candidates = [Candidate(None, m) for m in plain]
         columns, owners, rows = [alone @ self.basis], [np.arange(len(plain))], [np.zeros(len(plain), dtype=np.intp)]
@@ -69,6 +73,17 @@ class Dictionary:
             rows += map(np.arange, counts)
             self.candidates += [Candidate(form, monomial) for form in allowed]
         self.coordinates, self.owner, self.row = np.concatenate(columns).T, np.concatenate(owners), np.concatenate(rows)
+
+
+def _sampled(basis: Floats) -> tuple[Indices | slice, Floats]:
+    if len(basis) <= SAMPLE:
+        return slice(None), basis.T
+    # Each point is drawn by its leverage, so that rare states are in, and weighted to make up for that.
+    chance = np.einsum("ij,ij->i", basis, basis) / basis.shape[1] + 1 / len(basis)
+    drawn = np.searchsorted(np.cumsum(chance), (np.arange(SAMPLE) + 0.5) * chance.sum() / SAMPLE)
+    sample, count = np.unique(drawn, return_counts=True)
+    weighted = basis[sample].T * (count / chance[sample])
+    return sample, np.linalg.lstsq(weighted @ basis[sample], weighted)[0]
 
 
 def _allows(form: Form, monomial: Monomial) -> bool:

@@ -19,6 +19,7 @@ from scipy.linalg import lapack
 from odr_pyomo.fitting.priors import COEFFICIENT_WIDTH, FAR_FROM_ZERO, narrowing, term_cost
 from odr_pyomo.growth.dictionary import Candidate, Dictionary
 from odr_pyomo.growth.forms import Form
+from odr_pyomo.growth.shapes import IN_TIME
 from odr_pyomo.problem.arrays import Floats
 
 #: A term is an entry of θ in the library, or a grown candidate.
@@ -89,19 +90,17 @@ class Equation:
         root, directions = np.sqrt(strength[kept]), directions[:, kept].T
         self.metric, self.target = root[:, None] * directions, directions @ (whitened.T @ residual) / root
         self.projection = self.metric @ dictionary.basis.T
+        self.sampled = self.metric @ dictionary.from_sample
         self.must_bend, self._lines = must_bend, dict[Term, Floats]()
-        self.fixed: dict[Term, tuple[Floats, float]] = {
-            k: (self.projection @ term.values, term.width) for k, term in declared.items()
+        self.columns: dict[tuple[Term, bytes], tuple[Floats, float]] = {
+            (k, b""): (self.projection @ term.values[:, None], term.width) for k, term in declared.items()
         }
 
     def under_wider_noise(self, factor: float) -> Equation:
         other = copy.copy(self)
-        other.metric, other.target, other.projection = (
-            self.metric / factor,
-            self.target / factor,
-            self.projection / factor,
-        )
-        other.fixed = {term: (column / factor, width) for term, (column, width) in self.fixed.items()}
+        other.metric, other.target = self.metric / factor, self.target / factor
+        other.projection, other.sampled = self.projection / factor, self.sampled / factor
+        other.columns = {key: (columns / factor, width) for key, (columns, width) in self.columns.items()}
         return other
 
     def lack_of_fit(self, fit: Fitted) -> float:
@@ -117,21 +116,23 @@ class Equation:
 
     def column(self, term: Term, values: Values) -> tuple[Floats, float]:
         """The term and its slope by each inner parameter, as columns; and the width of its coefficient's prior."""
-        if term in self.fixed:
-            return self.fixed[term][0][:, None], self.fixed[term][1]
+        form = term.form if isinstance(term, Candidate) else None
+        own = values[form] if form and form.inner else np.zeros(0)
+        if (key := (term, own.tobytes())) in self.columns:
+            return self.columns[key]
         assert isinstance(term, Candidate)
-        along, form = self.dictionary.monomials[term.monomial][None], term.form
+        along = self.dictionary.monomials[term.monomial][None]
         if form is not None:
-            own = values.get(form, np.zeros(0))
             steps = NUDGE * np.array([inner.std for inner in form.inner.values()])
             along = along * form(np.vstack([own, own + np.diag(steps)]))
-        columns = self.projection @ along.T
+        # A shape that is refined is evaluated thousands of times, so a sample of the points serves for it.
+        refined = form is not None and form.inner and form.shape not in IN_TIME
+        columns = self.sampled @ along[:, self.dictionary.sample].T if refined else self.projection @ along.T
         columns[:, 1:] = (columns[:, 1:] - columns[:, :1]) / NUDGE
         mean, square = along[0].sum() / along.shape[1], along[0] @ along[0] / along.shape[1]
         size = np.sqrt(min(square, FAR_FROM_ZERO**2 * max(square - mean**2, 1e-10 * square)))
         width = COEFFICIENT_WIDTH * self.rate / (size or np.inf)
-        if columns.shape[1] == 1:
-            self.fixed[term] = columns[:, 0], width
+        self.columns[key] = columns, width
         return columns, width
 
     @np.errstate(all="ignore")
