@@ -44,7 +44,7 @@ def for_simulation(
         return usual
     log.info("searching again under exact dynamics")
     # A wave in time would follow whatever disturbed this one record.
-    changes = {"noise": {"dynamics": 0}, "without_shapes": [*settings.without_shapes, "forcing", "switch"]}
+    changes = {"noise": _exact_noise(usual), "without_shapes": [*settings.without_shapes, "forcing", "switch"]}
     exact = specify(settings.data, {**declared, **changes})  # type: ignore[typeddict-item]
     try:
         other = search(replace(exact, search=replace(exact.search, off=settings.off)))
@@ -59,6 +59,14 @@ def for_simulation(
         f"{how}. Its terms are an approximation, so check it on another record. `--no-grow` keeps to the evidence."
     )
     return replace(other, warnings=(*other.warnings, ResultWarning("fitted_for_simulation", message)))
+
+
+def _exact_noise(usual: Findings) -> dict[str, object]:
+    """Exact dynamics alone would take every cell as it stands, also those that `usual` found clipped or bad."""
+    record = usual.problem.record
+    clipped, bad = set(record.column[record.censoring != 0]), set(record.column[usual.outliers])
+    columns = enumerate(usual.problem.system.columns)
+    return {"dynamics": 0, **{column.name: {"clips": c in clipped, "outliers": c in bad} for c, column in columns}}
 
 
 def _mean(ratios: np.ndarray) -> float:
