@@ -229,8 +229,8 @@ class Competition:
         settings = specification.search
         declared = cast(Declarations, {**settings.declared, **alternative.changes})
         changed = specify(alternative.data or settings.data, declared)
-        # A lag has been scanned already, so further starts are only for the user's own parameters.
-        scanned = changed.system.delays() and not settings.declared.get("parameters")
+        # An explanation brings the start of its parameter, so further starts are only for the user's own.
+        scanned = not settings.declared.get("parameters")
         search = replace(
             changed.search,
             grow=settings.grow,

@@ -100,6 +100,8 @@ def correlated_alternative(hyper: Hyperparameters, solution: Solution) -> Hyperp
 @np.errstate(all="ignore")
 def left_over(problem: Problem, point: Point) -> dict[str, float]:
     """The columns whose prediction errors are correlated at lag 1, which under a correct model they are not."""
+    # Errors far below the noise are those of the mesh or of rounding, unless they needed process noise.
+    least = 0.0 if problem.process_noise.any() else 0.1
     problem = replace(problem, process_noise=np.zeros_like(problem.process_noise))
     loss, names, first = Loss(problem), problem.system.states, 0
     measured = np.repeat(loss.operators.live[:, None], len(names), axis=1)
@@ -116,7 +118,7 @@ def left_over(problem: Problem, point: Point) -> dict[str, float]:
     for name, column, real in zip(names, errors.T, measured.T, strict=True):
         series = column[real]
         rho = float(series[1:] @ series[:-1] / max(series @ series, 1e-300))
-        if rho > WEAKEST and rho * np.sqrt(len(series)) > SIGNIFICANT and np.mean(series**2) > 0.1:
+        if rho > WEAKEST and rho * np.sqrt(len(series)) > SIGNIFICANT and np.mean(series**2) > least:
             found[name] = rho
     return found
 

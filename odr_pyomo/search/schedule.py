@@ -19,7 +19,7 @@ from odr_pyomo.discretisation import mesh
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.fitting.entries import carried, declared_start
 from odr_pyomo.fitting.findings import Visit
-from odr_pyomo.fitting.fitter import Fitter, Solution
+from odr_pyomo.fitting.fitter import Fitter, Solution, from_point
 from odr_pyomo.growth.library import with_cubic_terms
 from odr_pyomo.noise.correlation import correlated_alternative, left_over, mostly_correlated, overcounting
 from odr_pyomo.noise.hyperparameters import Hyperparameters
@@ -86,7 +86,13 @@ class Schedule:
         longer = len(self.specification.record.value) / len(part.specification.record.value)
         self.lack_of_fit = np.sqrt(1 + (part.lack_of_fit**2 - 1) * longer)
         search = Search(self.fitter, hyper, self.fitter.fit(hyper.problem(last.solution.active), start))
-        self.ladder = self._ladder(self._finished(search), self.settings.tightening**2)
+        self.ladder = [first := self._finished(search)]
+        if last.hyper.found_noisy.any() and part.ladder[-1].score > last.score + self.settings.decisive:
+            # A part that has ruled out exact dynamics has done so for the whole.
+            loose = replace(self._learned(first), slack=last.hyper.slack, noisy=last.hyper.noisy)
+            if (stage := self._settle(self._stage(loose, first.solution, process=True), True)).solution.converged:
+                return self.under_wider_noise(stage)
+        self.ladder = self._ladder(first, self.settings.tightening**2)
         return self.finish()
 
     @property
@@ -190,19 +196,10 @@ class Schedule:
     def _with_declared_noise(self, hyper: Hyperparameters) -> Hyperparameters:
         return replace(hyper, noisy=np.nan_to_num(self.specification.noise.process) > 0)
 
-    def _stage(
-        self,
-        hyper: Hyperparameters,
-        previous: Solution,
-        final: bool = False,
-        process: bool = False,
-        bar: float = np.inf,
-    ) -> Stage:
-        """Fit the previous model under new hyperparameters, and search on from it unless it is far behind `bar`."""
+    def _stage(self, hyper: Hyperparameters, previous: Solution, final: bool = False, process: bool = False) -> Stage:
+        """Fit the previous model under new hyperparameters, and search on from it."""
         start = mesh.moved(replace(previous.point, theta=self.theta(previous)), previous.problem.record, hyper.record)
         search = Search(self.fitter, hyper, self.fitter.fit(hyper.problem(previous.active), start), final)
-        if search.best.evidence > bar + len(hyper.record.value):
-            return self._finished(search, process)
         if final or not self.confirming:
             search.run()
         return self._finished(search, process)
@@ -252,7 +249,10 @@ class Schedule:
             diverged = following.score > stage.score + settings.decisive or following.gain > len(hyper.record.value)
             if number > 0 and (not following.solution.converged or (process and diverged)):
                 break
-            same = model_of(following.solution) == model_of(stage.solution) and hyper.record is before.record
+            # Beside process noise, a finer mesh that leaves the score alone has changed nothing that matters.
+            same = model_of(following.solution) == model_of(stage.solution) and (
+                process or hyper.record is before.record
+            )
             steady = (
                 np.isclose(following.score, stage.score, 0, settings.settled_score)
                 and following.gain < settings.settled_gain
@@ -274,8 +274,12 @@ class Schedule:
         """`best`, or its rival under correlated measurement errors where that wins."""
         if not (guess := correlated_alternative(best.hyper, best.solution)):
             return best
+        settings, solution = self.settings, best.solution
+        first = from_point(guess.problem(solution.active), solution.point, solution.outcome, solution.solver)
+        if first.laplace and tune(guess, first, settings.tuning_at_end).evidence > best.score + len(guess.record.value):
+            return best
         log.info("trying correlated measurement errors")
-        rival, settings = self._stage(guess, best.solution, bar=best.score), self.settings
+        rival = self._stage(guess, solution)
         if not rival.score < best.score + settings.decisive:
             return best
         rival = self._settle(self._ladder(rival)[-1])

@@ -108,13 +108,10 @@ def test_a_steady_start_is_as_likely_as_its_closed_form():
         "parameters": starts(k=2, a=1, b=2),
         "noise": EXACT,
     }
-    from odr_pyomo.inference.rivals import comparable_evidence
-
-    steady, formula = (
-        comparable_evidence(odr.fit(data, initial=initial, solver="embedded", **declared)._analysis.findings)
-        for initial in ({"x": "steady", "before": {"u": 0}}, {"x": "a"})
-    )
-    assert steady == pytest.approx(formula, abs=0.02)
+    initial = {"steady": {"x": "steady", "before": {"u": 0}}, "formula": {"x": "a"}}
+    rivals = {name: {**declared, "initial": start} for name, start in initial.items()}
+    found = odr.compare(rivals, data, solver="embedded").neg_log_evidence
+    assert found["steady"] == pytest.approx(found["formula"], abs=0.02)
 
 
 def test_counts_that_accumulate_between_samples():

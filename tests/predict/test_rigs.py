@@ -90,3 +90,14 @@ def test_a_failed_fit_is_made_again_from_a_wide_noise_level(monkeypatch, limit):
     (slope, _), (squares,), *_ = np.polyfit(t[seen], x[seen], 1, full=True)
     assert result.parameters["c"] == pytest.approx(slope, abs=0.01 if limit else 1e-4)
     assert result.noise["x"] == pytest.approx(np.sqrt(squares / (seen.sum() - 2)), rel=0.03)
+
+
+@pytest.mark.slow
+def test_the_real_stage_keeps_its_dry_friction_under_process_noise(shared_data):
+    """The published score of these four terms is 8.4 mm."""
+    library = {"degree": 0, "terms": ["1", "u", "q_dot", "sign(q_dot)"], "order": {"q": 2}}
+    result = odr.discover(shared_data / "rigs" / "emps_train.csv", inputs=["u"], solver="embedded", **library)
+    assert len(result.to_dict()["terms"]) == 4
+    assert "correlated_residuals" in [warning.code for warning in result.warnings]
+    score = result.score(shared_data / "rigs" / "emps_test.csv", continues=False, warmup=20, samples=0)
+    assert score["columns"]["q"]["rmse"] < 8.4e-3

@@ -218,7 +218,7 @@ class TestCompare:
     def test_haldane_data_on_one_mesh(self, tmp_path):
         for law in ("monod", "haldane"):
             text = (MODELS / f"{law}.toml").read_text().replace("(1 + s)", "(1 + s + s**2/4)").replace("0.6*", "1.2*")
-            (tmp_path / f"{law}.toml").write_text(text.replace("step = 0.05", "step = 0.5"))
+            (tmp_path / f"{law}.toml").write_text(text.replace("step = 0.05", "step = 0.4"))
         comparison = odr.compare(sorted(tmp_path.iterdir(), reverse=True), solver="embedded")
         assert list(comparison.results) == ["haldane", "monod"]
         assert comparison.weights["haldane"] > 0.95

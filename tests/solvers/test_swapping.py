@@ -138,7 +138,8 @@ def test_a_time_limit_is_not_called_an_iteration_limit(solver):
         job.deadline = 0.0
         outcome = Embedded().solve(job)
     else:
-        outcome = from_afar(solver, {"max_cpu_time": 1e-9}).outcome
+        # A processor clock may not tick within so short a solve, and Bonmin has no other.
+        outcome = from_afar(solver, {"max_cpu_time" if solver == "bonmin" else "max_wall_time": 1e-9}).outcome
     assert outcome.status == "time_limit" and "time limit" in outcome.advice and "max_iter" not in outcome.advice
 
 
