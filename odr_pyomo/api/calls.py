@@ -81,7 +81,7 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
     - `interpolation`: of sampled inputs, "hold", "linear", "smooth", "bandlimited" or "denoised". By default
       the evidence chooses.
     - `hidden`: states that are never measured.
-    - `order`: {"x": 2} finds an equation for x''. "auto" chooses each order.
+    - `order`: {"x": 2} finds an equation for x'', and 2 one for each measured state. "auto" chooses each order.
     - `errors`: {"P": "P_sd"} names the column that holds a column's error bars.
     - `angles`: columns that are measured modulo a turn. They are found by default.
     - `discrete`: whether the equations give the next value, and not the rate.

@@ -40,7 +40,7 @@ def varied(text: str) -> tuple[str, list[int | float | str]]:
 
 
 def _order(text: str) -> Any:
-    return text if text == "auto" else pair(text)
+    return int(text) if text.isdecimal() else text if text == "auto" else pair(text)
 
 
 def _word_or_pair(text: str) -> Any:
@@ -83,7 +83,7 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
         help="an input between its samples: hold, linear, smooth, bandlimited or denoised (default: by evidence)",
     )
     data.add_argument(
-        "--order", type=_order, action="append", metavar="STATE=N", help="an equation of higher order; or auto"
+        "--order", type=_order, action="append", metavar="[STATE=]N", help="equations of higher order; or auto"
     )
     data.add_argument("--run", metavar="COLUMN", help="the column that labels the runs")
     data.add_argument("--quantity", metavar="COLUMN", help="in a long table, the column that names each quantity")
@@ -147,9 +147,10 @@ def keywords(options: argparse.Namespace) -> dict[str, Any]:
     names = (*Declarations.__annotations__, *_PASSED)
     given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
     if "order" in given:
-        if "auto" in given["order"] and len(given["order"]) > 1:
-            raise InputError("Give --order once as auto, or as STATE=N for each state of a higher order.")
-        given["order"] = "auto" if "auto" in given["order"] else dict(given["order"])
+        each = all(isinstance(entry, tuple) for entry in given["order"])
+        if not each and len(given["order"]) > 1:
+            raise InputError("Give --order once as auto or a number, or as STATE=N for each state of a higher order.")
+        given["order"] = dict(given["order"]) if each else given["order"][0]
     if "doses" in given:
         given["doses"] = dict(given["doses"])
     if styles := given.get("interpolation"):

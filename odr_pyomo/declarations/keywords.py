@@ -37,7 +37,7 @@ class Declarations(TypedDict, total=False):
     inputs: Annotated[Sequence[str] | Mapping[str, Formula], "data"]
     interpolation: Annotated[str | Mapping[str, str], "data"]
     hidden: Annotated[Sequence[str], "data"]
-    order: Annotated[Mapping[str, int] | str, "data"]
+    order: Annotated[Mapping[str, int] | int | str, "data"]
     errors: Annotated[Mapping[str, str], "data"]
     angles: Annotated[Sequence[str] | Mapping[str, float], "data"]
     discrete: Annotated[bool, "data"]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -102,8 +104,7 @@ def assign_roles(data: Sequence[Trajectory], declared: Declarations) -> Roles:
         raise InputError("No column is left to model. Name the measured columns with `states`.")
 
     states, rates = [*measured, *hidden], {}
-    orders = declared.get("order")  # "auto" leaves them to the search
-    for label, order in table(None if isinstance(orders, str) else orders, None, "order").items():
+    for label, order in _orders(declared, measured).items():
         root = lower = resolve(label, {name: labels[name] for name in states}, "state", "order", label)
         for level in range(1, whole(order, "order", label, least=1, most=4)):
             rate = rate_name(root, level)
@@ -127,6 +128,16 @@ def assign_roles(data: Sequence[Trajectory], declared: Declarations) -> Roles:
     return Roles(
         labels, time, tuple(states), measured, rates, inputs, formula_inputs, observations, errors, tuple(listings)
     )
+
+
+def _orders(declared: Declarations, measured: Sequence[str]) -> Mapping[str, Any]:
+    """One number serves each measured state that is no derivative of another. "auto" leaves them to the search."""
+    orders = declared.get("order")
+    if isinstance(orders, numbers.Number):
+        order = whole(orders, "order", least=1, most=4)
+        rates = {rate_name(name, level) for name in measured for level in range(1, order)}
+        return {name: order for name in measured if name not in rates}
+    return table(None if isinstance(orders, str) else orders, None, "order")
 
 
 def _constant_columns(declared: Declarations) -> list[str]:

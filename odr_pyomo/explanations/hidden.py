@@ -14,7 +14,7 @@ import numpy as np
 from odr_pyomo.declarations.keywords import listed
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.explanations.alternative import Alternative
-from odr_pyomo.explanations.order import FEW, ORDER_COST, chains_of, wanting
+from odr_pyomo.explanations.order import FEW, ORDER_COST, chains_of, has_inputs, wanting
 from odr_pyomo.fitting.findings import ResultWarning
 from odr_pyomo.problem.names import unused
 from odr_pyomo.search.stage import Stage
@@ -42,7 +42,8 @@ def hidden_state(specification: Specification, stage: Stage) -> Iterator[Alterna
     """A hidden state in place of a derivative, where the equation of higher order would be awkward.
 
     For a population or an intensity, x' = x·y avoids the term x'²/x. On a rig, x' = y + k·u avoids the term k·u',
-    which does not even exist where the input jumps.
+    which does not even exist where the input jumps. For an oscillator whose spring has dynamics of its own,
+    x'' = x·y + c·x' avoids the term x'·x''/x.
     """
     system, record, declared = stage.solution.problem.system, specification.record, specification.search.declared
     chains, names = chains_of(system), wanting(specification, stage, also=_differencing(stage))
@@ -55,6 +56,12 @@ def hidden_state(specification: Specification, stage: Stage) -> Iterator[Alterna
             if len(system.columns) == 1 and -BELOW_ZERO * high < low < high / WIDE_RANGE:
                 yield _pinned(specification, name, 1, hidden, f"{name}*{hidden}", ORDER_COST, changes)
             continue
+        if order == 2 and len(system.columns) == 1 and not has_inputs(system):
+            spring, damping = unused(f"{name}_spring", taken), unused("c", taken)
+            more: dict[str, Any] = {"hidden": [*listed(declared.get("hidden")), spring]}
+            more["parameters"] = {**declared.get("parameters", {}), damping: {}}
+            formula = f"{name}*{spring} + {damping}*{system.states[chains[name][1]]}"
+            yield _pinned(specification, name, order, spring, formula, ORDER_COST, more)
         changes["order"] = {other: len(chain) - (other == name) for other, chain in chains.items()}
         for source in (u for u in system.inputs if u not in system.constants):
             gain = unused(f"k_{source}", taken)

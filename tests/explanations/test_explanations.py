@@ -66,6 +66,29 @@ def test_the_order_is_chosen_in_a_fixed_library_only_on_request():
     )
 
 
+def test_one_number_gives_the_order_of_every_state_that_is_no_derivative():
+    data = noisy(lambda _, s: [s[1], -2 * s[0] - 0.3 * s[1]], [1, 0], np.linspace(0, 15, 150), ["x", "x_dot"])
+    result = discover(data, degree=1, order=2)
+    assert result["states"] == ["x", "x_dot"]
+    assert terms(result) == pytest.approx({("x_dot", "x"): -2, ("x_dot", "x_dot"): -0.3}, rel=0.05)
+    with pytest.raises(odr.InputError, match="from 1 to 4, not 5"):
+        discover(data, order=5)
+
+
+@pytest.mark.slow
+def test_a_hidden_state_may_be_the_spring_of_an_oscillator():
+    """The Shimizu-Morioka system, from x alone. The hidden state is 1 − z."""
+    times = np.arange(500) * 0.1
+    data = noisy(
+        lambda _, s: [s[1], s[0] - 0.8 * s[1] - s[0] * s[2], s[0] ** 2 - 0.45 * s[2]], [1, 0.1, 1.2], times, [*"xyz"]
+    )
+    result = discover(odr.Trajectory(times, data.x[:, 0], ["x"]))
+    assert terms(result) == pytest.approx(
+        {("x_spring", "1"): 0.45, ("x_spring", "x_spring"): -0.45, ("x_spring", "x**2"): -1}, rel=0.05
+    )
+    assert values(result)["c"] == pytest.approx(-0.8, rel=0.05)
+
+
 def test_a_first_order_law_stays_of_first_order():
     assert discover(runs(lambda _, x: x - 0.2 * x**2, [[0.1]], 10, ["x"]))["states"] == ["x"]
 
