@@ -118,8 +118,8 @@ def _lagrange(nodes: Floats, used: Mask, at: Floats, order: int) -> Floats:
 
 
 @kept_on_argument
-def _stencils(record: Record) -> tuple[Indices, Mask]:
-    """For the step after each point, the nodes of its interpolant, and which of them are used."""
+def _stencils(record: Record) -> tuple[Indices, Floats]:
+    """For the step after each point, the nodes of its interpolant, and each derivative of their weights there."""
     count, starts = len(record.times), record.starts
     low, high = (np.repeat(ends, np.diff(starts))[:, None] for ends in (starts[:-1], starts[1:]))
     rank, points = np.arange(POINTS), np.arange(count)[:, None]
@@ -130,7 +130,7 @@ def _stencils(record: Record) -> tuple[Indices, Mask]:
         weights = _lagrange(record.times[these], counts, record.times + record.steps / 2, 0)
         good = (np.abs(weights).sum(axis=1) <= MAX_AMPLIFICATION) | (width == 2)
         nodes[good], used[good] = these[good], counts[good]
-    return nodes, used
+    return nodes, np.stack([_lagrange(record.times[nodes], used, record.times, n) for n in range(POINTS)], axis=1)
 
 
 def interpolation(record: Record, lag: Floats, order: int = 0) -> tuple[Indices, Floats]:
@@ -139,9 +139,12 @@ def interpolation(record: Record, lag: Floats, order: int = 0) -> tuple[Indices,
     wanted = np.clip(record.times - lag, first, record.times)
     pairs = zip(record.edges, record.runs, record.spans, strict=False)
     step = np.concatenate([n + np.searchsorted(run.mesh, wanted[..., span], "right") - 1 for n, run, span in pairs], -1)
-    nodes, used = (part[step] for part in _stencils(record))
-    weights = _lagrange(record.times[nodes], used, wanted, order) * (-1) ** order
-    return nodes, weights * (record.times - lag > first)[..., None] if order else weights
+    nodes, derivatives = (part.take(step, axis=0) for part in _stencils(record))
+    since, powers = wanted - record.times[step], np.empty((*step.shape, POINTS - order))
+    powers[..., 0] = (-1) ** order * (record.times - lag > first) if order else 1.0
+    for n in range(1, POINTS - order):
+        powers[..., n] = powers[..., n - 1] * since / n
+    return nodes, np.einsum("...n,...nj->...j", powers, derivatives[..., order:, :])
 
 
 def shift_matrix(record: Record, lag: Any) -> sparse.csr_array:

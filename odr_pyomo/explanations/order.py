@@ -70,7 +70,8 @@ def unexplained_states(stage: Stage) -> set[str]:
     for c, d in enumerate(system.direct.tolist()):
         most = 2 * measurement.level[c] ** 2 > measurement.series(c).value.var()
         found |= {system.states[d]} if d >= 0 and (most or (problem.correlation[c] and len(chains) == 1)) else set()
-    if not stage.hyper.estimated.any():  # the slack is declared, so a misfit shows in the errors
+    # Where the slack is declared, or correlated errors have taken its place, a misfit shows in the errors.
+    if not stage.hyper.estimated.any() or (problem.correlation.any() and not loose.any()):
         return found | (left_over(problem, point).keys() & chains.keys())
     # White process noise in each of several equations is an explanation of its own, except on a driven rig.
     smooth = left_over(problem, point) if loose.any() and len(chains) > 1 and not has_inputs(system) else chains

@@ -44,7 +44,7 @@ HEADLINES = {
     "stopped_early": "The search was stopped",
     "uninformative": "There is little to find",
     "library_inadequate": "A term may be missing",
-    "ambiguous_model": "Other equations fit about as well",
+    "ambiguous_model": "Other equations are not ruled out",
     "unidentifiable": "The data cannot fix everything",
     "correlated_residuals": "The errors are not independent",
     "not_converged": "The fit did not converge",

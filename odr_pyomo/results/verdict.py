@@ -15,7 +15,7 @@ DOUBTS = {
     "fitted_for_simulation": "they were fitted by simulation error, and are approximate",
     "local_optimum": "a better fit may exist",
     "unidentifiable": "the data cannot fix every number",
-    "ambiguous_model": "other terms fit about as well",
+    "ambiguous_model": "other terms are not ruled out",
     "coarse_mesh": "the time steps are too coarse for them",
     "correlated_residuals": "the errors are correlated",
 }

@@ -20,5 +20,6 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
         text = f"The discretisation error may move the estimates by up to {np.sqrt(size):.0f} standard errors."
         yield ResultWarning("coarse_mesh", f"{text} {advice}")
     elif problem.marginal and abs(error := volume_correction(problem, here.point)) > allowed:
-        text = f"The reported -log evidence is about {error:.0f} nats too low; the search and `compare` correct for it."
+        off = f"{abs(error):.0f} nats too {'low' if error > 0 else 'high'}"
+        text = f"The reported -log evidence is about {off}; the search and `compare` correct for it."
         yield ResultWarning("coarse_mesh", f"{text} {advice}")
