@@ -122,15 +122,20 @@ class Competition:
         a rival then leads without any growing, the rest of the search would be in vain.
         """
         schedule, rivals, system = reading.schedule, None, reading.schedule.specification.system
+        far = len(schedule.specification.record.value) / 2
         if has_inputs(system) and not schedule.exact:
             rivals = self._with_other_states(reading)
-            if found := self._overtaken(reading, rivals, len(schedule.specification.record.value) / 2):
+            if found := self._overtaken(reading, rivals, far):
                 return found
         schedule.grow_ladder(1)
         reading = replace(reading, stage=schedule.best_so_far())
         if (len(system.columns) == 1 or has_inputs(system)) and not schedule.exact:
             rivals = self._with_other_states(reading) if rivals is None else rivals
             if found := self._overtaken(reading, rivals, schedule.settings.hopeless):
+                return found
+        elif not schedule.exact:  # several positions without their velocities
+            settling = [rival for rival in self.rivals(reading, [higher_order])[:1] if self._settles(rival, reading)]
+            if found := self._overtaken(reading, settling, far):
                 return found
         return replace(reading, stage=schedule.finish()), rivals
 
