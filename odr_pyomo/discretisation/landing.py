@@ -171,9 +171,8 @@ def _remeshed(run: Run, **new: object) -> Run:
     if not new.keys() - {"lead_in"}:
         return after
     knots = [s.times for s in run.signals if s.interpolation != "hold"]
-    needed = np.concatenate(
-        [run.mesh[[0, -1]], run.time, replace(run, estimated_switches=()).corners, run.breaks, *knots]
-    )
+    ends = np.setdiff1d(run.mesh, run.links)[[0, -1]]
+    needed = np.concatenate([ends, run.time, replace(run, estimated_switches=()).corners, run.breaks, *knots])
     mesh = np.setdiff1d(run.mesh, np.setdiff1d([*run.links, *run.around_estimates], needed))
     gaps = np.pad(np.diff(mesh), 2, "edge")
     step = np.max([gaps[n : n + len(mesh)] for n in range(4)], axis=0)

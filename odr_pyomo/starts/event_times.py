@@ -12,9 +12,11 @@ import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import landing
-from odr_pyomo.fitting.fitter import Fitter
+from odr_pyomo.fitting.fitter import Fitter, Solution
+from odr_pyomo.objective.linearisation import linearise
+from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.formulas.expressions import symbol_names
-from odr_pyomo.problem.system import Parameter
+from odr_pyomo.problem.system import Parameter, System
 from odr_pyomo.solvers.embedded import Embedded
 from odr_pyomo.starts.initial import begin
 from odr_pyomo.starts.options import with_first_trajectory
@@ -25,31 +27,66 @@ NEAR, MOST_FITS = 0.03, 12
 
 def with_events_located(specification: Specification, fitter: Fitter) -> Specification:
     """With the starts of the parameters that time an event, and the events themselves, where soft fits put them."""
-    system, record = specification.system, specification.record
-    timing = set().union(*(symbol_names(event.shift) for event in system.events)) & system.by_symbol.keys()
+    timing = _timing(specification.system)
     if not timing or not specification.search.uses("located_events"):
         return specification
     quick = Fitter(Embedded(), supervision=fitter.supervision.for_worker())
-    near, count = NEAR * float(np.median(record.steps[record.steps > 0])), len(system.coefficients)
+    best = _descended(specification, quick)
+    for number in range(len(specification.system.events)):
+        if best[0].laplace and (moved := _at_largest_jump(*best, number)):
+            best = min(best, _descended(moved, quick), key=lambda pair: pair[0].evidence)
+    return best[1]
+
+
+def _timing(system: System) -> set[str]:
+    return set().union(*(symbol_names(event.shift) for event in system.events)) & system.by_symbol.keys()
+
+
+def _descended(specification: Specification, quick: Fitter) -> tuple[Solution, Specification]:
+    """The best of the fits on the way to the nearest optimum, and where it began."""
+    system, steps = specification.system, specification.record.steps
+    near, count, fits = NEAR * float(np.median(steps[steps > 0])), len(system.coefficients), []
     lower, upper, now = np.array([(p.lower, p.upper, p.start) for p in system.parameters]).T
-    moves = np.array([p.symbol in timing for p in system.parameters])
-    best, reach, last = (np.inf, specification), np.ones(len(now)), np.zeros(len(now))
+    moves = np.array([p.symbol in _timing(system) for p in system.parameters])
+    reach, last = np.ones(len(now)), np.zeros(len(now))
     for _ in range(MOST_FITS):
         hyper, active, starts = begin(with_first_trajectory(specification, integrated=False), quick)
         solution = quick.fit(hyper.problem(active), starts[0], tolerance=1.0, limit=30)
-        best = min(best, (solution.evidence, specification), key=lambda pair: pair[0])
-        theta = solution.point.theta.copy()
+        fits.append((solution, specification))
+        theta, record = solution.point.theta, specification.record
         if solution.laplace is None or landing.with_events_at(system, record, theta, near) is record:
             break
         # From afar each fit falls short, so the steps are stretched for as long as they keep their direction.
         step = (theta[count:] - now) * moves
         reach, last = np.where(step * last > 0, np.minimum(2 * reach, 4.0), 1.0), step
-        theta[count:] = now = np.clip(now + reach * step, lower, upper)
-        record = landing.with_events_at(system, record, theta, 0.0)
-        pairs = zip(system.parameters, now.tolist(), strict=True)
-        parameters = tuple(_started_at(p, value) if p.symbol in timing else p for p, value in pairs)
-        specification = replace(specification, system=replace(system, parameters=parameters), record=record)
-    return best[1]
+        now = np.clip(now + reach * step, lower, upper)
+        specification = _moved(specification, now)
+    return min(fits, key=lambda pair: pair[0].evidence)
+
+
+def _at_largest_jump(solution: Solution, specification: Specification, number: int) -> Specification | None:
+    """With a single event where the equations of its states are most wrong. No slope leads there past a swing."""
+    system, event, mesh = specification.system, specification.system.events[number], solution.problem.record
+    found = [(r, o) for r, run in enumerate(specification.record.runs) for o in run.events if o.event == number]
+    own = [k for k, p in enumerate(system.parameters) if p.symbol == str(event.shift)]
+    if len(own) != 1 or len({r for r, _ in found}) != len(found) or not found:
+        return None
+    (r, occurrence), changed = found[0], [system.states.index(name) for name, _ in event.changes]
+    wrong = linearise(solution.problem, solution.point).rows[mesh.spans[r], changed] * mesh.steps[mesh.spans[r], None]
+    worst = mesh.edges[r] + np.argmax(np.sum((wrong / (wrong.std(axis=0) + 1e-300)) ** 2, axis=1))
+    values, parameter = np.array([p.start for p in system.parameters]), system.parameters[own[0]]
+    values[own[0]] = mesh.times[worst] + mesh.steps[worst] / 2 - occurrence.listed
+    return _moved(specification, values) if parameter.lower < values[own[0]] < parameter.upper else None
+
+
+def _moved(specification: Specification, values: Floats) -> Specification:
+    """With the parameters that time an event started at their `values`, and the events put there."""
+    system, timing = specification.system, _timing(specification.system)
+    theta = np.append(np.zeros(len(system.coefficients)), values)
+    record = landing.with_events_at(system, specification.record, theta, 0.0)
+    pairs = zip(system.parameters, values.tolist(), strict=True)
+    parameters = tuple(_started_at(p, value) if p.symbol in timing else p for p, value in pairs)
+    return replace(specification, system=replace(system, parameters=parameters), record=record)
 
 
 def _started_at(parameter: Parameter, start: float) -> Parameter:

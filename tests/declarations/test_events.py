@@ -8,6 +8,8 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import odr_pyomo as odr
+from odr_pyomo.declarations.specification import specify
+from odr_pyomo.discretisation.landing import with_events_at
 from odr_pyomo.io.generate import generate
 
 KA, KE = 1.5, 0.2
@@ -240,6 +242,16 @@ def test_an_estimated_time_that_the_mesh_cannot_follow_is_warned_of():
     given = {**ORAL, "initial": {"C": 0, "gut": 0}, "rule": {"name": "central", "order": 2}}
     result = odr.fit(data, events=events, parameters=starts(ka=1, ke=0.1, when=2.3), solver="embedded", **given)
     assert any("only approximate" in warning["message"] for warning in result.to_dict()["warnings"])
+
+
+def test_an_event_that_leaves_the_start_of_its_run_leaves_no_points_behind():
+    data = odr.Trajectory(t := np.arange(9.0), np.exp(-t), ["x"])
+    declared = {"events": [{"time": "when", "add": {"x": 1}}], "equations": {"x": "-x"}, "parameters": starts(when=2.5)}
+    specification = specify([data], declared)
+    record = specification.record
+    for when in (-1.0, 2.5):
+        record = with_events_at(specification.system, record, np.array([when]), 0.0)
+    assert record.times[record.times < 2].tolist() == [0, 1]
 
 
 def test_generated_data_hold_their_pulses_and_events():

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import discover, noisy, oscillator, runs, terms, without
+from helpers import LORENZ, discover, fit, lorenz, noisy, oscillator, runs, starts, terms, values, without
+
+import odr_pyomo as odr
 
 pytestmark = pytest.mark.slow
 
@@ -34,3 +36,41 @@ def test_each_term_is_weighed_against_the_best_model_that_lacks_it():
     assert 1e-8 < doubt() < 1e-4
     with without("without_each"):
         assert doubt() < 1e-12
+
+
+@pytest.mark.parametrize("start", [1, 18])
+def test_a_kick_is_found_many_swings_from_its_start(start):
+    t = np.linspace(0, 20, 101)
+    since = np.maximum(t - 11.3, 0)
+    x = np.exp(-0.1 * t) * np.cos(2 * t) + np.exp(-0.1 * since) * np.sin(2 * since)
+    result = fit(
+        odr.Trajectory(t, x + 0.03 * np.random.default_rng(0).normal(size=101), ["x"]),
+        order=2,
+        equations={"x": "-k*x - c*x_dot"},
+        events=[{"time": "when", "add": {"x_dot": "kick"}}],
+        parameters=starts(k=3, c=0.1, kick=1, when=start),
+    )
+    assert values(result) == pytest.approx({"k": 4.01, "c": 0.2, "kick": 2, "when": 11.3}, abs=0.1)
+
+
+def test_the_rest_of_a_record_finds_the_model_that_bridges_a_gap():
+    data = lorenz(noise=0.1)
+    measured = data.x.copy()
+    measured[300:700, :2] = np.nan
+    assert terms(discover(odr.Trajectory(data.t, measured, data.names), degree=2)).keys() == LORENZ.keys()
+
+
+def test_process_noise_competes_with_a_shape_that_barely_wins():
+    rng, x = np.random.default_rng(4), [0.5]
+    for kick in rng.normal(size=1500):
+        x.append(x[-1] + 0.01 * x[-1] * (1 - x[-1] / 10) + 0.015 * kick)
+    data = odr.Trajectory(np.arange(150) * 0.1, x[:-1:10] + 0.2 * rng.normal(size=150), ["x"])
+    assert terms(discover(data)).keys() == {("x", "x"), ("x", "x**2")}
+
+
+def test_a_cubic_law_under_heavy_noise_is_found_without_doubt():
+    times = np.arange(600) * 0.02
+    data = noisy(lambda _, s: [s[1], 0.5 * (1 - s[0] ** 2) * s[1] - s[0]], [-2, 1], times, ["x", "y"], 0.3, seed=2)
+    result = discover(data)
+    assert terms(result).keys() == {("x", "y"), ("y", "x"), ("y", "y"), ("y", "x**2*y")}
+    assert not result["warnings"]
