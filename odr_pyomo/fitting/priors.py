@@ -50,6 +50,8 @@ USUAL_CLASS = 40
 PARAMETER_COST = 2.0
 #: Nats, once, for a model that leaves the declared library.
 BEYOND_COST = 3.0
+#: Nats for a model that is only a longer way to write another, and so no rival to it.
+TWIN_COST = 20.0
 
 
 @np.errstate(all="ignore")
@@ -165,7 +167,7 @@ class StructurePrior:
         #: By kind.
         self.relief = np.zeros(len(terms) + 1)
         self.relief[self.kind] = (REPEAT_RELIEF * np.maximum(self.degree - 1, 0) + shape) * (self.kind > 0)
-        self._given = np.maximum(self.uses(system.required), 1)
+        self._given, self._twins = np.maximum(self.uses(system.required), 1), _twins(system)
 
     def uses(self, active: Mask) -> Indices:
         """How many equations hold the term of each kind."""
@@ -177,11 +179,19 @@ class StructurePrior:
         own = own[theta[own] ** 2 + variance[own] > 1e-24]  # one that a tie holds at zero has no width to narrow
         repeats = np.maximum(self.uses(active) - self._given, 0)
         terms = self.each @ active - self.relief @ repeats + BEYOND_COST * self.undeclared[active].any()
+        terms += TWIN_COST * sum(active[j] and active[k] for j, k in self._twins)
         return float(terms + narrowing(theta[own], variance[own]).sum())
 
     def cost_at(self, active: Mask, quadratic: Quadratic, minimum: Minimum) -> float:
         variance = np.einsum("ij,ij->i", minimum.root, minimum.root) / quadratic.scale**2
         return self.cost(active, quadratic.index, minimum.theta / quadratic.scale, variance)
+
+
+def _twins(system: System) -> list[tuple[int, int]]:
+    """Each grown term x·log(L/v) with its equation's x, which does no more than another L would."""
+    grown = ((j, c) for j, c in enumerate(system.coefficients) if isinstance(c, Grown) and c.origin.parameters)
+    factors = {(c.state, c.candidate / log): j for j, c in grown for log in c.candidate.atoms(sp.log)}
+    return [(factors[term], k) for k, term in system.candidates.items() if term in factors]
 
 
 def narrowing(theta: Floats, variance: Floats) -> Floats:

@@ -232,7 +232,6 @@ class Schedule:
         if process:
             log.info("estimating the process noise")
             stage = Stage(stage.search, tune(stage.hyper, stage.solution, settings.tuning_with_process, process))
-        best = stage
         for number in range(settings.most_rounds):
             if stage.solution.laplace is None:
                 break
@@ -260,12 +259,6 @@ class Schedule:
             stage = following
             if number > 0 and same and steady:
                 break
-            # Where the model is far from right, the two noises may trade places without end.
-            comparable = process and best.hyper.record is hyper.record and number > 0 and settings.uses("stop_cycling")
-            if comparable and stage.score + stage.gain > best.score + best.gain - settings.settled_gain:
-                stage = replace(best, tuned=replace(best.tuned, evidence=best.solution.evidence))
-                break
-            best = stage
         # A large gain that was promised and never made is no part of the score.
         evidence = stage.solution.evidence if stage.gain > settings.decisive else stage.tuned.evidence
         return replace(stage, tuned=replace(stage.tuned, hyper=stage.hyper, evidence=evidence))

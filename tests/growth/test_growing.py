@@ -154,6 +154,15 @@ def test_laws_that_fit_alike_are_both_given_with_their_weights():
     assert result["weight"] < 0.8 and "ambiguous_model" in codes(result)
 
 
+@pytest.mark.parametrize("capacity", [2e-3, 1e7])
+def test_gompertz_growth_is_found_in_any_units(capacity):
+    first = capacity * np.array([[0.01], [0.1], [2]])
+    result = discover(runs(lambda _, n: 0.5 * n * np.log(capacity / n), first, 15, ["n"]))
+    assert terms(result) == pytest.approx({("n", "n*log(L_n/n)"): 0.5}, rel=0.02)
+    assert values(result) == pytest.approx({"L_n": capacity}, rel=0.01)
+    assert not result["warnings"]
+
+
 def test_forcing_at_an_unknown_frequency():
     data = runs(lambda t, v: -0.7 * v + 1.5 * np.sin(2.3 * t), [[3], [-2]], 12, ["v"])
     within_errors(discover(data), {("v", "v"): -0.7, ("v", "sin(omega*t)"): 1.5, "omega": 2.3})
