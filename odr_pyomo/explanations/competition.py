@@ -108,6 +108,8 @@ class Competition:
                     best, bar, ahead = reading, reading.first_score, rivals
             if best is before or best is None:
                 break
+            if self._short_and_exact(best):  # a rival that fits far worse would have to grow, and then be longer
+                bar = min(bar, best.score + best.schedule.settings.decisive)
             rivals = [r for r in (self._with_other_states(best) if ahead is None else ahead) if r.score < bar]
             hopefuls = [r for r in rivals[:2] if r.score < rivals[0].score + best.schedule.settings.decisive]
         assert best is not None
@@ -153,7 +155,7 @@ class Competition:
         for rival in ahead:
             with suppress(ConvergenceError):
                 found.append(self._finished(rival))
-                if self._settles(found[-1][0], reading):
+                if self._short_and_exact(found[-1][0]):
                     break
         return min((end for end in found if end[0].score < reading.score), key=lambda end: end[0].score, default=None)
 
@@ -165,10 +167,11 @@ class Competition:
         return sorted([*map(self._reread, rivals[:2]), *rivals[2:]], key=lambda reading: reading.score)
 
     @staticmethod
-    def _settles(rival: Reading, best: Reading) -> bool:
-        settings = rival.schedule.settings
-        short = _size(rival.stage) <= FEW_TERMS * len(settings.open_states)
-        return short and rival.schedule.exact and rival.score < best.score - settings.decisive
+    def _short_and_exact(reading: Reading) -> bool:
+        return _size(reading.stage) <= FEW_TERMS * len(reading.schedule.settings.open_states) and reading.schedule.exact
+
+    def _settles(self, rival: Reading, best: Reading) -> bool:
+        return self._short_and_exact(rival) and rival.score < best.score - rival.schedule.settings.decisive
 
     def _begun(self, schedule: Schedule, cost: float) -> Reading:
         """The search within the library, under the best convention for any hidden states that need one."""

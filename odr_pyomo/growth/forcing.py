@@ -8,7 +8,7 @@ import numpy as np
 
 from odr_pyomo.growth.forms import Form
 from odr_pyomo.growth.ranges import Inner, Variable
-from odr_pyomo.growth.shapes import FORCING, SWITCH, Shape
+from odr_pyomo.growth.shapes import FORCING, MODULATION, SWITCH, Shape
 from odr_pyomo.problem.arrays import Floats
 
 #: A peak counts at this multiple of the power around it, which noise reaches at one frequency in 1,000.
@@ -20,8 +20,26 @@ MOST_BINS = 2**15
 STRAYS, MARGIN = 4.0, 0.05
 
 
-def forcing_forms(shapes: Sequence[Shape], time: Variable, gradient: Floats) -> Iterator[Form]:
-    """Waves at the strongest peaks of `gradient`, the slope of the loss in f at each mesh point."""
+def forcing_forms(
+    shapes: Sequence[Shape], time: Variable, gradient: Floats, variables: Sequence[Variable]
+) -> Iterator[Form]:
+    """Waves at the strongest peaks of `gradient`, the slope of the loss in f at each mesh point.
+
+    A wave that multiplies a swinging variable shows only once `gradient` is multiplied by that variable too.
+    """
+    if FORCING[0] not in shapes:
+        return
+    for _, frequency in _peaks(time, gradient):
+        for shape in (shape for shape in FORCING if shape not in MODULATION):
+            phase = {"phase": Inner(np.linspace(-1.2, 1.6, 5), 0.0, 2.0)} if "phase" in shape.formula else {}
+            yield Form(shape, {"v": time}, {"omega": frequency, **phase})
+    found = [(*peak, w) for w in variables if w.signed for peak in _peaks(time, gradient * w.values)]
+    for _, frequency, w in sorted(found, key=lambda peak: -peak[0])[:1]:
+        yield from (Form(shape, {"v": time, "w": w}, {"omega": frequency}) for shape in MODULATION)
+
+
+def _peaks(time: Variable, gradient: Floats) -> Iterator[tuple[float, Inner]]:
+    """How far each of the strongest peaks stands out, and the range of its frequency."""
     bins = int(min(len(np.unique(time.values)), MOST_BINS))
     place = np.rint((time.values - time.low) / time.width * (bins - 1)).astype(np.intp)
     power = np.abs(np.fft.rfft(np.bincount(place, gradient, bins), OVERSAMPLING * bins)) ** 2
@@ -34,11 +52,8 @@ def forcing_forms(shapes: Sequence[Shape], time: Variable, gradient: Floats) -> 
     for _ in range(MOST_PEAKS):
         if ratio[peak := ratio.argmax()] < PEAK:
             return
+        yield ratio[peak], Inner(omega[peak] + resolution * np.linspace(-0.4, 0.4, 5), omega[peak], omega[-1] / 6, 0.0)
         ratio[max(peak - 2 * OVERSAMPLING, 0) : peak + 2 * OVERSAMPLING] = 0.0
-        frequency = Inner(omega[peak] + resolution * np.linspace(-0.4, 0.4, 5), omega[peak], omega[-1] / 6, 0.0)
-        for shape in (shape for shape in shapes if shape in FORCING):
-            phase = {"phase": Inner(np.linspace(-1.2, 1.6, 5), 0.0, 2.0)} if "phase" in shape.formula else {}
-            yield Form(shape, {"v": time}, {"omega": frequency, **phase})
 
 
 def switch_forms(

@@ -83,7 +83,7 @@ class _Look:
         variables = [v for v in variables if v.name not in system.angles]
         time, factors = self.variables[system.time], [np.ones(self.here.loss.count), *(v.values for v in variables)]
         for d in states:
-            forms += forcing_forms(self.shapes, time, self.gradient[:, d])
+            forms += forcing_forms(self.shapes, time, self.gradient[:, d], variables)
             forms += switch_forms(self.shapes, time, self.gradient[:, d], factors)
         entries = [k for d in states for k in self._own(d) if self.active[k] or not self.prior.grown[k]]
         values = {term: self._along(term) for term in dict.fromkeys(system.coefficients[k].term for k in entries)}
@@ -123,7 +123,7 @@ class _Look:
             terms: list[Term] = [current[k][0] if k in current else k for k in inside]
             inner = {form: current[k][1] for k in inside if k in current and (form := current[k][0].form)}
             if (now := equation.fit(terms, inner)) is not None:
-                yield d, Beam(equation, self.settings).search(now, self._seeds(d, list(declared)))
+                yield d, Beam(equation, self.settings).search(now)
 
     def _current(self, k: int, forms: list[Form], names: Sequence[str]) -> tuple[Candidate, Floats] | None:
         """A grown term as a candidate among `forms`, which gain its own if they lack it, and its inner values."""
@@ -149,13 +149,6 @@ class _Look:
         found += [tuple(sorted((a, a, a, b), key=names.index)) for a in names for b in names if a != b and higher]
         found = [m for m in found if lowest is None or len(m) > lowest]
         return [m for m in found if sp.Mul(*map(parsed, m)) not in library]
-
-    def _seeds(self, d: int, entries: list[int]) -> list[list[Term]]:
-        """The equation's own decay, its own logistic growth, and all that is linear."""
-        own = {self.system.states[d]}
-        alone = [k for k in entries if symbol_names(self.system.coefficients[k].term) == own]
-        seeds = [[k for k in alone if self.prior.degree[k] <= n] for n in (1, 2)]
-        return [list(seed) for seed in (*seeds, [k for k in entries if self.prior.degree[k] <= 1][:8]) if seed]
 
     def _whitened(self, d: int, rows: Floats) -> tuple[Floats, Floats]:
         """The basis as terms of equation `d`, and the residual without its optional terms, less what else explains."""

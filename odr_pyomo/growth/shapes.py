@@ -199,10 +199,15 @@ SHAPES: tuple[Shape, ...] = (
 )
 
 #: Forcing in time. Here `v` is the time, and the range of `omega` comes from the residuals' spectrum.
+MODULATION = (
+    Shape("forcing", "w*sin(omega*v)", RARE + 1, degree=0),
+    Shape("forcing", "w*cos(omega*v)", RARE + 1, degree=0),
+)
 FORCING = (
     Shape("forcing", "sin(omega*v)", KNOWN, degree=1),
     Shape("forcing", "cos(omega*v)", KNOWN, degree=1),
     Shape("forcing", "sin(omega*v + phase)", KNOWN, degree=0),
+    *MODULATION,
 )
 
 #: A change of regime: from some time on, a term is there.

@@ -163,6 +163,16 @@ def test_gompertz_growth_is_found_in_any_units(capacity):
     assert not result["warnings"]
 
 
+@pytest.mark.slow
+def test_a_wave_that_modulates_a_spring():
+    def slope(t, s):
+        return [s[1], -s[0] * (1 + 0.4 * np.cos(2.1 * t)) - 0.1 * s[1]]
+
+    result = discover(runs(slope, [[1, 0], [0, 1], [-0.5, 0.5]], 30, ["x", "v"], count=200))
+    true = {("x", "v"): 1, ("v", "x"): -1, ("v", "v"): -0.1, ("v", "x*cos(omega*t)"): -0.4, "omega": 2.1}
+    within_errors(result, true)
+
+
 def test_forcing_at_an_unknown_frequency():
     data = runs(lambda t, v: -0.7 * v + 1.5 * np.sin(2.3 * t), [[3], [-2]], 12, ["v"])
     within_errors(discover(data), {("v", "v"): -0.7, ("v", "sin(omega*t)"): 1.5, "omega": 2.3})
