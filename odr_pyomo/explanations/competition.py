@@ -23,6 +23,7 @@ from odr_pyomo.explanations.drift import SENSOR_DRIFT, drift
 from odr_pyomo.explanations.earlier import earlier_steps
 from odr_pyomo.explanations.hidden import conventions, hidden_state
 from odr_pyomo.explanations.inputs import interpolation
+from odr_pyomo.explanations.jump import jump
 from odr_pyomo.explanations.order import has_inputs, higher_order, unexplained_states
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.priors import initial_cost
@@ -39,7 +40,7 @@ log = logging.getLogger("odr_pyomo")
 Explanation = Callable[[Specification, Stage], Iterator[Alternative]]
 
 #: These compete within the library, before it grows. They read the data otherwise, and keep the states.
-BEFORE_GROWING: tuple[Explanation, ...] = (interpolation, dead_time, drift)
+BEFORE_GROWING: tuple[Explanation, ...] = (interpolation, dead_time, drift, jump)
 #: These compete with the finished search, noise model and all.
 AFTER_GROWING: tuple[Explanation, ...] = (higher_order, hidden_state, earlier_steps, state_delay)
 

@@ -32,7 +32,7 @@ SETTLED, MOST_ROUNDS = 1.02, 5
 #: A fit is doubted that leaves this share of the motion unexplained.
 POOR = 0.05
 #: The warnings that only a search can give.
-FROM_THE_SEARCH = ("ambiguous_model", "sensor_drift", "hidden_convention", "local_optimum")
+FROM_THE_SEARCH = ("ambiguous_model", "sensor_drift", "unlisted_event", "hidden_convention", "local_optimum")
 
 
 def infer(specification: Specification, how: procedure.Plan) -> Findings:

@@ -35,6 +35,7 @@ HEADLINES = {
     "fitted_for_simulation": "Fitted by simulation error",
     "prior_dependent": "The ranking depends on the priors",
     "sensor_drift": "A sensor drifts",
+    "unlisted_event": "A state jumps",
     "hidden_convention": "How the hidden state is defined",
     "local_optimum": "A better fit may exist",
     "edited_loss": "The loss was edited",

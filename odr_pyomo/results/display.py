@@ -16,6 +16,7 @@ from odr_pyomo.checks.wording import primed
 from odr_pyomo.declarations.dynamics.events import described
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.inference import start_values
+from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.laboratory import presentation
 from odr_pyomo.results.law import law, written
@@ -67,8 +68,12 @@ def equation_lines(findings: Findings) -> Iterator[str]:
             line += f" {part}"
         yield line
     for number, event in enumerate(findings.problem.system.events):
-        count = sum(own.event == number for run in findings.problem.record.runs for own in run.events)
-        yield f"{described(event)}, at {count} time{'s' * (count != 1)}"
+        listed = [own.listed for run in findings.problem.record.runs for own in run.events if own.event == number]
+        if len(set(listed)) == 1:
+            yield f"{described(event)}, at time {to_text(event.shift + listed[0]) if event.shift else f'{listed[0]:g}'}"
+        else:
+            later = f", each later by {to_text(event.shift)}" * (event.shift != 0)
+            yield f"{described(event)}, at {len(listed)} times{later}"
     for k, (name, body) in enumerate(form.definitions):
         text = f"{'where' if not k else '':5} {name} = {written(body.xreplace(symbols))}"
         yield textwrap.fill(text, WIDTH, subsequent_indent=" " * 8, break_long_words=False, break_on_hyphens=False)

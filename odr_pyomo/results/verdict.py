@@ -12,6 +12,7 @@ DOUBTS = {
     "not_converged": "the fit did not converge",
     "library_inadequate": "the model lacks something",
     "sensor_drift": "only once a sensor's drift is taken out",
+    "unlisted_event": "only with jumps that they do not explain",
     "fitted_for_simulation": "they were fitted by simulation error, and are approximate",
     "local_optimum": "a better fit may exist",
     "unidentifiable": "the data cannot fix every number",

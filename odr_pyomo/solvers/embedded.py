@@ -38,6 +38,8 @@ MEMORY = 5
 PATIENCE, WITHIN_REACH = 3, 30.0
 #: They also begin where a step near the minimum is this many times the shortest so far.
 STRAYED = 5.0
+#: A step counts as one standard error at least while it moves an unmeasured entry by this share of its state's range.
+STALE = 0.2
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,7 @@ class _Descent:
             problem = replace(problem, dynamics_std=np.hypot(problem.dynamics_std, self.softness))
         here = linearise(problem, self.point)
         step = here.step
-        self.loss, self.size = step.minimum.loss, _size(here, step)
+        self.loss, self.size = step.minimum.loss, max(_size(here, step), _is_stale(here, step))
         if not self.softness.any():
             self.stalls = 0 if self.size < 0.7 * self.smallest else self.stalls + 1
             if self.complete and self.size <= self.smallest:
@@ -225,6 +227,15 @@ def _size(here: Linearisation, step: Step) -> float:
     states, theta = step.point.states - here.point.states, step.point.theta - here.point.theta
     moved = np.vdot(here.loss.precision, states**2) + np.sum((theta / here.problem.prior_std) ** 2)
     return float(moved) + _violation(here, here.rows, step)
+
+
+def _is_stale(here: Linearisation, step: Step) -> bool:
+    """Whether an unmeasured entry has far to go. The loss hardly feels that, but the slopes by θ are taken there."""
+    if not (unmeasured := here.loss.precision == 0).any():
+        return False
+    target = step.point.states
+    reach = np.ptp(target, axis=0) + here.problem.state_std
+    return bool(np.any(unmeasured & (np.abs(target - here.point.states) > STALE * reach)))
 
 
 def _meets_relations(problem: Problem, point: Point) -> bool:

@@ -6,6 +6,7 @@ mesh that the last one asks for.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -33,8 +34,8 @@ def with_events_located(specification: Specification, fitter: Fitter) -> Specifi
     quick = Fitter(Embedded(), supervision=fitter.supervision.for_worker())
     best = _descended(specification, quick)
     for number in range(len(specification.system.events)):
-        if best[0].laplace and (moved := _at_largest_jump(*best, number)):
-            best = min(best, _descended(moved, quick), key=lambda pair: pair[0].evidence)
+        for moved in _other_starts(*best, number):
+            best = min(best, _descended(moved, quick), key=lambda pair: pair[0].score)
     return best[1]
 
 
@@ -61,22 +62,30 @@ def _descended(specification: Specification, quick: Fitter) -> tuple[Solution, S
         reach, last = np.where(step * last > 0, np.minimum(2 * reach, 4.0), 1.0), step
         now = np.clip(now + reach * step, lower, upper)
         specification = _moved(specification, now)
-    return min(fits, key=lambda pair: pair[0].evidence)
+    return min(fits, key=lambda pair: pair[0].score)
 
 
-def _at_largest_jump(solution: Solution, specification: Specification, number: int) -> Specification | None:
-    """With a single event where the equations of its states are most wrong. No slope leads there past a swing."""
+def _other_starts(solution: Solution, specification: Specification, number: int) -> Iterator[Specification]:
+    """With one event as early as may be, and where the equations of its states are most wrong.
+
+    No slope leads to a dose from after the peak that it causes, nor to a kick from a swing away.
+    """
     system, event, mesh = specification.system, specification.system.events[number], solution.problem.record
-    found = [(r, o) for r, run in enumerate(specification.record.runs) for o in run.events if o.event == number]
+    found = [(r, o.listed) for r, run in enumerate(specification.record.runs) for o in run.events if o.event == number]
     own = [k for k, p in enumerate(system.parameters) if p.symbol == str(event.shift)]
-    if len(own) != 1 or len({r for r, _ in found}) != len(found) or not found:
-        return None
-    (r, occurrence), changed = found[0], [system.states.index(name) for name, _ in event.changes]
-    wrong = linearise(solution.problem, solution.point).rows[mesh.spans[r], changed] * mesh.steps[mesh.spans[r], None]
-    worst = mesh.edges[r] + np.argmax(np.sum((wrong / (wrong.std(axis=0) + 1e-300)) ** 2, axis=1))
+    if len(own) != 1 or not found:
+        return
+    (r, listed), samples = found[0], np.unique(specification.record.runs[found[0][0]].time)
+    begins = max(listed, samples[0])
+    times = [(begins + later) / 2 for later in samples[samples > begins][:1]]
+    if solution.laplace and len({r for r, _ in found}) == len(found):
+        changed, span = [system.states.index(name) for name, _ in event.changes], mesh.spans[r]
+        wrong = linearise(solution.problem, solution.point).rows[span, changed] * mesh.steps[span, None]
+        worst = mesh.edges[r] + np.argmax(np.sum((wrong / (wrong.std(axis=0) + 1e-300)) ** 2, axis=1))
+        times.append(mesh.times[worst] + mesh.steps[worst] / 2)
     values, parameter = np.array([p.start for p in system.parameters]), system.parameters[own[0]]
-    values[own[0]] = mesh.times[worst] + mesh.steps[worst] / 2 - occurrence.listed
-    return _moved(specification, values) if parameter.lower < values[own[0]] < parameter.upper else None
+    for shift in (time - listed for time in times if parameter.lower < time - listed < parameter.upper):
+        yield _moved(specification, np.where(np.arange(len(values)) == own[0], shift, values))
 
 
 def _moved(specification: Specification, values: Floats) -> Specification:

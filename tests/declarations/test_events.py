@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import fit
 from scipy.integrate import solve_ivp
-from scipy.optimize import least_squares
+from scipy.optimize import curve_fit, least_squares
 
 import odr_pyomo as odr
 from odr_pyomo.declarations.specification import specify
@@ -252,6 +252,30 @@ def test_an_event_that_leaves_the_start_of_its_run_leaves_no_points_behind():
     for when in (-1.0, 2.5):
         record = with_events_at(specification.system, record, np.array([when]), 0.0)
     assert record.times[record.times < 2].tolist() == [0, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "start"), [(1, 0.3), (2, 1.2)])
+def test_an_absorption_lag_in_a_sparse_record_has_the_right_interval(seed, start):
+    def model(ka, ke, volume, lag):
+        since = np.maximum(t - lag, 0)
+        return 100 / volume * ka / (ka - ke) * (np.exp(-ke * since) - np.exp(-ka * since))
+
+    t = np.array([0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24])
+    x = model(1.5, 0.2, 10, 0.4) + 0.1 * np.random.default_rng(seed).normal(size=14)
+    result = odr.fit(
+        odr.Trajectory(t, x, ["C"]),
+        hidden=["gut"],
+        equations={"gut": "-ka*gut", "C": "ka*gut/V - ke*C"},
+        initial={"C": 0, "gut": 0},
+        events=[{"time": "lag", "add": {"gut": 100}}],
+        parameters={"ka": {}, "ke": {}, "V": {}, "lag": {"start": start, "min": 0}},
+        solver="embedded",
+    )
+    best, covariance = curve_fit(lambda _, *p: model(*p), t, x, [1.5, 0.2, 10, 0.4])
+    lag = result.to_dict()["parameters"]["lag"]
+    assert lag["value"] == pytest.approx(best[3], abs=0.002)
+    assert lag["std"] == pytest.approx(covariance[3, 3] ** 0.5, rel=0.2)
 
 
 def test_generated_data_hold_their_pulses_and_events():

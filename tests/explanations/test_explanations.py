@@ -89,6 +89,18 @@ def test_a_hidden_state_may_be_the_spring_of_an_oscillator():
     assert values(result)["c"] == pytest.approx(-0.8, rel=0.05)
 
 
+@pytest.mark.parametrize("lasting", [True, False])
+def test_a_jump_becomes_an_event_and_an_outlier_does_not(lasting):
+    t = np.linspace(0, 20, 101)
+    jump = 2 * np.exp(-0.3 * (t - 9.2)) * (t > 9.1) * (lasting | (t < 9.3))
+    result = discover(
+        odr.Trajectory(t, 3 * np.exp(-0.3 * t) + jump + np.random.default_rng(0).normal(0, 0.03, 101), "x")
+    )
+    assert terms(result) == pytest.approx({("x", "x"): -0.3}, rel=0.03)
+    assert values(result) == pytest.approx({"jump_x": 2} if lasting else {}, rel=0.03)
+    assert ("x between times 9 and 9.2" in message(result, "unlisted_event")) == lasting
+
+
 def test_a_first_order_law_stays_of_first_order():
     assert discover(runs(lambda _, x: x - 0.2 * x**2, [[0.1]], 10, ["x"]))["states"] == ["x"]
 

@@ -189,7 +189,7 @@ class Timetable:
             for run in (run for run in range(len(self.data)) if parameter.run in (None, run)):
                 shift = self._at_starts(self._shift(each.event, run), run)
                 for time, _, _ in self._listed_in(each, run):
-                    for steps in (_jumps(*series) for series in self._series(each, run)):
+                    for steps in (clear_jumps(*series) for series in self._series(each, run)):
                         ends = np.sort(parameter.start + (steps - time - shift) / float(slope), axis=1)
                         ends = ends[(ends[:, 1] > low) & (ends[:, 0] < high)]
                         found += ends[np.argsort(np.abs(ends.mean(axis=1) - parameter.start))[:1]].tolist()
@@ -262,7 +262,7 @@ def measured_before(run: Run, before: Any) -> Run:
     return replace(run, time=time)
 
 
-def _jumps(t: Floats, x: Floats) -> Floats:
+def clear_jumps(t: Floats, x: Floats) -> Floats:
     """The two ends of each step across which a series clearly jumps."""
     t, first, count = np.unique(t, return_index=True, return_counts=True)
     if len(t) < 8:
@@ -279,5 +279,4 @@ def _jumps(t: Floats, x: Floats) -> Floats:
 def described(event: Event) -> str:
     """Such as ``gut += F*amt, x = 0``."""
     parts = ((name, value, derivative(value, name) == 1) for name, value in event.changes)
-    text = ", ".join(f"{s} += {to_text(v - sp.Symbol(s))}" if adds else f"{s} = {to_text(v)}" for s, v, adds in parts)
-    return text if event.shift == 0 else f"{text} (listed time + {to_text(event.shift)})"
+    return ", ".join(f"{s} += {to_text(v - sp.Symbol(s))}" if adds else f"{s} = {to_text(v)}" for s, v, adds in parts)
