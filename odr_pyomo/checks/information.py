@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,11 +12,10 @@ from odr_pyomo.fitting.findings import Findings, ResultWarning
 from odr_pyomo.objective.first_values import free_first
 from odr_pyomo.objective.loss import loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.overlap import measured_alone
 from odr_pyomo.simulation.free_run import idle, regular
 
 FALSE_ALARM = 1e-4
-#: Two columns are measured together where their samples lie within this many sampling steps.
-NEAR = 5
 
 
 def check(subject: Subject) -> Iterator[ResultWarning]:
@@ -97,19 +95,9 @@ def _pattern(findings: Findings, own: Mask) -> str | None:
 def _never_together(findings: Findings) -> str | None:
     """A search cannot tell how a column acts on others that are never measured near it in time."""
     system, record = findings.problem.system, findings.problem.record
-    if not system.candidates or len(system.columns) < 2:
+    if not system.candidates:
         return None
-    together = np.eye(len(system.columns), dtype=bool)
-    for run in record.runs:
-        times = {int(c): np.unique(run.time[run.column == c]) for c in np.unique(run.column)}
-        for (a, one), (b, other) in itertools.combinations(times.items(), 2):
-            if not together[a, b]:
-                step = max(np.median(np.diff(t)) if len(t) > 1 else 0.0 for t in (one, other))
-                few, many = sorted((one, other), key=len)
-                near = np.searchsorted(many, few + NEAR * step, "right") > np.searchsorted(many, few - NEAR * step)
-                inside = (few >= many[0]) & (few <= many[-1])
-                together[a, b] = together[b, a] = np.mean(near & inside) > 0.1
-    for c in np.flatnonzero(together.sum(axis=1) == 1)[:1]:
+    for c in measured_alone(record, len(system.columns))[:1]:
         others = ", ".join(column.name for k, column in enumerate(system.columns) if k != c)
         return (
             f"{system.columns[c].name} is never measured together with {others}, so the data cannot show how they act "

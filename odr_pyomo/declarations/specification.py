@@ -30,6 +30,7 @@ from odr_pyomo.problem.formulas.expressions import parse, symbol_names
 from odr_pyomo.problem.formulas.functions import delay
 from odr_pyomo.problem.limits import MIN_TIMES
 from odr_pyomo.problem.names import unprimed, unused
+from odr_pyomo.problem.overlap import measured_alone
 from odr_pyomo.problem.problem import Record, Rule
 from odr_pyomo.problem.system import Column, System
 from odr_pyomo.problem.trajectory import Trajectory
@@ -145,6 +146,8 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
             raise InputError('`hessian = "full"` does not go with a delayed state. Remove it.')
     starts = None if declared.get("starts") is None else whole(declared["starts"], "starts", least=1, most=10_000)
     search = search_settings(*given, open_, unpinned)
+    if search.grow and "grow" not in declared and len(measured_alone(record, len(columns))):
+        search = replace(search, grow=False, choose_order=False)  # nothing could tell what a wider search finds
     return Specification(*experiment.finished(system, record, noise), hessian == "full", search, starts)
 
 

@@ -8,6 +8,7 @@ from helpers import codes, discover, fit, lorenz, message, noisy, oscillator, so
 from scipy.stats import multivariate_normal, norm
 
 import odr_pyomo as odr
+from odr_pyomo.declarations.specification import specify
 
 RNG = np.random.default_rng
 
@@ -139,6 +140,7 @@ def test_columns_that_never_overlap_but_not_those_that_alternate():
         discover(odr.Trajectory(data.t, apart, data.names), **linear), "uninformative"
     )
     assert "uninformative" not in codes(discover(odr.Trajectory(data.t, alternating, data.names), **linear))
+    assert [specify([odr.Trajectory(data.t, x, data.names)], {}).search.grow for x in (apart, alternating)] == [0, 1]
 
 
 def test_as_many_unknowns_as_measurements():
