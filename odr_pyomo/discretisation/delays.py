@@ -139,12 +139,12 @@ def interpolation(record: Record, lag: Floats, order: int = 0) -> tuple[Indices,
     wanted = np.clip(record.times - lag, first, record.times)
     pairs = zip(record.edges, record.runs, record.spans, strict=False)
     step = np.concatenate([n + np.searchsorted(run.mesh, wanted[..., span], "right") - 1 for n, run, span in pairs], -1)
-    nodes, derivatives = (part.take(step, axis=0) for part in _stencils(record))
+    nodes, derivatives = _stencils(record)
     since, powers = wanted - record.times[step], np.empty((*step.shape, POINTS - order))
     powers[..., 0] = (-1) ** order * (record.times - lag > first) if order else 1.0
     for n in range(1, POINTS - order):
         powers[..., n] = powers[..., n - 1] * since / n
-    return nodes, np.einsum("...n,...nj->...j", powers, derivatives[..., order:, :])
+    return nodes[step], np.einsum("...n,...nj->...j", powers, derivatives.take(step, axis=0)[..., order:, :])
 
 
 def shift_matrix(record: Record, lag: Any) -> sparse.csr_array:
