@@ -73,5 +73,6 @@ def _lead_of_truth(result, data, states, true):
         theta[index], widths = alone.point.theta, problem.prior_std.copy()
         widths[index] = alone.problem.prior_std
         own = replace(alone.problem, system=system, active=theta != 0, prior_mean=problem.prior_mean, prior_std=widths)
+        own = replace(own, tangent=problem.tangent)
         scores.append(Fitter(Embedded()).fit(own, Point(alone.point.states, theta), 1e-4).score)
     return score(findings) - min(scores)
