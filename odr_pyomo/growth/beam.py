@@ -1,7 +1,7 @@
 """The best sets of terms for one equation, by a beam search.
 
 Greedy is not enough: a true shape often pays only beside the right monomials, and some only in pairs. So a few sets
-of each size are kept, and the search also starts from no term and from the best pairs.
+of each size are kept, and the search also starts from small polynomials and from the best pairs.
 """
 
 from __future__ import annotations
@@ -64,14 +64,14 @@ class Beam:
         self.seen: dict[frozenset[Term], Fitted] = {}
         self.best, self.fitting = np.inf, False
 
-    def search(self, current: Fitted) -> Ranking:
+    def search(self, current: Fitted, seeds: Sequence[Sequence[Term]]) -> Ranking:
         self._keep(current)
         self.fitting = fitting = self.equation.lack_of_fit(current) == 1
-        queue, extended = [current], set[frozenset[Term]]()
-        if (empty := self._fit((), {})) is not None:
-            queue.append(empty)
-            if self.settings.uses("pairs"):
-                self._add_pairs(empty)
+        starts = [self._fit(terms, {}) for terms in ((), *seeds[: len(seeds) * self.settings.uses("polynomial_seeds")])]
+        queue, extended = [current, *(start for start in starts if start is not None)], set[frozenset[Term]]()
+        for start in queue[1:] if self.settings.uses("pairs") else ():
+            if not fitting or not start.terms:
+                self._add_pairs(start)
         for _ in range(self.settings.beam * (EXTENSIONS_WHEN_FITTING if fitting else EXTENSIONS)):
             queue = [fit for fit in queue if frozenset(fit.terms) not in extended] or self._frontier(extended)
             if not queue:

@@ -123,7 +123,7 @@ class _Look:
             terms: list[Term] = [current[k][0] if k in current else k for k in inside]
             inner = {form: current[k][1] for k in inside if k in current and (form := current[k][0].form)}
             if (now := equation.fit(terms, inner)) is not None:
-                yield d, Beam(equation, self.settings).search(now)
+                yield d, Beam(equation, self.settings).search(now, self._seeds(d, list(declared)))
 
     def _current(self, k: int, forms: list[Form], names: Sequence[str]) -> tuple[Candidate, Floats] | None:
         """A grown term as a candidate among `forms`, which gain its own if they lack it, and its inner values."""
@@ -149,6 +149,13 @@ class _Look:
         found += [tuple(sorted((a, a, a, b), key=names.index)) for a in names for b in names if a != b and higher]
         found = [m for m in found if lowest is None or len(m) > lowest]
         return [m for m in found if sp.Mul(*map(parsed, m)) not in library]
+
+    def _seeds(self, d: int, entries: list[int]) -> list[list[Term]]:
+        """The equation's own decay, its own logistic growth, and all that is linear."""
+        own = {self.system.states[d]}
+        alone = [k for k in entries if symbol_names(self.system.coefficients[k].term) == own]
+        seeds = [[k for k in alone if self.prior.degree[k] <= n] for n in (1, 2)]
+        return [list(seed) for seed in (*seeds, [k for k in entries if self.prior.degree[k] <= 1][:8]) if seed]
 
     def _whitened(self, d: int, rows: Floats) -> tuple[Floats, Floats]:
         """The basis as terms of equation `d`, and the residual without its optional terms, less what else explains."""

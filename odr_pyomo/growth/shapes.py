@@ -121,6 +121,7 @@ SHAPES: tuple[Shape, ...] = (
     Shape("log", "log(L/v)", COMMON, far_from_one, {"L": of.level}),
     Shape("exp", "exp(a*(v - v0))", COMMON, anywhere, {"a": of.rate}, degree=2),
     Shape("exp", "1 - exp(-v/Ks)", KNOWN, nonnegative, {"Ks": of.level}, own_degree=0),
+    Shape("exp", "exp(A*v) - 1", COMMON + 1, signed, {"A": of.rate}, degree=0),
     Shape("exp", "exp(-(v/W)**2)", RARE, signed, {"W": _first(of.level, 5)}),
     Shape("exp", "exp(a*(v - w))", RARE, alike, {"a": lambda v, _: of.rate(v)}, degree=0, symmetric=True),
     Shape("arrhenius", "exp(E/v0 - E/v)", COMMON - 1, lambda v: v.reference > 0, {"E": of.activation}, 2, 0),

@@ -173,6 +173,11 @@ def test_a_wave_that_modulates_a_spring():
     within_errors(result, true)
 
 
+def test_a_diode_passes_no_current_at_rest():
+    data = runs(lambda _, v: -0.05 * np.expm1(2 * v) - 0.3 * v, [[2], [1.2], [-2]], 6, ["v"])
+    within_errors(discover(data), {("v", "v"): -0.3, ("v", "exp(A_v*v) - 1"): -0.05, "A_v": 2})
+
+
 def test_forcing_at_an_unknown_frequency():
     data = runs(lambda t, v: -0.7 * v + 1.5 * np.sin(2.3 * t), [[3], [-2]], 12, ["v"])
     within_errors(discover(data), {("v", "v"): -0.7, ("v", "sin(omega*t)"): 1.5, "omega": 2.3})

@@ -74,3 +74,9 @@ def test_a_cubic_law_under_heavy_noise_is_found_without_doubt():
     result = discover(data)
     assert terms(result).keys() == {("x", "y"), ("y", "x"), ("y", "y"), ("y", "x**2*y")}
     assert not result["warnings"]
+
+
+def test_a_power_is_found_beside_the_decay_that_it_needs():
+    """Bertalanffy's growth."""
+    result = discover(runs(lambda _, m: 1.5 * m ** (2 / 3) - 0.5 * m, [[0.2], [4], [60]], 20, ["m"], count=200))
+    assert values(result) == pytest.approx({"p_m": 2 / 3}, abs=0.03)
