@@ -52,7 +52,7 @@ def parting(findings: Findings, rival: Rival) -> Parting | None:
     problem, system, point = findings.problem, findings.problem.system, findings.point
     start = Point(point.states, np.where(rival.active | ~system.selectable, point.theta, 0.0))
     # From the chosen model's states, one Gauss-Newton step is a regression for the rival's coefficients.
-    soft = replace(problem, active=rival.active, process_noise=0 * problem.process_noise)
+    soft = replace(problem, active=rival.active, process_noise=0 * problem.process_noise, tangent=None)
     solution = Fitter(Embedded()).fit(soft, start, limit=40)
     if not solution.converged:
         return None

@@ -26,8 +26,10 @@ DEAD_TIME_COST, STATE_DELAY_COST = 3.0, 8.0
 LONGEST, LAGS, STATE_REACH = 0.25, 48, 150
 #: A state's lag must be longer than so many samples, and than this share of the time in which it crosses its spread.
 SHORTEST, SHORTEST_SHARE = 2.5, 0.5
-#: A lag is worth a search where it gains this many nats over none. A state's next best lag is tried too.
-WORTH, MOST_STATE_LAGS = 15.0, 2
+#: A state's lag is worth a search where it gains this many nats over none, and an input's, which is cheaper, half.
+WORTH = 15.0
+#: A state's next best lag is tried too.
+MOST_STATE_LAGS = 2
 #: With more states than this, or with inputs, no state is tried with a delay: its wide band makes that dear.
 FEW = 2
 
@@ -56,7 +58,7 @@ def _delayed(specification: Specification, stage: Stage, name: str, cost: float)
     lags = np.union1d(np.geomspace(step / 2, longest, LAGS // 2), np.linspace(0, longest, LAGS // 2 + 1))
     gains = _gains(linearise(solution.problem, solution.point), name, lags, specification.search.open_states)
     padded = np.pad(gains, 1, mode="edge")
-    peaks = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains > gains[0] + WORTH))
+    peaks = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains > gains[0] + WORTH / (2 - is_state)))
     # A state's short lag only stands for its derivative.
     peaks = peaks[lags[peaks] > max(SHORTEST * step, SHORTEST_SHARE * stage.hyper.time_scale) * is_state]
     inputs = declared.get("inputs")

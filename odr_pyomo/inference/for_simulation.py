@@ -28,6 +28,7 @@ POOR = 3.0
 FAR_BETTER = 1.5
 #: A second search of a longer record would take minutes.
 MOST_VALUES = 5000
+MISFITS = {"library_inadequate", "correlated_residuals"}
 
 
 def for_simulation(
@@ -53,7 +54,9 @@ def for_simulation(
     ratio = _mean(errors / free_run(other).rmse)
     if not ratio > FAR_BETTER or any(warning.code == STOPPED_EARLY for warning in other.warnings):
         return usual
-    how = f"{ratio:.2g} times closer to the data" if np.isfinite(ratio) else "where the other blows up"
+    if other.evidence < usual.evidence and not {w.code for w in other.warnings} & MISFITS:
+        return other  # the first search missed it
+    how = f"{float(f'{ratio:.2g}'):g} times closer to the data" if np.isfinite(ratio) else "where the other blows up"
     message = (
         f"The evidence favours a simpler model that process noise corrects. This one has exact dynamics, and runs "
         f"{how}. Its terms are an approximation, so check it on another record. `--no-grow` keeps to the evidence."

@@ -228,6 +228,13 @@ class System:
         active[count:] |= self.uses[active[:count]].any(axis=0)
         return active
 
+    def without_zeros(self, active: Mask) -> Mask:
+        """The model `active` less each candidate that is alone in a sum which must be zero."""
+        relations = self.relations
+        tied = (relations.matrix[relations.equal & (relations.offset == 0)] != 0) & active
+        alone = tied[tied.sum(axis=1) == 1].any(axis=0) & self.selectable & ~self.required
+        return self.without_zeros(self.complete(active & ~alone)) if alone.any() else active
+
     def clashes(self, active: Mask) -> int:
         """How many options of the alternatives must still go."""
         used = (sum(bool(active[option].any()) for option in group) for group in self.alternatives)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import textwrap
 from collections.abc import Callable, Sequence
@@ -309,7 +310,7 @@ def rivals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequen
     """For each of the likeliest rivals, the rate and the variable along which it parts most from the chosen model."""
     findings, system = result.findings, result.findings.problem.system
     with one_thread():
-        found = [own for rival in findings.rivals[:3] if (own := parting(findings, rival))]
+        found = list(itertools.islice(filter(None, (parting(findings, rival) for rival in findings.rivals)), 3))
     if not found:
         raise InputError("This result has no rival equations that fit about as well. Choose another plot.")
     axes = _grid(figure, 1, len(found), 2.8, min(WIDTH, 2.5 + 3 * len(found)))[0]

@@ -125,7 +125,7 @@ def _prepared(proposal: Proposal, hyper: Hyperparameters, base: Solution) -> tup
             active |= tied[tied[:, place[d, grown.expression]]].any(axis=0) & structure_prior(system).grown
     start.theta[[positions(system)[name] for name in names.values]] = list(names.values.values())
     return (
-        system.complete(active),
+        system.without_zeros(system.complete(active)),
         start,
         with_library(hyper, specification, start, ~prior.grown | old.complete(staying)),
     )

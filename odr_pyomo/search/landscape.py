@@ -64,6 +64,8 @@ class Landscape:
         return self.seen[key]
 
     def _predict(self, active: Mask) -> Prediction | None:
+        if not self.plain and (fewer := self.system.without_zeros(active)) is not active:
+            return self.predict(fewer)
         minimum = self.quadratic.minimise(active)
         if minimum is None:
             return None

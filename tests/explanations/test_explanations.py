@@ -101,6 +101,20 @@ def test_a_jump_becomes_an_event_and_an_outlier_does_not(lasting):
     assert ("x between times 9 and 9.2" in message(result, "unlisted_event")) == lasting
 
 
+@pytest.mark.slow
+def test_a_dead_time_beside_a_second_input():
+    rng = np.random.default_rng(5)
+    rng.normal(size=402)
+    current, room, y = np.repeat(rng.uniform(0, 2, 15), 20), np.repeat(rng.uniform(15, 25, 10), 30), [20.0]
+    for k in range(299):
+        y.append(y[-1] * np.exp(-0.05) - np.expm1(-0.05) * (room[k] + 8 * current[max(k - 7, 0)] ** 2))
+    table = np.column_stack([y + 0.1 * rng.normal(size=300), current, room])
+    with without("for_simulation"):
+        result = discover(odr.Trajectory(np.arange(300) * 0.5, table, ["T", "I", "Ta"]), inputs=["I", "Ta"])
+    true = {("T", "T"): -0.1, ("T", "Ta"): 0.1, ("T", "delay(I, lag_I)**2"): 0.8}
+    assert terms(result) == pytest.approx(true, rel=0.02)
+
+
 def test_a_first_order_law_stays_of_first_order():
     assert discover(runs(lambda _, x: x - 0.2 * x**2, [[0.1]], 10, ["x"]))["states"] == ["x"]
 

@@ -81,7 +81,8 @@ def test_a_flux_has_one_parameter_in_both_balances():
 @pytest.mark.slow
 def test_a_conservation_law_binds_grown_terms():
     data = runs(lambda _, s: np.array([-2, 2]) * s[0] / (1 + s[0]), [[8, 0.1], [3, 4]], 7, ["a", "b"])
-    found = terms(discover(data, conserved=["a + b"]))
+    found = terms(result := discover(data, conserved=["a + b"]))
+    assert all(rival["terms"]["a"] == rival["terms"]["b"] for rival in result["rivals"]), "a lone term would be zero"
     assert found.keys() == {("a", "a/(K_a + a)"), ("b", "a/(K_a + a)")}
     assert sum(found.values()) == pytest.approx(0, abs=1e-9)
 
