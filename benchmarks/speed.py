@@ -64,6 +64,7 @@ class Bench:
         """The whole search, warm"""
         yield self.header("problem")
         yield self.row("Lorenz, N = 1000, 20% noise", self.measure("search", 1000, 1, self.repeats), "1 fit")
+        yield self.row("the same, with no degree given", self.measure("growing", 1000, self.repeats), "1.5 fits")
 
     def command(self):
         """The whole command, on that record as a CSV"""

@@ -43,20 +43,24 @@ def is_exact(result, system):
     return {(term["state"], term["term"]) for term in result["terms"]} == truth(system).keys()
 
 
-def _discover(data):
-    return odr.discover(data, degree=2, solver="embedded")
+def _discover(data, degree=2):
+    return odr.discover(data, degree=degree, solver="embedded")
 
 
-def _timed(data, system, repeats):
+def _timed(data, system, repeats, degree=2):
     """A small search comes first, so that no import is counted."""
-    _discover(lorenz(200))
+    _discover(lorenz(200), degree)
     exact = []
-    seconds = median_seconds(lambda: exact.append(is_exact(_discover(data).to_dict(), system)), repeats)
+    seconds = median_seconds(lambda: exact.append(is_exact(_discover(data, degree).to_dict(), system)), repeats)
     return {"seconds": seconds, "exact": all(exact)}
 
 
 def search(count, runs, repeats):
     return _timed(lorenz(count, runs), LORENZ, repeats)
+
+
+def growing(count, repeats):
+    return _timed(lorenz(count), LORENZ, repeats, degree=None)
 
 
 def library(states, repeats):
@@ -104,5 +108,5 @@ def write(path):
 
 
 if __name__ == "__main__":
-    case = {function.__name__: function for function in (search, library, reference, floor, write)}[sys.argv[1]]
+    case = {function.__name__: function for function in (search, growing, library, reference, floor, write)}[sys.argv[1]]
     print(json.dumps(case(*(int(word) if word.isdigit() else word for word in sys.argv[2:]))))
