@@ -112,7 +112,6 @@ def pendulum_halves():
     model = {"order": {"theta": 2}, "equations": {"theta": "a*sin(theta) - b*theta_dot"}, "solver": "embedded"}
     for label, noise in {
         "exact dynamics, independent errors": {"dynamics": 0, "theta": {"correlation": 0, "kind": "constant"}},
-        "exact dynamics, correlated errors": {"dynamics": 0},
         "the default, which chooses process noise": None,
     }.items():
         parameters = {"a": {"start": 30}, "b": {"start": 0.1}}
