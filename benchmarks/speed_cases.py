@@ -108,5 +108,7 @@ def write(path):
 
 
 if __name__ == "__main__":
-    case = {function.__name__: function for function in (search, growing, library, reference, floor, write)}[sys.argv[1]]
+    case = {function.__name__: function for function in (search, growing, library, reference, floor, write)}[
+        sys.argv[1]
+    ]
     print(json.dumps(case(*(int(word) if word.isdigit() else word for word in sys.argv[2:]))))
