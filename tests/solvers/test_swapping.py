@@ -132,14 +132,19 @@ def test_a_single_fit_that_a_limit_cuts_short_is_a_warning():
     assert first["code"] == "solver_limit" and "ended 1 of" in first["message"]
 
 
+def ballast(model):
+    """Bonmin has only the processor's clock, which may not tick within a short solve. These roots take 30 steps."""
+    model.root = pyo.Var(range(3000), initialize=30)
+    model.rooted = pyo.Constraint(range(3000), rule=lambda m, k: pyo.exp(m.root[k]) == 1)
+
+
 def test_a_time_limit_is_not_called_an_iteration_limit(solver):
     if solver == "embedded":
         job = Job(*case("plain"), None)
         job.deadline = 0.0
         outcome = Embedded().solve(job)
     else:
-        # A processor clock may not tick within so short a solve, and Bonmin has no other.
-        outcome = from_afar(solver, {"max_cpu_time" if solver == "bonmin" else "max_wall_time": 1e-9}).outcome
+        outcome = from_afar(solver, {"max_cpu_time" if solver == "bonmin" else "max_wall_time": 1e-9}, ballast).outcome
     assert outcome.status == "time_limit" and "time limit" in outcome.advice and "max_iter" not in outcome.advice
 
 
