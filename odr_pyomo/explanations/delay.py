@@ -15,6 +15,7 @@ from odr_pyomo.declarations.keywords import listed
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.explanations.alternative import Alternative
 from odr_pyomo.explanations.order import has_inputs, unexplained_states
+from odr_pyomo.linalg.span import span_of
 from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.names import unused
@@ -97,7 +98,7 @@ def _gains(here: Linearisation, name: str, lags: Floats, equations: tuple[int, .
 
     gains = np.zeros(len(lags))
     for d in equations:
-        basis = np.linalg.qr(np.hstack([own, whitened(d, [np.ones_like(now), *states])]))[0]
+        basis = span_of(np.hstack([own, whitened(d, [np.ones_like(now), *states])]))
         for n, lag in enumerate(lags):
             past = np.concatenate([np.interp(record.times[s] - lag, record.times[s], now[s]) for s in record.spans])
             columns = whitened(d, [past, past * states[d], past**2, past**3] if name in system.states else [past])

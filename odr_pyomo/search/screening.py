@@ -6,6 +6,7 @@ import numpy as np
 
 from odr_pyomo.fitting.fitter import Solution
 from odr_pyomo.fitting.priors import structure_prior
+from odr_pyomo.linalg.span import span_of
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Indices
 
@@ -41,7 +42,7 @@ def shortlist(solution: Solution) -> Indices:
     chosen = problem.active | (np.arange(system.size) >= count)
     for d in np.unique(state):
         own = np.flatnonzero(state == d)
-        basis = np.linalg.qr(values[term_of[own[problem.active[own]]]].T)[0]
+        basis = span_of(values[term_of[own[problem.active[own]]]].T)
         unexplained = 1 - np.sum((values @ basis) ** 2, axis=1)
         out = own[~problem.active[own]]
         promise = gradient[term_of[out], d] ** 2 / (unexplained[term_of[out]] + 1e-9)
