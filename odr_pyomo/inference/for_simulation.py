@@ -47,8 +47,10 @@ def for_simulation(
     # A wave in time would follow whatever disturbed this one record.
     changes = {"noise": _exact_noise(usual), "without_shapes": [*settings.without_shapes, "forcing", "switch"]}
     exact = specify(settings.data, {**declared, **changes})  # type: ignore[typeddict-item]
+    # The terms are meant to approximate, so they are not pruned until all misfit counts as noise.
+    off = settings.off | {"wider_again"}
     try:
-        other = search(replace(exact, search=replace(exact.search, off=settings.off)))
+        other = search(replace(exact, search=replace(exact.search, off=off)))
     except (ConvergenceError, OutOfTime):
         return usual
     ratio = _mean(errors / free_run(other).rmse)

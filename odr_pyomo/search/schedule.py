@@ -289,7 +289,8 @@ class Schedule:
         """Choose the terms again under wider σ's, where no noise model has left the residuals independent.
 
         Correlated residuals make every gain in fit look larger than it is, and so let in small false terms.
-        Those had taken up some of the residuals, so the choice is made again for as long as terms leave.
+        Under exact dynamics those have also taken up some of the residuals, so the choice is made again for as
+        long as terms leave.
         """
         hyper, solution, own = stage.tuned.hyper, stage.solution, stage.tuned.hyper.measurement
         if not (stage.search.predicted and self.settings.uses("wider_noise")):
@@ -307,5 +308,6 @@ class Schedule:
         if not refit.converged:
             return stage
         tuned = tune(hyper, refit, self.settings.tuning_with_process, process=hyper.noisy)
-        chosen = Stage(search, tuned, refit)
-        return self.under_wider_noise(chosen) if refit.active.sum() < solution.active.sum() else chosen
+        chosen, fewer = Stage(search, tuned, refit), refit.active.sum() < solution.active.sum()
+        again = fewer and not hyper.noisy.any() and self.settings.uses("wider_again")
+        return self.under_wider_noise(chosen) if again else chosen

@@ -7,6 +7,7 @@ import pytest
 from helpers import codes, discover, fit, lorenz, message, noisy, runs, solved, starts, terms, values, without
 
 import odr_pyomo as odr
+from odr_pyomo.explanations import delay
 
 
 def pendulum():
@@ -189,8 +190,32 @@ def test_a_change_of_regime_is_found_with_its_time():
 def test_a_real_rig_gets_a_model_that_simulates(shared_data):
     result = discover(shared_data / "rigs" / "heaters.csv", inputs=["Q1", "Q2"])
     assert max(column["rmse"] for column in result["free_run"].values()) < 0.4
-    assert len(result["terms"]) < 10, "no terms are spent on a misfit that none explains"
+    assert len(result["terms"]) < 10
     assert "fitted_for_simulation" in codes(result)
+
+
+@pytest.mark.slow
+def test_a_model_for_simulation_keeps_the_terms_that_approximate_a_rig(shared_data):
+    result = odr.discover(shared_data / "rigs" / "tanks_train.csv", inputs=["u"], solver="embedded")
+    assert "fitted_for_simulation" in codes(result.to_dict())
+    score = result.score(shared_data / "rigs" / "tanks_test.csv", continues=False, warmup=50, samples=0)
+    assert score["columns"]["y"]["rmse"] < 0.7
+
+
+def test_rounding_does_not_move_the_lag_that_is_tried(monkeypatch):
+    """The scan projects out the model's terms, a constant and each state. Here the model has those too."""
+    seen, scan = [], delay._gains
+    monkeypatch.setattr(delay, "_gains", lambda *arguments: seen.append(scan(*arguments)) or np.zeros_like(seen[-1]))
+    times = np.linspace(0, 30, 100)
+    y = noisy(lambda t, y: 3 - 1.5 * y + 2 * np.sin(t - 0.2) * np.sin(0.3 * t - 0.06), [0], times, ["y"]).x
+    table, firsts = np.column_stack([y, np.sin(times) * np.sin(0.3 * times)]), []
+    for factor in (1, 1 + 1e-12):
+        seen.clear()
+        with without("grow", "higher_order", "hidden_state", "for_simulation"):
+            discover(odr.Trajectory(times, factor * table, ["y", "u"]), inputs=["u"], degree=1, grow=True)
+        firsts.append(seen[0])
+    assert firsts[0].max() > 10
+    assert firsts[1] == pytest.approx(firsts[0], rel=1e-5, abs=1e-5)
 
 
 def test_an_epidemic_seen_in_one_channel_gets_a_hidden_growth_rate():
@@ -267,5 +292,5 @@ def test_under_exact_dynamics_no_terms_follow_a_disturbance():
         return terms(discover(disturbed_plant(), **keywords)).keys()
 
     assert found() == {("x", "x"), ("x", "u")}
-    with without("wider_noise"):
+    with without("wider_again"):
         assert len(found()) > 2

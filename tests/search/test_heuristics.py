@@ -80,3 +80,17 @@ def test_a_power_is_found_beside_the_decay_that_it_needs():
     """Bertalanffy's growth."""
     result = discover(runs(lambda _, m: 1.5 * m ** (2 / 3) - 0.5 * m, [[0.2], [4], [60]], 20, ["m"], count=200))
     assert values(result) == pytest.approx({"p_m": 2 / 3}, abs=0.03)
+
+
+def test_no_terms_are_spent_on_a_misfit_that_none_explains():
+    """A faint chirp disturbs a precise record, and any wave takes up a little of it."""
+
+    def u(t):
+        return 0.3 * np.sin(np.multiply.outer(t, [0.31, 0.59, 0.93, 1.27, 1.71, 2.3]) + np.arange(6) ** 2).sum(axis=-1)
+
+    times = np.arange(400) * 0.15
+    x = noisy(lambda t, x: u(t) - x + 0.01 * np.sin(0.02 * t**2), [0], times, ["x"], noise=1e-3).x
+    data = odr.Trajectory(times, np.column_stack([x, u(times)]), ["x", "u"])
+    assert terms(discover(data, inputs=["u"], order=1)).keys() == {("x", "x"), ("x", "u")}
+    with without("lack_of_fit"):
+        assert len(terms(discover(data, inputs=["u"], order=1))) > 2
