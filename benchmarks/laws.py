@@ -158,9 +158,9 @@ def r_squared(law, sides, start, times, clean):
     return -np.inf if found is None else 1 - np.sum((found - clean) ** 2) / np.sum((clean - clean.mean(axis=0)) ** 2)
 
 
-@np.errstate(all="ignore")
 def run(law, seed, method, one_start):
     warnings.simplefilter("ignore")
+    np.seterr(all="ignore")  # as a decorator, it could not be sent to the workers
     times, clean, runs = law.records(seed)
     started = time.process_time()
     try:
