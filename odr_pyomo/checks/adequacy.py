@@ -37,9 +37,7 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
     probes, suspects = loss.to_rows(0, basis), []
     modelled = [d for d, name in enumerate(system.states[:moving]) if name not in system.rates.values()]
     for d in modelled:
-        columns = np.zeros((probes.shape[1], *here.rows.shape))
-        columns[:, :, d] = probes.T
-        columns = here.factor.whiten(columns.reshape(len(columns), -1).T)
+        columns = here.whitened_in(d, probes)
         overlap, gram, score = own.T @ columns, columns.T @ columns, columns.T @ unexplained
         strength, directions = np.linalg.eigh(gram - overlap.T @ overlap)
         kept = strength > 1e-10 * gram.diagonal().max()

@@ -92,9 +92,7 @@ def _gains(here: Linearisation, name: str, lags: Floats, equations: tuple[int, .
     own = here.whitened(np.flatnonzero(here.problem.active))
 
     def whitened(d: int, terms: list[Floats]) -> Floats:
-        stacked = np.zeros((len(terms), *here.rows.shape))
-        stacked[:, :, d] = here.loss.to_rows(0, np.array(terms).T).T
-        return here.factor.whiten(stacked.reshape(len(terms), -1).T)
+        return here.whitened_in(d, here.loss.to_rows(0, np.array(terms).T))
 
     gains = np.zeros(len(lags))
     for d in equations:

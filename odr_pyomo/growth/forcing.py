@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -18,10 +18,15 @@ OVERSAMPLING, AROUND = 4, 24
 MOST_BINS = 2**15
 #: A switch is offered where the running sum strays this many σ, and leaves this share of the record on either side.
 STRAYS, MARGIN = 4.0, 0.05
+#: Noise has such peaks too, and each form widens the whole screen. One that gains fewer nats could not be a rival.
+LEAST_GAIN = 9.0
+
+#: The nats that some functions along the mesh, one to a row, would gain together as terms of the equation.
+Gain = Callable[[Floats], float]
 
 
 def forcing_forms(
-    shapes: Sequence[Shape], time: Variable, gradient: Floats, variables: Sequence[Variable]
+    shapes: Sequence[Shape], time: Variable, gradient: Floats, variables: Sequence[Variable], gain: Gain
 ) -> Iterator[Form]:
     """Waves at the strongest peaks of `gradient`, the slope of the loss in f at each mesh point.
 
@@ -29,13 +34,19 @@ def forcing_forms(
     """
     if FORCING[0] not in shapes:
         return
-    for _, frequency in _peaks(time, gradient):
+
+    def gains(frequency: Inner, factor: Floats | float) -> bool:
+        angle = frequency.mean * time.values
+        return gain(factor * np.array([np.sin(angle), np.cos(angle)])) > LEAST_GAIN
+
+    for frequency in (frequency for _, frequency in _peaks(time, gradient) if gains(frequency, 1.0)):
         for shape in (shape for shape in FORCING if shape not in MODULATION):
             phase = {"phase": Inner(np.linspace(-1.2, 1.6, 5), 0.0, 2.0)} if "phase" in shape.formula else {}
             yield Form(shape, {"v": time}, {"omega": frequency, **phase})
     found = [(*peak, w) for w in variables if w.signed for peak in _peaks(time, gradient * w.values)]
     for _, frequency, w in sorted(found, key=lambda peak: -peak[0])[:1]:
-        yield from (Form(shape, {"v": time, "w": w}, {"omega": frequency}) for shape in MODULATION)
+        if gains(frequency, w.values):
+            yield from (Form(shape, {"v": time, "w": w}, {"omega": frequency}) for shape in MODULATION)
 
 
 def _peaks(time: Variable, gradient: Floats) -> Iterator[tuple[float, Inner]]:
@@ -57,7 +68,7 @@ def _peaks(time: Variable, gradient: Floats) -> Iterator[tuple[float, Inner]]:
 
 
 def switch_forms(
-    shapes: Sequence[Shape], time: Variable, gradient: Floats, factors: Sequence[Floats]
+    shapes: Sequence[Shape], time: Variable, gradient: Floats, factors: Sequence[Floats], gain: Gain
 ) -> Iterator[Form]:
     """A step at the time where the running sum of `gradient`, times any of the `factors`, strays furthest."""
     order = np.argsort(time.values, kind="stable")
@@ -67,6 +78,7 @@ def switch_forms(
     inside = (share > MARGIN) & (share < 1 - MARGIN)
     scale = np.outer(pulls.std(axis=1), np.sqrt(len(order) * share * (1 - share)))
     strays = np.nan_to_num(np.abs(sums) * inside / np.maximum(scale, 1e-300)).max(axis=0)
-    if SWITCH in shapes and strays.max() > STRAYS:
-        grid = time.values[order[strays.argmax()]] + time.width * np.linspace(-0.06, 0.06, 7)
+    moment = time.values[order[strays.argmax()]]
+    if SWITCH in shapes and strays.max() > STRAYS and gain(np.array(factors) * (time.values > moment)) > LEAST_GAIN:
+        grid = moment + time.width * np.linspace(-0.06, 0.06, 7)
         yield Form(SWITCH, {"v": time}, {"t_switch": Inner(grid, grid[3], time.width, time.low, time.high)})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 import sympy as sp
@@ -18,6 +19,7 @@ from odr_pyomo.growth.forms import Form, chosen_shapes, family_forms, forms_of, 
 from odr_pyomo.growth.library import declared_degree
 from odr_pyomo.growth.ranges import Variable
 from odr_pyomo.growth.shapes import IN_TIME
+from odr_pyomo.linalg.span import span_of
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.problem.arrays import Floats, Indices
@@ -83,8 +85,8 @@ class _Look:
         variables = [v for v in variables if v.name not in system.angles]
         time, factors = self.variables[system.time], [np.ones(self.here.loss.count), *(v.values for v in variables)]
         for d in states:
-            forms += forcing_forms(self.shapes, time, self.gradient[:, d], variables)
-            forms += switch_forms(self.shapes, time, self.gradient[:, d], factors)
+            forms += forcing_forms(self.shapes, time, self.gradient[:, d], variables, partial(self._gain, d))
+            forms += switch_forms(self.shapes, time, self.gradient[:, d], factors, partial(self._gain, d))
         entries = [k for d in states for k in self._own(d) if self.active[k] or not self.prior.grown[k]]
         values = {term: self._along(term) for term in dict.fromkeys(system.coefficients[k].term for k in entries)}
         exact = [row for row in values.values() if np.isfinite(row).all()]
@@ -157,12 +159,20 @@ class _Look:
         seeds = [[k for k in alone if self.prior.degree[k] <= n] for n in (1, 2)]
         return [list(seed) for seed in (*seeds, [k for k in entries if self.prior.degree[k] <= 1][:8]) if seed]
 
+    @cached_property
+    def _explained(self) -> Floats:
+        return span_of(self.here.whitened(np.flatnonzero(self.active)))
+
+    def _gain(self, d: int, values: Floats) -> float:
+        """The nats that these functions, one to a row, gain together in equation `d`, beside the present terms."""
+        columns = self.here.whitened_in(d, self.here.loss.to_rows(0, values.T))
+        new = span_of(columns - self._explained @ (self._explained.T @ columns))
+        return float(np.sum((self.here.residual @ new) ** 2) / 2)
+
     def _whitened(self, d: int, rows: Floats) -> tuple[Floats, Floats]:
         """The basis as terms of equation `d`, and the residual without its optional terms, less what else explains."""
         here, system, index = self.here, self.system, np.flatnonzero(self.active)
-        stacked = np.zeros((rows.shape[1], *here.rows.shape))
-        stacked[:, :, d] = -rows.T
-        whitened = here.factor.whiten(stacked.reshape(len(stacked), -1).T)
+        whitened = here.whitened_in(d, -rows)
         count, inside = len(system.coefficients), np.isin(np.arange(system.size), self._own(d)) & self.active
         leaving = (self.active & ~system.complete(self.active & ~inside) & self.prior.grown) | inside
         columns = here.whitened(index)

@@ -50,7 +50,8 @@ def infer(specification: Specification, how: procedure.Plan) -> Findings:
         return other
     if not _doubtful(specification, usual) or (other := _from_above(specification, how)) is None:
         return usual
-    return other if np.nan_to_num(np.sum(np.log(free_run(other).rmse / _errors(usual))), nan=1.0) < -0.05 else usual
+    with np.errstate(all="ignore"):  # the error of a run that blows up is infinite
+        return other if np.sum(np.log(free_run(other).rmse / _errors(usual))) < -0.05 else usual
 
 
 def _doubtful(specification: Specification, findings: Findings) -> bool:

@@ -128,6 +128,12 @@ class Linearisation:
             columns[:, batch] = self.factor.whiten(self.loss.jacobian(self.evaluation, index[batch]))
         return columns
 
+    def whitened_in(self, d: int, columns: Floats) -> Floats:
+        """L⁻¹ of `columns` that are added to the rows of equation `d`, and to no others."""
+        stacked = np.zeros((columns.shape[1], *self.rows.shape))
+        stacked[:, :, d] = columns.T
+        return self.factor.whiten(stacked.reshape(len(stacked), -1).T)
+
     def quadratic(self, index: Indices | None = None) -> Quadratic:
         """The loss in the entries `index` of θ, by default the active ones."""
         return self._held[0] if index is None else self._reduce(index)[0]

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import MODELS, codes, discover, noisy, runs, terms, values, without
+from helpers import LORENZ, MODELS, codes, discover, lorenz, noisy, runs, terms, values, without
 
 import odr_pyomo as odr
+from odr_pyomo.growth import screen
 from odr_pyomo.growth.forms import Form, parsed
 from odr_pyomo.growth.ranges import Variable
 from odr_pyomo.growth.shapes import SHAPES
@@ -210,3 +211,16 @@ def test_a_constant_input_widens_no_prior():
         return odr.discover(data, inputs=["u"], degree=1, solver="embedded")._analysis.findings.problem.prior_std[0]
 
     assert width(0.1) == pytest.approx(width(0.5))
+
+
+def test_waves_and_switches_that_gain_nothing_stay_out_of_the_screen(monkeypatch):
+    """The residuals' spectrum has peaks by chance, and each would widen the basis that every candidate is seen in."""
+    offered, build = set(), screen.Dictionary
+
+    def noting(variables, forms, *rest):
+        offered.update(form.shape.name for form in forms)
+        return build(variables, forms, *rest)
+
+    monkeypatch.setattr(screen, "Dictionary", noting)
+    assert terms(discover(lorenz(noise=0.2))).keys() == LORENZ.keys()
+    assert "monod" in offered and not offered & {"forcing", "switch"}
