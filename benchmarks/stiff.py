@@ -1,13 +1,14 @@
 """Stiff fits: from the published optimum, on log-spaced designs, and from random starts beside SciPy.
 
     python benchmarks/stiff.py optimum CASES [--solvers embedded ipopt]
-    python benchmarks/stiff.py multistart CASES [--starts 20]
+    python benchmarks/stiff.py multistart CASES [--starts 20] [--pypesto]
 
 CASES is a folder with boehm.toml and crauste.toml, each started at its published optimum. Times are CPU seconds of
 this process, on one thread.
 """
 
 import argparse
+import tempfile
 import time
 import tomllib
 from pathlib import Path
@@ -15,6 +16,7 @@ from pathlib import Path
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
+from systems import SHARED
 
 import odr_pyomo as odr
 
@@ -100,7 +102,7 @@ def boehm_by_scipy(data, start):
     return -len(times) / 2 * np.sum(np.log(2 * np.pi * np.e * np.mean(errors(end) ** 2, axis=0)))
 
 
-def multistart(cases, count):
+def multistart(cases, count, pypesto):
     path = cases / "boehm.toml"
     declared = tomllib.loads(path.read_text())["parameters"]
     free = [name for name, entry in declared.items() if "start" in entry]
@@ -113,7 +115,15 @@ def multistart(cases, count):
 
     factors = 10 ** np.random.default_rng(0).uniform(-1, 1, (count, len(free)))
     starts = np.clip([declared[name]["start"] for name in free] * factors, 1.001e-5, 0.999e5)
-    for name, method in (("odr-pyomo", ours), ("SciPy", lambda start: boehm_by_scipy(data, start))):
+    methods = {"odr-pyomo": ours, "SciPy": lambda start: boehm_by_scipy(data, start)}
+    if pypesto:
+        import peer_pypesto
+
+        began, problem = time.perf_counter(), next((SHARED / "petab" / "problems").glob("Boehm*/*.yaml"))
+        with tempfile.TemporaryDirectory() as folder:
+            methods["pyPESTO"] = peer_pypesto.compiled(problem, Path(folder) / "boehm")
+        print(f"pyPESTO compiled the model in {time.perf_counter() - began:.0f} s on the clock", flush=True)
+    for name, method in methods.items():
         began = time.process_time()
         gaps = BEST["boehm"] - np.array([method(start) for start in starts])
         spent = time.process_time() - began
@@ -127,5 +137,9 @@ if __name__ == "__main__":
     parser.add_argument("cases", type=Path)
     parser.add_argument("--solvers", nargs="+", default=["embedded", "ipopt"])
     parser.add_argument("--starts", type=int, default=20)
+    parser.add_argument("--pypesto", action="store_true", help="run pyPESTO from the same starts too")
     given = parser.parse_args()
-    optimum(given.cases, given.solvers) if given.part == "optimum" else multistart(given.cases, given.starts)
+    if given.part == "optimum":
+        optimum(given.cases, given.solvers)
+    else:
+        multistart(given.cases, given.starts, given.pypesto)
