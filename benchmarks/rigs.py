@@ -8,6 +8,7 @@ The training record is fitted, and the test record is simulated from its input a
 import sys
 import time
 
+from peer import reference_seconds
 from systems import SHARED
 
 import odr_pyomo as odr
@@ -23,9 +24,10 @@ RIGS = {
 
 def run(name):
     train, inputs, tests, warmup, (unit, factor) = RIGS[name]
-    started = time.process_time()
+    reference, started = reference_seconds(), time.process_time()
     result = odr.discover(SHARED / "rigs" / train, inputs=inputs, solver="embedded")
-    print(f"== {name}: {time.process_time() - started:.0f} s of processor time\n{result}\n")
+    seconds = time.process_time() - started
+    print(f"== {name}: {seconds:.0f} s of processor time, or {seconds / reference:.0f} reference fits\n{result}\n")
     scores = {"its own record": result.to_dict()["free_run"]} if not tests else {}
     for test in tests:
         scores[test] = result.score(SHARED / "rigs" / test, continues=False, warmup=warmup, samples=0)["columns"]

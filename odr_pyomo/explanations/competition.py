@@ -226,7 +226,9 @@ class Competition:
                 changed = excerpt(replace(self.long, specification=changed)) if self.long and changed else changed
                 if changed is None:
                     continue
-                found.append(self._begun(Schedule(changed, self.fitter, self.workers), cost + alternative.cost))
+                schedule = Schedule(changed, self.fitter, self.workers)
+                schedule.dispensable = best is not None and specification.search.uses("giving_up")
+                found.append(self._begun(schedule, cost + alternative.cost))
             except (InputError, ConvergenceError):  # the other declarations, or the data, do not allow it
                 continue
             if best and self._settles(found[-1], best):

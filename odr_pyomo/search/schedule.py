@@ -58,6 +58,8 @@ class Schedule:
         self._rest: tuple[System, Floats] = specification.system, declared_start(specification.system)
         #: Whether a part of the record has chosen the terms, so that all of it need only confirm them.
         self.confirming = False
+        #: Whether another reading of the data already has a fit, so that this one may be given up.
+        self.dispensable = False
 
     def run(self) -> Stage:
         return self.begin().finish()
@@ -220,6 +222,8 @@ class Schedule:
                 stage, factor, skipping = previous, least, False
                 continue
             stages.append(stage)
+            if self.dispensable and not self.ladder and not any(s.solution.converged for s in stages):
+                raise ConvergenceError("No fit converged at the first two stages.")
             kept = model_of(previous.solution) == model_of(stage.solution) and stage.score < previous.score
             factor = least**2 if kept and (skipping or len(stages) > 2) else least
             if hyper.estimated.any() and stage.score > peak_of(stages).score + self.settings.hopeless:

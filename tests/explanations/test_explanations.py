@@ -1,5 +1,6 @@
 """What else could explain a misfit, before noise does: a term, a drift, an order, a delay, a hidden state."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -8,6 +9,8 @@ from helpers import codes, discover, fit, lorenz, message, noisy, runs, solved, 
 
 import odr_pyomo as odr
 from odr_pyomo.explanations import delay
+from odr_pyomo.fitting.fitter import Fitter
+from odr_pyomo.solvers.contract import Outcome
 
 
 def pendulum():
@@ -294,3 +297,25 @@ def test_under_exact_dynamics_no_terms_follow_a_disturbance():
     assert found() == {("x", "x"), ("x", "u")}
     with without("wider_again"):
         assert len(found()) > 2
+
+
+def test_a_rival_that_never_converges_is_given_up(monkeypatch):
+    slacks, solve = set(), Fitter.fit
+
+    def failing_with_two_states(fitter, problem, *rest, **more):
+        solution = solve(fitter, problem, *rest, **more)
+        if len(problem.system.states) == 1:
+            return solution
+        slacks.add(problem.dynamics_std.max())
+        return dataclasses.replace(solution, outcome=Outcome("iteration_limit", 1))
+
+    def stages():
+        slacks.clear()
+        data = position(lambda _, s: [s[1], -2 * s[0] - 0.3 * s[1]], [1, 0], 15, 100)
+        assert discover(data, degree=1, order="auto")["states"] == ["x"]
+        return len(slacks)
+
+    monkeypatch.setattr(Fitter, "fit", failing_with_two_states)
+    with without("giving_up"):
+        patient = stages()
+    assert 0 < stages() < patient
