@@ -95,7 +95,8 @@ class Schedule:
             if (stage := self._settle(self._stage(loose, first.solution, process=True), True)).solution.converged:
                 return self.under_wider_noise(stage)
         self.ladder = self._ladder(first, self.settings.tightening**2)
-        return self.finish()
+        # Where process noise has beaten correlated errors on the part, they get no second try.
+        return self.finish(correlated=not last.tuned.hyper.found_noisy.any())
 
     @property
     def exact(self) -> bool:
@@ -112,8 +113,8 @@ class Schedule:
             return peak
         return Stage(peak.search, tune(peak.hyper, peak.solution, self.settings.tuning_at_end, process=True))
 
-    def finish(self) -> Stage:
-        """The last search under the best noise model."""
+    def finish(self, correlated: bool = True) -> Stage:
+        """The last search under the best noise model. `correlated` errors may be among those that are tried."""
         settings, worth = self.settings, self.settings.worth_a_noise_model
         self.grow_ladder()
         ladder = self.ladder
@@ -133,7 +134,7 @@ class Schedule:
         best = min(candidates or ladder[-1:], key=lambda stage: stage.score + worth * stage.hyper.found_noisy.any())
         if not best.solution.converged and peak.solution.converged and peak.hyper.estimated.any():
             best = peak
-        if best.solution.converged:
+        if best.solution.converged and correlated:
             best = self._with_correlated_errors(best)
         if best.solution.laplace is None:
             raise ConvergenceError(f"No fit converged. {best.solution.outcome.advice}")
@@ -261,7 +262,8 @@ class Schedule:
                 and following.gain < settings.settled_gain
             )
             stage = following
-            if number > 0 and same and steady:
+            # On a long record a change of 1% in a σ is worth many nats, and alters no term.
+            if number > 0 and same and (steady or (self.confirming and process)):
                 break
         # A large gain that was promised and never made is no part of the score.
         evidence = stage.solution.evidence if stage.gain > settings.decisive else stage.tuned.evidence
