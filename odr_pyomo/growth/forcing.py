@@ -55,8 +55,9 @@ def _peaks(time: Variable, gradient: Floats) -> Iterator[tuple[float, Inner]]:
     place = np.rint((time.values - time.low) / time.width * (bins - 1)).astype(np.intp)
     power = np.abs(np.fft.rfft(np.bincount(place, gradient, bins), OVERSAMPLING * bins)) ** 2
     omega = 2 * np.pi * np.fft.rfftfreq(OVERSAMPLING * bins, time.width / (bins - 1))
-    blocks = np.array_split(np.arange(len(power)), max(bins // AROUND, 1))
-    level = np.interp(np.arange(len(power)), [b.mean() for b in blocks], [np.median(power[b]) for b in blocks])
+    size = len(power) // (count := max(bins // AROUND, 1))
+    blocks = np.linspace(0, len(power) - size, count, dtype=np.intp)[:, None] + np.arange(size)
+    level = np.interp(np.arange(len(power)), blocks.mean(axis=1), np.median(power[blocks], axis=1))
     ratio = power / np.maximum(level, 1e-300)
     ratio[:OVERSAMPLING] = ratio[len(ratio) // 2 :] = 0.0  # under one period, or under four samples to a period
     resolution = 2 * np.pi / time.width
