@@ -174,11 +174,11 @@ class Competition:
     def _settles(self, rival: Reading, best: Reading) -> bool:
         return self._short_and_exact(rival) and rival.score < best.score - rival.schedule.settings.decisive
 
-    def _begun(self, schedule: Schedule, cost: float) -> Reading:
+    def _begun(self, schedule: Schedule, cost: float, dispensable: bool = False) -> Reading:
         """The search within the library, under the best convention for any hidden states that need one."""
         specification = schedule.specification
         if not specification.search.unpinned:
-            reading = Reading(schedule.begin(), schedule.best_so_far(), cost)
+            reading = Reading(schedule.begin(dispensable), schedule.best_so_far(), cost)
             return replace(reading, first_score=reading.score)
         found = self._tried(specification, conventions(specification), None)
         if not found:
@@ -219,6 +219,7 @@ class Competition:
     ) -> list[Reading]:
         """Each alternative searched within its library, best first."""
         found, cost = [], best.cost if best else 0.0
+        dispensable = best is not None and specification.search.uses("giving_up")
         for alternative in alternatives:
             log.info("trying %s", alternative.description)
             try:
@@ -227,8 +228,7 @@ class Competition:
                 if changed is None:
                     continue
                 schedule = Schedule(changed, self.fitter, self.workers)
-                schedule.dispensable = best is not None and specification.search.uses("giving_up")
-                found.append(self._begun(schedule, cost + alternative.cost))
+                found.append(self._begun(schedule, cost + alternative.cost, dispensable))
             except (InputError, ConvergenceError):  # the other declarations, or the data, do not allow it
                 continue
             if best and self._settles(found[-1], best):

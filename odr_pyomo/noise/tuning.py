@@ -34,7 +34,8 @@ MOST_LEVELS_APART = 8
 #: Tuning ends once a round promises fewer nats than this. A level that is reported as an estimate gets the second,
 #: and that many times the rounds.
 LEAST_GAIN, LEAST_GAIN_REPORTED, MORE_ROUNDS = 0.02, 1e-6, 3
-#: Beyond this many measurements the first grows in proportion, so that a level is found to the same few digits.
+#: Where process noise is tuned, the first grows in proportion beyond this many measurements, so that a level is
+#: found to the same few digits.
 MANY_MEASUREMENTS = 5000
 #: Process noise trades off against measurement noise and θ, so a small gain can be a long way.
 LEAST_GAIN_WITH_TANGENT = 2e-4
@@ -129,7 +130,12 @@ def tune(hyper: Hyperparameters, solution: Solution, rounds: int, process: Mask 
     if not (groups or len(states) or hyper.spreads) or solution.laplace is None:
         return tuned
     reported = bool(hyper.spreads or hyper.measurement.likelihoods) and not hyper.softened() and not len(states)
-    least = LEAST_GAIN * max(len(hyper.record.value) / MANY_MEASUREMENTS * bool(len(states)), 1.0)
+    if reported:
+        least = LEAST_GAIN_REPORTED
+    elif hyper.tangent:
+        least = LEAST_GAIN_WITH_TANGENT
+    else:
+        least = LEAST_GAIN * (max(len(hyper.record.value) / MANY_MEASUREMENTS, 1.0) if len(states) else 1.0)
     try:
         model = LinearModel(hyper, solution)
         here = model.own
@@ -138,7 +144,7 @@ def tune(hyper: Hyperparameters, solution: Solution, rounds: int, process: Mask 
         excess = np.maximum(excess, 0.0) * hyper.measurement.level**2 * constrained
         for _ in range(rounds * (MORE_ROUNDS if reported else 1)):
             proposal, gain, residual_share = _round(model, here, tuned.hyper, groups, states, excess)
-            if gain < (LEAST_GAIN_REPORTED if reported else LEAST_GAIN_WITH_TANGENT if hyper.tangent else least):
+            if gain < least:
                 return Tuned(proposal, tuned.evidence - gain, residual_share)
             here = model.under(proposal)
             relief = float(excess @ (proposal.measurement.level**-2 - hyper.measurement.level**-2)) / 2

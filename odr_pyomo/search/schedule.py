@@ -58,8 +58,6 @@ class Schedule:
         self._rest: tuple[System, Floats] = specification.system, declared_start(specification.system)
         #: Whether a part of the record has chosen the terms, so that all of it need only confirm them.
         self.confirming = False
-        #: Whether another reading of the data already has a fit, so that this one may be given up.
-        self.dispensable = False
 
     def run(self) -> Stage:
         return self.begin().finish()
@@ -68,10 +66,12 @@ class Schedule:
     def first_look(self) -> tuple[Hyperparameters, Point, Any]:
         return first_hyperparameters(self.specification, self.fitter)
 
-    def begin(self) -> Schedule:
+    def begin(self, dispensable: bool = False) -> Schedule:
+        """A search is `dispensable`, and may be given up, where another reading of the data already has a fit."""
         hyper, active, starts = with_cubic_terms(*first_model(*self.first_look))
         self._rest = hyper.specification.system, starts[0].theta
-        self.ladder = self._ladder(self._finished(opening(hyper, active, starts, self.fitter, self.workers)))
+        first = self._finished(opening(hyper, active, starts, self.fitter, self.workers))
+        self.ladder = self._ladder(first, dispensable=dispensable)
         return self
 
     def confirm(self, part: Schedule, last: Stage) -> Stage:
@@ -207,7 +207,7 @@ class Schedule:
             search.run()
         return self._finished(search, process)
 
-    def _ladder(self, stage: Stage, factor: float | None = None) -> list[Stage]:
+    def _ladder(self, stage: Stage, factor: float | None = None, dispensable: bool = False) -> list[Stage]:
         """Tighten stage by stage, down to the declared σdt or to one that the data cannot tell from zero."""
         least = self.settings.tightening
         stages, factor = [stage], factor or least
@@ -223,7 +223,7 @@ class Schedule:
                 stage, factor, skipping = previous, least, False
                 continue
             stages.append(stage)
-            if self.dispensable and not self.ladder and not any(s.solution.converged for s in stages):
+            if dispensable and not any(s.solution.converged for s in stages):
                 raise ConvergenceError("No fit converged at the first two stages.")
             kept = model_of(previous.solution) == model_of(stage.solution) and stage.score < previous.score
             factor = least**2 if kept and (skipping or len(stages) > 2) else least
