@@ -295,8 +295,9 @@ def test_under_exact_dynamics_no_terms_follow_a_disturbance():
         return terms(discover(disturbed_plant(), **keywords)).keys()
 
     assert found() == {("x", "x"), ("x", "u")}
-    with without("wider_again"):
-        assert len(found()) > 2
+    for heuristic in ("wider_noise", "wider_again"):
+        with without(heuristic):
+            assert len(found()) > 2
 
 
 def test_a_rival_that_never_converges_is_given_up(monkeypatch):
