@@ -2,6 +2,7 @@
 
 python benchmarks/heuristics.py polynomial     # the hardest polynomial records, with the degree given
 python benchmarks/heuristics.py laws           # the textbook laws, by the default call
+python benchmarks/heuristics.py nonlinear      # declared libraries with a denominator or a parameter
 """
 
 import argparse
@@ -11,6 +12,7 @@ from dataclasses import replace
 
 import joblib
 import laws
+import nonlinear
 from suites import cell
 from systems import Cell, collection, truth
 
@@ -20,6 +22,7 @@ from odr_pyomo.declarations import search
 HEURISTICS = {
     "polynomial": "doubt lower_degree without_each",
     "laws": "bend pairs polynomial_seeds cubic_library",
+    "nonlinear": "numerators denominator idle_parameters every_start",
 }
 
 
@@ -47,6 +50,8 @@ def polynomial_records():
 
 
 def is_right(case, seed):
+    if isinstance(case, nonlinear.Case):
+        return case.is_right(seed)
     if isinstance(case, laws.Law):
         return laws.run(case, seed, "ours", False)["as short"]
     result = odr.discover(case.record(seed)[0], degree=case.system.degree, solver="embedded", workers=1).to_dict()
@@ -71,7 +76,8 @@ def main():
     parser.add_argument("--workers", type=int, default=-1)
     options = parser.parse_args()
     names = options.off or HEURISTICS[options.suite].split()
-    cases = polynomial_records() if options.suite == "polynomial" else laws.suite("textbook")
+    suites = {"polynomial": polynomial_records, "laws": lambda: laws.suite("textbook"), "nonlinear": nonlinear.cases}
+    cases = suites[options.suite]()
     lost, gained, right = defaultdict(list), defaultdict(list), 0
     with joblib.parallel_config("loky", inner_max_num_threads=1):
         jobs = (joblib.delayed(run)(case, options.seed, names) for case in cases)

@@ -10,6 +10,7 @@ import numpy as np
 from odr_pyomo.fitting.entries import Model
 from odr_pyomo.fitting.fitter import Solution
 from odr_pyomo.fitting.priors import COEFFICIENT_WIDTH, structure_prior
+from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.search.landscape import Landscape
@@ -18,6 +19,8 @@ from odr_pyomo.search.state import TIE, State
 
 #: Models that are predicted to be further behind than this carry no probability.
 NEGLIGIBLE = 20.0
+#: The slack under which `numerators` regresses, as a share of a state's spread within its time scale.
+SOFTNESS = 0.03
 
 
 def neighbours(state: State, base: Solution | None = None) -> bool:
@@ -76,6 +79,26 @@ def denominator(state: State) -> bool:
     return _by_way_of(state, larger())
 
 
-def _by_way_of(state: State, larger: Iterator[tuple[Mask, Point]]) -> bool:
-    fits = (state.fit(state.best.problem.system.complete(chosen), start) for chosen, start in larger)
+def numerators(state: State) -> bool:
+    """Regress the numerators anew, over denominators of one, and look on.
+
+    Where a ratio has terms to spare, its closed forms promise most for a denominator that goes to zero.
+    """
+    best, hyper, system = state.best, state.hyper, state.best.problem.system
+    if not (system.denominators and best.converged):
+        return False
+    slack = np.maximum(hyper.slack, SOFTNESS * np.sqrt(hyper.spread * hyper.rate) * hyper.estimated)
+    empty = replace(hyper, slack=slack).problem(system.required)
+    empty = replace(empty, process_noise=0 * empty.process_noise, marginal=False)
+    start = replace(best.point, theta=np.where(system.selectable & ~system.required, 0.0, best.point.theta))
+    try:
+        landscape = Landscape(system, linearise(empty, start).quadratic(shortlist(best)), state.settings)
+    except np.linalg.LinAlgError:
+        return False
+    ranking = landscape.explore(best.active, thorough=False)
+    return _by_way_of(state, ((p.active, landscape.start(p, best.point)) for p in ranking[:2]))
+
+
+def _by_way_of(state: State, models: Iterator[tuple[Mask, Point]]) -> bool:
+    fits = (state.fit(state.best.problem.system.complete(chosen), start) for chosen, start in models)
     return any(fit is not None and (state.take(fit) or neighbours(state, fit)) for fit in fits)

@@ -94,3 +94,50 @@ def test_no_terms_are_spent_on_a_misfit_that_none_explains():
     assert terms(discover(data, inputs=["u"], order=1)).keys() == {("x", "x"), ("x", "u")}
     with without("lack_of_fit"):
         assert len(terms(discover(data, inputs=["u"], order=1))) > 2
+
+
+def short_runs(slope, first_states, length, noise, seed):
+    return runs(lambda _, s: slope(*s), first_states, length, ["x", "y"], count=60, seed=seed, noise=noise)
+
+
+def enzyme_chain(seed):
+    return short_runs(
+        lambda x, y: [-1.5 * x / (0.5 + x), 1.5 * x / (0.5 + x) - 0.4 * y], [[5, 0.2], [2, 3]], 6, 0.06, seed
+    )
+
+
+@pytest.mark.parametrize("seed", [1000, 1010])
+def test_a_ratio_with_terms_to_spare_is_pruned(seed):
+    """Over one denominator, y' = (3x − 0.4y − 0.8xy)/(1 + 2x)."""
+    ratio = {"degree": 2, "denominator": {"degree": 1}}
+    result = discover(enzyme_chain(seed), **ratio)
+    assert len(result["terms"]) == 4 and values(result) == pytest.approx({"b1_x": 2, "b1_y": 2}, rel=0.5)
+    with without("numerators"):
+        assert len(discover(enzyme_chain(seed), **ratio)["terms"]) > 4
+
+
+def test_a_denominator_comes_back_with_its_whole_ratio():
+    data = short_runs(lambda x, y: [-2 * x / (1 + y), x - 0.5 * y], [[3, 0], [1, 3], [5, 1]], 6, 0.06, 1060)
+    ratio, true = {"degree": 2, "denominator": {"degree": 1}}, {("x", "x/(b2_x*y + 1)"), ("y", "x"), ("y", "y")}
+    assert terms(discover(data, **ratio)).keys() == true
+    with without("denominator"):
+        assert terms(discover(data, **ratio)).keys() != true
+
+
+def test_a_term_whose_parameter_starts_with_the_wrong_sign_is_fitted_before_it_is_judged():
+    data = short_runs(lambda x, y: [y, 1 - np.exp(1.5 * x) - 0.2 * y], [[1, 0]], 12, 0.01, 2000)
+    library = {"degree": 2, "terms": ["exp(k*x)"], "parameters": starts(k=-0.5)}
+    assert values(discover(data, **library)) == pytest.approx({"k": 1.5}, abs=0.1)
+    with without("idle_parameters"):
+        assert values(discover(data, **library)) != pytest.approx({"k": 1.5}, abs=0.1)
+
+
+def test_a_later_start_finds_the_activation_energy_that_the_first_misses():
+    def slope(x, y):
+        return [-20 * x * np.exp(-4 / y), 20 * x * np.exp(-4 / y) - 0.5 * (y - 1)]
+
+    data, library = short_runs(slope, [[1, 0.9], [0.6, 1.3]], 5, 0.02, 2070), {"degree": 2, "terms": ["arrhenius(y)*x"]}
+    result = discover(data, **library)
+    assert len(result["terms"]) == 4 and values(result) == pytest.approx({"E_y": 4}, abs=0.2)
+    with without("every_start"):
+        assert len(discover(data, **library)["terms"]) > 4
