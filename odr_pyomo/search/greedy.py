@@ -14,7 +14,7 @@ MOVES: tuple[Callable[[State], bool], ...] = (
     moves.neighbours,
     moves.idle_parameters,
     moves.denominator,
-    moves.numerators,
+    moves.afresh,
     grow,
 )
 

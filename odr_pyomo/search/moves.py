@@ -16,10 +16,11 @@ from odr_pyomo.problem.problem import Point
 from odr_pyomo.search.landscape import Landscape
 from odr_pyomo.search.screening import shortlist
 from odr_pyomo.search.state import TIE, State
+from odr_pyomo.starts.gaps import loosened_in_gaps
 
 #: Models that are predicted to be further behind than this carry no probability.
 NEGLIGIBLE = 20.0
-#: The slack under which `numerators` regresses, as a share of a state's spread within its time scale.
+#: The slack under which `afresh` regresses, as a share of a state's spread within its time scale.
 SOFTNESS = 0.03
 
 
@@ -79,13 +80,14 @@ def denominator(state: State) -> bool:
     return _by_way_of(state, larger())
 
 
-def numerators(state: State) -> bool:
-    """Regress the numerators anew, over denominators of one, and look on.
+def afresh(state: State) -> bool:
+    """Choose terms by regression on the fitted states, with no model's dynamics to weigh them, and look on.
 
-    Where a ratio has terms to spare, its closed forms promise most for a denominator that goes to zero.
+    The closed forms about a fit mislead in two cases. For a ratio with terms to spare, they promise most where its
+    denominator goes to zero. And in a long gap the states are the model's own work, so they flatter it.
     """
     best, hyper, system = state.best, state.hyper, state.best.problem.system
-    if not (system.denominators and best.converged):
+    if not (best.converged and (system.denominators or loosened_in_gaps(hyper) is not hyper)):
         return False
     slack = np.maximum(hyper.slack, SOFTNESS * np.sqrt(hyper.spread * hyper.rate) * hyper.estimated)
     empty = replace(hyper, slack=slack).problem(system.required)

@@ -60,6 +60,20 @@ def test_the_rest_of_a_record_finds_the_model_that_bridges_a_gap():
     assert terms(discover(odr.Trajectory(data.t, measured, data.names), degree=2)).keys() == LORENZ.keys()
 
 
+@pytest.mark.parametrize("seed", [200, 205])
+def test_a_model_is_not_kept_for_the_states_that_it_put_into_a_gap(seed):
+    def slope(_, s):
+        return [s[1], 1.5 * (1 - s[0] ** 2) * s[1] - s[0]]
+
+    whole = noisy(slope, [0.5, 0], np.linspace(0, 15, 150), ["x", "y"], 0.15, seed)
+    measured = whole.x.copy()
+    measured[50:100, 0] = np.nan
+    data, true = odr.Trajectory(whole.t, measured, whole.names), {("x", "y"), ("y", "x"), ("y", "y"), ("y", "x**2*y")}
+    assert terms(discover(data, degree=3)).keys() == true
+    with without("afresh"):
+        assert terms(discover(data, degree=3)).keys() != true
+
+
 def test_process_noise_competes_with_a_shape_that_barely_wins():
     rng, x = np.random.default_rng(4), [0.5]
     for kick in rng.normal(size=1500):
@@ -112,7 +126,7 @@ def test_a_ratio_with_terms_to_spare_is_pruned(seed):
     ratio = {"degree": 2, "denominator": {"degree": 1}}
     result = discover(enzyme_chain(seed), **ratio)
     assert len(result["terms"]) == 4 and values(result) == pytest.approx({"b1_x": 2, "b1_y": 2}, rel=0.5)
-    with without("numerators"):
+    with without("afresh"):
         assert len(discover(enzyme_chain(seed), **ratio)["terms"]) > 4
 
 
