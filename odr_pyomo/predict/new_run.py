@@ -8,9 +8,11 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations.delays import with_switches
+from odr_pyomo.declarations.dynamics.maps import as_map
 from odr_pyomo.declarations.noise import ColumnNoise, Noise
 from odr_pyomo.declarations.relations import no_relations
 from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.inference import procedure
@@ -66,7 +68,8 @@ def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
         dynamics_std=None,
         prior_std=np.empty(0),
     )
-    record = with_switches(fixed, Record((replace(run, column=column, guess=_most_alike(findings, run)),)))
+    record = Record((replace(run, column=column, guess=_most_alike(findings, run)),))
+    record = with_switches(fixed, as_map(fixed, record, map_step(problem.record)) if system.discrete else record)
     plan = procedure.plan("embedded", None, False, None)
     try:
         found = procedure.infer(Specification(fixed, record, noise), plan)

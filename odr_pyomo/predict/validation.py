@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from odr_pyomo.declarations.dynamics.maps import check_steps
 from odr_pyomo.declarations.keywords import Declarations, number
 from odr_pyomo.declarations.roles import assign_roles
+from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.likelihood import measurable, sampled
@@ -123,8 +125,8 @@ def score(
     reading: Mapping[str, Any],
 ) -> dict[str, Any]:
     """See `Discovery.score`."""
-    findings, system = result.findings, result.findings.problem.system
-    fitted, given = findings.problem.record.runs, starting_state(system, start)
+    findings, system, record = result.findings, result.findings.problem.system, result.findings.problem.record
+    fitted, given = record.runs, starting_state(system, start)
     if given and (continues or len(given) < len(system.states) - len(system.effects)):
         raise InputError(f"`start` needs each of {', '.join(system.states)}, and does not go with `continues`.")
     tally, names = _Tally(findings, generator(seed), sample_count(samples)), [run.name for run in fitted]
@@ -139,6 +141,8 @@ def score(
         if not matched and (differs or continues):
             raise InputError(f"Say with `like` which fitted run {name} goes with: {', '.join(names)}.")
         t, values = _measurements(result, r, new)
+        if system.discrete:
+            check_steps(name, np.unique(new_data.times_on(new_data.clock_of(result, r), new)), map_step(record))
         mesh = fitted[r].mesh
         follows = matched and not given and mesh[-1] <= t[0] <= mesh[-1] + 0.25 * np.ptp(mesh)
         if continues or (continues is None and follows):

@@ -103,3 +103,17 @@ def test_unwrapping_survives_a_bad_value_and_a_gap():
     true = noisy(3 * t, 0.02)
     measured = (true + np.pi * (np.arange(len(t)) == 40) + np.pi) % (2 * np.pi) - np.pi
     assert np.delete(unwrapped(t, measured, 2 * np.pi) - true, 40) == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("keep", [1, 2], ids=["every step", "every other step"])
+def test_a_new_run_of_a_map_is_scored_at_its_noise(keep):
+    def run(seed):
+        u = np.random.default_rng(seed).normal(size=120)
+        y = noisy(orbit(lambda k, y: (0.6 * y - 1.3 * u[k],), (2.0,), 120)[:, 0], 0.04, seed + 10)
+        y[np.arange(120) % (keep if seed else 1) > 0] = np.nan
+        return odr.Trajectory(0.5 * np.arange(120), np.column_stack([y, u]), ["y", "u"])
+
+    result = odr.discover(run(0), discrete=True, inputs=["u"], degree=1, **EMBEDDED)
+    assert result.score(run(1), samples=0)["columns"]["y"]["rmse"] == pytest.approx(0.04, rel=0.25)
+    with pytest.raises(odr.InputError, match=r"The step is 0\.5, but data1 goes from 0 to 0\.75"):
+        result.score(odr.Trajectory(1.5 * run(1).t, run(1).x, ["y", "u"]))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.errors import InputError, blame
-from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.problem import Record, Rule, Run
 from odr_pyomo.problem.system import System
@@ -34,22 +34,38 @@ def refuse_continuous(declared: Mapping[str, Any]) -> None:
             raise InputError(f"`{key}` does not go with `discrete`. {_NOT_FOR_MAPS[key]} Remove one of them.")
 
 
-def as_map(system: System, record: Record) -> Record:
-    """`record` under the rule of a map."""
+def as_map(system: System, record: Record, step: float | None = None) -> Record:
+    """`record` under the rule of a map, whose `step` is by default the shortest in the data."""
     if system.effects or any(event.shift.free_symbols for event in system.events):
         raise InputError(
             "With `discrete`, no parameter may be the time of an event, and none may be one that `varies`."
         )
-    gaps = np.concatenate(
-        [np.diff(np.unique([points[-1] for points, _ in run.instants] + _marks(run))) for run in record.runs]
-    )
-    gaps = gaps[gaps > 1e-9 * gaps.max()]
-    step = float(gaps[gaps < gaps.min() * (1 + 2 * UNEVEN)].mean())
+    step = step or _shortest_step(record)
     for call in system.delays():
         lag = call.args[1]
         if not lag.is_number or abs(float(lag) / step - round(float(lag) / step)) > UNEVEN / 4:
             raise InputError(f"With `discrete`, the lag of {to_text(call)} must be a multiple of the step, {step:g}.")
     return Record(tuple(replace(run, mesh=_every_step(run, step)) for run in record.runs), Rule("map"))
+
+
+def _shortest_step(record: Record) -> float:
+    gaps = np.concatenate(
+        [np.diff(np.unique([points[-1] for points, _ in run.instants] + _marks(run))) for run in record.runs]
+    )
+    gaps = gaps[gaps > 1e-9 * gaps.max()]
+    return float(gaps[gaps < gaps.min() * (1 + 2 * UNEVEN)].mean())
+
+
+def check_steps(name: str, times: Floats, step: float) -> Indices:
+    """The number of steps from each of the rising `times` to the next. Any that is not whole is refused."""
+    steps = np.diff(times) / step
+    counts = np.round(steps).astype(np.intp)
+    for n in np.flatnonzero(np.abs(steps - counts) > UNEVEN * np.minimum(np.sqrt(counts), 2))[:1]:
+        raise InputError(
+            f"With `discrete`, all times must be whole steps apart. The step is {step:g}, but {name} goes from "
+            f"{times[n]:g} to {times[n + 1]:g}. Number the steps in a column, and name it with `time`."
+        )
+    return counts
 
 
 def _marks(run: Run) -> list[float]:
@@ -58,13 +74,7 @@ def _marks(run: Run) -> list[float]:
 
 def _every_step(run: Run, step: float) -> Floats:
     times = np.array(_marks(run))
-    steps = np.diff(times) / step
-    counts = np.round(steps).astype(np.intp)
-    for n in np.flatnonzero(np.abs(steps - counts) > UNEVEN * np.minimum(np.sqrt(counts), 2))[:1]:
-        raise InputError(
-            f"With `discrete`, all times must be whole steps apart. The shortest step is {step:g}, but {run.name} "
-            f"goes from {times[n]:g} to {times[n + 1]:g}. Number the steps in a column, and name it with `time`."
-        )
+    counts = check_steps(run.name, times, step)
     if counts.sum() > SPARSEST * len(times):
         raise InputError(
             f"With `discrete`, the step is the shortest in the data, {step:g}, so {run.name} has {counts.sum():,} "
