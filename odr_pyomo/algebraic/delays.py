@@ -16,10 +16,10 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import SumExpression
 
 from odr_pyomo.discretisation.cells import cells
-from odr_pyomo.discretisation.delays import Past, interpolation
+from odr_pyomo.discretisation.delays import Past, interpolation, is_estimated
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.formulas import functions
-from odr_pyomo.problem.formulas.expressions import symbol_names, to_text, translate
+from odr_pyomo.problem.formulas.expressions import to_text, translate
 from odr_pyomo.problem.problem import Problem, Record, Signal
 
 #: In steps of the mesh: how far a lag may move from its anchor under an expansion, and under a held input.
@@ -57,13 +57,14 @@ def anchor(m: Any) -> bool:
         signals = [run.signals[system.inputs.index(name)] for run in record.runs if name in system.inputs]
         held = varies and bool(signals) and all(signal.interpolation == "hold" for signal in signals)
         moved |= bool(np.abs(now - before).max() > (WINDOW / 2 if held else SETTLED) * step)
+        estimated = is_estimated(system, call)
         if name in system.states:
             own = states[system.states.index(name) * count :][:count]
-            parts = [_sums(own, *interpolation(record, now, order)) for order in range(1 + 2 * varies)]
+            parts = [_sums(own, *interpolation(record, now, estimated, order)) for order in range(1 + 2 * varies)]
         else:
             calls = [call, *(functions.delay_slope(*call.args, order) for order in (1, 2) if varies and not held)]
             parts = [past(each, now).tolist() for each in calls]
-        if held and symbol_names(call.args[1]) & system.by_symbol.keys():
+        if held and estimated:
             parts = [_held(record, signals, now, lags, WINDOW * step)]
         for n, lag in enumerate(now.tolist()):
             anchors[n].value, value = lag, parts[0][n]

@@ -278,6 +278,7 @@ def from_model(model: Any, solver: str = "user", hessian: str | None = None) -> 
     with one_thread():
         findings = procedure.assess(_solved(model, solver), _wants_full(model, hessian))
     parent = origin(model).analysis or Analysis(findings, (), {})
+    findings = replace(findings, adjustments=parent.findings.adjustments)
     return Discovery(Analysis(findings, parent.data, parent.settings, edited=True, held=parent.held), model)
 
 

@@ -37,6 +37,9 @@ def assess(
     loose[index] = covariance**2 @ vague > PRIOR_SHARE * covariance.diagonal()
     # One that only leans on such a parameter can still be known well.
     loose &= findings.std > PRIOR_SHARE * np.abs(findings.point.theta)
+    # Between bounds that are closer than its error, the data tell no value from another.
+    ranges = [np.inf] * len(system.coefficients) + [p.upper - p.lower for p in system.parameters]
+    loose |= (findings.std > ranges) & ~system.informed
     # An unmeasured entry's large variance acts as a wide prior too, on whatever it must move along with.
     unmeasured, loose_states = np.flatnonzero((loss.precision == 0) & ~loss.known), np.zeros(loss.states, dtype=bool)
     if len(unmeasured):

@@ -23,7 +23,7 @@ from odr_pyomo.problem.likelihoods import Likelihood
 from odr_pyomo.problem.system import System
 from odr_pyomo.problem.trajectory import Trajectory
 
-COLUMN_KEYS = ("std", "relative", "kind", "outliers", "correlation", "lower_limit", "upper_limit", "clips")
+COLUMN_KEYS = ("std", "relative", "kind", "outliers", "correlation", "lower_limit", "upper_limit", "clips", "drift")
 #: The kinds of Gaussian noise. Any other is the name of a likelihood.
 FORMS = ("constant", "proportional")
 
@@ -80,7 +80,7 @@ def column_noise(
     data: Sequence[Trajectory], roles: Roles, declared: Declarations
 ) -> tuple[tuple[ColumnNoise, ...], dict[str, list[Floats]]]:
     """Each column's declared noise, and for those with error bars, the bar of each row of each run."""
-    entries, classical = noise_entries(roles, declared), is_classical(declared)
+    entries, classical = noise_entries(roles.among(roles.columns), declared), is_classical(declared)
     bars = {name: [roles.values(run, column) for run in data] for name, column in roles.errors.items()}
     columns = []
     for name in roles.columns:
@@ -90,6 +90,8 @@ def column_noise(
             if likelihood is not None:
                 _refuse_unfit(likelihood, entry, name, name in bars, declared)
                 _refuse_values(likelihood, data, roles, name)
+            if "drift" in entry and name in roles.observations:
+                raise InputError(f"{name} is an observation, so write its drift into its formula.")
             if name in bars and entry.keys() & {"std", "relative", "kind"}:
                 raise InputError(f"{name} has both a column of error bars and a declared noise. Keep one.")
             if "kind" in entry and entry.keys() & {"std", "relative"}:
@@ -159,12 +161,24 @@ def _refuse_values(likelihood: Likelihood, data: Sequence[Trajectory], roles: Ro
             )
 
 
-def noise_entries(roles: Roles, declared: Declarations) -> dict[str, Any]:
-    """What `noise` says of each column, as it was written."""
+def sensor_reading(
+    name: str, data: Sequence[Trajectory], roles: Roles, words: Vocabulary, declared: Declarations
+) -> sp.Expr:
+    """What the sensor of a measured state reads: the state, plus any `drift` times the time since the first row."""
+    entry = noise_entries(roles.among(roles.columns), declared).get(name)
+    with blame("noise", roles.labels[name], "drift"):
+        slope = parse(entry.get("drift", 0), words.scope) if isinstance(entry, Mapping) else sp.S.Zero
+        if symbol_names(slope) - {*words.parameters, *words.constants}:
+            raise InputError(f"The `drift` of {name} is a slope: give a number, or a formula of parameters.")
+    first = min(float(run.t.min()) for run in data)
+    return sp.Symbol(name) + slope * (sp.Symbol(words.time) - (int(first) if first.is_integer() else first))
+
+
+def noise_entries(columns: Mapping[str, str], declared: Declarations) -> dict[str, Any]:
+    """What `noise` says of each of the `columns` (name: label), as it was written."""
     noise = declared.get("noise")
     if noise is None or isinstance(noise, Mapping):
         entries = {label: entry for label, entry in (noise or {}).items() if label != "dynamics"}
-        columns = roles.among(roles.columns)
         advice = "Process noise goes under `dynamics`."
         if "dynamics" in (noise or {}) and "dynamics" in columns:
             with blame("noise", "dynamics"):
@@ -172,10 +186,10 @@ def noise_entries(roles: Roles, declared: Declarations) -> dict[str, Any]:
         found = resolved(entries, lambda label: resolve(label, columns, "measured column", advice=advice), "noise")
         return {name: entry for name, (_, entry) in found.items()}
     values = _array(noise, "noise")
-    if values.ndim and values.shape[-1] != len(roles.columns):
-        raise InputError(f"`noise` has shape {values.shape}, but there are {len(roles.columns)} columns.")
-    values = np.broadcast_to(values, (*values.shape[:-1], len(roles.columns)))
-    return {name: values[..., c][()] for c, name in enumerate(roles.columns)}
+    if values.ndim and values.shape[-1] != len(columns):
+        raise InputError(f"`noise` has shape {values.shape}, but there are {len(columns)} columns.")
+    values = np.broadcast_to(values, (*values.shape[:-1], len(columns)))
+    return {name: values[..., c][()] for c, name in enumerate(columns)}
 
 
 def _per_row(values: Any, data: Sequence[Trajectory], name: str) -> list[Floats]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from odr_pyomo.declarations.keywords import choice, flag, listed
 from odr_pyomo.errors import InputError, blame
+from odr_pyomo.problem.adjustment import Adjustment
 from odr_pyomo.problem.trajectory import Trajectory
 
 #: Whoever gives one of these has a library of their own, which grows only on request.
@@ -32,6 +33,11 @@ class SearchSettings:
     data: tuple[Trajectory, ...] = field(default=(), repr=False)
     declared: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
+    #: The guesses that this reading of the data makes, and the values, by column, that it may not set aside.
+    adjustments: tuple[Adjustment, ...] = ()
+    kept: frozenset[tuple[int, float]] = frozenset()
+    #: The parameters that this reading has brought, such as a lag.
+    proposed: frozenset[str] = frozenset()
     #: What the result must say of the reading of the data that was adopted.
     warnings: tuple[Any, ...] = ()
 

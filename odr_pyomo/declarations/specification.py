@@ -12,7 +12,7 @@ import sympy as sp
 
 from odr_pyomo.declarations import noise as noise_declarations
 from odr_pyomo.declarations.delays import check_delays, with_switches
-from odr_pyomo.declarations.dynamics.angles import find_angles, with_angles_unwrapped
+from odr_pyomo.declarations.dynamics.angles import find_angles, is_periodic, with_angles_unwrapped
 from odr_pyomo.declarations.dynamics.events import Timetable
 from odr_pyomo.declarations.dynamics.maps import as_map, refuse_continuous
 from odr_pyomo.declarations.keywords import Declarations, choice, flag, resolve, table, whole
@@ -26,6 +26,7 @@ from odr_pyomo.declarations.search import SearchSettings, search_settings
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.discretisation.rules import SCHEMES, scheme_of
 from odr_pyomo.errors import InputError, blame
+from odr_pyomo.problem.adjustment import ANGLE, Adjustment
 from odr_pyomo.problem.formulas.expressions import parse, symbol_names
 from odr_pyomo.problem.formulas.functions import delay
 from odr_pyomo.problem.limits import MIN_TIMES
@@ -51,6 +52,20 @@ class Specification:
 
 def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: bool = False) -> Specification:
     """Check and assemble everything. With `complete`, no equation may leave terms to discover."""
+    specification = _assembled(data, declared, complete)
+    system, guesses = specification.system, specification.search.adjustments
+    angles = {a.column: system.angles[a.column] for a in guesses if a.kind == ANGLE}
+    # What is written in a column that wraps must be the same a turn later. Else the column is no angle.
+    written = [*system.known, *(c.expression for c in system.columns if c.name not in system.states)]
+    periodic = {name: turn for name, turn in angles.items() if all(is_periodic(f, name, turn) for f in written)}
+    if periodic == angles:
+        return specification
+    specification = _assembled(data, {**declared, "angles": periodic}, complete)
+    guesses = tuple(a for a in guesses if a.kind != ANGLE or a.column in periodic)
+    return replace(specification, search=replace(specification.search, adjustments=guesses))
+
+
+def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: bool) -> Specification:
     table(declared, Declarations.__annotations__)
     if discrete := flag(declared.get("discrete", False), "discrete"):
         refuse_continuous(declared)
@@ -73,7 +88,7 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
             )
     coefficients = experiment.coefficients(known)
     alternatives = build_alternatives(words, declared, coefficients)
-    columns = [Column(name, sp.Symbol(name)) for name in roles.measured]
+    columns = [Column(n, noise_declarations.sensor_reading(n, data, roles, words, declared)) for n in roles.measured]
     for name, formula in roles.observations.items():
         with blame("observations", roles.labels[name]):
             columns.append(Column(name, parse(formula, replace(words.scope, names=words.rates | words.names))))
@@ -145,7 +160,8 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
         with blame("hessian"):
             raise InputError('`hessian = "full"` does not go with a delayed state. Remove it.')
     starts = None if declared.get("starts") is None else whole(declared["starts"], "starts", least=1, most=10_000)
-    search = search_settings(*given, open_, unpinned)
+    angles = (Adjustment(ANGLE, name) for name in roles.angles if declared.get("angles") is None)
+    search = replace(search_settings(*given, open_, unpinned), adjustments=(*angles, *experiment.adjustments))
     if search.grow and "grow" not in declared and len(measured_alone(record, len(columns))):
         search = replace(search, grow=False, choose_order=False)  # nothing could tell what a wider search finds
     return Specification(*experiment.finished(system, record, noise), hessian == "full", search, starts)

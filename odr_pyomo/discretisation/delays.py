@@ -1,7 +1,9 @@
 """Earlier values on the mesh: delay(u, d) of an input, and delay(x, τ) of a state, with their slopes by the lag.
 
 A held input is taken as its mean over each cell (see cells.py), and any other from its own curve. A state comes from
-the polynomial through six mesh points. Before its run begins, each keeps its first value.
+the polynomial through six mesh points, but for its jumps at events, which are means over the cells too: without
+that, the loss would have no slope by the time at which a delayed dose takes effect. Before its run begins, each keeps
+its first value.
 """
 
 from __future__ import annotations
@@ -38,12 +40,12 @@ class Past:
     def __call__(self, call: sp.Expr, lag: Any) -> Floats:
         system, record, name = self.system, self.record, call.args[0].name
         order = int(call.args[2]) if isinstance(call, functions.delay_slope) else 0
-        lag = lag + np.zeros(len(record.times))
+        lag, estimated = lag + np.zeros(len(record.times)), is_estimated(system, call)
         if name in system.states:
             assert self.states is not None
-            nodes, weights = interpolation(record, lag, order)
+            nodes, weights = interpolation(record, lag, estimated, order)
             return (weights * self.states[nodes, system.states.index(name)]).sum(axis=-1)
-        estimated, own, parts = bool(symbol_names(call.args[1]) & system.by_symbol.keys()), cells(record), []
+        own, parts = cells(record), []
         for run, span in zip(record.runs, record.spans, strict=True):
             signal = run.signals[system.inputs.index(name)]
             if signal.interpolation == "hold":
@@ -52,6 +54,11 @@ class Past:
             else:
                 parts.append(_curve(signal, run.mesh - lag[..., span], order, estimated))
         return np.concatenate(parts, axis=-1) * (-1) ** order
+
+
+def is_estimated(system: System, call: sp.Expr) -> bool:
+    """Whether the lag of this `delay` holds a parameter."""
+    return bool(symbol_names(call.args[1]) & system.by_symbol.keys())
 
 
 @kept_on_argument
@@ -133,25 +140,57 @@ def _stencils(record: Record) -> tuple[Indices, Floats]:
     return nodes, np.stack([_lagrange(record.times[nodes], used, record.times, n) for n in range(POINTS)], axis=1)
 
 
-def interpolation(record: Record, lag: Floats, order: int = 0) -> tuple[Indices, Floats]:
+def interpolation(record: Record, lag: Floats, estimated: bool, order: int = 0) -> tuple[Indices, Floats]:
     """The mesh points and the weights that give a state `lag` before each point, or its derivative by the lag."""
     first = record.times[record.edges[record.run_of]]
     wanted = np.clip(record.times - lag, first, record.times)
     pairs = zip(record.edges, record.runs, record.spans, strict=False)
     step = np.concatenate([n + np.searchsorted(run.mesh, wanted[..., span], "right") - 1 for n, run, span in pairs], -1)
+    if len(record.links):
+        before, after = _nearest_event(record, wanted)
+        step = np.where((before <= step) & (step < after), after, step)  # only rounding parts an event's points
     nodes, derivatives = _stencils(record)
     since, powers = wanted - record.times[step], np.empty((*step.shape, POINTS - order))
     powers[..., 0] = (-1) ** order * (record.times - lag > first) if order else 1.0
     for n in range(1, POINTS - order):
         powers[..., n] = powers[..., n - 1] * since / n
-    return nodes[step], np.einsum("...n,...nj->...j", powers, derivatives.take(step, axis=0)[..., order:, :])
+    weights = np.einsum("...n,...nj->...j", powers, derivatives.take(step, axis=0)[..., order:, :])
+    if not len(record.links):
+        return nodes[step], weights
+    own = cells(record)
+    edges, radii = own.edges - record.times[after] - lag, own.radii * (estimated or 1e-9)
+    share = (_ramp(edges[1], radii[1], order) - _ramp(edges[0], radii[0], order)) / (own.edges[1] - own.edges[0])
+    share = np.where(edges[0] > radii[0], 1.0 * (order == 0), share * (-1) ** order) - (step >= after) * (order == 0)
+    return np.column_stack([nodes[step], before, after]), np.column_stack([weights, -share, share])
 
 
-def shift_matrix(record: Record, lag: Any) -> sparse.csr_array:
+def _nearest_event(record: Record, times: Floats) -> tuple[Indices, Indices]:
+    """For a time in the run of each point, the first and the last mesh point of the nearest event, if there is one."""
+    before = np.repeat(record.edges[:-1], np.diff(record.edges))
+    after = before.copy()
+    for first, run, span in zip(record.edges, record.runs, record.spans, strict=False):
+        if run.instants:
+            ends = np.array([points[[0, -1]] for points, _ in run.instants])
+            nearest = np.searchsorted((ends[:-1, 1] + ends[1:, 1]) / 2, times[span])
+            before[span], after[span] = (first + np.searchsorted(run.mesh, ends)[nearest]).T
+    return before, after
+
+
+def _ramp(x: Floats, radius: Floats, order: int) -> Floats:
+    """max(x, 0) with its corner rounded over that `radius`, or a derivative of it."""
+    inside = np.maximum(radius - np.abs(x), 0.0)
+    sharp = (np.maximum(x, 0.0), 1.0 * (x > 0), 0.0, 0.0)[min(order, 3)]
+    return sharp + (inside**2 / 2, np.where(x > 0, -inside, inside), inside > 0, 0.0)[min(order, 3)] / (2 * radius)
+
+
+def shift_matrix(record: Record, lag: Any, estimated: bool) -> sparse.csr_array:
     """The same as a matrix: points × points."""
     count = len(record.times)
-    nodes, weights = interpolation(record, lag + np.zeros(count))
-    return sparse.csr_array((weights.ravel(), (np.repeat(np.arange(count), POINTS), nodes.ravel())), (count, count))
+    nodes, weights = interpolation(record, lag + np.zeros(count), estimated)
+    rows = np.repeat(np.arange(count), nodes.shape[1]).reshape(nodes.shape)
+    # An event far away has no weight, and must not widen the band.
+    used = (weights != 0) | (np.arange(nodes.shape[1]) < POINTS)
+    return sparse.csr_array((weights[used], (rows[used], nodes[used])), (count, count))
 
 
 def history_std(system: System, record: Record, active: Mask, rates: Floats) -> Floats | float:

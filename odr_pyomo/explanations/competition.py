@@ -18,13 +18,15 @@ from odr_pyomo.declarations.keywords import Declarations
 from odr_pyomo.declarations.specification import Specification, specify
 from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.explanations.alternative import Alternative
+from odr_pyomo.explanations.challenges import PLAUSIBLE, dose_or_reset, kept_values, real_limit
 from odr_pyomo.explanations.delay import dead_time, state_delay
-from odr_pyomo.explanations.drift import SENSOR_DRIFT, drift
+from odr_pyomo.explanations.drift import drift
 from odr_pyomo.explanations.earlier import earlier_steps
 from odr_pyomo.explanations.hidden import conventions, hidden_state
 from odr_pyomo.explanations.inputs import interpolation
 from odr_pyomo.explanations.jump import jump
 from odr_pyomo.explanations.order import has_inputs, higher_order, unexplained_states
+from odr_pyomo.fitting.findings import ResultWarning
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.priors import initial_cost
 from odr_pyomo.noise.hyperparameters import Hyperparameters
@@ -43,7 +45,9 @@ Explanation = Callable[[Specification, Stage], Iterator[Alternative]]
 BEFORE_GROWING: tuple[Explanation, ...] = (interpolation, dead_time, drift, jump)
 #: These compete with the finished search, noise model and all.
 AFTER_GROWING: tuple[Explanation, ...] = (higher_order, hidden_state, earlier_steps, state_delay)
-
+#: These take back a guess about the data. The first two were made before the search, and may have misled all of it.
+Challenge = Callable[[Specification, Stage], Iterator[Alternative | ResultWarning]]
+CHALLENGES: tuple[Challenge, ...] = (dose_or_reset, real_limit, kept_values)
 
 #: A reading that fits exactly with so few terms to an equation is not imitating another.
 FEW_TERMS = 4
@@ -62,10 +66,16 @@ class Reading:
     #: The reading with the same states that this one rereads. A change of states starts from there again, since a
     #: dead time or another interpolation may only have stood in for it.
     plain: Reading | None = None
+    #: On guesses about the data that have not clearly won.
+    doubts: tuple[ResultWarning, ...] = ()
 
     @property
     def score(self) -> float:
-        solution = self.stage.solution
+        solution, proposed = self.stage.solution, self.schedule.settings.proposed
+        system, theta = solution.problem.system, solution.point.theta
+        brought = (k for name in proposed for k in system.by_symbol.get(name, ()) if solution.active[k])
+        if any(system.parameter(k).on_bound(theta[k]) for k in brought):  # the range, not the data, has set it
+            return np.inf
         return self.stage.score + initial_cost(solution.problem, solution.point) + self.cost
 
 
@@ -79,7 +89,7 @@ def explain(specification: Specification, fitter: Fitter, workers: Workers) -> R
     found = competition.run(Schedule(part, fitter, workers))
     if found.schedule.specification is not part:
         whole = Schedule(competition.changed(found.schedule.specification, Alternative("", {})), fitter, workers)
-    return Reading(whole, whole.confirm(found.schedule, found.stage), found.cost)
+    return Reading(whole, whole.confirm(found.schedule, found.stage), found.cost, doubts=found.doubts)
 
 
 @dataclass(frozen=True)
@@ -90,10 +100,41 @@ class Competition:
     long: Hyperparameters | None = None
 
     def run(self, schedule: Schedule) -> Reading:
+        begun, tried, doubts = self._begun(schedule, 0.0), set[str](), list[ResultWarning]()
+        best = self._searched(begun)
+        for challenge in (c for c in CHALLENGES if schedule.settings.uses(c.__name__) and schedule.settings.data):
+            while better := self._challenged(
+                best if challenge is kept_values else begun, best, challenge, tried, doubts
+            ):
+                begun, best = better
+        if best.schedule.settings.grow and not best.stage.hyper.estimated.any():  # no noise model takes up a misfit
+            best = replace(best, stage=best.schedule.under_wider_noise(best.stage))
+        return replace(best, doubts=tuple(dict.fromkeys(doubts)))
+
+    def _challenged(
+        self, base: Reading, best: Reading, challenge: Challenge, tried: set[str], doubts: list[ResultWarning]
+    ) -> tuple[Reading, Reading] | None:
+        """The first challenger to `base` that beats `best`, as begun and as finished. `tried` and `doubts` grow."""
+        for proposal in challenge(base.schedule.specification, best.stage):
+            if isinstance(proposal, ResultWarning):
+                doubts.append(proposal)
+            elif proposal.description not in tried:
+                tried.add(proposal.description)
+                for rival in self._tried(base.schedule.specification, [proposal], base):
+                    if rival.score < base.first_score + base.schedule.settings.decisive:
+                        with suppress(ConvergenceError):
+                            if (end := self._searched(rival)).score < best.score:
+                                return rival, end
+                            if proposal.doubt and end.score < best.score + 2 * PLAUSIBLE:
+                                doubts.append(proposal.doubt)
+        return None
+
+    def _searched(self, begun: Reading) -> Reading:
+        """The best of `begun` and of the readings that follow from it, searched to the end."""
         best = None
-        hopefuls = [reread := self._reread(begun := self._begun(schedule, 0.0))]
-        # A correction of the data that leaves a misfit may only be imitating a term, so the data as given go on too.
-        if any(w.code == SENSOR_DRIFT for w in reread.schedule.settings.warnings) and not reread.schedule.exact:
+        hopefuls = [reread := self._reread(begun)]
+        # A drift or a jump that leaves a misfit may only be imitating its cause, so the data as given go on too.
+        if reread.schedule.settings.adjustments != begun.schedule.settings.adjustments and not reread.schedule.exact:
             hopefuls.insert(0, begun)
         # Growing and noise models are dear, so they are kept for the readings that lead without them.
         while hopefuls:
@@ -114,8 +155,6 @@ class Competition:
             rivals = [r for r in (self._with_other_states(best) if ahead is None else ahead) if r.score < bar]
             hopefuls = [r for r in rivals[:2] if r.score < rivals[0].score + best.schedule.settings.decisive]
         assert best is not None
-        if best.schedule.settings.grow and not best.stage.hyper.estimated.any():  # no noise model takes up a misfit
-            return replace(best, stage=best.schedule.under_wider_noise(best.stage))
         return best
 
     def _finished(self, reading: Reading) -> tuple[Reading, list[Reading] | None]:
@@ -239,7 +278,7 @@ class Competition:
         """The whole record under the declarations of `alternative`."""
         settings = specification.search
         declared = cast(Declarations, {**settings.declared, **alternative.changes})
-        changed = specify(alternative.data or settings.data, declared)
+        changed = specify(settings.data, declared)
         # An explanation brings the start of its parameter, so further starts are only for the user's own.
         scanned = not settings.declared.get("parameters")
         search = replace(
@@ -247,6 +286,10 @@ class Competition:
             grow=settings.grow,
             choose_order=settings.choose_order,
             off=settings.off | {"every_start"} if scanned else settings.off,
+            adjustments=(*(a for a in settings.adjustments if a != alternative.withdraws), *alternative.adopts),
+            proposed=settings.proposed
+            | ({*declared.get("parameters", ())} - {*settings.declared.get("parameters", ())}),
+            kept=settings.kept | alternative.keeps,
             warnings=(*settings.warnings, *filter(None, [alternative.warning])),
         )
         changed = replace(changed, search=search)

@@ -1,8 +1,10 @@
-"""A state may jump at an event that nobody listed, such as a refill or a sensor's reset."""
+"""A state may jump at an event that nobody listed, such as a dose, a refill or a sensor's reset."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,48 +12,99 @@ import numpy as np
 from odr_pyomo.declarations.dynamics.events import clear_jumps
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.explanations.alternative import Alternative
-from odr_pyomo.explanations.order import has_inputs
-from odr_pyomo.fitting.findings import ResultWarning
+from odr_pyomo.fitting.findings import UNLISTED_EVENT, ResultWarning
+from odr_pyomo.problem.adjustment import JUMP, Adjustment
 from odr_pyomo.problem.names import unused
 from odr_pyomo.problem.problem import Run
 from odr_pyomo.search.stage import Stage
 
 #: Nats for each jump, beside those of its amount.
 JUMP_COST = 8.0
-#: More jumps than this are part of the dynamics.
-MOST_JUMPS = 6
+#: Beyond this many jumps, those of one state in one direction share their amount.
+MOST_AMOUNTS = 20
+#: Jumps of one cause differ by their size over this, at least, since each falls elsewhere within its step.
+ALIKE = 20.0
 #: A jump is at least this many times the steps on either side of it, and this share of its column's spread.
 STEEP, LARGE = 3.0, 0.3
+#: A warning names this many jumps.
+MOST_NAMED = 4
 
 
-def jump(specification: Specification, _: Stage) -> Iterator[Alternative]:
+@dataclass(frozen=True)
+class Leap:
+    """A step between two samples."""
+
+    run: str
+    state: str
+    before: float
+    after: float
+    size: float
+
+
+def jump(specification: Specification, stage: Stage) -> Iterator[Alternative]:
     """An event with an estimated amount at each sample that a measured state reaches by a clear jump."""
-    system, declared = specification.system, specification.search.declared
-    if not specification.search.grow or system.events or system.discrete or has_inputs(system):
+    system, settings = specification.system, specification.search
+    if system.events or system.discrete or not (settings.grow or stage.hyper.estimated.any()):
         return
-    found = [
-        (run.name, system.states[d], *own)
+    leaps = [
+        Leap(run.name, system.states[d], before, after, size)
         for run in specification.record.runs
         for c, d in enumerate(system.direct.tolist())
         if d >= 0
-        for own in _steps(run, c)
+        for before, after, size in _steps(run, c)
+        # Where terms are still to be found, a fast response to a step in an input explains it as well.
+        if not (settings.open_states and _driven(run, before, after))
     ]
-    if not 0 < len(found) <= MOST_JUMPS:
-        return
-    events: list[dict[str, Any]] = []
-    parameters, places = dict(declared.get("parameters", {})), []
-    for run, state, before, after, size in found:
-        name = unused(f"jump_{state}", [*system.labels, *parameters, *declared.get("definitions", ())])
-        parameters[name] = {"start": size}
-        events.append({"time": after, "add": {state: name}, "runs": [run], "measured": "after"})
-        where = f" in {run}" * (len(specification.record.runs) > 1)
-        places.append(f"{state} between times {before:g} and {after:g}{where}")
+    if leaps:
+        yield as_events(specification, leaps)
+
+
+def as_events(specification: Specification, leaps: Sequence[Leap], alike: bool = False) -> Alternative:
+    """An event at the later sample of each leap.
+
+    Leaps that are `alike` have one cause, such as a reset at a threshold. They pay once, and have much the same size.
+    """
+    if not leaps:
+        return Alternative("no events", {})
+    system, declared = specification.system, specification.search.declared
+    events: list[dict[str, Any]] = list(declared.get("events", ()))
+    parameters, names = dict(declared.get("parameters", {})), dict[Any, str]()
+    for leap in leaps:
+        group = leap if len(leaps) <= MOST_AMOUNTS else (leap.state, leap.size > 0)
+        if group not in names:
+            taken = [*system.labels, *parameters, *declared.get("definitions", ())]
+            names[group] = unused(f"jump_{leap.state}", taken)
+            sizes = np.abs([other.size for other in leaps if other.state == leap.state])
+            mean, std = (sizes.mean(), max(sizes.std(), sizes.mean() / ALIKE)) if alike else (0.0, 3 * sizes.max())
+            prior = {"prior_mean": math.copysign(mean, leap.size), "prior_std": float(std)}
+            parameters[names[group]] = {"start": float(leap.size), **prior}
+        add = {leap.state: names[group]}
+        events.append({"time": float(leap.after), "add": add, "runs": [leap.run], "measured": "after"})
+    several = len(specification.record.runs) > 1
+    places = [
+        f"{leap.state} between times {leap.before:.12g} and {leap.after:.12g}" + f" in {leap.run}" * several
+        for leap in leaps[:MOST_NAMED]
+    ]
+    more = f", nor {len(leaps) - MOST_NAMED} more" * (len(leaps) > MOST_NAMED)
     message = (
-        f"No equation explains the jump of {', nor of '.join(places)}. Each is taken as an event at the later time. "
-        "If you know the cause, list it under `events`. Forecasts hold no further jumps."
+        f"No equation explains the jump of {', nor of '.join(places)}{more}. Each is taken as an event at the later "
+        "time, in that run alone: forecasts and new runs hold no jumps. If you know the cause, list it under `events`."
     )
-    changes, warning = {"events": events, "parameters": parameters}, ResultWarning("unlisted_event", message)
-    yield Alternative("events at the jumps", changes, JUMP_COST * len(found), warning=warning)
+    return Alternative(
+        "events at the jumps",
+        {"events": events, "parameters": parameters},
+        JUMP_COST + math.log(ALIKE) if alike else JUMP_COST * len(leaps),
+        ResultWarning(UNLISTED_EVENT, message),
+        adopts=tuple(dict.fromkeys(Adjustment(JUMP, leap.state) for leap in leaps)),
+    )
+
+
+def _driven(run: Run, before: float, after: float) -> bool:
+    """Whether some input moves by much of its spread at about that time."""
+    times = np.array([2 * before - after, before, after])
+    return any(
+        np.ptp(signal(times)) > LARGE * signal.values.std() + 1e-9 * abs(signal.values[0]) for signal in run.signals
+    )
 
 
 def _steps(run: Run, column: int) -> Iterator[tuple[float, float, float]]:
@@ -63,5 +116,6 @@ def _steps(run: Run, column: int) -> Iterator[tuple[float, float, float]]:
         k = int(np.searchsorted(times, before)) + 2
         beside = np.abs(steps[[k - 2, k - 1, k + 1, k + 2]]).max()
         even = after - before < STEEP * np.median(np.diff(times))
-        if 3 < k < len(steps) - 4 and even and abs(steps[k]) > max(STEEP * beside, LARGE * values.std()):
+        # With one sample on a side, a jump is no more than that value set aside.
+        if 2 < k < len(steps) - 3 and even and abs(steps[k]) > max(STEEP * beside, LARGE * values.std()):
             yield before, after, float(steps[k])

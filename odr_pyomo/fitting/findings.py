@@ -7,12 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from odr_pyomo.fitting.starts import StartEnd
+from odr_pyomo.problem.adjustment import JUMP, Adjustment
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.events import Occurrence
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.solvers.contract import Outcome
 
 #: The code of the warning on a search that did not finish.
 STOPPED_EARLY = "stopped_early"
+#: The codes of the warnings on a reading of the data.
+POSSIBLE_LIMIT, SENSOR_DRIFT, UNLISTED_EVENT = "possible_limit", "sensor_drift", "unlisted_event"
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +83,12 @@ class Findings:
     solver_note: str = ""
     #: Where each start ended, if several were asked for.
     starts: tuple[StartEnd, ...] = ()
+    adjustments: tuple[Adjustment, ...] = ()
+
+    def planned_events(self, run: int) -> tuple[Occurrence, ...]:
+        """The events that a new run like `run` has too. Jumps are only looked for where none was declared."""
+        found = any(adjustment.kind == JUMP for adjustment in self.adjustments)
+        return () if found else self.problem.record.runs[run].events
 
     @property
     def std(self) -> Floats:

@@ -72,6 +72,8 @@ class Solution:
             return np.inf
         if (self.point.theta[problem.system.nonnegative & self.active] < 0).any():
             return np.inf
+        if structure_prior(problem.system).at_range_end(self.active, self.point.theta).any():
+            return np.inf
         prior = structure_prior(problem.system).cost_at(self.active, laplace.quadratic, laplace.minimum)
         volume = volume_correction(problem, self.point) if problem.marginal else 0.0
         # Resting on a bound removes a direction from the integral, which must not count in a model's favour.

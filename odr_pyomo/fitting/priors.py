@@ -161,6 +161,7 @@ class StructurePrior:
         inner = {name for c in system.coefficients if isinstance(c, Grown) for name in c.origin.parameters}
         own = [k for name in inner for k in system.by_symbol[name] if not system.required[k]]
         self.grown[own], self.each[own] = True, 0.0
+        self._inner = [(k, system.parameter(k)) for k in own]
         self.each[system.selectable & system.required] = 0.0
         if system.nonnegative.any():
             self.each[system.nonnegative], self.kind[system.nonnegative] = reaction_costs(system), 0
@@ -168,6 +169,13 @@ class StructurePrior:
         self.relief = np.zeros(len(terms) + 1)
         self.relief[self.kind] = (REPEAT_RELIEF * np.maximum(self.degree - 1, 0) + shape) * (self.kind > 0)
         self._given, self._twins = np.maximum(self.uses(system.required), 1), _twins(system)
+
+    def at_range_end(self, active: Mask, theta: Floats) -> Mask:
+        """The grown parameters that rest at an end of their range. There a shape only stands in for another."""
+        found = np.zeros(len(theta), dtype=bool)
+        for k, parameter in self._inner:
+            found[k] = active[k] and parameter.on_bound(theta[k])
+        return found
 
     def uses(self, active: Mask) -> Indices:
         """How many equations hold the term of each kind."""

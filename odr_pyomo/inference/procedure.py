@@ -21,6 +21,7 @@ from odr_pyomo.fitting.fitter import Fitter, Solution
 from odr_pyomo.fitting.shortcuts import EditedFitter, PyomoFitter
 from odr_pyomo.fitting.starts import StartEnd
 from odr_pyomo.growth.library import as_declared, with_rivals
+from odr_pyomo.inference.adjustments import with_adjustments
 from odr_pyomo.inference.for_simulation import for_simulation
 from odr_pyomo.inference.restarts import from_good_starts
 from odr_pyomo.linalg.quadratic import Minimum, Quadratic
@@ -153,9 +154,8 @@ def search(specification: Specification, how: Plan) -> Searched:
         return _in_one_library(last.hyper, last, last.path)
     found, ends = from_good_starts(specification, fitter, how.workers)
     searched = _in_one_library(found.stage.tuned.hyper, found.stage.search, found.schedule.path)
-    return replace(
-        searched, starts=ends, warnings=(*found.schedule.settings.warnings, *filter(None, [what_would_help(found)]))
-    )
+    warnings = (*found.schedule.settings.warnings, *found.doubts, *filter(None, [what_would_help(found)]))
+    return replace(searched, starts=ends, warnings=warnings)
 
 
 def _in_one_library(hyper: Hyperparameters, last: Search, path: list[Visit]) -> Searched:
@@ -251,7 +251,7 @@ def assess(
     """The findings of a solution. `models` are those that the search looked at, with their gaps in nats."""
     problem, system = solution.problem, solution.problem.system
     quadratic, minimum = curvature(solution, full)
-    root = minimum.root[: len(quadratic.index)][problem.active[quadratic.index]]
+    root = quadratic.posterior_root(problem.active, minimum)[: len(quadratic.index)][problem.active[quadratic.index]]
     weights = np.exp(-np.array([gap for _, gap in models]))
     weights /= weights.sum()
     rivals = [Rival(active, float(weight)) for (active, _), weight in zip(models, weights, strict=True)]
@@ -277,8 +277,9 @@ def assess(
         weight=rivals[0].weight if rivals else None,
         full_hessian=full,
     )
+    findings = with_adjustments(findings, hyper) if hyper else findings
     caveat = solution.laplace.caveat if solution.laplace else ""
-    first = [ResultWarning("edited_loss", caveat)] * bool(caveat)
+    first = [*findings.warnings, *[ResultWarning("edited_loss", caveat)] * bool(caveat)]
     noise = hyper.specification.noise if hyper else None
     first += [ResultWarning(*doubt) for doubt in (noise.doubts if noise else ())]
     declared = np.array([c.correlation is not None for c in noise.columns]) if noise else problem.correlation > 0

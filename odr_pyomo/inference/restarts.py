@@ -16,6 +16,7 @@ import numpy as np
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.explanations.competition import Reading, explain
+from odr_pyomo.fitting.entries import carried
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.scales import has_default_prior, scales
 from odr_pyomo.fitting.starts import StartEnd
@@ -84,14 +85,21 @@ def _from(specification: Specification, shot: Shot, shooting: bool = True) -> Sp
 def _other_ways(specification: Specification, stage: Stage | None, fitter: Fitter) -> Iterator[Specification]:
     """The same problem from other starts, as far as the fit at `stage` gives reason to try them."""
     samples, failed = len(specification.record.times), stage is None or not np.isfinite(_cost(stage))
-    idle = np.zeros(specification.system.size, dtype=bool) if stage is None or failed else _idle(stage)
-    poor = stage is None or failed or (_poor(stage) and (idle.any() or samples <= SMALL))
-    if not (poor or idle.any()):
+    system = specification.system
+    idle, end, std = np.zeros(system.size, dtype=bool), first_theta(specification), np.zeros(system.size)
+    if stage is not None and not failed:  # its reading of the data may have further parameters
+        own = stage.solution.problem.system
+        idle, end, std = (carried(v, own, system, 0) for v in (_idle(stage), stage.solution.point.theta, _std(stage)))
+    doubtful = stage is None or failed or _poor(stage)
+    poor = doubtful and (failed or idle.any() or samples <= SMALL)
+    if not (doubtful or idle.any()):
         return
     hyper, point, unseen = smoothed(specification)
-    thetas = [from_scales(specification, stage.solution.point.theta, idle)] if stage and idle.any() else []
-    if poor and not specification.starts:
-        thetas += drawn(specification, MORE_STARTS if samples <= SMALL else FEWER_STARTS)
+    thetas = [from_scales(specification, end, idle)] if idle.any() else []
+    if doubtful and not specification.starts:  # the first is the user's own: no fit may do worse than shooting does
+        thetas += drawn(
+            specification, 1 if system.delays() or not poor else MORE_STARTS if samples <= SMALL else FEWER_STARTS
+        )
     if options.may_integrate(specification) and samples <= options.LONG:
         log.info("trying other starts")
         best, beginning = None, Beginning(*for_shooting(hyper, point, unseen, fitter), shooting=True)
@@ -101,7 +109,11 @@ def _other_ways(specification: Specification, stage: Stage | None, fitter: Fitte
                 best = shot
                 if not _misses(shot.hyper, shot.point):
                     break
-        if best and (stage is None or failed or _moved(stage, best.point.theta, idle)):
+        # Exact equations that do far worse than the present fit are not worth a second fit of a long record.
+        behind = (
+            stage and best and not (poor or idle.any()) and best.cost > _cost(stage) + specification.search.decisive
+        )
+        if best and not behind and (failed or _moved(end, std, best.point.theta, idle)[system.required].any()):
             yield _from(specification, best)
     if not poor:
         return
@@ -136,11 +148,10 @@ def _idle(stage: Stage) -> Mask:
     return has_default_prior(system) & (_std(stage) > np.minimum(size, stage.solution.problem.prior_std / 2))
 
 
-def _moved(stage: Stage, theta: Floats, idle: Mask) -> bool:
-    """Whether `theta` is another optimum than that of `stage`."""
-    own = stage.solution.point.theta
-    apart = np.where(idle, np.abs(theta) < np.abs(own) / 10, np.abs(theta - own) > _std(stage) + 1e-6 * np.abs(own))
-    return bool((apart | (idle & (np.abs(own) < np.abs(theta) / 10)))[stage.solution.active].any())
+def _moved(own: Floats, std: Floats, theta: Floats, idle: Mask) -> Mask:
+    """The entries in which `theta` is another optimum than `own`."""
+    apart = np.where(idle, np.abs(theta) < np.abs(own) / 10, np.abs(theta - own) > std + 1e-6 * np.abs(own))
+    return apart | (idle & (np.abs(own) < np.abs(theta) / 10))
 
 
 def _poor(stage: Stage) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings
+from odr_pyomo.fitting.findings import POSSIBLE_LIMIT, SENSOR_DRIFT, STOPPED_EARLY, UNLISTED_EVENT, Findings
 from odr_pyomo.inference import procedure
 from odr_pyomo.objective.likelihood import about
 from odr_pyomo.objective.loss import loss_of
@@ -32,7 +32,14 @@ SETTLED, MOST_ROUNDS = 1.02, 5
 #: A fit is doubted that leaves this share of the motion unexplained.
 POOR = 0.05
 #: The warnings that only a search can give.
-FROM_THE_SEARCH = ("ambiguous_model", "sensor_drift", "unlisted_event", "hidden_convention", "local_optimum")
+FROM_THE_SEARCH = (
+    "ambiguous_model",
+    "hidden_convention",
+    "local_optimum",
+    POSSIBLE_LIMIT,
+    SENSOR_DRIFT,
+    UNLISTED_EVENT,
+)
 
 
 def infer(specification: Specification, how: procedure.Plan) -> Findings:
@@ -122,5 +129,6 @@ def _narrowed(wide: Findings, unknown: Mask, shared: bool, how: procedure.Plan) 
     solution, note = procedure.reported(solution, how)
     found = procedure.assess(solution, wide.full_hessian, edited=how.edited)
     doubts = tuple(warning for warning in wide.warnings if warning.code in FROM_THE_SEARCH)
-    search = {name: getattr(wide, name) for name in ("inclusion", "rivals", "weight", "path", "outliers", "starts")}
+    carried = ("inclusion", "rivals", "weight", "path", "outliers", "starts", "adjustments")
+    search = {name: getattr(wide, name) for name in carried}
     return replace(found, **search, solver_note=note, warnings=(*doubts, *found.warnings))

@@ -94,6 +94,7 @@ def _placeholder(specification: Specification, record: Record) -> Findings:
         proportional=columns,
         outliers=np.empty(0, dtype=np.intp),
         solver_note=NOTE,
+        adjustments=specification.search.adjustments,
     )
 
 

@@ -29,6 +29,8 @@ from odr_pyomo.problem.arrays import Floats, Indices, Mask
 ROUNDING = 1e-14
 #: A constraint on the states is given this share of its reference variance, so that it never divides by zero.
 GIVE = 1e-10
+#: The data press against a bound where, without it, the estimate would lie this many standard errors beyond.
+PRESSED = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +144,18 @@ class Quadratic:
                 break
             binding[np.argmin(np.where(broken, slack / np.maximum(room, 1e-300), 0.0))] = True
         return minimum
+
+    def posterior_root(self, active: Mask, minimum: Minimum) -> Floats:
+        """Like `minimum.root`, but free of each bound on θ that the data do not press against.
+
+        An estimate that only happens to rest on its bound is as uncertain as one just inside it.
+        """
+        free, rows, binding = self.select(active), self.rows, minimum.binding.copy()
+        for j in np.flatnonzero(binding & ~rows.equal & ~rows.on_states):
+            if (without := self._solve(free, minimum.binding & (np.arange(len(binding)) != j))) is not None:
+                beyond = -(rows.slack[j] + rows.slope[j] @ (without.theta - self.theta))
+                binding[j] = beyond > PRESSED * np.linalg.norm(rows.slope[j] @ without.root)
+        return minimum.root if (binding == minimum.binding).all() else (self._solve(free, binding) or minimum).root
 
     def _tolerance(self, theta: Floats) -> Floats:
         size = np.abs(self.theta) + np.abs(theta) + 1e-6 * self.scale

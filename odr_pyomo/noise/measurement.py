@@ -60,6 +60,14 @@ class MeasurementNoise:
         """The measurements of each column."""
         return [np.flatnonzero(self.specification.record.column == c) for c in range(len(self.level))]
 
+    @cached_property
+    def kept(self) -> Mask:
+        """The measurements that this reading of the data may not set aside."""
+        record, kept = self.specification.record, np.zeros(len(self.shape), dtype=bool)
+        for c, value in self.specification.search.kept:
+            kept |= (record.column == c) & (record.value == value)
+        return kept
+
     @property
     def likelihoods(self) -> dict[int, Likelihood]:
         """Of the columns that are not Gaussian."""
@@ -206,7 +214,7 @@ class MeasurementNoise:
                 found = isolated(unit * share ** np.where(aside, 0.5, -0.5), aside)
             else:
                 found = np.union1d(np.flatnonzero(aside), np.argsort(-np.abs(unit))[:2])
-            found = found[unit[found] != 0]
+            found = found[(unit[found] != 0) & ~self.kept[own[found]]]
             if fit is not None and len(found):
                 form_is_open = declared.kind is None and not (declared.known or declared.likelihood)
                 found = confirmed(fit, own, found, unit, std[own], aside, not declared.known, form_is_open)
@@ -259,7 +267,7 @@ def first_measurement_noise(specification: Specification) -> MeasurementNoise:
                     else f"{name} has censored values, whose errors cannot be correlated. Remove its `correlation`."
                 )
         if _may_have_outliers(declared):
-            found.outlier_size[own[measured]] = suspects(series.where(measured))
+            found.outlier_size[own[measured]] = suspects(series.where(measured)) * ~found.kept[own[measured]]
             aside, kept = own[found.outlier_size[own] > 0], own[found.outlier_size[own] == 0]
             found.signal[aside] = np.interp(aside, kept, found.signal[kept])
         # A few outliers are too many for the differences of a short column.

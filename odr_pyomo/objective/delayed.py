@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 from scipy import sparse
 
-from odr_pyomo.discretisation.delays import shift_matrix
+from odr_pyomo.discretisation.delays import is_estimated, shift_matrix
 from odr_pyomo.errors import InputError
 from odr_pyomo.linalg.banded import Band
 from odr_pyomo.objective.evaluation import Evaluation
@@ -32,13 +32,26 @@ def delayed_slopes(loss: Loss, evaluation: Evaluation) -> sparse.csr_array | Non
         return None
     shape, total = (loss.variance.shape[1], loss.states), sparse.csr_array((loss.variance.size, loss.known.size))
     for call in calls:
-        shift = shift_matrix(record, evaluation(call.args[1]))
+        shift = shift_matrix(record, evaluation(call.args[1]), is_estimated(system, call))
         for output, weight, term in (summand for summand in evaluation.summands if summand[2].has(call)):
             slope = derivative(term.xreplace({call: _EARLIER}), _EARLIER.name).xreplace({_EARLIER: call})
             values = weight * evaluation(slope) + np.zeros(loss.count)
             place = sparse.csr_array(([1.0], ([output], [system.states.index(call.args[0].name)])), shape)
             total -= sparse.kron(loss.operators.average @ sparse.diags_array(values) @ shift, place, "csr")
     return total @ sparse.diags_array(1.0 * ~loss.known.ravel())
+
+
+def delayed_curvature(loss: Loss, evaluation: Evaluation, multipliers: Floats) -> Floats:
+    """For each entry of X, about how much λ·η bends upward in it through the terms that hold it delayed."""
+    system, record = loss.problem.system, loss.problem.record
+    weights, total = -(loss.operators.average.T @ multipliers[:, : loss.states]), np.zeros(loss.known.shape)
+    for call in (call for call in system.delays(loss.problem.active) if call.args[0].name in system.states):
+        shift = shift_matrix(record, evaluation(call.args[1]), is_estimated(system, call))
+        for output, weight, term in (summand for summand in evaluation.summands if summand[2].has(call)):
+            bend = derivative(derivative(term.xreplace({call: _EARLIER}), _EARLIER.name), _EARLIER.name)
+            values = weights[:, output] * weight * evaluation(bend.xreplace({_EARLIER: call}))
+            total[:, system.states.index(call.args[0].name)] += shift.T @ values
+    return np.maximum(np.nan_to_num(total, posinf=0.0), 0.0) * ~loss.known
 
 
 class DelayedBand(Band):

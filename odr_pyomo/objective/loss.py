@@ -32,7 +32,7 @@ HALF_LOG_2PI = float(np.log(2 * np.pi) / 2)
 
 def as_rows(problem: Problem) -> Mask:
     """The columns that are rows of their own."""
-    return (problem.system.direct < 0) | (problem.correlation > 0)
+    return (problem.system.direct < 0) | problem.system.drifting | (problem.correlation > 0)
 
 
 def predecessors(record: Record) -> Indices:

@@ -22,6 +22,7 @@ from odr_pyomo.predict.accumulation import per_row
 from odr_pyomo.predict.population import first_states
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.formulas.expressions import symbol_names
+from odr_pyomo.problem.names import unused
 from odr_pyomo.problem.system import System
 from odr_pyomo.simulation.equations import Equations, Slope
 from odr_pyomo.simulation.signals import Inputs
@@ -53,9 +54,15 @@ class Scenario:
     new: bool = False
 
 
-def observed(system: System) -> dict[str, sp.Expr]:
-    """The measured columns that are not states."""
-    return {column.name: column.expression for column in system.columns if column.name not in system.states}
+def quantities(system: System) -> dict[str, sp.Expr]:
+    """What a forecast gives: the states, then the other measured columns.
+
+    The name of a column whose sensor drifts means what the sensor reads, so the state itself comes last.
+    """
+    found = {name: sp.Symbol(name) for name in system.states} | {c.name: c.expression for c in system.columns}
+    for d in system.direct[system.drifting]:
+        found[unused(f"{system.states[d]}_without_drift", found)] = sp.Symbol(system.states[d])
+    return found
 
 
 def used_names(findings: Findings, columns: bool = True) -> set[str]:
@@ -63,7 +70,12 @@ def used_names(findings: Findings, columns: bool = True) -> set[str]:
     system = findings.problem.system
     sides = system.right_hand_side(findings.point.theta, findings.problem.active)
     sides += [formula for event in system.events for formula in event.expressions]
-    return set().union(*map(symbol_names, (*sides, *(observed(system).values() if columns else ()))))
+    return set().union(
+        *map(
+            symbol_names,
+            (*sides, *(c.expression for c in system.columns if columns and c.expression != sp.Symbol(c.name))),
+        )
+    )
 
 
 def dynamics(findings: Findings, theta: Floats, run: int, inputs: Inputs) -> Slope:
@@ -119,17 +131,10 @@ def theta_draws(findings: Findings, samples: int, rng: np.random.Generator) -> F
 class Draws:
     """The best estimate and `samples` draws. `messages` is final once `drawn` is exhausted."""
 
-    def __init__(
-        self,
-        findings: Findings,
-        scenario: Scenario,
-        samples: int,
-        rng: np.random.Generator,
-        columns: Mapping[str, sp.Expr],
-    ) -> None:
+    def __init__(self, findings: Findings, scenario: Scenario, samples: int, rng: np.random.Generator) -> None:
         self.findings, self.scenario, self.samples, self.rng = findings, scenario, samples, rng
-        self.system, self.columns = findings.problem.system, columns
-        self.names = (*self.system.states, *columns)
+        self.system, self.columns = findings.problem.system, quantities(findings.problem.system)
+        self.names = tuple(self.columns)
         self.messages: list[str] = []
         self.complete = True
         # Terms that are collinear on the data agree along its trajectory, but not from another start.
@@ -206,9 +211,10 @@ class Draws:
         blocks = walk(equations, integrator, now, times, {self.scenario.time: reset} if given else None)
         for block in per_row(self.findings.problem, self.scenario.run, self.scenario.inputs, blocks):
             t, count = times[count : count + len(block), None], count + len(block)
-            with np.errstate(all="ignore"):
-                seen = equations.observe(t, block.transpose(1, 0, 2)).transpose(1, 0, 2)
-            yield np.concatenate([block, seen], axis=1)
+            if len(self.names) > len(self.system.states):
+                with np.errstate(all="ignore"):
+                    block = equations.observe(t, block.transpose(1, 0, 2)).transpose(1, 0, 2)
+            yield block
 
     def _noise_step(self) -> float:
         with np.errstate(all="ignore"):

@@ -58,11 +58,11 @@ def continued(result: Analysis, run: int, later: Trajectory | None = None) -> di
 
 def of_new_run(result: Analysis, run: int, data: Trajectory) -> tuple[Occurrence, ...]:
     """The events that `data` list, and those that the model file gives for the fitted `run`."""
-    system, own = result.findings.problem.system, result.findings.problem.record.runs[run]
+    system = result.findings.problem.system
     for name in columns(system):
         if not {name, system.labels[name]} & {*data.names}:
             raise InputError(f"{data.name or 'The data'} lacks the column {system.labels[name]!r} of events. Add it.")
-    written = (o for o in own.events if not system.events[o.event].column)
+    written = (o for o in result.findings.planned_events(run) if not system.events[o.event].column)
     return (*written, *(o for _, o in _listed(result, run, data)))
 
 

@@ -12,12 +12,14 @@ import numpy as np
 from odr_pyomo.declarations.keywords import listed, number, positive, resolve, whole
 from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.errors import InputError
+from odr_pyomo.fitting.findings import POSSIBLE_LIMIT, Findings
 from odr_pyomo.io.moments import moment
 from odr_pyomo.predict.accumulation import without_samples
-from odr_pyomo.predict.draws import Draws, Scenario, band, observed
+from odr_pyomo.predict.draws import Draws, Scenario, band
 from odr_pyomo.predict.events import given as given_events
 from odr_pyomo.predict.inputs import check_span, inputs_for
 from odr_pyomo.predict.population import NEW_RUN, is_new
+from odr_pyomo.problem.adjustment import CLIPPING
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.names import unused
 from odr_pyomo.problem.system import System
@@ -136,19 +138,35 @@ def simulate(
         gaps = np.diff(np.unique(own.time))
         step = map_step(findings.problem.record) if system.discrete and step is None else step
         t = _grid(first, last, step, float(f"{np.median(gaps) if len(gaps) else last - first:.9g}"))
+    if (new or given) and own.events and not findings.planned_events(r):  # what was found in one run stays there
+        events = [] if events is None else events
     signals = without_samples(findings.problem, r, inputs_for(result, r, inputs) | given_events(result, r, events))
     scenario = Scenario(r, first, signals, given, new)
     check_span(result, scenario.inputs, first, t[-1])
-    draws = Draws(findings, scenario, samples, generator(seed), observed(system))
+    draws = Draws(findings, scenario, samples, generator(seed))
     draws.messages += [f"The new run has the inputs, doses and declared start of run {own.name}."] * new
     x = draws.best(t)
     ends = np.concatenate([np.empty((2, 0, x.shape[1])), *map(band, draws.drawn(t[: len(x)]))], axis=1)
     low, high = np.full((2, *x.shape), np.nan) if samples else (x.copy(), x.copy())
     count = ends.shape[1]
     low[:count], high[:count] = np.fmin(ends[0], x[:count]), np.fmax(ends[1], x[:count])
+    _reach_back_to_limits(findings, draws, low, high)
     return Forecast(
         t[: len(x)], x, low, high, draws.names, NEW_RUN if new else own.name, draws.complete, tuple(draws.messages)
     )
+
+
+def _reach_back_to_limits(findings: Findings, draws: Draws, low: Floats, high: Floats) -> None:
+    """Widen the band to each flat stretch that may be a real limit, wherever the forecast passes it."""
+    system, record = findings.problem.system, findings.problem.record
+    doubted = any(warning.code == POSSIBLE_LIMIT for warning in findings.warnings)
+    clipped = {a.column for a in findings.adjustments if a.kind == CLIPPING and doubted}
+    for c, name in ((c, column.name) for c, column in enumerate(system.columns) if column.name in clipped):
+        for side, end in ((1, low[:, draws.names.index(name)]), (-1, high[:, draws.names.index(name)])):
+            for limit in np.unique(record.value[(record.column == c) & (record.censoring == side)])[:1]:
+                if (beyond := side * (end - limit) > 0).any():
+                    end[beyond] = limit if draws.samples else end[beyond]
+                    draws.messages.append(f"{name} passes {limit:g}, which may be a real limit that holds it there.")
 
 
 def _grid(first: float, last: float, step: float | None, sampling: float) -> Floats:

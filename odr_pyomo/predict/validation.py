@@ -17,7 +17,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.likelihood import measurable, sampled
 from odr_pyomo.predict import events
-from odr_pyomo.predict.draws import Draws, Scenario, band, observed, used_names
+from odr_pyomo.predict.draws import Draws, Scenario, band, used_names
 from odr_pyomo.predict.forecast import SAMPLES, generator, sample_count, starting_state
 from odr_pyomo.predict.inputs import check_span, on_record
 from odr_pyomo.predict.new_run import measurement_std, on_new_run, suspect_cells
@@ -65,7 +65,7 @@ class _Tally:
     def add(self, findings: Findings, scenario: Scenario, name: str, t: Floats, values: Floats, start: str) -> None:
         """Score `values` (columns × rows). `findings` may be those of a new run, with fewer columns."""
         system = self.findings.problem.system
-        draws = Draws(findings, scenario, self.samples, self.rng, observed(system))
+        draws = Draws(findings, scenario, self.samples, self.rng)
         places, columns = [draws.names.index(c.name) for c in system.columns], np.arange(len(values))[:, None]
         times, row = np.unique(t, return_inverse=True)
         forecast, low, high = np.full((3, len(times), len(values)), np.nan)

@@ -67,6 +67,10 @@ class Parameter:
     #: Whether `start` is only a stand-in, since the user gave none.
     guessed: bool = field(default=False, metadata={"advisory": True})
 
+    def on_bound(self, value: float) -> bool:
+        """Whether `value` is on a bound, as nearly as an interior-point solver gets."""
+        return bool(min(value - self.lower, self.upper - value) <= 1e-6 * (self.prior_std or abs(self.start)))
+
 
 @dataclass(frozen=True)
 class Column:
@@ -242,9 +246,15 @@ class System:
 
     @cached_property
     def direct(self) -> Indices:
-        """For each column the state that it measures, or -1 where it is another function of the states."""
+        """For each column the state that it measures, even with a drift, or -1 where it is another function."""
         number = {sp.Symbol(name): d for d, name in enumerate(self.states)}
-        return np.array([number.get(column.expression, -1) for column in self.columns], dtype=np.intp)
+        found = (number.get(c.expression, number.get(sp.Symbol(c.name), -1)) for c in self.columns)
+        return np.fromiter(found, dtype=np.intp)
+
+    @cached_property
+    def drifting(self) -> Mask:
+        """The columns that measure a state plus a drift."""
+        return (self.direct >= 0) & np.array([not column.expression.is_Symbol for column in self.columns], dtype=bool)
 
     def right_hand_side(self, theta: Floats, active: Mask) -> list[sp.Expr]:
         """f for each state, with its coefficients filled in and its parameters still by name."""

@@ -36,6 +36,7 @@ HEADLINES = {
     "prior_dependent": "The ranking depends on the priors",
     "sensor_drift": "A sensor drifts",
     "unlisted_event": "A state jumps",
+    "possible_limit": "A flat stretch may be a real limit",
     "hidden_convention": "How the hidden state is defined",
     "local_optimum": "A better fit may exist",
     "edited_loss": "The loss was edited",

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from odr_pyomo.checks.parting import parting
 from odr_pyomo.checks.wording import candidate, difference, left_side, primed
@@ -16,7 +17,7 @@ from odr_pyomo.declarations.keywords import choice
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.loss import loss_of
-from odr_pyomo.predict.draws import observed
+from odr_pyomo.predict.draws import quantities
 from odr_pyomo.predict.forecast import Forecast
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.results import new_data
@@ -47,7 +48,7 @@ def _literal(text: str, width: int = 32, lines: int = 1) -> str:
 
 def _label(result: Analysis, name: str) -> str:
     system = result.findings.problem.system
-    return _literal(primed(system)[name] if name in system.rates else system.labels[name], 17, 3)
+    return _literal(primed(system)[name] if name in system.rates else system.labels.get(name, name), 17, 3)
 
 
 def time_label(result: Analysis, runs: Sequence[int]) -> str:
@@ -110,11 +111,13 @@ def _smooth(result: Analysis, run: int) -> tuple[Floats, Floats]:
 def fit(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
     """The data, the denoised states, the free run and any forecast: a row a quantity, and a column a run."""
     findings, problem = result.findings, result.findings.problem
-    system, record, extra = problem.system, problem.record, observed(problem.system)
-    every, columns = [*system.states, *extra], [column.name for column in system.columns]
+    system, record, shown = problem.system, problem.record, quantities(problem.system)
+    every, columns = list(shown), [column.name for column in system.columns]
     names = [name for k, name in enumerate(every) if k not in system.effect_states]
     with np.errstate(all="ignore"):
-        seen = Evaluation(system, record, findings.point, problem.active, list(extra.values())).values
+        seen = Evaluation(system, record, findings.point, problem.active, list(shown.values())).values[
+            :, len(system.states) :
+        ]
     axes = _grid(figure, min(len(names), MOST_PANELS), min(len(runs), MOST_RUNS), 1.8, sharex="col")
     outlier_size = np.isin(np.arange(len(record.value)), findings.outliers)
     free = free_run(findings)
@@ -135,7 +138,7 @@ def fit(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[
                 if result.held:
                     held = result.held[r]
                     _dots(ax, held.t, new_data.column(system, held, name), HELD, label="kept back")
-            line = (run.mesh, seen[record.spans[r], k]) if name in extra else (times, states[:, k])
+            line = (run.mesh, seen[record.spans[r], k]) if shown[name] != sp.Symbol(name) else (times, states[:, k])
             ax.plot(*line, color=FIT, lw=1.5, label="denoised")
             if name in columns:
                 _free(ax, free, r, columns.index(name))
@@ -187,7 +190,7 @@ def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequenc
     pairs = [(0, 1), (0, 2), (1, 2)] if count > 2 else [(0, 1)]
     axes = _grid(figure, 1, len(pairs), 2.8 if count > 2 else 3.6, WIDTH if count > 2 else 5.5)[0]
     measured = np.full((len(record.times), count + 1), np.nan)
-    direct = system.direct[record.column] >= 0
+    direct = ((system.direct >= 0) & ~system.drifting)[record.column]
     measured[record.point[direct], system.direct[record.column[direct]]] = record.value[direct]
     for ax, (i, j) in zip(axes, pairs, strict=True):
         for r in runs:
@@ -346,7 +349,7 @@ def checked(result: Analysis, forecast: Any) -> list[Forecast]:
     """`forecast` as a list, each of this result's own quantities and runs."""
     problem = result.findings.problem
     forecasts = [] if forecast is None else list(forecast) if isinstance(forecast, list | tuple) else [forecast]
-    names, runs = (*problem.system.states, *observed(problem.system)), [run.name for run in problem.record.runs]
+    names, runs = tuple(quantities(problem.system)), [run.name for run in problem.record.runs]
     if not all(isinstance(each, Forecast) and each.names == names and each.run in runs for each in forecasts):
         raise InputError("`forecast` must come from this result's `simulate`.")
     return forecasts

@@ -125,7 +125,7 @@ def as_dict(result: Analysis) -> dict[str, Any]:
         "observations": {
             c.name: to_text(standard(c.expression.xreplace(values)))
             for c in system.columns
-            if c.name not in system.states
+            if c.expression != sp.Symbol(c.name)
         },
         "terms": [
             {
@@ -153,6 +153,7 @@ def as_dict(result: Analysis) -> dict[str, Any]:
         **({"angles": dict(system.angles)} if system.angles else {}),
         "process_noise": by_state(problem.process_noise),
         "outliers": [],
+        "adjustments": [{**vars(each), "description": each.description} for each in findings.adjustments],
         "runs": [
             {"name": run.name, **({"equations": texts(r)} if differs else {})} for r, run in enumerate(record.runs)
         ],

@@ -1,9 +1,9 @@
-"""One sentence on how far a result can be trusted."""
+"""How far a result can be trusted, and which guesses about the data it rests on."""
 
 from __future__ import annotations
 
 from odr_pyomo.checks.misfit import in_words
-from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings
+from odr_pyomo.fitting.findings import SENSOR_DRIFT, STOPPED_EARLY, UNLISTED_EVENT, Findings
 from odr_pyomo.simulation.free_run import free_run
 
 #: The warning that matters most is the first of these.
@@ -11,8 +11,7 @@ DOUBTS = {
     STOPPED_EARLY: "the search was stopped before its end",
     "not_converged": "the fit did not converge",
     "library_inadequate": "the model lacks something",
-    "sensor_drift": "only once a sensor's drift is taken out",
-    "unlisted_event": "only with jumps that they do not explain",
+    "possible_limit": "the flat stretches may be a real limit, beyond which they do not hold",
     "fitted_for_simulation": "they were fitted by simulation error, and are approximate",
     "local_optimum": "a better fit may exist",
     "unidentifiable": "the data cannot fix every number",
@@ -22,12 +21,19 @@ DOUBTS = {
 }
 #: These warnings say nothing against the model.
 REMARKS = ("hidden_convention", "whole_numbers", "edited_loss")
+#: What these say is in the sentence on the adjustments.
+ON_ADJUSTMENTS = (SENSOR_DRIFT, UNLISTED_EVENT)
 #: Up to these shares of the motion may go unexplained.
 CLOSE, ROUGH = 0.05, 0.5
 
 
 def verdict(findings: Findings) -> str:
-    codes = [warning.code for warning in findings.warnings if warning.code not in REMARKS]
+    guesses = [adjustment.description for adjustment in findings.adjustments if adjustment.matters]
+    return _on_the_equations(findings) + f" The answer depends on {' and on '.join(guesses)}." * bool(guesses)
+
+
+def _on_the_equations(findings: Findings) -> str:
+    codes = [warning.code for warning in findings.warnings if warning.code not in (*REMARKS, *ON_ADJUSTMENTS)]
     if "uninformative" in codes:
         return "Do not rely on these equations: the data, as declared, hold too little to find or check them."
     run = free_run(findings)

@@ -12,6 +12,7 @@ from odr_pyomo.search.state import State
 #: The cheapest first. Each can be switched off by its name.
 MOVES: tuple[Callable[[State], bool], ...] = (
     moves.neighbours,
+    moves.range_ends,
     moves.idle_parameters,
     moves.denominator,
     moves.afresh,

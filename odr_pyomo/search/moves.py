@@ -50,6 +50,17 @@ def neighbours(state: State, base: Solution | None = None) -> bool:
     return state.attempt(simpler.active, landscape.start(simpler, base.point))
 
 
+def range_ends(state: State) -> bool:
+    """Drop each grown term whose parameter has run to the end of its range, and look on."""
+    best, system = state.best, state.best.problem.system
+    count, failed = len(system.coefficients), structure_prior(system).at_range_end(best.active, best.point.theta)
+    if not failed.any():
+        return False
+    chosen = best.active.copy()
+    chosen[:count] &= ~system.uses[:, failed[count:]].any(axis=1)
+    return _by_way_of(state, iter([(chosen, best.point)]))
+
+
 def idle_parameters(state: State) -> bool:
     """While a term is out its parameters sit at a guess, so the closed forms undersell it. Fit it, and look on."""
     best, system = state.best, state.best.problem.system

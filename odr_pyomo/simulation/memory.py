@@ -17,18 +17,25 @@ PER_STEP = 4
 
 
 class Memory:
-    """The recent states of every copy, on an even grid. `lags` has those of each delayed state, by its number."""
+    """The recent states of every copy, on an even grid. `lags` has those of each delayed state, by its number.
+
+    No cubic can follow a jump, so the grid holds the states less all their jumps, and those are listed apart.
+    """
 
     def __init__(self, findings: Findings, run: int) -> None:
         record = findings.problem.record
         self._mesh, self._fitted = record.runs[run].mesh, findings.point.states[record.spans[run]]
-        self._steps = record.steps[record.spans[run]]
+        self._steps, self._links = record.steps[record.spans[run]], record.runs[run].links
         self._near = 1e-9 * np.abs(self._fitted).max(axis=0) + 1e-2 * findings.problem.state_std
         self.lags: list[Any] = []
         #: When the remembered run began. Before that, each state has its first value or its declared history.
         self.start = math.nan
         self._first, self._values = 0, np.empty((0, 0, 0))
         self.step = math.nan
+        #: The time and the size of each jump within reach, and the sum of all earlier ones.
+        self._jumps: list[tuple[float, Floats]] = []
+        self._earlier: Any = 0.0
+        self._jumped = False
 
     @property
     def shortest(self) -> float:
@@ -49,13 +56,24 @@ class Memory:
         times = now + self.step * np.arange(self._first, 1)
         n = min(int(np.searchsorted(self._mesh, now)), len(self._mesh) - 1)
         self.start, past = now, np.zeros((len(times), len(x)))
+        self._jumps, self._earlier = [], 0 * x
         if self._mesh[n] == now and n > 0 and np.all(np.abs(x[:, 0] - self._fitted[n]) <= self._near):
+            sizes = np.diff(self._fitted[: n + 1], axis=0) * np.isin(self._mesh[:n], self._links)[:, None]
+            smooth = self._fitted[: n + 1] - np.cumsum(np.pad(sizes, ((1, 0), (0, 0))), axis=0)
             own = np.flatnonzero(np.append(self._steps[:n] > 0, True))
             own = own[max(np.searchsorted(self._mesh[own], times[0]) - 4, 0) :]
             if len(own) > 1:
                 self.start = float(self._mesh[0])
-                past = CubicSpline(self._mesh[own], self._fitted[own])(np.maximum(times, self.start)) - self._fitted[n]
-        self._values = past[:, :, None] + x
+                past = CubicSpline(self._mesh[own], smooth[own])(np.maximum(times, self.start)) - self._fitted[n]
+                self._jumps = [
+                    (self._mesh[k + 1], sizes[k, :, None] + 0 * x) for k in np.flatnonzero(sizes.any(axis=1))
+                ]
+        self._values, self._jumped = past[:, :, None] + x, bool(self._jumps)
+
+    def jump(self, time: float, size: Floats) -> None:
+        if size.any():
+            self._jumps.append((time, size))
+            self._jumped = True
 
     def wanted(self, until: float) -> Floats:
         """The times of the grid that are still to come, up to `until`."""
@@ -64,6 +82,9 @@ class Memory:
 
     def add(self, values: Floats) -> None:
         """The states at the next times of the grid."""
+        while self._jumps and self._jumps[0][0] < self._origin + self._first * self.step:
+            self._earlier = self._earlier + self._jumps.pop(0)[1]
+        values = values - self._earlier - sum(size for _, size in self._jumps)
         old = max(len(self._values) - math.ceil(self.longest / self.step) - 6, 0)
         self._first, self._values = self._first + old, np.concatenate([self._values[old:], values])
 
@@ -72,6 +93,16 @@ class Memory:
         self.lags.append(lag)
 
         def earlier(t: Any) -> Any:
+            if not self._jumped:
+                return smooth(t)
+            value, alone = smooth(t) + self._earlier[d], self._values.shape[2] == 1
+            # Each of many copies has its own lag, and their common steps could not find so many sharp edges.
+            width = 1e-6 * self.step if alone or np.ptp(lag) == 0 else self.step
+            for time, size in self._jumps:
+                value = value + size[d] * np.clip((t - lag - time) / width + 0.5, 0, 1)
+            return float(value[0]) if alone and np.size(value) == 1 else value
+
+        def smooth(t: Any) -> Any:
             if not len(self._values):
                 raise InputError("A delayed state makes the rate depend on the past. Use `simulate` for this model.")
             place = (np.maximum(t - lag, self.start) - self._origin) / self.step - self._first
@@ -109,6 +140,7 @@ class Remembering:
 
     @x.setter
     def x(self, value: Floats) -> None:
+        self.memory.jump(self.reached, value - self.inner.x)
         self.inner.x = value
 
     def advance(self, stops: Floats, times: Floats) -> Iterator[Floats]:

@@ -19,7 +19,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from odr_pyomo.objective.contact import with_measurements
 from odr_pyomo.objective.curvature import missing_curvature
+from odr_pyomo.objective.delayed import DelayedBand, delayed_curvature
 from odr_pyomo.objective.linearisation import Linearisation, Step, linearise
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.problem import Point, Problem
@@ -40,6 +42,8 @@ PATIENCE, WITHIN_REACH = 3, 30.0
 STRAYED = 5.0
 #: A step counts as one standard error at least while it moves an unmeasured entry by this share of its state's range.
 STALE = 0.2
+#: One step leaves a large parameter this share of its value at least.
+SHRINK = 0.25
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,7 @@ class _Descent:
         self.softness, self.damping = np.zeros(len(problem.system.states)), 0.0
         self.history: list[tuple[Floats, Floats]] = []
         self.stalls = self.setbacks = 0
+        self.cut_short = False
         #: The shortest of Newton's steps, and how many have not been much shorter than those before. None until then.
         self.newton: tuple[float, int] | None = None
         self.complete = not (problem.system.selectable & ~problem.system.required).any() and problem.active.any()
@@ -123,6 +128,9 @@ class _Descent:
         if self.softness.any():
             problem = replace(problem, dynamics_std=np.hypot(problem.dynamics_std, self.softness))
         here = linearise(problem, self.point)
+        if self.cut_short and isinstance(here.band, DelayedBand):
+            bends = delayed_curvature(here.loss, here.evaluation, here.step.multipliers)
+            here = Linearisation(with_measurements(here.loss, bends, self.point.states), self.point, here)
         step = here.step
         self.loss, self.size = step.minimum.loss, max(_size(here, step), _is_stale(here, step))
         if not self.softness.any():
@@ -145,9 +153,9 @@ class _Descent:
                 self.point = admissible(problem, self._mixed(here, step))
                 return False
         self.history.clear()
-        if self.damping:
-            step = here.damped_step(np.diag(self.damping * step.quadratic.gram.diagonal()))
-        length, point = _search(here, step)
+        damping = self.damping * step.quadratic.gram.diagonal()
+        step = here.damped_step(np.diag(damping)) if self.damping else step
+        length, point = _search(here, _short_of_zero(here, step, damping) if self.complete else step)
         self._adapt(here, length)
         self.point = admissible(problem, point)
         return self.setbacks >= 6
@@ -183,6 +191,7 @@ class _Descent:
 
     def _adapt(self, here: Linearisation, length: float) -> None:
         loss = here.loss
+        self.cut_short |= length < 1
         self.setbacks = self.setbacks + 1 if length == 0 else 0
         if length < 0.2:
             self.damping = min(max(30 * self.damping, 1e-6), 1e3)
@@ -215,6 +224,22 @@ class _Descent:
         shift = weights @ (targets[-1] - targets[:-1])
         states, theta = np.split(targets[-1] - shift / max(1.0, np.abs(weights).max() / 30), [target.states.size])
         return Point(states.reshape(target.states.shape), theta)
+
+
+def _short_of_zero(here: Linearisation, step: Step, damping: Floats) -> Step:
+    """`step`, damped until no parameter that is far above its expected size shrinks too much.
+
+    Where only a ratio of fast rates is known, the straight step along that valley passes through zero, and lands on
+    its mirror image: an unstable model that can be made to follow the data, and that no simulation reproduces.
+    """
+    problem, index = here.problem, step.quadratic.index
+    theta, expected = here.point.theta[index], problem.prior_mean[index]
+    large = ~problem.system.selectable[index] & (expected != 0) & (np.abs(theta) * SHRINK > np.abs(expected))
+    for weight in 10.0 ** np.arange(-2, 8):
+        if not (step.point.theta[index][large] / theta[large] < SHRINK).any():
+            break
+        step = here.damped_step(np.diag(damping + weight * large / np.where(large, theta, 1.0) ** 2))
+    return step
 
 
 def _violation(here: Linearisation, rows: Floats, step: Step) -> float:

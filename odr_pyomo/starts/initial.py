@@ -26,11 +26,12 @@ from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.solvers.embedded import admissible
 from odr_pyomo.starts import options
+from odr_pyomo.starts.delayed_shooting import shoot_with_delays
 from odr_pyomo.starts.gaps import broken, loosened_in_gaps
 from odr_pyomo.starts.log_spline import LogSpline
 from odr_pyomo.starts.maps import unsmoothed
 from odr_pyomo.starts.regression import Regression, nonlinear_symbols
-from odr_pyomo.starts.shooting import shoot
+from odr_pyomo.starts.shooting import Shot, shoot
 from odr_pyomo.starts.values import drawn, first_theta
 
 log = logging.getLogger("odr_pyomo")
@@ -66,13 +67,18 @@ def first_hyperparameters(specification: Specification, fitter: Fitter) -> tuple
     if shoots(hyper, unseen):
         log.info("integrating from the starts")
         sized, states = for_shooting(hyper, point, unseen, fitter)
-        if (shot := shoot(sized, Point(states, point.theta), fitter.supervision.check)) is not None:
+        if (shot := shot_from(sized, Point(states, point.theta), fitter)) is not None:
             slack = np.where(hyper.estimated, AFTER_SHOOTING, 1.0) * shot.hyper.target
             return replace(shot.hyper, slack=slack), shot.point, Source.INTEGRATED
     if not unseen.any():
         return hyper, point, Source.SMOOTHED
     hyper, states = _first_hidden(hyper, fitter, point, unseen)
     return hyper, Point(states, point.theta), Source.GUESSED
+
+
+def shot_from(hyper: Hyperparameters, guess: Point, fitter: Fitter) -> Shot | None:
+    """A fit by shooting, or None where the equations cannot be integrated."""
+    return (shoot_with_delays if hyper.specification.system.delays() else shoot)(hyper, guess, fitter.supervision.check)
 
 
 def _unguessed(specification: Specification, unseen: Mask) -> Mask:

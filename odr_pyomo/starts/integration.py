@@ -13,8 +13,9 @@ from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.simulation.budget import Budget
 from odr_pyomo.simulation.equations import Equations
+from odr_pyomo.simulation.memory import Remembering
 from odr_pyomo.simulation.single import Single
-from odr_pyomo.simulation.walk import walk
+from odr_pyomo.simulation.walk import Integrator, walk
 from odr_pyomo.solvers.contract import Outcome
 
 #: Newton's method on the discrete equations finishes the job.
@@ -29,10 +30,15 @@ FEWEST_STEPS = 5
 
 @np.errstate(all="ignore")
 def integrated(problem: Problem, guess: Point) -> Floats | None:
-    """The states on the mesh, from those of `guess` at the start of each run. None where the integration fails."""
+    """The states on the mesh, from those of `guess` at the start of each run. None where the integration fails.
+
+    While a delay looks back to an unknown history, the states stay those of `guess`.
+    """
     states = _meeting_conditions(problem, guess)
     guess = Point(states.copy(), guess.theta)
-    for span in problem.record.spans:
+    for run, whole in zip(problem.record.runs, problem.record.spans, strict=True):
+        ready = min(int(np.searchsorted(run.mesh, run.mesh[0] + run.lead_in)), len(run.mesh) - 1)
+        span = slice(whole.start + ready, whole.stop)
         if (path := _path(problem, guess, span)) is None:
             return None
         states[span][1:] = path[1:]
@@ -66,9 +72,11 @@ def _path(problem: Problem, guess: Point, span: slice) -> Floats | None:
     )
     budget = Budget(float(times[-1]), MOST_EVALUATIONS + 100 * len(times), 5000)
     longest = float(np.diff(times).max()) if equations.may_hide_pulses else np.inf
-    integrator = Single(
+    integrator: Integrator = Single(
         equations, guess.states[span.start, :, None].copy(), SMALLEST * equations.scale, budget, TOLERANCE, longest
     )
+    if equations.memory is not None:
+        integrator = Remembering(integrator, equations.memory, float(times[0]))
     blocks = list(walk(equations, integrator, float(times[0]), times))
     if sum(map(len, blocks)) < len(times):
         return None

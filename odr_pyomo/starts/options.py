@@ -44,7 +44,10 @@ def may_integrate(specification: Specification) -> bool:
     stiff = scheme_of(specification.record).stiff and not mesh_is_fixed(specification)
     noise = specification.noise
     open_ = noise.dynamics_std is None and not np.nan_to_num(noise.process).any()
-    return complete(specification) and (stiff or may_change_rule(specification)) and (open_ or exact(specification))
+    system = specification.system
+    delayed = bool(system.delays()) and not (system.discrete or mesh_is_fixed(specification))
+    follows = stiff or delayed or may_change_rule(specification)
+    return complete(specification) and follows and (open_ or exact(specification))
 
 
 def exact(specification: Specification) -> bool:
@@ -67,6 +70,8 @@ def integrates(specification: Specification, stiff: bool, pinned: bool) -> bool:
         return False
     if not uses("smoothed_start"):
         return True
+    if specification.system.delays():  # their shooting is slow, and so is kept for a second try
+        return False
     if len(specification.record.times) > LONG:
         return stiff and pinned
     return stiff or (pinned and exact(specification))

@@ -5,6 +5,7 @@ finds the optimum from much further away than the solvers do. It works on the sa
 under the stiff rule and exact dynamics, and what it finds is only their start.
 
 A positive parameter moves by factors. Any other moves in asinh(θ/s), which is by factors too until it nears zero.
+Through the first descent each keeps the sign of its start: far from the data, a rate that turns negative may gain.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from odr_pyomo.discretisation import elements, mesh
 from odr_pyomo.fitting.scales import scales
 from odr_pyomo.linalg.quadratic import Rows
 from odr_pyomo.noise.hyperparameters import Hyperparameters, declared_floor
+from odr_pyomo.noise.measurement import MeasurementNoise
 from odr_pyomo.objective.contact import with_measurements
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import HALF_LOG_2PI, Loss
@@ -65,6 +67,7 @@ def shoot(hyper: Hyperparameters, guess: Point, check: Callable[[], None] = lamb
     try:
         # The first noise levels are only roughly right. Later ones follow the fit every few steps.
         shooter.descend(FIRST_CLOSE, MOST_STEPS // 2)
+        shooter.moves.free_signs()
         shooter.retune()
         while not converged and shooter.steps < MOST_STEPS:
             before, level = shooter.cost(), shooter.descend(CLOSE, STEPS_A_ROUND)
@@ -72,6 +75,22 @@ def shoot(hyper: Hyperparameters, guess: Point, check: Callable[[], None] = lamb
     except _Lost:
         converged = False
     return Shot(shooter.hyper, shooter.point, shooter.cost(), converged)
+
+
+def likeliest_levels(measurement: MeasurementNoise, errors: Floats, first: Floats) -> MeasurementNoise:
+    """With each unknown level at the rms of its `errors`, but not far below the `first` levels."""
+    level, record = measurement.level.copy(), measurement.specification.record
+    for group in (group for group in measurement.groups() if not set(group) & set(measurement.likelihoods)):
+        own = np.isin(record.column, group) & (measurement.outlier_size == 0) & (record.censoring == 0)
+        rms = np.sqrt(np.mean((errors / measurement.shape)[own] ** 2))
+        level[group] = np.maximum(rms, LEAST_LEVEL * first[group])
+    return replace(measurement, level=level).seeing(record.value - errors, {})
+
+
+def shot_cost(loss: Loss, value: float) -> float:
+    """The `value` of the loss, with the likelihood's normaliser."""
+    working, constant = loss.problem.working, np.log(loss.std).sum() + len(loss.std) * HALF_LOG_2PI
+    return float(value + constant + (working.normaliser(loss.std) if working else 0.0))
 
 
 def first_states(record: Record, states: Floats, new: Record) -> Floats:
@@ -242,13 +261,8 @@ class _Shooter:
 
     def retune(self) -> bool:
         """Take the likeliest noise levels, and size all else anew. Returns whether any of it has changed much."""
-        before, measurement, errors = self.hyper, self.hyper.measurement, self.losses.errors(self.point)
-        level, column = measurement.level.copy(), before.record.column
-        for group in (group for group in measurement.groups() if not set(group) & set(measurement.likelihoods)):
-            own = np.isin(column, group) & (measurement.outlier_size == 0) & (before.record.censoring == 0)
-            rms = np.sqrt(np.mean((errors / measurement.shape)[own] ** 2))
-            level[group] = np.maximum(rms, LEAST_LEVEL * self.first_level[group])
-        measurement = replace(measurement, level=level).seeing(before.record.value - errors, {})
+        before = self.hyper
+        measurement = likeliest_levels(before.measurement, self.losses.errors(self.point), self.first_level)
         self.hyper = replace(before, measurement=measurement)
         self._resize()
         self._again()
@@ -256,9 +270,7 @@ class _Shooter:
         return not all(np.allclose(new, old, rtol=share, atol=0) for new, old, share in pairs)
 
     def cost(self) -> float:
-        loss, working = self.losses, self.losses.problem.working
-        constant = np.log(loss.std).sum() + len(loss.std) * HALF_LOG_2PI
-        return float(self.loss + constant + (working.normaliser(loss.std) if working else 0.0))
+        return shot_cost(self.losses, self.loss)
 
 
 class _Moves:
@@ -277,9 +289,12 @@ class _Moves:
             else:
                 upper[k] = min(upper[k], -offset / row[k])
         self.lower, self.upper, start = lower[self.index], upper[self.index], np.abs(theta[self.index])
-        self.log = (self.lower >= 0) & (start > 0) & ~self.tied
+        self.log = (theta[self.index] > 0) & ~self.tied
         scale = scales(system, record)[self.index]
         self.near_zero = np.where(start > 0, np.minimum(start, scale), scale) / 3
+
+    def free_signs(self) -> None:
+        self.log &= self.lower >= 0
 
     def unit(self, theta: Floats) -> Floats:
         """The change in each entry that counts as a step of one."""

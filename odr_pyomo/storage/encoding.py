@@ -33,8 +33,8 @@ from odr_pyomo.storage import fields
 
 Plain = Mapping[str, Any]
 
-#: The newest version of the file. A result that version 1 can hold is written as version 1.
-NEWEST_VERSION = 2
+#: The newest version of the file. A result is written as the oldest version that holds it.
+NEWEST_VERSION = 3
 _VERSION_1: dict[type, str] = {
     System: "states inputs time labels known coefficients parameters columns relations state_lower state_upper "
     "rates alternatives constants widths_declared",
@@ -79,7 +79,7 @@ def version(findings: Findings) -> int:
         and {signal.interpolation for signal in signals} <= {"hold", "linear", "smooth"}
         and record.rule.name in ("integral", "central", "weak")
     )
-    return 1 if old else NEWEST_VERSION
+    return NEWEST_VERSION if findings.adjustments or system.drifting.any() else 1 if old else 2
 
 
 def _floats(entry: Plain, key: str, *shape: int, finite: bool = True) -> Floats:

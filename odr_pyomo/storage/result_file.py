@@ -17,7 +17,7 @@ from odr_pyomo.results import display
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.provenance import provenance
 from odr_pyomo.results.summary import as_dict
-from odr_pyomo.storage import encoding
+from odr_pyomo.storage import encoding, migration
 
 #: The keys under the checksum. A change to one of the first three would otherwise be ignored in silence.
 SEALED = ("equations", "terms", "parameters", "stored")
@@ -110,6 +110,7 @@ def _restore(document: Mapping[str, Any], edit: Edit | None) -> Analysis:
         holdout=document.get("holdout"),
         provenance=origin,
     )
+    result = result if "adjustments" in document else migration.with_adjustments(result)
     # Whatever is inconsistent must fail here, and not at a later call.
     with np.errstate(all="raise", under="ignore"):
         display.as_text(result)

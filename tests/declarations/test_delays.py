@@ -130,3 +130,54 @@ def test_a_delayed_state_with_an_unknown_history_is_saved_and_forecast(tmp_path)
 def test_a_bad_delay_is_explained(given, message):
     with pytest.raises(odr.InputError, match=message):
         odr.fit(driven(T), inputs=["u"], **given)
+
+
+def dosed_feedback(t, rate, lag, doses=(4.0, 14.0)):
+    """x' = −rate·x(t − lag), from rest, with 3 added at each dose: the method of steps in closed form."""
+    since = t[:, None, None] - np.array(doses)[:, None] - lag * np.arange(30)
+    powers = (-rate * np.maximum(since, 0)) ** np.arange(30) / np.cumprod(np.append(1.0, np.arange(1, 30)))
+    return 3 * (powers * (since >= 0)).sum(axis=(1, 2))
+
+
+DOSED = {"initial": {"x": 0}, "history": {"x": 0}, "events": [{"time": [4, 14], "add": {"x": 3}, "measured": "after"}]}
+
+
+@pytest.mark.parametrize(
+    "solver", ["embedded", pytest.param("ipopt", marks=[pytest.mark.slow, pytest.mark.solver("ipopt")])]
+)
+def test_a_delay_with_doses_ends_where_shooting_does(solver):
+    t = np.arange(0, 24, 0.5)
+    x = noisy(dosed_feedback(t, 0.7, 1.43), 0.03)
+    best = least_squares(lambda p: dosed_feedback(t, *p) - x, [0.5, 1.1])
+    std = 0.03 * np.sqrt(np.linalg.inv(best.jac.T @ best.jac).diagonal())
+    data, equations = odr.Trajectory(t, x, ["x"]), {"x": "-a*delay(x, tau)"}
+    result = odr.fit(data, equations=equations, parameters=starts(a=0.5, tau=1.1), solver=solver, **DOSED)
+    value, error = estimates(result)
+    assert (value - best.x) / std == pytest.approx(0, abs=0.5) and not result.warnings
+    assert error == pytest.approx(std, rel=0.3)
+    exact = dosed_feedback(t, *value)
+    assert result.simulate(times=t, start=[0], samples=0).x[:, 0] == pytest.approx(exact, abs=3e-3)
+    later = result.simulate(times=t[t >= 14.5], start_time=14.5, samples=50)
+    assert later.x[:, 0] == pytest.approx(exact[t >= 14.5], abs=0.01) and np.max(later.high - later.low) < 0.2
+
+
+def test_a_known_lag_that_rounds_into_a_dose():
+    t = np.round(np.arange(0, 24, 0.1), 1)
+    data = odr.Trajectory(t, noisy(dosed_feedback(t, 0.6, 1.1), 0.002), ["x"])
+    result = odr.fit(data, equations={"x": "-a*delay(x, 1.1)"}, parameters=starts(a=0.5), **DOSED, **EMBEDDED)
+    assert result.parameters["a"] == pytest.approx(0.6, abs=3e-4) and not result.warnings
+
+
+@pytest.mark.slow
+def test_nicholsons_blowflies_are_fitted_as_shooting_fits_them(shared_data):
+    parameters = {name: {"start": start, "scale": "log"} for name, start in {"P": 5, "N0": 500, "delta": 0.2}.items()}
+    result = odr.fit(
+        shared_data / "records" / "blowfly.csv",
+        equations={"N": "P*delay(N, tau)*exp(-delay(N, tau)/N0) - delta*N"},
+        parameters={**parameters, "tau": {"start": 14, "min": 8, "max": 20}},
+        noise={"N": {"kind": "constant"}, "dynamics": 0},
+        **EMBEDDED,
+    )
+    value, error = estimates(result)
+    assert (value - [4.85, 603, 0.178, 14.5]) / error == pytest.approx(0, abs=2)
+    assert result.free_run["N"]["r2"] > 0.6

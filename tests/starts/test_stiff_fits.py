@@ -99,3 +99,34 @@ def test_a_fit_ends_where_two_rates_can_swap_roles():
 def test_a_published_optimum_is_kept(shared_data, name, best):
     found = odr.fit(shared_data.parent / "cases" / f"{name}.toml", solver="embedded", starts=1).to_dict()
     assert found["solver"]["status"] == "optimal" and found["log_likelihood"] == pytest.approx(best, abs=0.01)
+
+
+def michaelis_menten(rates, enzyme_total, t):
+    def slope(_, s):
+        binding = rates[0] * s[0] * (enzyme_total - s[1]) - rates[1] * s[1]
+        return [-binding, binding - rates[2] * s[1], rates[2] * s[1]]
+
+    return solved(slope, [10, 0, 0], t)
+
+
+@pytest.mark.parametrize(
+    ("rates", "factors", "exact"),
+    [((30, 1, 1), (7, 7, 1 / 6), False), ((30, 1, 1), (6, 6, 6), True), ((500, 20, 2), (1 / 5, 1 / 8, 7), True)],
+)
+@pytest.mark.slow
+def test_rates_that_start_far_off_keep_their_sign(rates, factors, exact):
+    """Only the ratio of the two fast rates shows in the product, and with both negative the fit is as good."""
+    t = np.linspace(0, 30, 31)
+    clean = michaelis_menten(rates, 0.5, t)[:, 2]
+    errors = 0.02 * np.random.default_rng(1).normal(size=len(t))
+    found = odr.fit(
+        odr.Trajectory(t, clean + errors, ["P"]),
+        hidden=["S", "C"],
+        equations={"S": "k2*C - k1*S*(0.5 - C)", "C": "k1*S*(0.5 - C) - (k2 + k3)*C", "P": "k3*C"},
+        initial={"S": 10, "C": 0, "P": 0},
+        parameters={f"k{n + 1}": {"start": start} for n, start in enumerate(np.multiply(rates, factors))},
+        noise={"dynamics": 0} if exact else None,
+        solver="embedded",
+    ).to_dict()
+    assert found["free_run"]["P"]["whole_rmse"] < 1.02 * np.sqrt(np.mean(errors**2))
+    assert {warning["code"] for warning in found["warnings"]} <= {"unidentifiable"}

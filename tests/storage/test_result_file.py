@@ -84,6 +84,16 @@ def test_a_file_of_version_1_opens():
     assert forecast.x[1, 0] == pytest.approx(np.exp(term["coefficient"]))
 
 
+def test_a_file_of_version_2_opens_and_keeps_its_jump_to_itself():
+    path = VERSION_1.with_name("result_v2.json")
+    result, document = odr.load(path), json.loads(path.read_text())
+    for key in ("terms", "parameters", "outliers", "warnings", "neg_log_evidence"):
+        assert result.to_dict()[key] == document[key]
+    assert [(a["kind"], a["column"]) for a in result.to_dict()["adjustments"]] == [("jump", "x"), ("outlier", "x")]
+    rate = document["terms"][0]["coefficient"]
+    assert result.simulate(times=[0, 10], start=[1], samples=0).x[1, 0] == pytest.approx(np.exp(10 * rate))
+
+
 def test_long_and_unexpanded_formulas_keep_their_form():
     x, y = sp.symbols("x y")
     scope = encoding._scope(["x", "y"])
@@ -94,7 +104,7 @@ def test_long_and_unexpanded_formulas_keep_their_form():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(format_version=3), "newer"),
+        (lambda d: d.update(format_version=4), "newer"),
         (lambda d: d.pop("stored"), "not a saved result"),
         (lambda d: d["stored"].pop("theta"), "lacks 'theta'"),
         (lambda d: d["stored"]["states"].pop(), "`states` has the wrong length"),

@@ -15,6 +15,8 @@ from odr_pyomo.declarations.keywords import listed, positive, resolve
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.errors import InputError
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.formulas.expressions import symbol_names, translate
+from odr_pyomo.problem.formulas.functions import NUMPY, delay
 from odr_pyomo.problem.limits import MAX_CANDIDATES
 from odr_pyomo.problem.trajectory import Trajectory
 
@@ -39,6 +41,19 @@ def find_angles(data: Sequence[Trajectory], roles: Roles, declared: Mapping[str,
         series = [(run.t, roles.values(run, name)) for run in data]
         found.update((name, turn) for turn in TURNS if _wraps(series, turn))
     return found
+
+
+@np.errstate(all="ignore")
+def is_periodic(formula: sp.Expr, name: str, turn: float) -> bool:
+    """Whether a `turn` more of the variable `name` leaves `formula` as it is, at some random values."""
+    if name not in symbol_names(formula):
+        return True
+    formula, rng = formula.replace(delay, lambda value, _: value), np.random.default_rng(0)
+    values = {other: rng.uniform(0.1, 2, 16) for other in sorted(symbol_names(formula))}
+    here = rng.uniform(0, turn, 16)
+    before, after = (translate(formula)({**values, name: here + more}, NUMPY) for more in (0, turn))
+    # Loosely, since a user may write 0.01745 for a degree.
+    return bool(np.allclose(after, before, rtol=0, atol=0.01 * np.nanstd(np.append(before, 0)), equal_nan=True))
 
 
 def _in_order(t: Floats, x: Floats) -> Any:

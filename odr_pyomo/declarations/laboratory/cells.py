@@ -13,6 +13,7 @@ from odr_pyomo.declarations.noise import FORMS, is_classical, noise_entries
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem import likelihoods
+from odr_pyomo.problem.adjustment import CLIPPING, OUTLIER, Adjustment
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.trajectory import Trajectory
 
@@ -31,6 +32,7 @@ class Cells:
     #: For each column and run, the side of its limit on which each row lies, or 0.
     sides: dict[str, list[Indices]]
     doubts: tuple[tuple[str, str], ...]
+    adjustments: tuple[Adjustment, ...]
 
 
 def absurd(values: Floats) -> Mask:
@@ -57,7 +59,8 @@ def clipping(series: Sequence[Floats]) -> tuple[float, float]:
     if len(levels) < 20:
         return np.nan, np.nan
     found = []
-    for level, count in ((levels[0], counts[0]), (levels[-1], counts[-1])):
+    for near, count in ((levels[:6], counts[0]), (levels[:-7:-1], counts[-1])):
+        level, gaps = near[0], np.abs(np.diff(near))
         if count < PILE * counts[1:-1].max():
             found.append(np.nan)
             continue
@@ -66,15 +69,16 @@ def clipping(series: Sequence[Floats]) -> tuple[float, float]:
         in_a_row = sum(np.count_nonzero(at[1:] & at[:-1]) for at in later)
         bends = np.concatenate([np.diff(values[values != level], 4) for values in series])
         noisy = len(bends) > 8 and np.mean(bends[1:] * bends[:-1] < 0) > 0.5
-        noisy = noisy and np.median(np.abs(bends)) > 6 * np.diff(levels).min()  # beyond what rounding leaves
+        if np.allclose(gaps / gaps.min(), np.round(gaps / gaps.min()), rtol=0, atol=0.02):  # the values are rounded
+            noisy = noisy and np.median(np.abs(bends)) > 6 * np.diff(levels).min()
         found.append(level if noisy and in_a_row >= PILE - 2 else np.nan)
     return found[0], found[1]
 
 
 def read_cells(data: Sequence[Trajectory], roles: Roles, declared: Declarations) -> Cells:
-    entries, classical = noise_entries(roles, declared), is_classical(declared)
+    entries, classical = noise_entries(roles.among(roles.columns), declared), is_classical(declared)
     cuts = np.cumsum([len(run.t) for run in data])[:-1]
-    changed, sides, doubts = {}, {}, []
+    changed, sides, doubts, adjustments = {}, {}, [], []
     for label in (roles.labels[name] for name in (*roles.inputs, *roles.errors.values())):
         if (limited := np.concatenate([np.isfinite(run.limits(label)).any(axis=0) for run in data])).any():
             raise InputError(
@@ -92,12 +96,16 @@ def read_cells(data: Sequence[Trajectory], roles: Roles, declared: Declarations)
                     f"{_place(data, far, label)} is {values[far][0]:g}, far beyond the rest of its column. Exact "
                     "dynamics ask for a fit of every value: empty that cell, or declare `outliers` for its noise."
                 )
-            values[far & (entry.get("outliers") is not False)] = np.nan
+            if far.any() and entry.get("outliers") is not False:
+                values[far] = np.nan
+                adjustments.append(Adjustment(OUTLIER, name))
             in_order = [
                 v[np.argsort(run.t, kind="stable")] for run, v in zip(data, np.split(values, cuts), strict=True)
             ]
             modelled = re.search(r"\b(min|max|clip|where)\(", str(roles.observations.get(name, "")), re.IGNORECASE)
             low, high = _limits(entry, in_order, classical or bool(modelled), label)
+            if any(not np.isnan(at) and key not in entry for key, at in (("lower_limit", low), ("upper_limit", high))):
+                adjustments.append(Adjustment(CLIPPING, name))
             side = np.zeros(len(values), dtype=np.intp)
             written = [np.concatenate(parts) for parts in zip(*(run.limits(label) for run in data), strict=True)]
             if (between := ~np.isnan(written[0]) & ~np.isnan(written[1])).any():
@@ -120,9 +128,8 @@ def read_cells(data: Sequence[Trajectory], roles: Roles, declared: Declarations)
                 sides[name] = np.split(side, cuts)
         if not np.array_equal(values, given, equal_nan=True) or not np.isnan(written).all():
             changed[label] = np.split(values, cuts)
-    return Cells(
-        [_with(run, {k: v[r] for k, v in changed.items()}) for r, run in enumerate(data)], sides, tuple(doubts)
-    )
+    data = [_with(run, {k: v[r] for k, v in changed.items()}) for r, run in enumerate(data)]
+    return Cells(data, sides, tuple(doubts), tuple(adjustments))
 
 
 def _likelihood(entry: Mapping[str, object]) -> likelihoods.Likelihood | None:

@@ -43,6 +43,7 @@ class Experiment:
         """The data as they are fitted."""
         self._roles, self._cells = roles, read_cells(self.data, roles, self.declared)
         self._own_roles = replace(roles, states=tuple(s for s in roles.states if s not in self._added))
+        self.adjustments = self._cells.adjustments
         return self._cells.data
 
     def vary(self, words: Vocabulary) -> Vocabulary:

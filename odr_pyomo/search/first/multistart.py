@@ -18,8 +18,8 @@ from odr_pyomo.runtime.workers import Workers
 from odr_pyomo.search.best_so_far import offer
 from odr_pyomo.solvers.contract import Outcome
 from odr_pyomo.starts import options
-from odr_pyomo.starts.initial import for_shooting
-from odr_pyomo.starts.shooting import Shot, shoot
+from odr_pyomo.starts.initial import for_shooting, shot_from
+from odr_pyomo.starts.shooting import Shot
 
 log = logging.getLogger("odr_pyomo")
 
@@ -40,14 +40,14 @@ class Beginning:
         """Well-sampled states give a better trajectory than an integrator can, above all under chaos."""
         specification = hyper.specification
         helps = unseen.any() or options.sparse(specification) or scheme_of(hyper.record).stiff
-        if helps and options.may_integrate(specification):
+        if helps and options.may_integrate(specification) and not specification.system.delays():
             return Beginning(*for_shooting(hyper, point, unseen, fitter), shooting=True)
         return Beginning(hyper, point.states, shooting=False)
 
     def fit(self, theta: Floats, fitter: Fitter) -> Shot | None:
         start = Point(self.states, theta)
         if self.shooting:
-            return shoot(self.hyper, start, fitter.supervision.check)
+            return shot_from(self.hyper, start, fitter)
         hyper = self.hyper.with_prior_at(start)
         solution = fitter.fit(hyper.problem(hyper.specification.system.required), start)
         if solution.laplace is None:
