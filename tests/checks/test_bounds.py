@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import codes, discover, fit
+from helpers import codes, fit
 
 import odr_pyomo as odr
 
