@@ -139,8 +139,6 @@ def _array(rng):
 
 
 def tables_(rng, folder):
-    from odr_pyomo.io.tables.formats import delimited
-
     kind, options = rng.random(), rng.choice(OPTIONS)
     if kind < 0.8:
         suffix, contents = ".csv", mutated(rng, rng.choice(TEXTS)).encode(rng.choice(["utf-8"] * 9 + ["utf-16"]))
@@ -155,12 +153,7 @@ def tables_(rng, folder):
             contents[rng.randrange(len(contents))] = rng.randrange(256)
     (path := folder / f"data{suffix}").write_bytes(contents)
     yield (contents if suffix == ".csv" else suffix), options
-    small = delimited.SMALL_BYTES
-    delimited.SMALL_BYTES = rng.choice([small, small, 0])
-    try:
-        tables.read(path, **options)
-    finally:
-        delimited.SMALL_BYTES = small
+    tables.read(path, **options)
 
 
 @cache

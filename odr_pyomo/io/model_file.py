@@ -12,6 +12,7 @@ from typing import Any
 
 from odr_pyomo.declarations.keywords import GROUPS, TABLES, listed, table, whole
 from odr_pyomo.errors import InputError, blame
+from odr_pyomo.text_files import read_text
 
 FORMAT_VERSION = 1
 MAX_BYTES = 10_000_000
@@ -66,19 +67,15 @@ def _table_or_tables(value: Any, name: str) -> Any:
 
 def _text(path: Path) -> str:
     try:
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(
-                f"{path} is over {MAX_BYTES // 10**6} MB, too large for a model file. Keep data in `files`."
-            )
-        raw = path.read_bytes()
+        with located(path, ""):
+            if path.stat().st_size > MAX_BYTES:
+                raise InputError(
+                    f"It is over {MAX_BYTES // 10**6} MB, too large for a model file. Keep data in `files`."
+                )
+            text = read_text(path)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    # Text pasted from a web page or a PDF holds no-break spaces.
-    return re.sub("\r\n?", "\n", re.sub("[\u00a0\u2007\u202f]", " ", text))
+    return re.sub("[\u00a0\u2007\u202f]", " ", text)  # text pasted from a web page or a PDF holds no-break spaces
 
 
 @contextmanager

@@ -9,8 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from odr_pyomo.errors import InputError
-from odr_pyomo.io.tables import read, table
-from odr_pyomo.io.tables.formats import delimited
+from odr_pyomo.io.tables import layout, read, table
 
 T = [0.0, 0.5, 1.0, 1.5, 2.0]
 X = [[1.25, 30], [2.5, 20], [-3.75, 45], [4, 10], [1234.5, 15]]
@@ -23,11 +22,10 @@ def each(form, text=CLEAN, start=0):
     return "".join(form.format(line, k=k) + "\n" for k, line in enumerate(text.splitlines(), start))
 
 
-@pytest.fixture(params=["small", "large"])
+@pytest.fixture(params=[2, layout.BLOCK_ROWS])
 def load(request, tmp_path, monkeypatch):
-    """Read a text through the standard library's parser, and again through that of pandas."""
-    if request.param == "large":
-        monkeypatch.setattr(delimited, "SMALL_BYTES", 0)
+    """Read a text in one block of rows, and again in several."""
+    monkeypatch.setattr(layout, "BLOCK_ROWS", request.param)
 
     def load(text, encoding="utf-8", **options):
         path = tmp_path / "data.csv"
@@ -83,11 +81,29 @@ def test_variants_read_like_the_clean_file(load, variant):
     assert_array_equal(run.x, X)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 def test_encodings(load, encoding):
     (run,) = load("Time (min),Temp (°C),µ\n" + BODY, encoding).runs
     assert (run.names, run.time_unit) == (("Temp (°C)", "µ"), "minutes")
     assert_array_equal(run.x, X)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_first_accent_may_come_late(tmp_path, encoding):
+    rows = "".join(f"{'A' * 40},{k},{k % 7}.5\n" for k in range(25_000))
+    (path := tmp_path / "data.csv").write_bytes(f"run,t,x\n{rows}Süd,0,1\nSüd,1,2\nSüd,2,4\n".encode(encoding))
+    assert read(path).runs[1].name == "Süd"
+
+
+def test_a_file_that_ends_within_a_character_is_refused(tmp_path):
+    (path := tmp_path / "data.csv").write_bytes(CLEAN.encode("utf-16")[:-3])
+    with pytest.raises(InputError, match="not text"):
+        read(path)
+
+
+def test_labels_keep_their_spelling(load):
+    rows = "".join(f"{name},{k},{k}.5\n" for name in ("007", "1.1", "1.10") for k in range(4))
+    assert [run.name for run in load("run,t,x\n" + rows, run="run").runs] == ["007", "1.1", "1.10"]
 
 
 @pytest.mark.parametrize("header", ["", "A title\n", "0,1,2\n"])
@@ -154,7 +170,7 @@ def test_nanoseconds_stay_apart(load, date):
 
 
 def test_control_characters_do_not_reach_the_terminal(load):
-    reading = load(CLEAN.replace("x", "x\x1b[2J").replace("y", '"y\r\n(m)"'))
+    reading = load("# a remark\n" * 20 + CLEAN.replace("x", "x\x1b[2J").replace("y", '"y\r\n(m)"'))
     assert reading.runs[0].names == ("x?[2J", "y (m)") and reading.summary.isprintable()
     with pytest.raises(InputError) as caught:
         load(CLEAN, columns=["\x1b]0;title\x07"])
@@ -187,7 +203,7 @@ def test_wanted_columns(load):
 REFUSED = [
     ("", "empty"),
     ("t,x,y\n", "no rows of numbers"),
-    ("PK\x03\x04\x00\x00junk", "not a text table"),
+    ("PK\x03\x04\x00\x00junk", "not text"),
     (CLEAN.replace("-3.75", "oops"), "Line 4, column 'x': 'oops' is not a number"),
     (CLEAN.replace("0.5,", "<0.5,"), "Line 3, column 't': '<0.5'"),
     (CLEAN.replace("1.25", "<1.2.5"), "Line 2, column 'x': '<1.2.5'"),

@@ -8,12 +8,14 @@ from __future__ import annotations
 import logging
 import math
 import re
+import shutil
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import sympy as sp
@@ -21,6 +23,7 @@ import sympy as sp
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.petab.formulas import from_petab, symbol, unsupported
 from odr_pyomo.io.petab.sbml import Model, Values, read_model
+from odr_pyomo.text_files import read_text
 
 #: For each distribution of the noise, its likelihood here, and the factor to its σ.
 _NOISE = {"normal": (None, 1.0), "log-normal": ("lognormal", 1.0), "log10-normal": ("lognormal", math.log(10))}
@@ -65,8 +68,8 @@ class Tables:
     parameters: dict[sp.Symbol, Parameter]
     experiments: dict[str, list[Period]]
     measurements: list[Measurement]
-    measurement_file: str
     version: int
+    measurement_file: str = ""
 
 
 def read_tables(path: Path) -> Tables:
@@ -78,14 +81,18 @@ def read_tables(path: Path) -> Tables:
         raise InputError("A PEtab problem needs two more libraries. Run: pip install 'odr-pyomo[petab]'") from None
     try:
         with _errors_kept() as complaints:
-            config = yaml.safe_load(path.read_text(encoding="utf-8-sig"))
+            config = yaml.safe_load(read_text(path))
             if not isinstance(config, dict) or "format_version" not in config:
                 raise InputError("It has no `format_version`, so it is no PEtab problem. Give the problem's YAML file.")
             _refuse_unsafe(config)
             version = str(config["format_version"]).split(".")[0]
             if version not in ("1", "2"):
                 raise unsupported(f"Version {version} of PEtab", "Use version 1 or 2.")
-            return _first(config, path, complaints) if version == "1" else _second(config, path)
+            with TemporaryDirectory() as folder:
+                copy = _copied(config, path.parent, Path(folder))
+                tables = _first(copy, folder, complaints) if version == "1" else _second(copy, folder)
+            names = config.get("problems", [config])[0]["measurement_files"]
+            return replace(tables, measurement_file=" + ".join(names))
     except InputError:
         raise
     except OSError as error:
@@ -131,6 +138,23 @@ def _refuse_unsafe(config: Mapping[str, Any]) -> None:
         raise unsupported(f"The extension {extension}")
 
 
+def _copied(entry: Any, source: Path, target: Path, key: str = "") -> Any:
+    """The problem's description, with its files copied to `target`. The library reads tables in UTF-8 only."""
+    if isinstance(entry, dict):
+        return {k: _copied(v, source, target, k) for k, v in entry.items() if k != "visualization_files"}
+    if isinstance(entry, list):
+        return [_copied(each, source, target, key) for each in entry]
+    is_model = key in ("sbml_files", "location")
+    if not entry or not (is_model or str(key).endswith(("_file", "_files"))):
+        return entry
+    copy = target / f"{len(list(target.iterdir()))}-{Path(entry).name}"
+    if is_model:  # XML states its own encoding
+        shutil.copyfile(source / entry, copy)
+    else:
+        copy.write_text(read_text(source / entry), encoding="utf-8")
+    return copy.name
+
+
 def _given(cell: Any) -> bool:
     return cell is not None and cell == cell and str(cell).strip() != ""
 
@@ -152,11 +176,10 @@ def _measurement(
     return Measurement(name, *where, formula, noise if factor == 1 else factor * noise, likelihood)
 
 
-def _first(config: dict[str, Any], path: Path, complaints: list[str]) -> Tables:
+def _first(config: dict[str, Any], folder: str, complaints: list[str]) -> Tables:
     from petab import v1
 
-    config["problems"][0].pop("visualization_files", None)
-    problem = v1.Problem.from_yaml(config, base_path=str(path.parent))
+    problem = v1.Problem.from_yaml(config, base_path=folder)
     if v1.lint_problem(problem):
         raise _invalid("; ".join(complaints[:3]))
     parameters = {}
@@ -197,14 +220,13 @@ def _first(config: dict[str, Any], path: Path, complaints: list[str]) -> Tables:
         formulas = read(str(own["observableFormula"])), read(str(own["noiseFormula"]))
         where = name, float(row["time"]), float(row["measurement"])
         measurements.append(_measurement(label, where, formulas, overrides, kind))
-    files = " + ".join(config["problems"][0]["measurement_files"])
-    return Tables(read_model(problem.model.sbml_document), parameters, experiments, measurements, files, 1)
+    return Tables(read_model(problem.model.sbml_document), parameters, experiments, measurements, 1)
 
 
-def _second(config: dict[str, Any], path: Path) -> Tables:
+def _second(config: dict[str, Any], folder: str) -> Tables:
     from petab import v2
 
-    problem = v2.Problem.from_yaml(config, base_path=str(path.parent))
+    problem = v2.Problem.from_yaml(config, base_path=folder)
     if faults := [issue.message for issue in problem.validate() if issue.level >= logging.ERROR]:
         raise _invalid("; ".join(faults[:3]))
     for mapping in (each for each in problem.mappings if each.model_id not in (None, each.petab_id)):
@@ -247,5 +269,4 @@ def _second(config: dict[str, Any], path: Path) -> Tables:
             getattr(own.noise_distribution, "value", own.noise_distribution),
         )
         measurements.append(_measurement(own.id, where, (formula, noise), overrides, kind))
-    files = " + ".join(config["measurement_files"])
-    return Tables(read_model(problem.model.sbml_document), parameters, experiments, measurements, files, 2)
+    return Tables(read_model(problem.model.sbml_document), parameters, experiments, measurements, 2)

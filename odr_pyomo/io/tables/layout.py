@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables import cells
 from odr_pyomo.io.tables.cells import is_comment, is_empty, is_text, is_value, names_time
 from odr_pyomo.io.tables.table import Column, Table, check_size
+from odr_pyomo.problem.arrays import Floats
 
 Row = Sequence[Any]
 
 #: The layout is judged on this many rows.
 HEAD_ROWS = 1000
+#: Rows become columns this many at a time, so that a large file is never held as text.
+BLOCK_ROWS = 500
 _UNIT = re.compile(r"[(\[].*[)\]]|[-–%]|°\w?|\S+/\S+|[kmcµμn]?(m|g|l|L|M|V|A|Pa|mol|Hz)|K|rad|deg|counts?")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt)\W*", re.IGNORECASE)
 _STATISTIC = re.compile(r"(mean|average|avg|median|min|max|std|stdev|sd|count)\W*", re.IGNORECASE)
@@ -100,40 +105,56 @@ def find_layout(rows: Sequence[Row]) -> Layout:
     return Layout(start, labels or [""] * size, unit_labels, valued[-1] + 1, notes)
 
 
-def from_rows(rows: Sequence[Row], lines: Sequence[int], noun: str = "line") -> Table:
-    """The table in `rows`, which are at the given `lines` of their source."""
-    layout = find_layout(rows)
-    width = len(layout.labels)
-    check_size(len(rows) - layout.start, width)
-    body = [k for k in range(layout.start, len(rows)) if _is_live(rows[k])]
-    notes = list(layout.notes)
-    while body and _is_footer(rows[body[-1]], rows[body[0]][0]):
-        notes.append(f"the footer in {noun} {lines[body.pop()]} skipped")
-    grid = np.full((len(body), width), np.nan, dtype=object)
-    for target, k in zip(grid, body, strict=True):
-        row = rows[k]
-        if len(row) < layout.needed or _filled(row[width:]):
-            raise InputError(
-                f"{noun.capitalize()} {lines[k]} has {len(row)} field(s), but the table has {width} columns. "
-                "Give each column a name and a field in every row, with NA for a gap, and put quotes "
-                "around a field that holds the separator."
-            )
-        target[: len(row)] = [np.nan if is_empty(cell) else cell for cell in row[:width]]
-    return Table(layout.columns(list(grid.T)), np.array([lines[k] for k in body], dtype=np.intp), noun, notes=notes)
+def from_rows(
+    layout: Layout,
+    records: Iterator[tuple[int, Row]],
+    noun: str,
+    as_numbers: Callable[[int, Row], Floats | None] = lambda column, block: None,
+) -> Table:
+    """The table in the rows from `layout.start` on, each with its line. `as_numbers` may convert part of a column."""
+    width, count = len(layout.labels), 0
+    blocks: list[list[NDArray[Any]]] = [[np.empty(0)] for _ in range(width)]
+    lines, irregular = [np.empty(0, dtype=np.intp)], {}
+    while block := list(islice(records, BLOCK_ROWS)):
+        check_size(count := count + len(block), width)
+        numbers, rows = zip(*block, strict=True)
+        lines.append(np.array(numbers, dtype=np.intp))
+        if set(map(len, rows)) != {width}:
+            irregular |= {line: len(row) for line, row in block if len(row) < layout.needed or _filled(row[width:])}
+            rows = tuple([*row, *[""] * (width - len(row))][:width] for row in rows)
+        for k, contents in enumerate(zip(*rows, strict=True)):
+            values = as_numbers(k, contents)
+            blocks[k].append(_as_cells(contents) if values is None else values)
+    columns = layout.columns([np.concatenate(blocks.pop(0)) for _ in range(width)])
+    table = Table(columns, np.concatenate(lines), noun, notes=list(layout.notes))
+    trim(table)
+    for line in np.intersect1d(table.line_numbers(), list(irregular))[:1].tolist() if irregular else ():
+        raise InputError(
+            f"{noun.capitalize()} {line} has {irregular[line]} field(s), but the table has {width} columns. "
+            "Give each column a name and a field in every row, with NA for a gap, and put quotes "
+            "around a field that holds the separator."
+        )
+    return table
+
+
+def _as_cells(contents: Row) -> NDArray[Any]:
+    """In the form of `Column.cells`. Cells that are alike share their memory."""
+    distinct = {cell: np.nan if is_empty(cell) else cell for cell in set(contents)}
+    return np.fromiter(map(distinct.get, contents), dtype=object, count=len(contents))
 
 
 def trim(table: Table) -> None:
-    """Remove empty rows, comments and footers from a table that was loaded a column at a time."""
+    """Remove empty rows, comments and footers."""
     unwanted = np.ones(len(table), dtype=bool)
     for column in table.columns:
         if unwanted.any():
             unwanted &= column.empty
     first = table.columns[0].cells
     if first.dtype.kind == "O":
-        unwanted |= np.array([isinstance(c, str) and c[:1] in "#%/`" and is_comment(c) for c in first], bool)
+        unwanted |= np.fromiter(map(is_comment, first), dtype=bool, count=len(first))
     for row in range(len(table) - 1, -1, -1):
         if not unwanted[row]:
-            if not _is_footer([column.cells[row] for column in table.columns], first[0]):
+            if not _is_footer([column.cells[row] for column in table.columns], first[unwanted.argmin()]):
                 break
             unwanted[row] = True
             table.notes.append(f"the footer in {table.place(row)} skipped")

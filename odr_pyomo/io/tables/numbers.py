@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -98,7 +99,9 @@ def _parse(table: Table, column: Column) -> tuple[Floats, NDArray[np.int8] | Non
     values = np.full(len(column.cells), np.nan)
     sides = np.zeros(len(values), dtype=np.int8)
     first_rows: dict[str, int] = {}
-    for row, cell in enumerate(column.cells):
+    seen: dict[Any, int] = {}
+    first_alike = np.fromiter(map(seen.setdefault, column.cells, count()), dtype=np.intp, count=len(values))
+    for cell, row in seen.items():
         unit = ""
         if not isinstance(cell, str):
             if cell != cell:
@@ -117,6 +120,7 @@ def _parse(table: Table, column: Column) -> tuple[Floats, NDArray[np.int8] | Non
                     raise table.fault(column, row, _why_not(text, mark))
             values[row] = float(text.translate(plain))
         first_rows.setdefault(unit, row)
+    values, sides = values[first_alike], sides[first_alike]
     if len(first_rows) > 1:
         row = max(row for unit, row in first_rows.items() if unit)
         raise table.fault(column, row, "is not written like the other numbers. Leave only the number.")
@@ -137,7 +141,7 @@ def _why_not(text: str, mark: str) -> str:
 
 def _assumed_mark(table: Table, column: Column) -> str:
     """A point, unless nothing in the table tells 1.234 from 1,234 and this column could mean either."""
-    texts = [tidy(cell) if isinstance(cell, str) else "" for cell in column.cells]
+    texts = [tidy(cell) if isinstance(cell, str) else f"{cell:.0f}" for cell in column.cells]
     # Points may group thousands where semicolons separate, or where small numbers have no decimals.
     doubtful = table.delimiter == ";" or (
         table.delimiter != "," and any(re.fullmatch(r"[1-9]\d\d", text) for text in texts)

@@ -16,7 +16,7 @@ import numpy as np
 from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.io.tables.cells import Elapsed, TimeOfDay, is_value
 from odr_pyomo.io.tables.dates import SERIAL_ZERO, serial_spans
-from odr_pyomo.io.tables.layout import HEAD_ROWS, from_rows
+from odr_pyomo.io.tables.layout import HEAD_ROWS, find_layout, from_rows
 from odr_pyomo.io.tables.table import Options, Table, check_size
 
 Rows = Callable[[], Iterable[Iterable[Any]]]
@@ -135,7 +135,8 @@ def _table(sheets: Mapping[str, Rows], options: Options) -> Table:
     _write_times(rows)
     margin = min((next(k for k, cell in enumerate(row) if cell != "") for row in rows if row), default=0)
     rows = [(row + [""] * (width - len(row)))[margin:] for row in rows]
-    table = from_rows(rows, range(1, len(rows) + 1), "row")
+    layout = find_layout(rows)
+    table = from_rows(layout, enumerate(rows[layout.start :], layout.start + 1), "row")
     if len(sheets) > 1:
         table.notes.insert(0, f"sheet {title}")
     return table
