@@ -77,9 +77,10 @@ def solve(program: str, model: Any, options: Mapping[str, Any], deadline: float 
 
 def _run(program: str, folder: Path, options: Mapping[str, Any], deadline: float) -> tuple[bool, str]:
     """Whether the program ended before the deadline, and what it printed."""
-    if lines := [f"{k.removeprefix(FROM_FILE)} {v}\n" for k, v in options.items() if k.startswith(FROM_FILE)]:
+    values = {key: f'"{value}"' if " " in str(value) else value for key, value in options.items()}
+    if lines := [f"{k.removeprefix(FROM_FILE)} {v}\n" for k, v in values.items() if k.startswith(FROM_FILE)]:
         (folder / "ipopt.opt").write_text("".join(lines), "utf-8")
-    words = [f'{k}="{v}"' if " " in str(v) else f"{k}={v}" for k, v in options.items() if not k.startswith(FROM_FILE)]
+    words = [f"{k}={v}" for k, v in values.items() if not k.startswith(FROM_FILE)]
     # Some programs read their options from the command line, and others from a variable that has their name.
     environment = ONE_THREAD | {key: value for key, value in os.environ.items() if not key.endswith("_options")}
     environment[f"{Path(program).stem}_options"] = " ".join(words)

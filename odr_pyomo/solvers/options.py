@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
-import shlex
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.errors import InputError
+from odr_pyomo.text_files import read_text
 
 log = logging.getLogger("odr_pyomo")
 
@@ -52,6 +53,8 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "bonmin": {"bonmin.nlp_log_level": 2, "bound_relax_factor": 0.0},
 }
 OPTIONS_FILE = "option_file_name"
+#: A comment, a word in quotes, or a bare one. As in IPOPT, a backslash is an ordinary character.
+_WORD = re.compile(r"""#.*|(["'])(.*?)\1|(\S+)""")
 
 
 def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -79,10 +82,11 @@ def _names_file(key: str, value: str) -> bool:
 
 def _read(path: Any) -> dict[str, Any]:
     try:
-        words = shlex.split(Path(path).read_text("utf-8"), comments=True)
+        words = [bare or quoted for quote, quoted, bare in _WORD.findall(read_text(Path(path))) if bare or quote]
         return dict(zip(words[::2], map(_number_or_text, words[1::2]), strict=True))
-    except (OSError, TypeError) as error:
-        raise InputError(f"Cannot read the solver's options from {path}: {error}. Check `{OPTIONS_FILE}`.") from None
+    except (OSError, TypeError, InputError) as error:
+        reason = str(error).rstrip(".")
+        raise InputError(f"Cannot read the solver's options from {path}: {reason}. Check `{OPTIONS_FILE}`.") from None
     except ValueError:
         raise InputError(
             f"Cannot read the solver's options from {path}. Give a name and a value on each line."

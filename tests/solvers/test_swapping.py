@@ -25,6 +25,7 @@ from odr_pyomo.solvers.contract import Job, Outcome
 from odr_pyomo.solvers.embedded import Embedded
 from odr_pyomo.solvers.failures import explained
 from odr_pyomo.solvers.installed import executable
+from odr_pyomo.solvers.options import plain_options
 from odr_pyomo.solvers.threads import one_thread
 
 KNOWN = {"equations": {"x": "a*x - x*y", "y": "0.6*x*y - 0.8*y"}, "parameters": {"a": {"start": 0.8}}}
@@ -112,6 +113,21 @@ def test_a_named_options_file_is_obeyed_and_counts_in_the_checkpoints(tmp_path, 
     assert "not read" not in caplog.text
     with pytest.raises(odr.InputError, match=r"may read ipopt\.opt"):
         choose("multistart")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_an_options_file_as_windows_saves_it(tmp_path, encoding):
+    text = '# für IPOPT\'s "log\r\nhsllib C:\\new\\hsl#2.dll # here\r\npardisolib "D:\\my libs\\p.dll"\r\ntol 1d-3\r\n'
+    (path := tmp_path / "my.opt").write_bytes(text.encode(encoding))
+    expected = {"hsllib": r"C:\new\hsl#2.dll", "pardisolib": r"D:\my libs\p.dll", "tol": 1e-3}
+    assert plain_options({"option_file_name": path}) == expected
+
+
+@pytest.mark.solver("ipopt")
+@pytest.mark.parametrize("key", ["output_file", "OF_output_file"])
+def test_a_path_with_a_space_reaches_the_solver(tmp_path, key):
+    choose("ipopt", {key: tmp_path / "my log.txt"})
+    assert [path.name for path in tmp_path.iterdir()] == ["my log.txt"]
 
 
 @pytest.mark.slow
