@@ -1,7 +1,9 @@
 """Workbooks, array archives and DataFrames."""
 
 import datetime as dt
+import struct
 import zipfile
+import zlib
 from functools import partial
 from pathlib import Path
 
@@ -118,7 +120,8 @@ def save_hdf5(path, variables):
 
     def references(items):
         group = file.require_group("#refs#")
-        return np.array([[put(group, str(len(group)), item).ref] for item in items], dtype=h5py.ref_dtype)
+        grid = np.atleast_2d(items if isinstance(items, np.ndarray) else cell_array(*items)).T
+        return np.array([[put(group, str(len(group)), item).ref for item in row] for row in grid], h5py.ref_dtype)
 
     def put(group, name, value):
         if isinstance(value, dict | list):
@@ -164,6 +167,49 @@ def test_runs_in_matlab_files(tmp_path, save, variables):
     assert first.names == ("x", "y")
     assert_array_equal(first.x, X)
     assert_array_equal(np.c_[second.t, second.x], np.c_[T, 2 * X][:4])
+
+
+@pytest.mark.parametrize("save", [savemat, save_hdf5])
+@pytest.mark.parametrize("structures", [False, True])
+def test_a_grid_of_cells_is_counted_by_columns(tmp_path, save, structures):
+    grid = np.empty((2, 3), dtype=object)
+    for row, column in np.ndindex(2, 3):
+        series = (1 + row + 2 * column) * X  # MATLAB's u{k}
+        grid[row, column] = {"u": series} if structures else series
+    save(tmp_path / "data.mat", {"t": T, "u": grid})
+    runs = read(tmp_path / "data.mat").runs
+    assert [run.name for run in runs] == list("123456")
+    assert_array_equal([run.x for run in runs], [k * X for k in range(1, 7)])
+
+
+def element(kind, contents):
+    return struct.pack("<II", kind, len(contents)) + contents + bytes(-len(contents) % 8)
+
+
+def matlab_string(name):
+    """What version 7 stores for a string: its class, and a reference to text that is kept elsewhere in the file."""
+    reference = [
+        struct.pack("<II", 13, 0),
+        struct.pack("<ii", 6, 1),
+        b"",
+        struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1),
+    ]
+    parts = [element(6, struct.pack("<II", 17, 0)), *(element(1, text) for text in (name, b"MCOS", b"string"))]
+    return element(14, b"".join([*parts, element(14, b"".join(map(element, (6, 5, 1, 6), reference)))]))
+
+
+@pytest.mark.parametrize("name", [b"note", b"names"])
+def test_a_matlab_string_is_passed_over(tmp_path, name):
+    savemat(path := tmp_path / "data.mat", {name: FRAME[name].to_numpy() for name in FRAME})
+    whole, packed = path.read_bytes(), zlib.compress(matlab_string(name))
+    path.write_bytes(whole[:128] + struct.pack("<II", 15, len(packed)) + packed + whole[128:])
+    check(reading := read(path))
+    assert "(not a series)" in reading.summary
+
+
+def test_a_matlab_file_of_version_4(tmp_path):
+    scipy_io.savemat(tmp_path / "data.mat", {name: FRAME[name].to_numpy() for name in FRAME}, format="4")
+    check(read(tmp_path / "data.mat"))
 
 
 def test_a_large_sparse_matrix_is_passed_over(tmp_path):

@@ -63,11 +63,13 @@ def _flatten(variables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def from_arrays(variables: Mapping[str, Any], options: Options) -> Table:
     found = list(_flatten(variables))
-    labels = next(([str(v).strip() for v in a.flat] for name, a in found if name in _LABELS), [])
+    lists = {name: array for name, array in found if name in _LABELS and array.ndim}
+    labels = next(([str(v).strip() for v in array.astype(str).flat] for array in lists.values()), [])
     usable = [(name, array) for name, array in found if array.ndim in (1, 2) and name not in _LABELS]
     usable = [(name, array) for name, array in usable if array.size and _is_plain(array)]
     if not usable:
-        raise InputError("It holds no vector or matrix. Save a time vector and the measurements as arrays.")
+        only = f", only {', '.join(name for name, _ in found[:12])}" if found else ""
+        raise InputError(f"It holds no vector or matrix{only}. Save a time vector and the measurements as arrays.")
     vectors = {name: len(array) for name, array in usable if array.ndim == 1}
     clocks = [length for name, length in vectors.items() if name == options.time or names_time(name)]
     own = {name: length for name, length in vectors.items() if vectors.get(channel_of(name, vectors) or "") == length}
@@ -90,7 +92,7 @@ def from_arrays(variables: Mapping[str, Any], options: Options) -> Table:
         else:
             columns += (Column(f"{name}{k}", part) for k, part in enumerate(array.T, 1))
     columns = [stacked([column, None], [len(column.cells), rows - len(column.cells)]) for column in columns]
-    taken = {name for name, _ in usable}.union(_LABELS)
+    taken = {name for name, _ in usable}.union(lists)
     return Table(columns, ignored=[f"{name} (not a series)" for name, _ in found if name not in taken])
 
 

@@ -17,21 +17,47 @@ _NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("",
 
 
 def load_mat(path: Path, options: Options) -> Table:
-    from scipy.io import loadmat, whosmat
     from scipy.io.matlab import matfile_version
 
-    if matfile_version(path)[0] == 2:
-        variables = _load_hdf5(path)
-    else:
-        # A sparse matrix is no series, and its shape says nothing of its size.
-        listed = whosmat(path)
-        dense = {name: shape for name, shape, kind in listed if kind != "sparse"}
-        check_bytes(sum(8 * math.prod(shape) for shape in dense.values()))
-        _try_apart(path)
-        loaded = loadmat(path, simplify_cells=True, variable_names=list(dense)) if dense else {}
-        variables = {name: loaded.get(name) for name, _, _ in listed if not name.startswith("__")}
+    version = matfile_version(path)[0]
+    variables = _load_hdf5(path) if version == 2 else _load_classic(path, version)
     runs = _runs(variables)
     return from_runs(runs, options) if runs else from_arrays(variables, options)
+
+
+def _load_classic(path: Path, version: int) -> dict[str, Any]:
+    """A file of version 7 or earlier. A sparse matrix is no series, and its shape says nothing of its size."""
+    from scipy.io.matlab import loadmat, varmats_from_mat, whosmat
+
+    shapes: dict[str, tuple[int, ...] | None] = {}
+    with path.open("rb") as file:
+        for name, part in varmats_from_mat(file) if version == 1 else [("", file)]:
+            try:
+                shapes |= {own: None if kind == "sparse" else shape for own, shape, kind in whosmat(part)}
+            except TypeError:  # an object, such as a string, has no shape
+                shapes[name] = None
+    dense = {name: shape for name, shape in shapes.items() if shape is not None and not name.startswith("__")}
+    check_bytes(sum(8 * math.prod(shape) for shape in dense.values()))
+    _try_apart(path)
+    loaded = loadmat(path, squeeze_me=True, struct_as_record=False, variable_names=list(dense)) if dense else {}
+    return {name: _plain(loaded.get(name)) for name in shapes if not name.startswith("__")}
+
+
+def _plain(value: Any) -> Any:
+    """A structure as a dictionary, cells as a list in MATLAB's order, which is by columns, and an object as None."""
+    from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque, mat_struct
+
+    if isinstance(value, MatlabFunction | MatlabObject | MatlabOpaque):
+        return None
+    if isinstance(value, mat_struct):
+        return {name: _plain(field) for name, field in vars(value).items() if not name.startswith("_")}
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        return _cells([_plain(item) for item in value.ravel(order="F")])
+    return value
+
+
+def _cells(items: list[Any]) -> Any:
+    return np.array(items) if all(isinstance(item, str) for item in items) else items
 
 
 def _try_apart(path: Path) -> None:
@@ -80,13 +106,11 @@ def _size(value: Any) -> int:
 
 def _elements(value: Any) -> list[Any]:
     """The elements of a cell or structure array, if each holds a series."""
-    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
-        value = list(value.flat)
     return value if isinstance(value, list) and all(map(_size, value)) else []
 
 
 def _load_hdf5(path: Path) -> dict[str, Any]:
-    """A file of version 7.3, in the form that SciPy gives the older ones. Objects, such as tables, become None."""
+    """A file of version 7.3, in the form of `_plain`."""
     import h5py
 
     total = 0
@@ -116,8 +140,7 @@ def _load_hdf5(path: Path) -> dict[str, Any]:
         if node.attrs.get("MATLAB_empty", 0) or node.external or node.is_virtual:
             return None
         if h5py.check_ref_dtype(node.dtype):
-            items = [value(file[reference]) for reference in array(node).flat]
-            return np.array(items) if all(isinstance(item, str) for item in items) else items
+            return _cells([value(file[reference]) for reference in array(node).ravel(order="F")])
         if kind == "char":
             rows = ["".join(map(chr, row)) for row in np.atleast_2d(array(node))]
             return rows[0] if len(rows) == 1 else np.array(rows)
