@@ -12,7 +12,7 @@ def load(tmp_path):
     """Read a file with the given leading columns, one row between bars, and a last column x."""
 
     def load(header, rows, **options):
-        lines = [f"{row};{k % 2}.5" for k, row in enumerate(rows.split("|"))]
+        lines = [f"{row};{k * k % 7}.5" for k, row in enumerate(rows.split("|"))]
         (path := tmp_path / "data.csv").write_text("\n".join([f"{header};x", *lines]))
         return read(path, **options)
 
@@ -99,6 +99,14 @@ def test_temperatures_are_not_time(load):
         ("index", "0|1|2", {}, "`time`"),
         (";cells", "0;1|1;3|2;9", {}, "`time`"),
         ("n;age", "1;0.1|2;0.2|3;0.4", {}, "`time`"),
+        ("Chick;age", "1;2|1;5|1;9|2;2|2;5|2;9|3;2|3;5|3;9", {}, "'Chick' or 'age' could be the time.*--time"),
+        ("Core;z", "1;2|1;5|1;9|2;3|2;5|2;8|3;1|3;4|3;9", {}, "'Core' or 'z' could be the time"),
+        ("depth;age", "10;0.4|20;1.9|30;2.2|40;7", {}, "'depth' or 'age' could be the time"),
+        ("Chick;t", "1;0|1;1|1;2|2;0.1|2;1.2|2;2.1", {}, 'differ in .Chick.*--run "Chick"'),
+        ("t;dose", "0;0.5|0;2|1;0.5|1;2|2;0.5|2;2", {}, 'differ in .dose.*--run "dose"'),
+        ("pot;leaf;t", "|".join(f"{p};{k};{t}" for p in "ab" for k in (1, 2) for t in range(3)), {}, '"pot,leaf"'),
+        ("run;t;weight", "1;0;70|1;1;|1;2;70|2;0;55|2;1;55|2;2;55", {}, "'weight' does not change.*`inputs`"),
+        ("t;valve", "|".join(f"{k};{k // 6}" for k in range(12)), {}, "'valve' is only 0 or 1.*`inputs`"),
         ("day;hour", "1;0|1;12|2;0", {}, "`time`"),
         ("t", "0|1|2", {"time": "tt"}, "Did you mean 't'"),
         ("t", "0|1|2", {"time_unit": "moons"}, "`time_unit`"),
@@ -130,6 +138,64 @@ def test_doubt_is_refused(load, header, rows, options, message):
 def test_runs(load, header, rows, options, names):
     runs = load(header, rows, **options).runs
     assert [(run.name, run.names, run.t.tolist()) for run in runs] == [(n, ("x",), [0, 1, 2]) for n in names]
+
+
+@pytest.mark.parametrize("run", ["pot,leaf", "pot, leaf", ["pot", "leaf"]])
+def test_two_columns_label_the_runs(load, run):
+    rows = "a;1;0|;;1|;;2|;2;0|;;1|;;2|b;1;0|;;1|;;2"
+    runs = load("pot;leaf;t", rows, run=run).runs
+    assert [(r.name, r.names, r.t.tolist()) for r in runs] == [(n, ("x",), [0, 1, 2]) for n in ("a, 1", "a, 2", "b, 1")]
+
+
+def test_each_question_has_an_answer(load):
+    rows = "|".join(f"{chick};{age};{50 + chick}" for chick in (1, 2, 3) for age in (2, 5, 9))
+    runs = load("Chick;age;feed", rows, time="age", run="Chick", named=["feed"]).runs
+    assert [(run.t.tolist(), run.x[0, 0]) for run in runs] == [([2, 5, 9], feed) for feed in (51, 52, 53)]
+    (run,) = load("t;dose", "0;0.5|0;2|1;0.5|1;2|2;0.5|2;2", columns=["x"]).runs
+    assert run.t.tolist() == [0, 0, 1, 1, 2, 2]
+
+
+def test_replicated_counts_are_no_labels(load):
+    rows = "|".join(f"{t};{t // 3 + k}" for t in range(12) for k in (0, 1))
+    assert load("t;colonies", rows).runs[0].names == ("colonies", "x")
+
+
+DOSED = "ID,TIME,AMT,DV,EVID\n1,0,100,{dv},{evid}\n1,1,.,8.5,0\n1,2,.,6,0\n1,4,.,3,0\n"
+DECLARED = {"columns": ["DV", "AMT"], "named": ["AMT"]}
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (DOSED.format(dv=0, evid=1), {}, "AMT, DV, EVID are in NONMEM's layout.*`states`.*`doses`"),
+        (DOSED.format(dv=0, evid=1), DECLARED, "Empty the measured value"),
+        (DOSED.format(dv=0, evid=1).replace("EVID", "mdv").replace("DV", "c"), {"columns": ["c"]}, "AMT, mdv are"),
+        (DOSED.format(dv=".", evid=1), {}, "NONMEM"),
+        (DOSED.format(dv=".", evid=4), DECLARED, "line 2, EVID asks for more"),
+        (DOSED.format(dv=".", evid=3).replace("EVID", "ADDL"), DECLARED, "line 2, ADDL asks for more"),
+    ],
+)
+def test_event_records_are_not_fitted_as_a_plain_table(tmp_path, text, options, message):
+    (path := tmp_path / "data.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read(path, **options)
+    path.write_text(DOSED.format(dv=".", evid=1))
+    assert_allclose(read(path, **DECLARED).runs[0].select(["DV"]).x[:, 0], [float("nan"), 8.5, 6, 3])
+
+
+def test_real_records_are_read_as_meant_or_draw_a_question(shared_data):
+    answers = {
+        "orange": ("'Tree' or 'age'", {"time": "age", "run": "Tree"}, 5, 1),
+        "balls": ('"ball,drop"', {"run": "ball,drop"}, 22, 1),
+        "gut": ('--run "mouse"', {"run": "mouse", "named": ["population", "clindamycin"]}, 9, 13),
+    }
+    for name, (question, options, count, width) in answers.items():
+        with pytest.raises(InputError, match=question):
+            read(path := shared_data / "records" / f"{name}.csv")
+        assert [len(run.names) for run in read(path, **options).runs] == [width] * count
+    for name in ("phenobarbital", "warfarin"):
+        with pytest.raises(InputError, match="NONMEM"):
+            read(shared_data / "records" / f"{name}.csv")
 
 
 def test_phases_of_one_record_are_not_runs(load):

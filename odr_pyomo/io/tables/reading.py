@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from odr_pyomo.errors import InputError, blame, printable
 from odr_pyomo.io.files import as_path
-from odr_pyomo.io.tables import cells, roles, shapes
+from odr_pyomo.io.tables import cells, nonmem, questions, roles, shapes
 from odr_pyomo.io.tables.clock import read_clock, run_times
 from odr_pyomo.io.tables.formats.choice import load_file
 from odr_pyomo.io.tables.formats.frames import load_frame
@@ -38,7 +38,7 @@ def read(
     *,
     time: str | None = None,
     time_unit: str | None = None,
-    run: str | None = None,
+    run: str | Sequence[str] | None = None,
     columns: Sequence[str] | None = None,
     day_first: bool | None = None,
     decimal: str | None = None,
@@ -50,8 +50,8 @@ def read(
 ) -> Reading:
     """Read delimited text, a workbook, a Parquet, MATLAB or NumPy file, or a DataFrame.
 
-    `time` and `run` name the columns that hold the time and label the runs, where they are not found by
-    themselves. `columns` names those to read, and may name more than the source has; by default every
+    `time` names the column that holds the time, and `run` those that label the runs, where they are not found
+    by themselves. `columns` names those to read, and may name more than the source has; by default every
     numeric one is read. Each name is a label or its identifier. Dates become `time_unit` (days) since
     `time_origin` (the earliest). `day_first`, `decimal` and `sheet` settle what a file leaves ambiguous.
 
@@ -62,10 +62,13 @@ def read(
         with blame("data", "decimal"):
             raise InputError(f"`decimal` is {decimal!r}. Set it to '.' or to ','.")
     wanted = [columns] if isinstance(columns, str) else columns
-    options = Options(time, time_unit, run, wanted, day_first, decimal, sheet, time_origin, quantity, named, errors)
+    options = Options(time, time_unit, None, wanted, day_first, decimal, sheet, time_origin, quantity, named, errors)
     path = as_path(source) if isinstance(source, str | os.PathLike) else None
     try:
-        reading = _interpret(load_frame(source, options) if path is None else load_file(path, options), path, options)
+        table = load_frame(source, options) if path is None else load_file(path, options)
+        if not len(table):
+            raise InputError("It has no rows of numbers. Give a table with a time column and measured columns.")
+        reading = _interpret(table, path, replace(options, run=roles.join_labels(table, run)))
     except InputError as error:
         message = str(error).removeprefix(f"{path.stem}: " if path else "")
         error.args = (f"{path or 'Data'}: {message}",)
@@ -74,13 +77,12 @@ def read(
 
 
 def _interpret(table: Table, path: Path | None, options: Options) -> Reading:
-    if not len(table):
-        raise InputError("It has no rows of numbers. Give a table with a time column and measured columns.")
     texts = (cell for column in table.columns if column.cells.dtype.kind == "O" for cell in column.cells[:5000])
     table.decimal = options.decimal or table.decimal or decimal_mark(texts)
     if table.decimal == ",":
         table.notes.append("decimal commas")
 
+    nonmem.refuse_event_records(table, options)
     shapes.split_complex(table)
     joined = shapes.join_clocks(table, options)
     parts = [joined] if joined else roles.find_time(table, options)
@@ -95,8 +97,13 @@ def _interpret(table: Table, path: Path | None, options: Options) -> Reading:
     if len(groups) > 1:
         selections = dict(groups.items())
     times = [run_times(table, parts[0], clock, rows) for rows in selections.values()]
+    owner, elapsed = np.empty(len(table), dtype=np.intp), np.empty(len(table))
+    for number, (t, rows) in enumerate(zip(times, selections.values(), strict=True)):
+        owner[rows], elapsed[rows] = number, t
+    questions.ask_for_runs(table, others, labeller, elapsed, owner, options)
 
     x, limits = _values(table, measured)
+    questions.ask_for_states(table, measured, x, owner, options)
     lines = table.line_numbers()
     runs = []
     for t, (label, rows) in zip(times, selections.items(), strict=True):

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import takewhile
 from unicodedata import normalize
 
 import numpy as np
 
+from odr_pyomo.declarations.keywords import listed
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables import cells
 from odr_pyomo.io.tables.clock import read_clock, time_kind
@@ -28,7 +30,7 @@ _CONDITION = re.compile(
 _NOTES = re.compile(r"(note|remark|comment)s?")
 _CALENDAR = ("years", "months", "days", "hours", "minutes", "seconds")
 #: A label that covers fewer rows does not mark a run.
-_RUN_ROWS = 3
+RUN_ROWS = 3
 
 
 def is_notes(column: Column) -> bool:
@@ -86,11 +88,29 @@ def find_time(table: Table, options: Options) -> list[Column]:
         return parts
     ranked = sorted((column for column in columns if is_clock(column)), key=_rank)
     if not ranked:
-        return [_by_values(table, [c for c in columns if not options.wants(c)], options)]
+        free = [column for column in columns if not options.wants(column)]
+        return [_unrivalled(table, _by_values(table, free, options), free)]
     for rival in ranked[1:]:
         if not options.wants(rival) and _disagree(table, ranked[0], rival, options):
             raise _cannot_tell(f"Both {ranked[0].label!r} and {rival.label!r} could be the time.")
     return ranked[:1]
+
+
+def join_labels(table: Table, run: str | Sequence[str] | None) -> str | None:
+    """The one column that `run` stands for. Several, in a list or between commas, are first joined in one."""
+    if run is None or (isinstance(run, str) and any(run in column.names for column in table.columns)):
+        return run
+    names = run.split(",") if isinstance(run, str) else listed(run, "run")
+    columns = list(dict.fromkeys(table.find(name, "run") for name in names))
+    if len(columns) < 2:
+        return columns[0].label if columns else None
+    parts = np.empty((len(table), len(columns)), dtype=object)
+    for k, column in enumerate(columns):
+        for label, rows in _groups(table, column, repeats=True).items():
+            parts[rows, k] = label
+    joined = Column(",".join(column.label for column in columns), np.array(list(map(", ".join, parts)), dtype=object))
+    table.columns = [joined if c is columns[0] else c for c in table.columns if c not in columns[1:]]
+    return joined.label
 
 
 def find_runs(
@@ -109,7 +129,7 @@ def find_runs(
             continue
         if not (is_label(table, column) or is_notes(column)) or (column.empty.any() and not certain):
             continue
-        if len(set(column.cells[~column.empty])) * _RUN_ROWS > len(t):
+        if len(set(column.cells[~column.empty])) * RUN_ROWS > len(t):
             continue
         groups = _groups(table, column)
         if certain or _overlap(t, groups):
@@ -124,7 +144,7 @@ def find_runs(
         if any(np.ptp(owner[rows]) for rows in groups.values()):
             raise InputError(
                 f"Both {column.label!r} and {other.label!r} could label the runs. Name one with `run`, "
-                "or join them in one column."
+                f'or both (--run "{column.label},{other.label}").'
             )
     if is_notes(column) and not names_runs(column) and sum(is_measured(table, other) for other in others) == 1:
         table.notes.append(f"set `quantity` if {column.label} names quantities and not runs")
@@ -136,13 +156,20 @@ def is_called(pattern: re.Pattern[str], column: Column) -> bool:
 
 
 def _cannot_tell(reason: str) -> InputError:
-    return InputError(f"{reason} Name the time column with `time`.")
+    return InputError(f"{reason} Name the time column with `time` (--time).")
 
 
 def _counts(values: Floats) -> bool:
     if values[0] not in (0, 1) or values[-1] != values[0] + len(values) - 1:
         return False
     return bool((np.diff(values) == 1).all())
+
+
+def _rises(values: Floats) -> bool:
+    """Whether numbers only go up, but for new starts from the first of them."""
+    steps = np.diff(values)
+    restarts = (steps < 0) & (values[1:] == values[:1])
+    return bool((steps > 0).sum() > 2 * restarts.sum() and ((steps >= 0) | restarts).all())
 
 
 def _is_even(values: Floats) -> bool:
@@ -216,12 +243,9 @@ def _by_values(table: Table, columns: list[Column], options: Options) -> Column:
     for column in [*hinted, *(c for c in leading[:1] if c in columns)]:
         values = numbers(replace(table, notes=[]), column)
         values = values[~np.isnan(values)]
-        steps = np.diff(values)
-        restarts = (steps < 0) & (values[1:] == values[:1])
-        rises = (steps > 0).sum() > 2 * restarts.sum() and ((steps >= 0) | restarts).all()
         # After row numbers, or in second place, a rising column may as well be a growing state.
         strict = indexed if column not in hinted else column.label == "T" and column is not leading[0]
-        if not _is_even(values) and (strict or not rises):
+        if not _is_even(values) and (strict or not _rises(values)):
             continue
         if column not in hinted and not (
             _is_even(values) or _is_scheduled(values) or cells.suggests_time(column.label)
@@ -234,6 +258,25 @@ def _by_values(table: Table, columns: list[Column], options: Options) -> Column:
             table.notes.append(f"{column.label} counts the rows, so one step is the unit of time")
         return column
     raise unclear
+
+
+def _unrivalled(table: Table, chosen: Column, columns: list[Column]) -> Column:
+    """`chosen`, whose name does not say that it is the time, unless another column has a claim too."""
+    own = plain_numbers(table, chosen)
+    if own is None or "time" in cells.words(chosen.label):
+        return chosen
+    rivals, within = [], np.diff(own) == 0
+    for column in columns:
+        if column is chosen or is_label(table, column) or (values := plain_numbers(table, column)) is None:
+            continue
+        # What stands still while another column sweeps upwards, again and again, may label runs.
+        steps = np.diff(values)
+        sweeps = 2 * within.sum() > len(own) and (steps[within] > 0).all() and (steps[~within] < 0).all()
+        if sweeps or (cells.suggests_time(column.label) and _rises(values)):
+            rivals.append(repr(column.label))
+    if rivals:
+        raise _cannot_tell(f"{chosen.label!r} or {' or '.join(rivals)} could be the time.")
+    return chosen
 
 
 def listing(columns: list[Column], most: int = 12) -> str:
@@ -263,8 +306,8 @@ def refuse_misspelt(table: Table, column: Column, labels: list[str], codes: Indi
             raise table.fault(column, (codes == code).argmax(), f"looks like {labels[other]!r}. Spell them alike.")
 
 
-def _groups(table: Table, column: Column) -> dict[str, Indices]:
-    """The rows under each label, in order of appearance."""
+def _groups(table: Table, column: Column, repeats: bool = False) -> dict[str, Indices]:
+    """The rows under each label, in order of appearance. One that is part of a longer label `repeats`."""
     labels, codes = label_codes(column)
     if names_runs(column):
         refuse_misspelt(table, column, labels, codes)
@@ -272,7 +315,7 @@ def _groups(table: Table, column: Column) -> dict[str, Indices]:
     codes = codes[filled]
     if len(filled) < len(table):
         # A label may stand on the first row of its run only, as merged cells leave it.
-        if len(labels) < len(filled) or column.empty[0]:
+        if (len(labels) < len(filled) and not repeats) or column.empty[0]:
             raise table.fault(column, column.empty.argmax(), "labels no run. Fill it in, or remove the row.")
         codes = np.repeat(codes, np.diff(filled, append=len(table)))
     rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
@@ -281,10 +324,10 @@ def _groups(table: Table, column: Column) -> dict[str, Indices]:
 
 def _overlap(t: Floats, groups: dict[str, Indices]) -> bool:
     """Whether the groups repeat each other's times, as runs do and remarks on one record do not."""
-    if len(groups) < 2 or min(map(len, groups.values())) < _RUN_ROWS:
+    if len(groups) < 2 or min(map(len, groups.values())) < RUN_ROWS:
         return False
     distinct = sum(len(np.unique(t[rows])) for rows in groups.values())
-    if distinct - len(np.unique(t)) >= _RUN_ROWS:
+    if distinct - len(np.unique(t)) >= RUN_ROWS:
         return True
     starts, ends = zip(*((t[rows].min(), t[rows].max()) for rows in groups.values()), strict=True)
     return max(starts) < min(ends) and all(rows[-1] - rows[0] == len(rows) - 1 for rows in groups.values())
