@@ -1,7 +1,7 @@
 """Fitting a PEtab problem by its own objective, in which the noise's parameters maximise the likelihood too.
 
 The model is fitted under given σ's, and those are then set to their best for that fit, until nothing more is gained.
-Each of the two steps raises the likelihood.
+Each of the two steps raises the likelihood. Where σ depends on the model too, `petab_scoring` goes on from there.
 """
 
 from __future__ import annotations
@@ -15,10 +15,11 @@ from typing import Any, cast
 import numpy as np
 from scipy.linalg import block_diag
 
+from odr_pyomo.api.petab_scoring import Estimate, estimates, fitted_values, maximise
 from odr_pyomo.declarations.keywords import Declarations
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.fitting.findings import Findings, ResultWarning
-from odr_pyomo.io.petab.noise import Noise, filled, rows_of
+from odr_pyomo.io.petab.noise import filled
 from odr_pyomo.io.sources import Source
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats
@@ -37,6 +38,7 @@ def solve(source: Source, complete: bool, once: Callable[[Source, bool], Analysi
     assert problem is not None
     noise, values, evaluates = problem.noise, dict(problem.nominal), bool(problem.given.get("evaluate"))
     fitted, summary = noise.measured, source.summary
+    starts: list[Estimate] = []
     ends: Any = ()  # where each start ended, which only the first round tries
 
     def run(complete: bool, **more: Any) -> Analysis:
@@ -65,31 +67,33 @@ def solve(source: Source, complete: bool, once: Callable[[Source, bool], Analysi
     known = all(math.isfinite(values[str(name)]) for name in problem.modelled)
     if noise.follows_fit if evaluates else known and not noise.is_fixed:
         with suppress(*() if evaluates else (ConvergenceError,)):
-            fitted = _fitted(run(True, as_it_stands=True), noise)
+            fitted = fitted_values(run(True, as_it_stands=True), noise)
             values = values if evaluates else noise.likeliest(values, fitted)
+            starts.append((values, fitted))
     values = values | {name: value for name, value in filled(values).items() if name in noise.parameters}
     for count in range(1, MOST_ROUNDS + 1):
         result = first() if count == 1 else run(complete, starts=1)
-        used, std, fitted = values, noise.std(values, fitted), _fitted(result, noise)
+        used, std, fitted = values, noise.std(values, fitted), fitted_values(result, noise)
         ends = result.findings.starts if count == 1 and "starts" in problem.given else ends
         result = replace(result, findings=replace(result.findings, starts=ends))
         if evaluates or noise.is_fixed or result.stopped_early:
             break
-        system, theta = result.findings.problem.system, result.findings.point.theta
-        estimates = {name: float(theta[own].mean()) for name, own in system.by_symbol.items() if name in values}
-        values = noise.likeliest(values | estimates, fitted)
+        values = noise.likeliest(values | estimates(result, values), fitted)
+        if complete and noise.follows_model:
+            break
         if abs(noise.cost(used, std, fitted) - noise.cost(values, noise.std(values, fitted), fitted)) < SETTLED:
             break
     else:
         message = f"The noise levels were still changing after {MOST_ROUNDS} fits. Start again from these estimates."
         warnings = (*result.findings.warnings, ResultWarning("not_converged", message))
         result = replace(result, findings=replace(result.findings, warnings=warnings))
-    if not noise.parameters:
-        return result
-    covariance = noise.covariance(filled(used), fitted) * (not evaluates)
-    return replace(
-        result, findings=_with_parameters(result.findings, {n: used[n] for n in noise.parameters}, covariance)
-    )
+    if noise.parameters:
+        covariance = noise.covariance(filled(used), fitted) * (not evaluates)
+        own = {name: used[name] for name in noise.parameters}
+        result = replace(result, findings=_with_parameters(result.findings, own, covariance))
+    if complete and noise.follows_model and not (evaluates or result.stopped_early):
+        return maximise(source, result, [*starts, (values, fitted)], lambda plain: once(plain, True))
+    return result
 
 
 def _unexplained(result: Analysis) -> float:
@@ -99,19 +103,6 @@ def _unexplained(result: Analysis) -> float:
     means = np.bincount(record.column, weights * record.value) / np.bincount(record.column, weights)
     variation = weights @ (record.value - means[record.column]) ** 2
     return float(weights @ loss_of(problem).errors(result.findings.point) ** 2 / (variation or 1.0))
-
-
-def _fitted(result: Analysis, noise: Noise) -> Floats:
-    """By row of the measurement table. A record's measurements go by run, then by column, then by time."""
-    problem, rows = result.findings.problem, []
-    for run in result.data:
-        order = np.argsort(run.t, kind="stable")
-        for label in (problem.system.labels[column.name] for column in problem.system.columns):
-            rows.append(rows_of(run, label)[order][~np.isnan(run.x[order, run.names.index(label)])])
-    fitted = np.full(len(noise.measured), np.nan)
-    if len(own := np.concatenate(rows)) == len(problem.record.value):  # a search may be stopped on a part of them
-        fitted[own] = problem.record.value - loss_of(problem).errors(result.findings.point)
-    return fitted
 
 
 def _with_parameters(findings: Findings, values: Mapping[str, float], covariance: Floats) -> Findings:

@@ -56,15 +56,32 @@ def law(model, formula, number=0):
     model.getReaction(number).getKineticLaw().setMath(libsbml.parseL3Formula(formula))
 
 
-def event(model, trigger):
+def event(model, trigger, target="C", formula="C + 1", name="feed", initial=True, sees_before=True):
     own = model.createEvent()
-    own.setId("feed")
-    own.setUseValuesFromTriggerTime(True)
+    own.setId(name)
+    own.setUseValuesFromTriggerTime(sees_before)
     (condition := own.createTrigger()).setMath(libsbml.parseL3Formula(trigger))
-    condition.setInitialValue(True)
+    condition.setInitialValue(initial)
     condition.setPersistent(True)
-    (assignment := own.createEventAssignment()).setVariable("C")
-    assignment.setMath(libsbml.parseL3Formula("C + 1"))
+    (assignment := own.createEventAssignment()).setVariable(target)
+    assignment.setMath(libsbml.parseL3Formula(formula))
+
+
+def parameter(model, name, value):
+    (own := model.createParameter()).setId(name)
+    own.setValue(value)
+    own.setConstant(False)
+
+
+def rule(model, kind, formula):
+    """A rule for the size of the compartment."""
+    model.getCompartment(0).setConstant(False)
+    (own := getattr(model, f"create{kind}Rule")()).setVariable("cell")
+    own.setMath(libsbml.parseL3Formula(formula))
+
+
+def likelihood_of(expected):
+    return pytest.approx(stats.norm.logpdf(ROWS.measurement, expected).sum(), abs=1e-5)
 
 
 def test_the_likelihood_at_the_nominal_values(example):
@@ -131,6 +148,155 @@ def test_a_pre_equilibration_keeps_the_conserved_sum(example):
     assert example.log_likelihood() == pytest.approx(stats.norm.logpdf(ROWS.measurement, expected).sum(), abs=1e-5)
 
 
+OF_C = (ROWS.observableId == "obs_C").to_numpy()
+MIDDLE = sorted(set(ROWS.time))[3]
+
+
+@pytest.mark.parametrize(
+    ("trigger", "initial", "after"),
+    [
+        (f"time > {MIDDLE}", True, ROWS.time > MIDDLE),
+        (f"{MIDDLE} < time", True, ROWS.time > MIDDLE),
+        ("time > 0", True, ROWS.time > 0),
+        ("time > 0", False, ROWS.time > 0),
+        ("time > -1", False, True),
+        ("time > -1", True, False),
+        ("time >= 0", False, True),
+        ("time >= 0", True, False),
+    ],
+)
+def test_an_event_happens_when_its_trigger_turns_true(example, trigger, initial, after):
+    at_start = ROWS.iloc[[OF_C.argmax()]].assign(time=0.0, measurement=0.25)
+    example.table("measurements", lambda frame: pd.concat([frame, at_start]))
+    example.model(lambda model: event(model, trigger, initial=initial))
+    first = stats.norm.logpdf(0.25, after is True)
+    assert example.log_likelihood() - first == likelihood_of(chain(1, 1) + (OF_C & after))
+
+
+def test_a_sample_at_an_estimated_time(example):
+    example.model(lambda model: (parameter(model, "T", 1.0), event(model, "time > T")))
+    row = {"parameterId": "T", "parameterScale": "lin", "lowerBound": 0, "upperBound": 9, "estimate": 1}
+    example.table("parameters", lambda frame: pd.concat([frame, pd.DataFrame([{**row, "nominalValue": MIDDLE}])]))
+    assert example.log_likelihood() == likelihood_of(chain(1, 1) + (OF_C & (ROWS.time > MIDDLE)))
+
+
+def _swapped(model, trigger="time >= 2*T", sees_before=True):
+    """At time 0.5 the parameter p takes the value of q, and C gains the value of p."""
+    for name, value in {"T": 0.25, "p": 3.0, "q": 7.0}.items():
+        parameter(model, name, value)
+    event(model, "time >= 0.5", "p", "q", name="swap")
+    event(model, trigger, "C", "C + p", sees_before=sees_before)
+
+
+@pytest.mark.parametrize(("trigger", "gain"), [("time >= 2*T", 3), ("time > 2*T", 7)])
+def test_events_at_one_time_see_the_values_from_before_it(example, trigger, gain):
+    example.table("measurements", lambda frame: frame.assign(time=frame.time + 1))
+    example.model(lambda model: _swapped(model, trigger))
+    matrix = np.array([[-1, 0, 0], [1, -1, 0], [0, 1, 0]])
+    later = chain(1, 1, first={run: expm(matrix) @ first for run, first in STARTS.items()})
+    assert example.log_likelihood() == likelihood_of(later + gain * OF_C)
+
+
+def test_amounts_are_kept_when_an_event_changes_a_compartment(example):
+    def change(model):
+        parameter(model, "radius", 1.0)
+        rule(model, "Assignment", "radius^3")
+        event(model, f"time >= {MIDDLE}", "radius", "2")
+
+    example.model(change)
+    assert example.log_likelihood() == likelihood_of(chain(1, 1) / np.where(ROWS.time >= MIDDLE, 8, 1))
+
+
+def test_a_constant_species_is_diluted_too(example):
+    def change(model):
+        rule(model, "Rate", "0.1*cell")
+        (salt := model.getSpecies("C").clone()).setId("salt")
+        salt.setConstant(True)
+        salt.setInitialConcentration(2)
+        model.addSpecies(salt)
+
+    example.model(change)
+    example.table("observables", lambda frame: frame.assign(observableFormula=["A", "B", "C + salt"]))
+    assert example.log_likelihood() == likelihood_of((chain(1, 1) + 2 * OF_C) * np.exp(-0.1 * ROWS.time))
+
+
+def test_a_stoichiometry_with_a_denominator(example):
+    document = libsbml.readSBML(str(example.folder / "model.xml"))
+    assert document.setLevelAndVersion(2, 4, False)
+    (product := document.getModel().getReaction(1).getProduct(0)).setStoichiometry(2)
+    product.setDenominator(3)
+    libsbml.writeSBML(document, str(example.folder / "model.xml"))
+    assert example.log_likelihood() == likelihood_of(chain(1, 1) * np.where(OF_C, 2 / 3, 1))
+
+
+def test_an_empty_cell_gives_a_parameter_the_models_value_again(example):
+    """The first condition holds all in B. The model's k2 is 1."""
+    conditions = {"conditionId": ["rest", "from_A", "from_B"], "B": [1, None, None], "k2": [0, None, 2]}
+    example.table("conditions", lambda _: pd.DataFrame(conditions))
+    example.table("parameters", lambda frame: frame[frame.parameterId != "k2"])
+    example.table("measurements", lambda frame: frame.assign(preequilibrationConditionId="rest"))
+    slow, fast = (chain(1, k2, first=dict.fromkeys(STARTS, (0, 1, 0))) for k2 in (1, 2))
+    assert example.log_likelihood() == likelihood_of(np.where(ROWS.simulationConditionId == "from_A", slow, fast))
+
+
+def _package(example, name, inside=""):
+    file, space = example.folder / "model.xml", f"http://www.sbml.org/sbml/level3/version1/{name}/version1"
+    text = file.read_text().replace(' level="3"', f' xmlns:{name}="{space}" {name}:required="true" level="3"')
+    file.write_text(text.replace("</model>", f"{inside}</model>"))
+
+
+PORTS = '<comp:listOfPorts><comp:port comp:id="out" comp:idRef="C"/></comp:listOfPorts>'
+
+
+@pytest.mark.parametrize("package", [("comp",), ("comp", PORTS), ("qual",), ("distrib",), ("arrays",), ("future",)])
+def test_a_package_that_is_not_used_does_no_harm(example, package):
+    _package(example, *package)
+    assert example.log_likelihood() == likelihood_of(chain(1, 1))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_tables_as_a_spreadsheet_saves_them(example, encoding):
+    example.table("observables", lambda frame: frame.assign(observableName="µmol at 20 °C"))
+    for file in (*example.folder.glob("*.tsv"), example.path):
+        file.write_text(file.read_text("utf-8"), encoding, newline="\r\n")
+    assert example.log_likelihood() == likelihood_of(chain(1, 1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("formula", "scale", "std"),
+    [
+        ("0.1*k1", "lin", lambda p, f: 0.1 * p[0] + 0 * f),
+        ("0.03 + sigma*(OWN + 1)", "lin", lambda p, f: 0.03 + p[2] * (f + 1)),
+        ("0.05 + 0.2*k2", "log", lambda p, f: 0.05 + 0.2 * p[1] + 0 * f),
+    ],
+)
+def test_the_likelihood_is_maximised_where_the_noise_depends_on_the_model(example, formula, scale, std, tmp_path):
+    on_scale, count = np.log if scale == "log" else np.asarray, 2 + ("sigma" in formula)
+    names = ["k1", "k2", "sigma"][:count]
+    columns = {
+        "observableFormula": [f"{s} + 1" for s in "ABC"],
+        "noiseFormula": [formula.replace("OWN", s) for s in "ABC"],
+    }
+    example.table("observables", lambda frame: frame.assign(**columns, observableTransformation=scale))
+    example.table("parameters", lambda frame: frame[frame.parameterId.isin(names)])
+    example.table("measurements", lambda frame: frame.assign(measurement=frame.measurement + 1))
+    measured = ROWS.measurement.to_numpy() + 1
+
+    def cost(p):
+        fitted = chain(*p[:2])
+        density = stats.norm.logpdf(on_scale(measured), on_scale(fitted + 1), std(p, fitted))
+        return -density.sum() + np.log(measured).sum() * (scale == "log")
+
+    best = optimize.minimize(cost, [0.7, 0.3, 0.03][:count], method="Nelder-Mead", options={"xatol": 1e-6})
+    odr.fit(example.path, solver="embedded").save(tmp_path / "result.json")
+    result = odr.load(tmp_path / "result.json").to_dict()
+    found = [values(result)[name] for name in names]
+    assert cost(found) == pytest.approx(best.fun, abs=0.01)
+    assert result["log_likelihood"] == pytest.approx(-cost(found), abs=0.005)
+    assert list(result["noise"]) == ["obs_A", "obs_B", "obs_C"] and "not_converged" not in str(result["warnings"])
+
+
 def _in_two_ways(example):
     def change(model):
         model.getReaction(1).getReactant(0).setSpecies("A")
@@ -142,6 +308,17 @@ def _in_two_ways(example):
 
 def _text(example, old, new):
     example.path.write_text(example.path.read_text().replace(old, new))
+
+
+def _submodel(example):
+    _package(
+        example,
+        "comp",
+        '<comp:listOfSubmodels><comp:submodel comp:id="s" comp:modelRef="part"/></comp:listOfSubmodels>',
+    )
+    file = example.folder / "model.xml"
+    parts = '<comp:listOfModelDefinitions><comp:modelDefinition id="part"/></comp:listOfModelDefinitions>'
+    file.write_text(file.read_text().replace("</sbml>", f"{parts}</sbml>"))
 
 
 def _constraint(model):
@@ -163,6 +340,16 @@ def _constraint(model):
             ),
             "laplace prior of k1 is not supported",
         ),
+        (lambda e: e.model(lambda m: _swapped(m, sees_before=False)), "swap and feed, at one time"),
+        (
+            lambda e: e.model(lambda m: (event(m, f"time > {MIDDLE}"), event(m, f"time >= {MIDDLE}", name="more"))),
+            "measurement between two changes",
+        ),
+        (lambda e: e.model(lambda m: (parameter(m, "exp", 1), parameter(m, "exp_", 2))), "both exp and exp_"),
+        (lambda e: _package(e, "future", "<future:listOfThings/>"), "package future is not supported"),
+        (lambda e: (e.folder / "model.xml").write_text("<sbml>\n<model>"), "loaded from model.xml"),
+        (lambda e: e.model(lambda m: m.getCompartment(0).unsetConstant()), "SBML file is faulty in line"),
+        (_submodel, "package comp is not supported"),
         (_in_two_ways, "depends on the way there"),
         (lambda e: e.table("measurements", lambda f: f.assign(observableId="other")), "not a valid PEtab.*other"),
         (lambda e: _text(e, "model.xml", "file://model.xml"), "at an address is not supported"),

@@ -7,13 +7,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import permutations
 
 import sympy as sp
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.petab.formulas import TIME, number, resolved, unsupported
-from odr_pyomo.io.petab.sbml import Values
+from odr_pyomo.io.petab.sbml import TimedEvent, Values
 from odr_pyomo.io.petab.tables import Period, Tables
+
+
+@dataclass(frozen=True)
+class Jump:
+    time: sp.Expr
+    changes: Values
+    #: Whether a measurement at that very time shows the states before it.
+    just_after: bool = False
 
 
 @dataclass(frozen=True)
@@ -26,7 +35,7 @@ class Experiment:
     settling: Values | None
     periods: list[tuple[float, Values]]
     #: In the order in which they happen.
-    jumps: list[tuple[sp.Expr, Values]]
+    jumps: list[Jump]
 
     def values_at(self, time: float) -> Values:
         return next(values for first, values in reversed(self.periods) if first <= time)
@@ -58,20 +67,48 @@ def unfold(tables: Tables, name: str, states: Values) -> Experiment:
     for period in later:
         now = {**values, TIME: number(period.time)}
         changes = {k: sp.S(v.xreplace(model.assigned).xreplace(now)) for k, v in period.changes.items()}
+        if restored := period.restored - states.keys():
+            own = _at_first(tables, period, start)
+            for target in restored - own.keys():
+                raise InputError(f"{target} has no value in {name}. Give it one in the model or in the condition.")
+            changes |= {target: own[target] for target in restored}
         values = values | {target: value for target, value in changes.items() if target not in states}
         periods.append((period.time, values))
         if jump := {target: value for target, value in changes.items() if target in states}:
-            jumps.append((number(period.time), jump))
+            jumps.append(Jump(number(period.time), jump))
+    instants: dict[tuple[sp.Expr, bool], list[TimedEvent]] = {}
     for event in model.events:
         if settles:
             raise unsupported(f"The event {event.name} together with a pre-equilibration")
         if len(times := {sp.S(event.time.xreplace(values)) for _, values in periods}) > 1:
             raise unsupported(f"Changing the time of the event {event.name} within an experiment")
-        if not (time := times.pop()).is_number or time > start:
-            jumps.append((time, event.changes))
+        time = number(float(time)) if (time := times.pop()).is_number else time  # 2 and 2.0 are one time
+        if not time.is_number or float(time) > start or (float(time) == start and event.just_after):
+            instants.setdefault((time, event.just_after), []).append(event)
         elif event.at_start:
-            jumps.append((number(start), event.changes))
+            instants.setdefault((number(start), False), []).append(event)
+    jumps += [Jump(time, _together(events), just_after) for (time, just_after), events in instants.items()]
+    jumps.sort(key=lambda jump: jump.just_after)
+    # A measurement is taken before all that happens at its time, or after it all.
+    sampled = {number(m.time) for m in tables.measurements if m.experiment == name}
+    earlier = {jump.time for jump in jumps if not jump.just_after} | {number(time) for time, _ in periods[1:]}
+    for time in sampled & earlier & {jump.time for jump in jumps if jump.just_after}:
+        raise unsupported(
+            f"A measurement between two changes at time {float(time):g} in {name}, one of them at `time > T`,",
+            "Write that trigger as `time >= T`, with a slightly later T.",
+        )
     return Experiment(name, start, initial, settling, periods, jumps)
+
+
+def _together(events: list[TimedEvent]) -> Values:
+    """The changes of events at one instant. SBML leaves their order open, so it must not matter."""
+    for first, second in permutations(events, 2):
+        read = set() if second.sees_before else set().union(*(value.free_symbols for value in second.changes.values()))
+        if first.changes.keys() & {*second.changes, *read}:
+            raise unsupported(
+                f"The pair of events {first.name} and {second.name}, at one time and on one quantity,", "Join them."
+            )
+    return {target: value for event in events for target, value in event.changes.items()}
 
 
 def _at_first(tables: Tables, period: Period, start: float) -> Values:

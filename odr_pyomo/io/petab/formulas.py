@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -28,6 +28,14 @@ def unsupported(feature: str, advice: str = "Remove it from the problem.") -> In
 def symbol(name: str) -> sp.Symbol:
     """The symbol for an identifier of SBML or PEtab."""
     return sp.Symbol(f"{name}_" if name in _RESERVED else identifier(name))
+
+
+def refuse_clashes(names: Iterable[str]) -> None:
+    """Refuse two identifiers that `symbol` would make one, such as lambda and lambda_."""
+    seen: dict[sp.Symbol, str] = {}
+    for name in names:
+        if (other := seen.setdefault(symbol(name), name)) != name:
+            raise unsupported(f"Having both {other} and {name} as identifiers", "Rename one of them.")
 
 
 def number(value: float) -> sp.Expr:

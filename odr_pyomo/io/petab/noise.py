@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import sympy as sp
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.petab.experiments import Experiment
 from odr_pyomo.io.petab.formulas import TIME, number, unsupported
-from odr_pyomo.io.petab.tables import Tables
+from odr_pyomo.io.petab.tables import Parameter, Tables
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.formulas.expressions import translate
 from odr_pyomo.problem.formulas.functions import NUMPY
@@ -32,6 +32,7 @@ class Noise:
         self._likelihoods = {column: m.likelihood for column, m in zip(columns, tables.measurements, strict=True)}
         self.measured = np.array([m.value for m in tables.measurements])
         self._logs = np.array([m.likelihood is not None for m in tables.measurements])
+        self._columns = columns
         self._rows: dict[sp.Expr, list[int]] = {}
         for row, m in enumerate(tables.measurements):
             known = {**runs[m.experiment].values_at(max(m.time, runs[m.experiment].start)), TIME: number(m.time)}
@@ -45,6 +46,7 @@ class Noise:
         self.follows_fit = _FITTED in used
         #: The estimated parameters that only the noise holds.
         self.parameters = {n.name: p for n, p in tables.parameters.items() if n in used and n not in modelled}
+        self.follows_model = self.follows_fit or not used.isdisjoint(modelled)
         self.is_fixed, self._names = not used, [name.name for name in used]
         open_ = {columns[row] for formula, rows in self._rows.items() if not formula.is_number for row in rows}
         self._numeric = [column for column in self._likelihoods if column not in open_]
@@ -59,12 +61,26 @@ class Noise:
         return np.abs(std)
 
     @np.errstate(all="ignore")
-    def cost(self, values: Mapping[str, float], std: Floats, fitted: Floats) -> float:
-        """−log p of the measurements and of the noise's own parameters, but for constants."""
-        errors = np.where(self._logs, np.log(self.measured / np.maximum(fitted, 1e-300)), self.measured - fitted)
-        normal = ((values[name], *p.prior_parameters) for name, p in self.parameters.items() if p.prior == "normal")
-        priors = sum(((value - mean) / width) ** 2 / 2 for value, mean, width in normal)
-        return float(np.sum(((errors / std) ** 2 / 2 + np.log(std))[~np.isnan(fitted)]) + priors)
+    def errors(self, fitted: Floats) -> Floats:
+        """On the scale on which they are normal."""
+        return np.where(self._logs, np.log(self.measured / np.maximum(fitted, 1e-300)), self.measured - fitted)
+
+    @np.errstate(all="ignore")
+    def cost(
+        self, values: Mapping[str, float], std: Floats, fitted: Floats, priors: Mapping[str, Parameter] | None = None
+    ) -> float:
+        """−log p of the measurements and of the noise's own parameters, or those in `priors`, but for constants."""
+        normal = (
+            (values[n], *p.prior_parameters) for n, p in (priors or self.parameters).items() if p.prior == "normal"
+        )
+        total = sum(((value - mean) / width) ** 2 / 2 for value, mean, width in normal)
+        return float(np.sum(((self.errors(fitted) / std) ** 2 / 2 + np.log(std))[~np.isnan(fitted)]) + total)
+
+    def variances(self, observations: Mapping[str, sp.Expr]) -> Iterator[tuple[str, list[int], sp.Expr]]:
+        """For each σ that is no number: its column, the rows that have it, and σ² as a formula of the model."""
+        for formula, rows in self._rows.items():
+            for column in () if formula.is_number else dict.fromkeys(self._columns[row] for row in rows):
+                yield column, rows, formula.xreplace({_FITTED: observations[column]}) ** 2
 
     def likeliest(self, values: Mapping[str, float], fitted: Floats) -> dict[str, float]:
         """`values`, with the noise's own parameters at their best for these fitted values."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import permutations
 from typing import Any
+from xml.etree import ElementTree
 
 import sympy as sp
 
@@ -13,6 +14,8 @@ from odr_pyomo.io.petab.formulas import TIME, from_sbml, number, resolved, symbo
 from odr_pyomo.problem.formulas.functions import above, at_least, at_most, below
 
 Values = dict[sp.Symbol, sp.Expr]
+#: Elements that hold no mathematics, whichever package they are from.
+_REMARKS = ("annotation", "notes", "listOfPorts", "listOfUncertainties")
 
 
 @dataclass(frozen=True)
@@ -28,8 +31,12 @@ class TimedEvent:
     name: str
     time: sp.Expr
     changes: Values
-    #: Whether it happens at once in a run that starts at its time or later.
+    #: Whether it happens at once in a run whose start finds the trigger true.
     at_start: bool
+    #: Whether the trigger is `time > T`, which is still false at T and turns true just after.
+    just_after: bool
+    #: Whether its formulas take the values from before any other event of the same instant.
+    sees_before: bool
 
 
 @dataclass(frozen=True)
@@ -72,24 +79,21 @@ def read_model(document: Any) -> Model:
     volumes = {name: volume for name, volume in volumes.items() if name not in assigned}
     rate_rules = {name: read(rule) for name, rule in rules.items() if rule.isRate()}
     free = [n for n, s in species.items() if n not in rules and not (s.getConstant() or s.getBoundaryCondition())]
+    # A species that is constant, or at the boundary, keeps its amount too.
+    diluted = {name: volume for name, volume in volumes.items() if volume in rate_rules and name not in rules}
+    rate_rules |= {name: -name * rate_rules[volume] / volume for name, volume in diluted.items()}
     moving = {*free, *rate_rules, TIME}
-    for name, volume in volumes.items():
+    for volume in volumes.values():
         if volume in assigned and assigned[volume].free_symbols & moving:
             raise unsupported(f"The compartment {volume}, whose size an assignment rule changes,", "Use a rate rule.")
-        if volume in rate_rules and name not in rules and not species[name].getConstant():
-            rate_rules[name] = -name * rate_rules[volume] / volume  # dilution
+    sizes = {name: assigned.get(volume, volume) for name, volume in volumes.items()}
     fluxes = []
     for name, reaction in reactions.items():
-        changes = {s: n / assigned.get(v := volumes.get(s, 1), v) for s, n in _changes(reaction).items() if s in free}
+        changes = {s: n / sizes.get(s, 1) for s, n in _changes(reaction).items() if s in free}
         fluxes.append(Flux(assigned[name], {state: change for state, change in changes.items() if change != 0}))
     initial = _given_values(model) | {symbol(a.getSymbol()): read(a) for a in model.getListOfInitialAssignments()}
-    events = tuple(_event(event, read, volumes, moving) for event in model.getListOfEvents())
-    for first, second in permutations(events, 2):
-        touched = set(second.changes).union(*(value.free_symbols for value in second.changes.values()))
-        if first.time == second.time and touched & first.changes.keys():
-            raise unsupported(
-                f"The pair of events {first.name} and {second.name}, at one time and on one quantity,", "Join them."
-            )
+    moving |= {symbol(a.getVariable()) for e in model.getListOfEvents() for a in e.getListOfEventAssignments()}
+    events = tuple(_event(event, read, sizes, moving) for event in model.getListOfEvents())
     return Model(
         {name: sp.S(value.xreplace(assigned)) for name, value in initial.items() if name not in assigned},
         assigned,
@@ -105,12 +109,6 @@ def _checked(document: Any) -> Any:
     """The model with its functions written out, once it is known to hold nothing that would be ignored."""
     import libsbml
 
-    for k in range(document.getNumErrors()):
-        if (error := document.getError(k)).getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            raise InputError(f"The SBML file is faulty in line {error.getLine()}: {error.getShortMessage()}.")
-    for plugin in map(document.getPlugin, range(document.getNumPlugins())):
-        if document.getLevel() > 2 and plugin.getPackageName() in ("comp", "fbc", "multi", "qual", "spatial", "arrays"):
-            raise unsupported(f"The SBML package {plugin.getPackageName()}", "Flatten the model to core SBML.")
     if document.getModel().getNumFunctionDefinitions():
         options = libsbml.ConversionProperties()
         options.addOption("expandFunctionDefinitions", True)
@@ -133,6 +131,30 @@ def _checked(document: Any) -> Any:
     for feature in (feature for feature, present in refused.items() if present):
         raise unsupported(f"{feature} in the SBML model")
     return model
+
+
+def reduce_to_core(document: Any) -> None:
+    """Drop the packages. Refuse a faulty file, and one that uses a package which can change the mathematics."""
+    import libsbml
+
+    def names(element: ElementTree.Element) -> Iterator[str]:
+        for child in element:
+            if child.tag.rpartition("}")[2] not in _REMARKS:
+                yield from (child.tag, *child.attrib, *names(child))
+
+    document.getErrorLog().removeAll(libsbml.RequiredPackagePresent)
+    for error in map(document.getError, range(document.getNumErrors())):
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
+            raise InputError(f"The SBML file is faulty in line {error.getLine()}: {error.getShortMessage()}.")
+    root = ElementTree.fromstring(libsbml.writeSBMLToString(document))
+    used = {name.lstrip("{").partition("}")[0] for name in names(root)}
+    for key, required in root.items():
+        space, _, attribute = key.lstrip("{").partition("}")
+        if attribute == "required":
+            prefix = document.getNamespaces().getPrefix(space)
+            if required == "true" and space in used:
+                raise unsupported(f"The SBML package {prefix}", "Flatten the model to core SBML.")
+            document.disablePackage(space, prefix)
 
 
 def _given_values(model: Any) -> Values:
@@ -161,21 +183,25 @@ def _changes(reaction: Any) -> Values:
         for each in side:
             count = each.getStoichiometry()
             name = symbol(each.getSpecies())
-            changes[name] = changes.get(name, sp.S.Zero) + sign * number(count if count == count else 1.0)
+            changes[name] = (
+                changes.get(name, sp.S.Zero) + sign * number(count if count == count else 1.0) / each.getDenominator()
+            )
     return changes
 
 
-def _event(event: Any, read: Any, volumes: Values, moving: set[sp.Symbol]) -> TimedEvent:
+def _event(event: Any, read: Any, sizes: Values, moving: set[sp.Symbol]) -> TimedEvent:
+    """`sizes` are those of the compartments, by the species that are concentrations in them."""
     name, trigger = event.getId() or "without a name", read(event.getTrigger(), condition=True)
     if event.isSetDelay() or event.isSetPriority():
         raise unsupported(f"The delay or priority of the event {name}")
     sides = trigger.args[::-1] if isinstance(trigger, (below, at_most)) else trigger.args
     if not isinstance(trigger, (above, at_least, below, at_most)) or sides[0] != TIME or sides[1].free_symbols & moving:
         raise unsupported(
-            f"The event {name}, with a state-dependent trigger,", "Only `time >= T` can trigger an event."
+            f"The event {name}, with a state-dependent trigger,", "Only `time >= T` or `time > T` can trigger an event."
         )
     changes = {symbol(each.getVariable()): read(each) for each in event.getListOfEventAssignments()}
-    for species, volume in volumes.items():
-        if volume in changes:  # the amount stays
-            changes[species] = changes.get(species, species) * volume / changes[volume]
-    return TimedEvent(name, sides[1], changes, at_start=not event.getTrigger().getInitialValue())
+    for species, (size, new) in {s: (size, size.xreplace(changes)) for s, size in sizes.items()}.items():
+        if new != size:  # the amount stays
+            changes[species] = changes.get(species, species) * size / new
+    at_start, just_after = not event.getTrigger().getInitialValue(), isinstance(trigger, (above, below))
+    return TimedEvent(name, sides[1], changes, at_start, just_after, event.getUseValuesFromTriggerTime())

@@ -10,7 +10,7 @@ import math
 import re
 import shutil
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
@@ -21,8 +21,8 @@ from typing import Any
 import sympy as sp
 
 from odr_pyomo.errors import InputError
-from odr_pyomo.io.petab.formulas import from_petab, symbol, unsupported
-from odr_pyomo.io.petab.sbml import Model, Values, read_model
+from odr_pyomo.io.petab.formulas import from_petab, refuse_clashes, symbol, unsupported
+from odr_pyomo.io.petab.sbml import Model, Values, read_model, reduce_to_core
 from odr_pyomo.text_files import read_text
 
 #: For each distribution of the noise, its likelihood here, and the factor to its σ.
@@ -48,6 +48,8 @@ class Period:
 
     time: float
     changes: Values
+    #: These go back to the model's own values.
+    restored: frozenset[sp.Symbol] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ def read_tables(path: Path) -> Tables:
             version = str(config["format_version"]).split(".")[0]
             if version not in ("1", "2"):
                 raise unsupported(f"Version {version} of PEtab", "Use version 1 or 2.")
-            with TemporaryDirectory() as folder:
+            with TemporaryDirectory(prefix="odr-petab") as folder:
                 copy = _copied(config, path.parent, Path(folder))
                 tables = _first(copy, folder, complaints) if version == "1" else _second(copy, folder)
             names = config.get("problems", [config])[0]["measurement_files"]
@@ -104,6 +106,7 @@ def read_tables(path: Path) -> Tables:
 
 
 def _invalid(reason: str) -> InputError:
+    reason = re.sub(r"\S*odr-petab\w+\W\d+-", "", reason)  # a copy goes by the name of the user's file
     return InputError(f"It is not a valid PEtab problem ({' '.join(reason.split())[:400]}). Check it with petablint.")
 
 
@@ -176,10 +179,19 @@ def _measurement(
     return Measurement(name, *where, formula, noise if factor == 1 else factor * noise, likelihood)
 
 
+def _model(problem: Any, tabled: Iterable[str]) -> Model:
+    """`tabled` are the identifiers that the tables bring."""
+    own = problem.model.sbml_model
+    lists = own.getListOfCompartments(), own.getListOfSpecies(), own.getListOfParameters(), own.getListOfReactions()
+    refuse_clashes([*(each.getId() for members in lists for each in members), *tabled])
+    return read_model(problem.model.sbml_document)
+
+
 def _first(config: dict[str, Any], folder: str, complaints: list[str]) -> Tables:
     from petab import v1
 
     problem = v1.Problem.from_yaml(config, base_path=folder)
+    reduce_to_core(problem.model.sbml_document)
     if v1.lint_problem(problem):
         raise _invalid("; ".join(complaints[:3]))
     parameters = {}
@@ -195,7 +207,9 @@ def _first(config: dict[str, Any], folder: str, complaints: list[str]) -> Tables
         nominal = _float(row.get("nominalValue"), math.nan)
         parameters[symbol(name)] = Parameter(nominal, bool(int(row["estimate"])), *bounds, log, prior, numbers)
 
-    read = cache(from_petab)
+    tabled = (*problem.parameter_df.index, *problem.observable_df.index, *problem.condition_df.columns)
+    model, read = _model(problem, tabled), cache(from_petab)
+    species = {symbol(each.getId()) for each in problem.model.sbml_model.getListOfSpecies()}
 
     def changes(condition: str) -> Values:
         row = problem.condition_df.loc[condition].drop("conditionName", errors="ignore")
@@ -207,7 +221,9 @@ def _first(config: dict[str, Any], folder: str, complaints: list[str]) -> Tables
         name = f"{during} after {before}" if _given(before) else during
         if name not in experiments:
             periods = [Period(-math.inf, changes(before))] if _given(before) else []
-            experiments[name] = [*periods, Period(0.0, changes(during))]
+            # An empty cell leaves a species as it has settled, and means the model's value for anything else.
+            unset = frozenset(periods[0].changes.keys() - changes(during).keys() - species if periods else ())
+            experiments[name] = [*periods, Period(0.0, changes(during), unset)]
         own = problem.observable_df.loc[label := row["observableId"]]
         overrides = {
             symbol(f"{kind}Parameter{k}_{label}"): read(entry.strip())
@@ -220,13 +236,14 @@ def _first(config: dict[str, Any], folder: str, complaints: list[str]) -> Tables
         formulas = read(str(own["observableFormula"])), read(str(own["noiseFormula"]))
         where = name, float(row["time"]), float(row["measurement"])
         measurements.append(_measurement(label, where, formulas, overrides, kind))
-    return Tables(read_model(problem.model.sbml_document), parameters, experiments, measurements, 1)
+    return Tables(model, parameters, experiments, measurements, 1)
 
 
 def _second(config: dict[str, Any], folder: str) -> Tables:
     from petab import v2
 
     problem = v2.Problem.from_yaml(config, base_path=folder)
+    reduce_to_core(problem.model.sbml_document)
     if faults := [issue.message for issue in problem.validate() if issue.level >= logging.ERROR]:
         raise _invalid("; ".join(faults[:3]))
     for mapping in (each for each in problem.mappings if each.model_id not in (None, each.petab_id)):
@@ -269,4 +286,5 @@ def _second(config: dict[str, Any], folder: str) -> Tables:
             getattr(own.noise_distribution, "value", own.noise_distribution),
         )
         measurements.append(_measurement(own.id, where, (formula, noise), overrides, kind))
-    return Tables(read_model(problem.model.sbml_document), parameters, experiments, measurements, 2)
+    model = _model(problem, (each.id for each in (*problem.parameters, *problem.observables)))
+    return Tables(model, parameters, experiments, measurements, 2)

@@ -20,7 +20,7 @@ from odr_pyomo.declarations.keywords import READING_KEYS, number, table
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.io.petab.experiments import state_rates, unfold
 from odr_pyomo.io.petab.formulas import TIME, unsupported
-from odr_pyomo.io.petab.noise import FIRST_LINE, Noise, filled
+from odr_pyomo.io.petab.noise import FIRST_LINE, Noise, filled, rows_of
 from odr_pyomo.io.petab.sbml import Flux, Values
 from odr_pyomo.io.petab.steady import steady_start
 from odr_pyomo.io.petab.tables import Parameter, Tables, read_tables
@@ -32,6 +32,7 @@ from odr_pyomo.problem.trajectory import Trajectory
 
 #: The problem's own files say these.
 _SETTLED = (*READING_KEYS, "states", "inputs", "hidden", "errors", "observations", "initial", "interpolation")
+_NEGLIGIBLE = 1e-100
 #: For each experiment, a value while it settles (or None) and one for each period.
 Course = tuple[tuple[Any, tuple[Any, ...]], ...]
 
@@ -46,8 +47,9 @@ class Translation:
             raise InputError(
                 "A PEtab problem gives the noise of its measurements. Under `noise`, keep only `dynamics`."
             )
-        self.given, self.tables = dict(given), _with_parameters(read_tables(path), given)
-        tables, self._rates = self.tables, state_rates(self.tables)
+        tables = _with_parameters(read_tables(path), given)
+        self.given, self._rates = dict(given), state_rates(tables)
+        self.tables = tables = _with_known_times(tables, self._rates) if given.get("evaluate") else tables
         self._experiments = [unfold(tables, name, self._rates) for name in tables.experiments]
         self._taken = {str(name) for name in (*tables.parameters, *tables.model.initial, *self._rates, TIME)}
         self._columns = self._name_columns()
@@ -55,7 +57,7 @@ class Translation:
             column: sp.S(m.formula.xreplace(tables.model.assigned))
             for column, m in dict(zip(self._columns, tables.measurements, strict=True)).items()
         }
-        jumps = (e for run in self._experiments for time, jump in run.jumps for e in (time, *jump.values()))
+        jumps = (e for run in self._experiments for jump in run.jumps for e in (jump.time, *jump.changes.values()))
         used = _symbols(*self._rates.values(), *self._observations.values(), *jumps)
         self._definitions: dict[str, sp.Expr] = {}
         self._carriers: dict[str, Course] = {}
@@ -66,6 +68,7 @@ class Translation:
         self.modelled = [name for name, p in tables.parameters.items() if p.estimated and name in used]
         self.noise = Noise(tables, self._columns, {run.name: run for run in self._experiments}, self.modelled)
         self.nominal = {str(name): p.nominal for name, p in tables.parameters.items() if p.estimated}
+        self.priors = {str(name): p for name, p in tables.parameters.items() if p.estimated and p.prior == "normal"}
         self.runs = tuple(self._run(k) for k in range(len(self._experiments)))
         idle = [name for name in self.nominal if name not in (*map(str, self.modelled), *self.noise.parameters)]
         self.summary = (
@@ -177,9 +180,10 @@ class Translation:
         }
         own |= {"inputs": inputs, "interpolation": "hold"} if inputs else {}
         events: list[Any] = [
-            {"time": to_text(time), "set": _texts(jump), "runs": [run.name], "measured": "after"}
+            {"time": to_text(jump.time), "set": _texts(jump.changes), "runs": [run.name]}
+            | {"measured": "before" if jump.just_after else "after"}
             for run in self._experiments
-            for time, jump in run.jumps
+            for jump in run.jumps
         ]
         tables = {key: own[key] | table(given[key], None, key) for key in own.keys() & given.keys() - {"parameters"}}
         for name, entry in table(given.get("parameters"), None, "parameters").items():
@@ -189,6 +193,29 @@ class Translation:
                 parameters[name] = {**entry, **parameters[name]} if "start" in entry else parameters[name] | entry
         events += [given["events"]] if isinstance(given.get("events"), Mapping) else given.get("events", [])
         return {**given, **own, **tables, **({"events": events} if events else {})}
+
+    def with_variances(
+        self, runs: Sequence[Trajectory], values: Mapping[str, float], fitted: Floats
+    ) -> tuple[tuple[Trajectory, ...], dict[str, Any]]:
+        """Runs and declarations in which each squared error is a measurement of its σ², in columns at the end."""
+        std, squares = self.noise.std(values, fitted), self.noise.errors(fitted) ** 2
+        declared, longer = self.declared(runs, values, std, starts=1), list(runs)
+        declared["parameters"] |= {name: self._entry(sp.Symbol(name), values[name]) for name in self.noise.parameters}
+        for column, rows, variance in self.noise.variances(self._observations):
+            name, bars = unused(f"{column}_variance", {*self._taken, *declared["observations"]}), []
+            for k, run in enumerate(longer):
+                own = rows_of(run, column)
+                mask = np.where(np.isin(own, rows) & ~np.isnan(run.x[:, run.names.index(column)]), 1.0, np.nan)
+                lines = np.broadcast_to(np.reshape(np.asarray(run.lines), (len(own), -1)), run.x.shape)
+                more = {"x": np.c_[run.x, mask * squares[own]], "lines": np.c_[lines, own + FIRST_LINE]}
+                longer[k] = Trajectory(**{**vars(run), **more, "names": (*run.names, name)})
+                bars.append(mask * math.sqrt(2) * std[own] ** 2)
+            if not np.isnan(np.concatenate(bars)).all():
+                trace = _NEGLIGIBLE * self._observations[column]  # an observation must hold a state, and σ may not
+                declared["observations"][name], declared["noise"][name] = to_text(variance + trace), {"std": bars}
+            else:  # all its rows are held out
+                longer = [run.select(run.names[:-1]) for run in longer]
+        return tuple(longer), declared
 
     def _entry(self, name: sp.Symbol, start: float) -> dict[str, Any]:
         parameter = self.tables.parameters[name]
@@ -290,3 +317,10 @@ def _with_parameters(tables: Tables, given: Mapping[str, Any]) -> Tables:
                 raise unsupported(f"The {own.prior} prior of {name}", "Use a normal or a uniform one.")
         parameters[name] = own
     return replace(tables, parameters=parameters)
+
+
+def _with_known_times(tables: Tables, states: Values) -> Tables:
+    """With the parameters that time an event at their values, which say what it coincides with."""
+    timing = _symbols(*(jump.time for name in tables.experiments for jump in unfold(tables, name, states).jumps))
+    known = {n: p for n, p in tables.parameters.items() if n in timing and math.isfinite(p.nominal)}
+    return replace(tables, parameters=tables.parameters | {n: replace(p, estimated=False) for n, p in known.items()})
