@@ -128,6 +128,30 @@ def test_influenza_as_counts(shared_data):
     assert "whole_numbers" in codes(fit(data, noise={"dynamics": 0}, **declared))
 
 
+def suggests_counts(t, values):
+    """Under a model that is too poor for any of these records."""
+    declared = {"equations": {"x": "a - k*x"}, "parameters": {"a": {"start": 1}, "k": {"start": 0.5}}}
+    return "whole_numbers" in codes(fit(odr.Trajectory(t, values, ["x"]), noise={"dynamics": 0}, **declared))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("floor", [3, 60])
+def test_counts_are_told_from_rounded_readings_whatever_the_misfit(floor):
+    t, rng = np.linspace(0, 10, 300), np.random.default_rng(0)
+    mean = floor + 250 * np.exp(-0.3 * t) * np.cos(t) ** 2
+    assert suggests_counts(t, rng.poisson(mean))
+    assert not suggests_counts(t, np.round(rng.normal(mean, 0.7)))
+
+
+@pytest.mark.slow
+def test_glucose_and_girth_are_no_counts(shared_data):
+    found = odr.discover(shared_data / "records" / "glucose.csv", degree=1, angles=[], solver="embedded")
+    assert "whole_numbers" not in codes(found.to_dict())
+    law = {"circumference": "r*circumference*(1 - circumference/K)"}
+    growth = {"equations": law, "parameters": {"r": {"start": 0.003}, "K": {"start": 200}}}
+    assert "whole_numbers" not in codes(fit(shared_data / "records" / "orange.csv", time="age", run="Tree", **growth))
+
+
 def test_the_readings_of_a_converter_draw_no_suggestion_of_counts():
     readings = np.round(4000 * np.exp(-0.45 * T) + np.random.default_rng(0).normal(0, 2, len(T)))
     assert not codes(fit(odr.Trajectory(T, readings, ["x"]), **DECAY))
