@@ -8,6 +8,7 @@ Times are the best of three, in seconds of CPU.
 
 from __future__ import annotations
 
+import argparse
 import logging
 import math
 import tempfile
@@ -115,6 +116,7 @@ def output_folder():
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__.splitlines()[0]).parse_args()
     logging.disable(logging.WARNING)
     forecasts()
     output_folder()

@@ -5,10 +5,9 @@
 The training record is fitted, and the test record is simulated from its input alone. Its first rows set the state.
 """
 
-import sys
+import argparse
 import time
 
-from peer import reference_seconds
 from systems import SHARED
 
 import odr_pyomo as odr
@@ -23,6 +22,8 @@ RIGS = {
 
 
 def run(name):
+    from peer import reference_seconds  # it needs PySINDy, and --help does not
+
     train, inputs, tests, warmup, (unit, factor) = RIGS[name]
     reference, started = reference_seconds(), time.process_time()
     result = odr.discover(SHARED / "rigs" / train, inputs=inputs, solver="embedded")
@@ -37,7 +38,12 @@ def run(name):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("rigs", nargs="*", metavar="RIG", help=f"any of {', '.join(RIGS)} (default: all)")
+    chosen = parser.parse_args().rigs
+    if unknown := set(chosen) - set(RIGS):
+        parser.error(f"unknown rig: {', '.join(sorted(unknown))}")
     if not SHARED.is_dir():
         raise SystemExit("The rigs need ../shared/data, beside the checkout.")
-    for rig in sys.argv[1:] or RIGS:
+    for rig in chosen or RIGS:
         run(rig)

@@ -6,6 +6,7 @@ Each solver runs in a process of its own, on one thread. Seconds are CPU time, t
 A fit covers loading the values, writing the model, solving and reading it back, but not building the model.
 """
 
+import argparse
 import json
 import os
 import platform
@@ -180,11 +181,15 @@ def searches():
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 1:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parts = ["searches", *SEARCHES, *(known.name for known in KNOWN)]
+    parser.add_argument("part", nargs="?", choices=parts, help="the table of searches, or one measurement as JSON")
+    part = parser.parse_args().part
+    if part is None:
         main()
-    elif sys.argv[1] == "searches":
+    elif part == "searches":
         searches()
-    elif sys.argv[1] in SEARCHES:
-        measure_search(sys.argv[1])
+    elif part in SEARCHES:
+        measure_search(part)
     else:
-        measure_solver(sys.argv[1])
+        measure_solver(part)

@@ -1,7 +1,7 @@
 """One measurement of speed.py, in a process of its own: `python speed_cases.py KIND ARGUMENT...` prints JSON."""
 
+import argparse
 import json
-import sys
 import time
 
 import numpy as np
@@ -108,7 +108,9 @@ def write(path):
 
 
 if __name__ == "__main__":
-    case = {function.__name__: function for function in (search, growing, library, reference, floor, write)}[
-        sys.argv[1]
-    ]
-    print(json.dumps(case(*(int(word) if word.isdigit() else word for word in sys.argv[2:]))))
+    cases = {function.__name__: function for function in (search, growing, library, reference, floor, write)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kind", choices=cases)
+    parser.add_argument("arguments", nargs="*")
+    given = parser.parse_args()
+    print(json.dumps(cases[given.kind](*(int(word) if word.isdigit() else word for word in given.arguments))))
