@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ import sympy as sp
 
 from odr_pyomo.api.calls import analyse, prepare
 from odr_pyomo.api.discovery import Discovery
-from odr_pyomo.declarations.keywords import table, whole
+from odr_pyomo.declarations.keywords import choice, listed, table, whole
 from odr_pyomo.errors import InputError
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.io.matrices import Layout, by_run, clock, runs_in, trajectories
@@ -24,6 +24,7 @@ _NO_INPUTS = (
     "`score` was not given the inputs `u`, so it is the log evidence of the fit and not an R². To score forecasts "
     "in a search, call sklearn.set_config(enable_metadata_routing=True) first."
 )
+_NO_DERIVATIVES = "`x_dot` is not used. The equations are fitted to `x` itself, whose rows must follow the times `t`."
 
 
 class NotFittedError(InputError, AttributeError):
@@ -61,8 +62,19 @@ class Estimator:
     #: Whether scikit-learn made this copy, as it does for each fold of a search.
     _is_clone = False
 
+    @property
+    def feature_names(self) -> Sequence[str] | None:
+        """As they were given. After a fit, the names that it used."""
+        if "result_" not in vars(self):
+            return vars(self)["feature_names"]
+        return [*self._states.names, *(self._inputs.names if self._inputs else ())]
+
+    @feature_names.setter
+    def feature_names(self, names: Sequence[str] | None) -> None:
+        vars(self)["feature_names"] = names
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _PARAMETERS}
+        return {name: vars(self)[name] for name in _PARAMETERS}
 
     def set_params(self, **parameters: Any) -> Self:
         vars(self).update(table(parameters, _PARAMETERS, kind="parameter"))
@@ -101,9 +113,12 @@ class Estimator:
         given = (f"{name}={value!r}" for name, value in self.get_params().items() if value is not None)
         return f"Estimator({', '.join(given)})"
 
-    def fit(self, x: Any, t: Any, *, u: Any = None, feature_names: Sequence[str] | None = None) -> Self:
+    def fit(self, x: Any, t: Any, x_dot: Any = None, u: Any = None, feature_names: Sequence[str] | None = None) -> Self:
         """Find the equations. `result_` is then the whole result. Names are for the states, then the inputs."""
-        given = self.feature_names if feature_names is None else feature_names
+        if x_dot is not None:
+            warnings.warn(_NO_DERIVATIVES, UserWarning, stacklevel=2)
+        names = self.get_params()["feature_names"] if feature_names is None else feature_names
+        given = None if names is None else [str(name) for name in listed(names, "feature_names")]
         states = Layout.of(x, "x", given or (), all_named=given is not None)
         inputs = None if u is None else Layout.of(u, "u", (given or ())[len(states.labels) :])
         if given is not None and len(given) > len(states.labels) + (len(inputs.labels) if inputs else 0):
@@ -116,6 +131,8 @@ class Estimator:
         self._analysis = analyse(*prepare(runs, options), options, holdout, complete=False)
         self.result_ = Discovery(self._analysis)
         self.n_features_in_, self._states, self._inputs = len(states.labels), states, inputs
+        self.n_control_features_ = len(inputs.labels) if inputs else 0
+        self.n_output_features_ = len(self.get_feature_names())
         return self
 
     @property
@@ -169,12 +186,36 @@ class Estimator:
             inputs.update({name: lambda _, v=values: v for name, values in zip(system.inputs, columns, strict=False)})
         return dynamics(findings, findings.point.theta, 0, inputs)(times, x.T).T
 
-    def simulate(self, x0: Any, t: Any, u: Any = None) -> Floats:
-        """The states at the times `t`, from `x0` at the first. After a blow-up they are NaN. `u` may be a function."""
+    def simulate(
+        self,
+        x0: Any,
+        t: Any,
+        u: Any = None,
+        integrator: str | None = None,
+        interpolator: Callable[..., Any] | None = None,
+        integrator_kws: Mapping[str, Any] | None = None,
+        interpolator_kws: Mapping[str, Any] | None = None,
+        *,
+        stop_condition: Callable[[Floats], Any] | None = None,
+    ) -> Floats:
+        """The states at the times `t`, from `x0` at the first. After a blow-up they are NaN.
+
+        `u` may be a function, or be made one by `interpolator(t, u, **interpolator_kws)`. With an `integrator`
+        ("solve_ivp" or "odeint") or `integrator_kws`, SciPy integrates. For a map, `t` may be the number of rows.
+        The rows end with the first later one that meets `stop_condition`.
+        """
         self._check_inputs(u)
-        if not np.ndim(t):
+        system, layout = self._findings.problem.system, self._inputs
+        if system.discrete and not np.ndim(t):
+            fitted = np.unique(self._analysis.data[0].t)
+            times = fitted[0] + np.diff(fitted).min() * np.arange(whole(t, "t", least=1))
+            u = u if u is None or callable(u) else u[: len(times)]
+        elif not np.ndim(t):
             raise InputError("`simulate` needs the times themselves in `t`, not their step.")
-        times, layout = self._times(t, len(t)), self._inputs
+        else:
+            times = self._times(t, len(t))
+        if interpolator is not None and u is not None and not callable(u):
+            u = interpolator(times, u, **table(interpolator_kws, None, "interpolator_kws"))
         inputs: dict[str, Any] | None = None
         if layout is not None and callable(u):
             inputs = {
@@ -182,15 +223,45 @@ class Estimator:
                 for k, name in enumerate(layout.names)
             }
         elif layout is not None:
-            inputs = {n: (times, v) for n, v in zip(layout.names, layout.matrix(u, "u", len(t)).T, strict=True)}
-        start = x0 if isinstance(x0, Mapping) else self._all_states(x0, "x0").ravel()
-        forecast = self._result.simulate(times=times, start=start, inputs=inputs, samples=0)
-        states = np.full((len(t), len(self._findings.problem.system.states)), np.nan)
-        states[: len(forecast.t)] = forecast.x[:, : states.shape[1]]
-        return states
+            inputs = {n: (times, v) for n, v in zip(layout.names, layout.matrix(u, "u", len(times)).T, strict=True)}
+        if integrator is None and integrator_kws is None:
+            start = x0 if isinstance(x0, Mapping) else self._all_states(x0, "x0").ravel()
+            path = self._result.simulate(times=times, start=start, inputs=inputs, samples=0).x
+        else:
+            path = self._with_scipy(x0, times, inputs, integrator or "solve_ivp", integrator_kws)
+        states = np.full((len(times), len(system.states)), np.nan)
+        states[: len(path)] = path[:, : states.shape[1]]
+        stops = (k for k in range(1, len(states)) if stop_condition is not None and stop_condition(states[k]))
+        return states[: next(stops, len(states)) + 1]
 
-    def score(self, x: Any, t: Any, *, x_dot: Any = None, u: Any = None) -> float:
+    def _with_scipy(self, x0: Any, times: Floats, inputs: Any, integrator: str, keywords: Any) -> Floats:
+        from scipy.integrate import odeint, solve_ivp
+
+        system = self._findings.problem.system
+        if system.discrete or system.events:
+            raise InputError("SciPy's integrators take no map and no events. Leave out `integrator` and its keywords.")
+        slope, start = self._result.to_function(inputs), self._all_states(x0, "x0").ravel()
+        keywords = {"method": "LSODA", "rtol": 1e-12, "atol": 1e-12} if keywords is None else dict(keywords)
+        if choice(integrator, ("solve_ivp", "odeint"), "integrator") == "solve_ivp":
+            return np.reshape(solve_ivp(slope, times[[0, -1]], start, t_eval=times, **keywords).y, (len(start), -1)).T
+        if keywords.pop("method", "LSODA") != "LSODA":
+            raise InputError('The `method` of odeint is LSODA. For another, use integrator="solve_ivp".')
+        path, info = odeint(slope, start, times, tfirst=True, full_output=True, **keywords)
+        # After a failure odeint leaves arbitrary numbers.
+        return path[: 1 + int(np.cumprod(info["tcur"] >= times[1:]).sum())]
+
+    def score(
+        self,
+        x: Any,
+        t: Any,
+        x_dot: Any = None,
+        u: Any = None,
+        metric: Callable[..., Any] | None = None,
+        **metric_kws: Any,
+    ) -> Any:
         """The mean R² of the forecast of `x`, as `Discovery.score` makes it. With `x_dot`, that of the derivatives.
+
+        `metric(true, predicted, **metric_kws)` is always of the derivatives, by default finite differences of `x`.
 
         Unless it routes metadata, a search of scikit-learn passes `u` to `fit` and not to `score`. No forecast
         is then possible, so its copies warn, and give the log evidence of their fit for each measurement.
@@ -200,18 +271,39 @@ class Estimator:
             warnings.warn(_NO_INPUTS, UserWarning, stacklevel=2)
             return -findings.evidence / len(findings.problem.record.value)
         self._check_inputs(u)
+        if metric is None and metric_kws:
+            raise InputError(f"`score` has no keyword {', '.join(metric_kws)}. If it is a metric's, give `metric`.")
+        if metric is not None:
+            true, predicted = self._true_and_predicted(x, t, x_dot, u)
+            known = ~np.isnan(true + predicted).any(axis=1)
+            return metric(true[known], predicted[known], **metric_kws)
         if x_dot is not None:
-            predicted = self.predict(x, u, t=t)
-            pairs = zip(predicted, x_dot, strict=False) if isinstance(predicted, list) else [(predicted, x_dot)]
-            true = np.vstack([self._all_states(given, "x_dot") for _, given in pairs])
-            if true.shape != (predicted := np.vstack(predicted)).shape:
-                raise InputError(f"`x_dot` has shape {true.shape}. It must have one row for each row of `x`.")
+            true, predicted = self._true_and_predicted(x, t, x_dot, u)
             return float(np.mean(1 - np.nanmean((true - predicted) ** 2, axis=0) / np.nanvar(true, axis=0)))
         runs = trajectories(x, t, u, self._states, self._inputs, self._analysis.data[0].time_unit)
         columns = self._result.score(runs, continues=False)["columns"].values()
         if any(column["rmse"] is None for column in columns):
             return -np.inf
         return float(np.mean([column["r2"] or 0.0 for column in columns]))
+
+    def _true_and_predicted(self, x: Any, t: Any, x_dot: Any, u: Any) -> tuple[Floats, Floats]:
+        """The derivatives, or the next values of a map, with the runs one below the other."""
+        predicted = self.predict(x, u, t=t)
+        several = isinstance(predicted, list)
+        if x_dot is not None:
+            true = [self._all_states(given, "x_dot") for given in (x_dot if several else [x_dot])]
+        else:
+            true = []
+            for run, times in zip(x, by_run(t, x, "t"), strict=True) if several else [(x, t)]:
+                states = self._all_states(run, "x")
+                if self._findings.problem.system.discrete:
+                    true.append(np.vstack([states[1:], np.nan * states[:1]]))
+                else:
+                    true.append(np.gradient(states, self._times(times, len(states)), axis=0, edge_order=2))
+        stacked, predicted = np.vstack(true), np.vstack(predicted)
+        if stacked.shape != predicted.shape:
+            raise InputError(f"`x_dot` has shape {stacked.shape}. It must have one row for each row of `x`.")
+        return stacked, predicted
 
     def get_feature_names(self) -> list[str]:
         """The candidate terms."""
@@ -224,6 +316,20 @@ class Estimator:
         for k, c in enumerate(findings.problem.system.coefficients):
             matrix[c.state, place[c.name]] = findings.point.theta[k] * findings.problem.active[k]
         return matrix
+
+    @property
+    def complexity(self) -> int:
+        """The number of terms that were chosen."""
+        return int(np.count_nonzero(self.coefficients()))
+
+    def print(self, lhs: Sequence[str] | None = None, precision: int = 3, **keywords: Any) -> None:
+        """Print the equations, with `lhs` for their left sides. The other keywords go to Python's `print`."""
+        mark = "[k+1]" if self._findings.problem.system.discrete else "'"
+        lefts = [f"({state}){mark}" for state in self._result.equations] if lhs is None else listed(lhs, "lhs")
+        if len(lefts) < len(sides := self.equations(precision)):
+            raise InputError(f"`lhs` has {len(lefts)} entries for {len(sides)} equations. Give one for each.")
+        for left, side in zip(lefts, sides, strict=False):
+            print(f"{left} = {side}", **keywords)
 
     def equations(self, precision: int | None = None) -> list[str]:
         """Each right-hand side as text, with `precision` decimals. A number that would round to zero keeps a digit."""

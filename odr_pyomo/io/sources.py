@@ -22,7 +22,7 @@ from odr_pyomo.io.files import as_path
 from odr_pyomo.io.generate import generate
 from odr_pyomo.io.model_file import located, read_model_file
 from odr_pyomo.io.moments import moment
-from odr_pyomo.problem.names import identifier
+from odr_pyomo.problem.names import identifier, with_lists
 from odr_pyomo.problem.trajectory import Trajectory
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ class Source:
 def gather(data: Any, keywords: Mapping[str, Any], paper: bool = False, seed: int | None = None) -> Source:
     """Read `data`. Keywords that are not None take the place of a model file's own entries."""
     given = {key: value for key, value in table(keywords, Declarations.__annotations__).items() if value is not None}
+    given, data = with_lists(given), with_lists(data)
     items = list(data) if isinstance(data, list | tuple) else [data]
     if not items:
         raise InputError("There are no data. Pass a file, a DataFrame or a Trajectory, or a list of them.")

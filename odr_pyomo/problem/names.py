@@ -6,6 +6,9 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 #: A variable with one of these names would make a printed equation ambiguous. Words such as `step` and `min`
 #: are common names of columns, and keep them: a call is told from a name by its brackets.
@@ -57,3 +60,12 @@ def unused(name: str, taken: Iterable[str]) -> str:
         number += 1
         candidate = f"{name}_{number}"
     return candidate
+
+
+def with_lists(value: Any) -> Any:
+    """`value`, with each array, Index or Series of text in it as a list, such as the columns of a DataFrame."""
+    if isinstance(value, dict):
+        return {key: with_lists(entry) for key, entry in value.items()}
+    if getattr(value, "ndim", 0) and hasattr(value, "tolist"):
+        return value.tolist() if all(isinstance(item, str) for item in np.asarray(value).flat) else value
+    return type(value)(map(with_lists, value)) if type(value) in (list, tuple) else value

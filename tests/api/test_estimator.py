@@ -1,13 +1,16 @@
 """The scikit-learn style estimator."""
 
+import io
 import pickle
 from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.interpolate import interp1d
 from sklearn import config_context
 from sklearn.base import clone
+from sklearn.metrics import mean_absolute_error
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 import odr_pyomo as odr
@@ -117,3 +120,57 @@ def test_a_grid_search_with_inputs(routed):
     assert search.best_params_ == {"degree": 1} and np.isfinite(search.cv_results_["mean_test_score"]).all()
     with pytest.raises(odr.InputError, match="Give `u`"):
         fitted(x, T, u=np.sin(T)).score(x, T)
+
+
+def test_the_rest_of_pysindys_surface():
+    clean = spiral(T)
+    with pytest.warns(UserWarning, match="`x_dot` is not used"):
+        model = odr.Estimator(degree=2, solver="embedded").fit(noisy(clean), T, clean @ MATRIX.T, None, ["p", "q"])
+    assert (model.complexity, model.n_output_features_, model.n_control_features_) == (4, 6, 0)
+    assert model.feature_names == ["p", "q"] and model.get_params()["feature_names"] is None
+    model.print(precision=1, file=(text := io.StringIO()))
+    model.print(["a", "b"], 1, file=text, end=";")
+    assert text.getvalue() == "(p)' = -0.2*p + 2.0*q\n(q)' = -2.0*p - 0.2*q\na = -0.2*p + 2.0*q;b = -2.0*p - 0.2*q;"
+    shifted = model.score(clean, T, clean @ MATRIX.T + [1, 3], metric=mean_absolute_error, multioutput="raw_values")
+    np.testing.assert_allclose(shifted, [1, 3], atol=0.01)
+    faster = spiral(fine := np.arange(800) / 100 * 2)  # its derivatives are twice the model's
+    error = model.score([faster, faster], fine / 2, metric=mean_absolute_error)
+    assert error == pytest.approx(np.abs(faster @ MATRIX.T).mean(), rel=0.02)
+
+
+def test_scipys_integrators_and_an_interpolator():
+    response = (np.sin(T) - np.cos(T) + 3 * np.exp(-T)) / 2
+    model = fitted(noisy(response), T, u=np.sin(T))
+    for integrator in ("odeint", "solve_ivp"):
+        np.testing.assert_allclose(model.simulate([1], T, np.sin, integrator)[:, 0], response, atol=0.01)
+    held = model.simulate([0], [0, 1, 2], [1, 0, 0], interpolator=interp1d, interpolator_kws={"kind": "previous"})
+    np.testing.assert_allclose(held[:, 0], [0, 1 - np.exp(-1), np.exp(-1) - np.exp(-2)], atol=0.01)
+
+    def falls(t, x):
+        return x[0] - 0.5
+
+    falls.terminal = True
+    stopped = model.simulate([1], T, 0 * T, integrator_kws={"events": falls})
+    assert np.isfinite(stopped[:, 0]).tolist() == (np.log(2) > T).tolist()
+    with pytest.raises(odr.InputError, match="odeint"):
+        model.simulate([1], T, np.sin, "euler")
+
+
+def test_a_map_runs_for_a_number_of_rows():
+    x = 4 * 0.9 ** np.arange(40)
+    model = odr.Estimator(degree=1, solver="embedded", options={"discrete": True}).fit(noisy(x), 1)
+    np.testing.assert_allclose(model.simulate([4], 10)[:, 0], x[:10], atol=0.02)
+    assert len(model.simulate([4], 30, stop_condition=lambda state: state[0] < 2)) == 8
+    assert model.score(x, 1, metric=mean_absolute_error) < 0.005
+
+
+@pytest.mark.parametrize("form", [pd.Index, np.array, pd.Series])
+def test_names_may_come_in_any_array(form):
+    frame = pd.DataFrame({"t": T, **dict(zip("pq", noisy(spiral(T)).T, strict=True)), "u": np.cos(3 * T)})
+    model = odr.Estimator(terms=form(["p", "q"]), solver="embedded")
+    model.fit(frame[["p", "q"]].to_numpy(), T, u=frame.u.to_numpy(), feature_names=form(["p", "q", "u"]))
+    np.testing.assert_allclose(model.coefficients(), MATRIX, atol=0.015)
+    names = {"states": ["p", "q"], "inputs": ["u"], "terms": ["p", "q", "u"], "exclude": ["u"], "angles": []}
+    given = {key: form(value) for key, value in names.items()}
+    result = odr.discover(frame, **given, require={"p": form(["p", "q"])}, solver="embedded")
+    np.testing.assert_allclose([[result.coefficients[a][b] for b in "pq"] for a in "pq"], MATRIX, atol=0.015)

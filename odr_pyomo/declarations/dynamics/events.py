@@ -195,7 +195,7 @@ class Timetable:
                         found += ends[np.argsort(np.abs(ends.mean(axis=1) - parameter.start))[:1]].tolist()
             if not found:
                 continue
-            middle = sorted(np.mean(found, axis=1))[len(found) // 2]
+            middle = np.sort(np.array(found).mean(axis=1))[len(found) // 2]
             agreeing = np.array([ends for ends in found if ends[0] <= middle <= ends[1]])
             low, high = max(low, agreeing[:, 0].max()), min(high, agreeing[:, 1].min())
             if (margin := 1e-6 * (high - low)) > 0:

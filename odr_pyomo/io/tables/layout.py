@@ -114,7 +114,7 @@ def from_rows(
     """The table in the rows from `layout.start` on, each with its line. `as_numbers` may convert part of a column."""
     width, count = len(layout.labels), 0
     blocks: list[list[NDArray[Any]]] = [[np.empty(0)] for _ in range(width)]
-    lines, irregular = [np.empty(0, dtype=np.intp)], {}
+    lines, irregular = [np.empty(0, dtype=np.intp)], dict[int, int]()
     while block := list(islice(records, BLOCK_ROWS)):
         check_size(count := count + len(block), width)
         numbers, rows = zip(*block, strict=True)
