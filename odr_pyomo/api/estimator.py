@@ -248,7 +248,8 @@ class Estimator:
             raise InputError('The `method` of odeint is LSODA. For another, use integrator="solve_ivp".')
         path, info = odeint(slope, start, times, tfirst=True, full_output=True, **keywords)
         # After a failure odeint leaves arbitrary numbers.
-        return path[: 1 + int(np.cumprod(info["tcur"] >= times[1:]).sum())]
+        reached = (info["tcur"] - times[1:]) * (times[-1] - times[0]) >= 0
+        return path[: 1 + int(np.cumprod(reached).sum())]
 
     def score(
         self,

@@ -143,6 +143,8 @@ def test_scipys_integrators_and_an_interpolator():
     model = fitted(noisy(response), T, u=np.sin(T))
     for integrator in ("odeint", "solve_ivp"):
         np.testing.assert_allclose(model.simulate([1], T, np.sin, integrator)[:, 0], response, atol=0.01)
+        back = model.simulate(response[5:6], T[5::-1], np.sin, integrator)
+        np.testing.assert_allclose(back[:, 0], response[5::-1], atol=0.01)
     held = model.simulate([0], [0, 1, 2], [1, 0, 0], interpolator=interp1d, interpolator_kws={"kind": "previous"})
     np.testing.assert_allclose(held[:, 0], [0, 1 - np.exp(-1), np.exp(-1) - np.exp(-2)], atol=0.01)
 
