@@ -51,6 +51,8 @@ CHALLENGES: tuple[Challenge, ...] = (dose_or_reset, real_limit, kept_values)
 
 #: A reading that fits exactly with so few terms to an equation is not imitating another.
 FEW_TERMS = 4
+#: A drift or a jump is there once it is this many standard errors from zero.
+CLEAR = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +73,23 @@ class Reading:
 
     @property
     def score(self) -> float:
-        solution, proposed = self.stage.solution, self.schedule.settings.proposed
-        system, theta = solution.problem.system, solution.point.theta
-        brought = (k for name in proposed for k in system.by_symbol.get(name, ()) if solution.active[k])
-        if any(system.parameter(k).on_bound(theta[k]) for k in brought):  # the range, not the data, has set it
+        solution = self.stage.solution
+        if self._failed:
             return np.inf
         return self.stage.score + initial_cost(solution.problem, solution.point) + self.cost
+
+    @property
+    def _failed(self) -> bool:
+        """Whether a parameter that it has brought is set by its range, or all that may be zero are as good as zero.
+
+        Such a reading can lead only because its search was luckier than the others'.
+        """
+        solution, system = self.stage.solution, self.stage.solution.problem.system
+        brought = [k for name in self.schedule.settings.proposed for k in system.by_symbol.get(name, ())]
+        theta, brought = solution.point.theta, [k for k in brought if solution.active[k]]
+        effects = [k for k in brought if system.parameter(k).prior_mean == 0]
+        idle = bool(effects) and bool(np.all(np.abs(theta[effects]) < CLEAR * solution.std[effects]))
+        return idle or any(system.parameter(k).on_bound(theta[k]) for k in brought)
 
 
 def explain(specification: Specification, fitter: Fitter, workers: Workers) -> Reading:

@@ -15,6 +15,8 @@ from odr_pyomo.solvers.contract import Outcome
 
 #: The code of the warning on a search that did not finish.
 STOPPED_EARLY = "stopped_early"
+#: That of the warning on a fit that is known not to be the best.
+LOCAL_OPTIMUM = "local_optimum"
 #: The codes of the warnings on a reading of the data.
 POSSIBLE_LIMIT, SENSOR_DRIFT, UNLISTED_EVENT = "possible_limit", "sensor_drift", "unlisted_event"
 

@@ -16,7 +16,7 @@ from odr_pyomo.fitting.reweighting import reweighted
 from odr_pyomo.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.objective.volume import volume_correction
-from odr_pyomo.problem.arrays import Indices, Mask
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.runtime.checkpoints import NotedEdit
 from odr_pyomo.runtime.supervision import Supervision
@@ -58,6 +58,13 @@ class Solution:
     @property
     def converged(self) -> bool:
         return self.outcome.converged and self.laplace is not None
+
+    @property
+    def std(self) -> Floats:
+        """The standard error of each entry of θ. It is zero for one that is out."""
+        if self.laplace is None:
+            return np.where(self.active, np.inf, 0.0)
+        return self.laplace.quadratic.scatter(np.linalg.norm(self.laplace.minimum.root, axis=1), 0 * self.point.theta)
 
     @cached_property
     def evidence(self) -> float:

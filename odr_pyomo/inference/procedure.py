@@ -16,7 +16,7 @@ from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.explanations.advice import what_would_help
 from odr_pyomo.fitting.entries import Model
-from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings, ResultWarning, Rival, Visit
+from odr_pyomo.fitting.findings import LOCAL_OPTIMUM, STOPPED_EARLY, Findings, ResultWarning, Rival, Visit
 from odr_pyomo.fitting.fitter import Fitter, Solution
 from odr_pyomo.fitting.shortcuts import EditedFitter, PyomoFitter
 from odr_pyomo.fitting.starts import StartEnd
@@ -47,6 +47,8 @@ FINAL_ITERATIONS = 300
 LARGEST_FOR_PYOMO = 40_000
 #: The fit of such a record ends within this squared distance of its minimum, in standard errors.
 LONG_RECORD_TOLERANCE = 1e-5
+#: The warnings that put a misfit down to the model or the data.
+BLAMES = ("library_inadequate", "uninformative", "correlated_residuals")
 MOST_RIVALS, FAINTEST_RIVAL = 10, 1e-3
 
 
@@ -198,7 +200,10 @@ def finish(found: Searched, how: Plan) -> Findings:
         replace(w, message=f"{w.message} {misfit.how_much(findings)}") if w.code == "library_inadequate" else w
         for w in found.warnings
     )
-    return replace(findings, starts=found.starts, path=tuple(path), solver_note=note, warnings=(*named, *general))
+    warnings = (*named, *general)
+    if any(warning.code == LOCAL_OPTIMUM for warning in found.warnings):  # then the misfit is the optimiser's own
+        warnings = tuple(warning for warning in warnings if warning.code not in BLAMES)
+    return replace(findings, starts=found.starts, path=tuple(path), solver_note=note, warnings=warnings)
 
 
 def _search_under_other_rule(specification: Specification, fitter: Fitter) -> Search:

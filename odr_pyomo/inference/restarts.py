@@ -17,6 +17,7 @@ from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.explanations.competition import Reading, explain
 from odr_pyomo.fitting.entries import carried
+from odr_pyomo.fitting.findings import LOCAL_OPTIMUM, ResultWarning
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.scales import has_default_prior, scales
 from odr_pyomo.fitting.starts import StartEnd
@@ -30,6 +31,7 @@ from odr_pyomo.search.first.multistart import Beginning, multistart
 from odr_pyomo.search.stage import Stage
 from odr_pyomo.starts import options
 from odr_pyomo.starts.initial import for_shooting, shoots, smoothed
+from odr_pyomo.starts.plain_shooting import shoot_plainly
 from odr_pyomo.starts.shooting import Shot
 from odr_pyomo.starts.values import drawn, first_theta, from_scales, started_at
 
@@ -40,8 +42,12 @@ log = logging.getLogger("odr_pyomo")
 POOR, UNEXPLAINED = 2.0, 0.1
 #: The starts for another try. A record of more sample times than `SMALL` gets the fewer, and only for a clear sign.
 MORE_STARTS, FEWER_STARTS, SMALL = 8, 3, 300
+#: Plain shooting integrates each run once for each unknown, at every step. It is tried up to this many times.
+MOST_INTEGRATIONS = 40
 #: Another end must be likelier by this many nats.
 WORTH_A_CHANGE = 0.1
+#: A fit that shooting beats by this many nats has failed.
+CLEARLY_BETTER = 10.0
 
 
 def from_good_starts(
@@ -57,13 +63,13 @@ def from_good_starts(
         best, ends = multistart(beginning, drawn(specification, specification.starts or 1), fitter, workers)
         chosen = _from(specification, best, beginning.shooting) if best else specification
 
-    found, error = None, None
+    found, error, shots = None, None, list[Shot]()
     try:
         found = explain(chosen, fitter, workers)
     except ConvergenceError as raised:
         error = raised
     if specification.search.uses("restarts") and specification.starts != 1:
-        for other in _other_ways(specification, found.stage if found else None, fitter):
+        for other in _other_ways(specification, found.stage if found else None, fitter, shots):
             try:
                 rival = explain(other, fitter, workers)
             except (ConvergenceError, InputError):  # a start of our own choosing may be one where a term is undefined
@@ -74,6 +80,14 @@ def from_good_starts(
                 break
     if found is None:
         raise error or AssertionError
+    if any(_far_better(shot, found.stage) for shot in shots):
+        names = ", ".join(f"{system.names[k]} = {shots[0].point.theta[k]:.4g}" for k in np.flatnonzero(system.required))
+        message = (
+            f"Integrating the equations with {names} follows the data far more closely than this fit does. The "
+            "optimiser could not settle there, which is no fault of the model or the data. Start from those values, "
+            "or try another solver."
+        )
+        found = replace(found, doubts=(ResultWarning(LOCAL_OPTIMUM, message), *found.doubts))
     return found, ends
 
 
@@ -82,14 +96,21 @@ def _from(specification: Specification, shot: Shot, shooting: bool = True) -> Sp
     return options.with_first_trajectory(started, integrated=shooting)
 
 
-def _other_ways(specification: Specification, stage: Stage | None, fitter: Fitter) -> Iterator[Specification]:
-    """The same problem from other starts, as far as the fit at `stage` gives reason to try them."""
+def _other_ways(
+    specification: Specification, stage: Stage | None, fitter: Fitter, shots: list[Shot]
+) -> Iterator[Specification]:
+    """The same problem from other starts, as far as the fit at `stage` gives reason to try them.
+
+    The best fit by shooting is added to `shots`.
+    """
     samples, failed = len(specification.record.times), stage is None or not np.isfinite(_cost(stage))
     system = specification.system
     idle, end, std = np.zeros(system.size, dtype=bool), first_theta(specification), np.zeros(system.size)
     if stage is not None and not failed:  # its reading of the data may have further parameters
         own = stage.solution.problem.system
-        idle, end, std = (carried(v, own, system, 0) for v in (_idle(stage), stage.solution.point.theta, _std(stage)))
+        idle, end, std = (
+            carried(v, own, system, 0) for v in (_idle(stage), stage.solution.point.theta, stage.solution.std)
+        )
     doubtful = stage is None or failed or _poor(stage)
     poor = doubtful and (failed or idle.any() or samples <= SMALL)
     if not (doubtful or idle.any()):
@@ -109,6 +130,10 @@ def _other_ways(specification: Specification, stage: Stage | None, fitter: Fitte
                 best = shot
                 if not _misses(shot.hyper, shot.point):
                     break
+        if _worth_plain_shooting(specification):
+            shot = shoot_plainly(beginning.hyper, Point(beginning.states, point.theta), fitter.supervision.check)
+            best = shot if shot and shot.cost < (best.cost if best else np.inf) - WORTH_A_CHANGE else best
+        shots.extend([best] if best else [])
         # Exact equations that do far worse than the present fit are not worth a second fit of a long record.
         behind = (
             stage and best and not (poor or idle.any()) and best.cost > _cost(stage) + specification.search.decisive
@@ -128,24 +153,47 @@ def _other_ways(specification: Specification, stage: Stage | None, fitter: Fitte
         )
 
 
+def _worth_plain_shooting(specification: Specification) -> bool:
+    """Whether it is quick, and can hold all that is declared. With a delay, every shot is a plain one."""
+    system, record = specification.system, specification.record
+    unknowns = system.required.sum() + np.isnan(record.known[record.edges[:-1]]).sum()
+    small = len(record.times) <= SMALL and unknowns * len(record.runs) <= MOST_INTEGRATIONS
+    tied = system.effects or system.relations.equal.any()
+    return bool(small and not (tied or system.delays()) and specification.search.uses("plain_shooting"))
+
+
+@np.errstate(all="ignore")
+def _far_better(shot: Shot, stage: Stage) -> bool:
+    """Whether `shot` meets the constraints, and clearly beats the fit by that fit's own loss."""
+    problem, point, system = stage.solution.problem, stage.solution.point, shot.hyper.specification.system
+    relations, states = system.relations, shot.point.states
+    slack = relations.matrix @ shot.point.theta + relations.offset
+    feasible = np.all(np.where(relations.equal, np.abs(slack), -slack) <= 1e-9) and np.all(
+        (states >= system.state_lower) & (states <= system.state_upper)
+    )
+    if not feasible or problem.correlation.any() or problem.working is not None or system.effects:
+        return False
+    loss, theta = Loss(problem), carried(shot.point.theta, system, problem.system, point.theta)
+    own, other = loss.errors(point), Loss(shot.hyper.problem(system.required)).errors(shot.point)
+    gain = np.sum((own**2 - other**2) / problem.measurement_std**2) / 2 + loss.prior(point.theta) - loss.prior(theta)
+    return bool(gain > CLEARLY_BETTER)
+
+
 def _cost(stage: Stage) -> float:
     """The score without the Occam factor, which would favour an end where parameters have no effect."""
     if not stage.solution.converged or stage.solution.laplace is None:
         return np.inf
-    return stage.score - stage.solution.laplace.minimum.occam + 3 * stage.hyper.found_noisy.any()
-
-
-def _std(stage: Stage) -> Floats:
-    assert stage.solution.laplace is not None
-    laplace = stage.solution.laplace
-    return laplace.quadratic.scatter(np.linalg.norm(laplace.minimum.root, axis=1), 0 * stage.solution.point.theta)
+    settings, hyper = stage.hyper.specification.search, stage.hyper
+    # Equations that could only be held loosely are no model of the data, whatever they score.
+    owed = settings.worth_a_noise_model * hyper.found_noisy.any() + settings.decisive * hyper.softened(10)
+    return stage.score - stage.solution.laplace.minimum.occam + owed
 
 
 def _idle(stage: Stage) -> Mask:
     """The parameters whose size the fit leaves open."""
     system, theta = stage.solution.problem.system, stage.solution.point.theta
     size = np.maximum(np.abs(theta), scales(system, stage.hyper.record))
-    return has_default_prior(system) & (_std(stage) > np.minimum(size, stage.solution.problem.prior_std / 2))
+    return has_default_prior(system) & (stage.solution.std > np.minimum(size, stage.solution.problem.prior_std / 2))
 
 
 def _moved(own: Floats, std: Floats, theta: Floats, idle: Mask) -> Mask:

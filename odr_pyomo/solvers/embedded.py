@@ -23,7 +23,7 @@ from odr_pyomo.objective.contact import with_measurements
 from odr_pyomo.objective.curvature import missing_curvature
 from odr_pyomo.objective.delayed import DelayedBand, delayed_curvature
 from odr_pyomo.objective.linearisation import Linearisation, Step, linearise
-from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.solvers.contract import Job, Outcome
 
@@ -150,8 +150,10 @@ class _Descent:
             if self._needs_newton() and (finished := self._newton(here)) is not None:
                 return finished
             if self.size < NEAR and self.stalls < 4 and _meets_relations(problem, self.point):
-                self.point = admissible(problem, self._mixed(here, step))
-                return False
+                mixed = admissible(problem, self._mixed(here, step))
+                if not (self.complete and _shrunk(here, mixed).any()):
+                    self.point = mixed
+                    return False
         self.history.clear()
         damping = self.damping * step.quadratic.gram.diagonal()
         step = here.damped_step(np.diag(damping)) if self.damping else step
@@ -174,6 +176,8 @@ class _Descent:
             step = here.damped_step(extra := missing_curvature(here))
         except np.linalg.LinAlgError:
             self.newton = self.newton[0], 4 * PATIENCE
+            return None
+        if _shrunk(here, step.point).any():
             return None
         change = (step.point.theta - self.point.theta)[step.quadratic.index]
         size = _size(here, step) + max(float(change @ extra @ change), 0.0)
@@ -232,14 +236,19 @@ def _short_of_zero(here: Linearisation, step: Step, damping: Floats) -> Step:
     Where only a ratio of fast rates is known, the straight step along that valley passes through zero, and lands on
     its mirror image: an unstable model that can be made to follow the data, and that no simulation reproduces.
     """
-    problem, index = here.problem, step.quadratic.index
-    theta, expected = here.point.theta[index], problem.prior_mean[index]
-    large = ~problem.system.selectable[index] & (expected != 0) & (np.abs(theta) * SHRINK > np.abs(expected))
-    for weight in 10.0 ** np.arange(-2, 8):
-        if not (step.point.theta[index][large] / theta[large] < SHRINK).any():
+    index = step.quadratic.index
+    for weight in 10.0 ** np.arange(-4, 8):
+        if not (shrunk := _shrunk(here, step.point)[index]).any():
             break
-        step = here.damped_step(np.diag(damping + weight * large / np.where(large, theta, 1.0) ** 2))
+        damping = damping + weight * shrunk / np.where(shrunk, here.point.theta[index], 1.0) ** 2
+        step = here.damped_step(np.diag(damping))
     return step
+
+
+def _shrunk(here: Linearisation, end: Point) -> Mask:
+    theta, expected = here.point.theta, here.problem.prior_mean
+    large = ~here.problem.system.selectable & (expected != 0) & (np.abs(theta) * SHRINK > np.abs(expected))
+    return large & (end.theta * theta < SHRINK * theta**2)
 
 
 def _violation(here: Linearisation, rows: Floats, step: Step) -> float:

@@ -26,10 +26,10 @@ from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.solvers.embedded import admissible
 from odr_pyomo.starts import options
-from odr_pyomo.starts.delayed_shooting import shoot_with_delays
 from odr_pyomo.starts.gaps import broken, loosened_in_gaps
 from odr_pyomo.starts.log_spline import LogSpline
 from odr_pyomo.starts.maps import unsmoothed
+from odr_pyomo.starts.plain_shooting import shoot_plainly
 from odr_pyomo.starts.regression import Regression, nonlinear_symbols
 from odr_pyomo.starts.shooting import Shot, shoot
 from odr_pyomo.starts.values import drawn, first_theta
@@ -78,7 +78,7 @@ def first_hyperparameters(specification: Specification, fitter: Fitter) -> tuple
 
 def shot_from(hyper: Hyperparameters, guess: Point, fitter: Fitter) -> Shot | None:
     """A fit by shooting, or None where the equations cannot be integrated."""
-    return (shoot_with_delays if hyper.specification.system.delays() else shoot)(hyper, guess, fitter.supervision.check)
+    return (shoot_plainly if hyper.specification.system.delays() else shoot)(hyper, guess, fitter.supervision.check)
 
 
 def _unguessed(specification: Specification, unseen: Mask) -> Mask:

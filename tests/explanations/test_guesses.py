@@ -109,9 +109,8 @@ def test_a_drift_is_estimated_with_the_rest_and_forecast(zero, tmp_path):
     data, clean = drifting(t, zero=zero)
     odr.discover(data.take(t <= zero + 20), degree=2, **EMBEDDED).save(tmp_path / "result.json")
     result = odr.load(tmp_path / "result.json")
-    assert terms(entry := result.to_dict()) == pytest.approx(
-        {("x", "y"): 1, ("y", "x"): -2, ("y", "y"): -0.1}, rel=0.02
-    )
+    entry = result.to_dict()
+    assert terms(entry) == pytest.approx({("x", "y"): 1, ("y", "x"): -2, ("y", "y"): -0.1}, rel=0.02)
     slope = entry["parameters"]["drift_y"]
     assert abs(slope["value"] - 0.02) < 3 * slope["std"] < 0.001
     assert adjustments(entry) == {("drift", "y"): True} and list(entry["observations"]) == ["y"]
@@ -151,7 +150,8 @@ def tank(real, seed=0):
 @pytest.mark.slow
 def test_a_flat_top_is_weighed_both_ways(real):
     result = odr.discover(tank(real), inputs=["u"], **EMBEDDED)
-    assert terms(entry := result.to_dict()) == pytest.approx({("x", "u"): 1, ("x", "x"): -0.5}, rel=0.03)
+    entry = result.to_dict()
+    assert terms(entry) == pytest.approx({("x", "u"): 1, ("x", "x"): -0.5}, rel=0.03)
     assert adjustments(entry) == ({} if real else {("clipping", "x"): True}) and "possible_limit" not in codes(entry)
     assert result.simulate(80, inputs={"u": 2.5}, samples=0).x[-1, 0] == pytest.approx(3 if real else 5, rel=0.03)
 

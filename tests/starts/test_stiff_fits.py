@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import terms
+from helpers import codes, message, terms, without
 from helpers_starts import estimates, rule, solved
 
 import odr_pyomo as odr
@@ -109,24 +109,50 @@ def michaelis_menten(rates, enzyme_total, t):
     return solved(slope, [10, 0, 0], t)
 
 
-@pytest.mark.parametrize(
-    ("rates", "factors", "exact"),
-    [((30, 1, 1), (7, 7, 1 / 6), False), ((30, 1, 1), (6, 6, 6), True), ((500, 20, 2), (1 / 5, 1 / 8, 7), True)],
-)
-@pytest.mark.slow
-def test_rates_that_start_far_off_keep_their_sign(rates, factors, exact):
-    """Only the ratio of the two fast rates shows in the product, and with both negative the fit is as good."""
+def product_fit(rates, factors):
+    """A fit of the product alone, in which only the ratio of the two fast rates shows, and the true rms error."""
     t = np.linspace(0, 30, 31)
-    clean = michaelis_menten(rates, 0.5, t)[:, 2]
     errors = 0.02 * np.random.default_rng(1).normal(size=len(t))
     found = odr.fit(
-        odr.Trajectory(t, clean + errors, ["P"]),
+        odr.Trajectory(t, michaelis_menten(rates, 0.5, t)[:, 2] + errors, ["P"]),
         hidden=["S", "C"],
         equations={"S": "k2*C - k1*S*(0.5 - C)", "C": "k1*S*(0.5 - C) - (k2 + k3)*C", "P": "k3*C"},
         initial={"S": 10, "C": 0, "P": 0},
         parameters={f"k{n + 1}": {"start": start} for n, start in enumerate(np.multiply(rates, factors))},
-        noise={"dynamics": 0} if exact else None,
+        noise={"dynamics": 0},
         solver="embedded",
-    ).to_dict()
-    assert found["free_run"]["P"]["whole_rmse"] < 1.02 * np.sqrt(np.mean(errors**2))
-    assert {warning["code"] for warning in found["warnings"]} <= {"unidentifiable"}
+    )
+    return found.to_dict(), np.sqrt(np.mean(errors**2))
+
+
+@pytest.mark.parametrize(("rates", "factors"), [((30, 1, 1), (6, 1 / 7, 6)), ((500, 20, 2), (6, 6, 6))])
+@pytest.mark.slow
+def test_an_enzyme_is_fitted_from_starts_far_off(rates, factors):
+    found, noise = product_fit(rates, factors)
+    assert found["free_run"]["P"]["whole_rmse"] < 1.02 * noise and set(codes(found)) <= {"unidentifiable"}
+
+
+@pytest.mark.slow
+def test_it_takes_plain_shooting_where_the_substrate_runs_out_within_a_step():
+    with without("plain_shooting"):
+        found, noise = product_fit((500, 20, 2), (6, 6, 6))
+    assert not found["free_run"]["P"]["whole_rmse"] < 1.1 * noise
+
+
+@pytest.mark.slow
+def test_a_fit_that_shooting_beats_blames_neither_model_nor_data(monkeypatch):
+    from odr_pyomo.inference import restarts, simulation_error
+
+    explain, calls = restarts.explain, []
+
+    def only_once(*arguments):
+        if calls:
+            raise odr.ConvergenceError("Every restart fails.")
+        calls.append(explain(*arguments))
+        return calls[0]
+
+    monkeypatch.setattr(restarts, "explain", only_once)
+    monkeypatch.setattr(simulation_error, "_from_above", lambda *_: None)
+    found, _ = product_fit((500, 20, 2), (6, 6, 6))
+    assert "k3 = 2.00" in message(found, "local_optimum")
+    assert not {"library_inadequate", "correlated_residuals", "uninformative"} & set(codes(found))

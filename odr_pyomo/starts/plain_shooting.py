@@ -1,7 +1,8 @@
-"""Shooting for equations with a delay: SciPy's least squares around the integrator.
+"""Plain shooting: SciPy's least squares around the integrator.
 
-The stiff rule, on which `shooting` rests, takes no delays. Where no history is declared, the smoothed data over the
-first lag serve as one.
+It is slower than `shooting`, but needs no mesh. So it also serves for delays, which the stiff rule does not take, and
+where a sharp turn between two mesh points misleads that one. Where a delay has no declared history, the smoothed data
+over the first lag serve as one.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ LOST = 1e6
 
 
 @np.errstate(all="ignore")
-def shoot_with_delays(hyper: Hyperparameters, guess: Point, check: Callable[[], None]) -> Shot | None:
+def shoot_plainly(hyper: Hyperparameters, guess: Point, check: Callable[[], None]) -> Shot | None:
     """Like `shooting.shoot`. Relations among the parameters are left to the fit that follows."""
     from scipy.optimize import least_squares
 
