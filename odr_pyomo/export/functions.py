@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -15,27 +16,46 @@ from odr_pyomo.predict.inputs import check_span, inputs_for, spans
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.results import summary
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.digits import in_full
+
+log = logging.getLogger("odr_pyomo")
+
+
+def _warn_of_events(result: Analysis, run: int | None) -> None:
+    """A right-hand side cannot hold them, and an integrator that is given it alone would pass them by."""
+    system, runs = result.findings.problem.system, result.findings.problem.record.runs
+    happening = {o.event for own in (runs if run is None else [runs[run]]) for o in own.events}
+    if changed := sorted({state for k in happening for state, _ in system.events[k].changes}):
+        log.warning(
+            "These equations hold between the events that change %s. Apply those yourself, or use `simulate` or "
+            "`to_sbml`, which hold them.",
+            ", ".join(changed),
+        )
 
 
 def to_sympy(result: Analysis, run: int | None) -> list[sp.Eq]:
     system = result.findings.problem.system
+    _warn_of_events(result, run)
     t = sp.Symbol(system.time)
     varying = [name for name in (*system.states, *system.inputs) if name not in system.constants]
     functions = {sp.Symbol(name): sp.Function(name)(t) for name in varying}
 
     def left(x: sp.Expr) -> sp.Expr:
-        return x.subs(t, t + sp.nsimplify(map_step(result.findings.problem.record))) if system.discrete else x.diff(t)
+        step = sp.Rational(in_full(map_step(result.findings.problem.record)))
+        return x.subs(t, t + step) if system.discrete else x.diff(t)
 
-    return [
-        sp.Eq(left(functions[sp.Symbol(state)]), side.xreplace(functions))
-        for state, side in summary.equations(result.findings, run).items()
-    ]
+    def right(side: sp.Expr) -> sp.Expr:
+        return side.xreplace(functions).replace(sp.Function("delay"), lambda x, lag: x.subs(t, t - lag))
+
+    sides = summary.equations(result.findings, run)
+    return [sp.Eq(left(functions[sp.Symbol(state)]), right(side)) for state, side in sides.items()]
 
 
 def to_function(result: Analysis, run: int, inputs: Any) -> Callable[[Any, Any], Floats]:
     findings, states = result.findings, result.findings.problem.system.states
     held = findings.point.states[findings.problem.record.edges[run], findings.problem.system.effect_states]
     states = states[: len(states) - len(held)]  # a run's deviations from its population come last
+    _warn_of_events(result, run)
     signals = inputs_for(result, run, inputs, columns=False)
     slope, known = dynamics(findings, findings.point.theta, run, signals), spans(result, signals)
 

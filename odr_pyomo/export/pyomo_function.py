@@ -46,7 +46,8 @@ def taking_pyomo(result: Analysis, run: int, inputs: Any, numeric: Callable[[Any
             return on_numbers(t, x)
         names = {system.time: t, **dict(zip(system.states, _states(x, system.states), strict=True))}
         names |= {name: _at(name, variable, t) for name, variable in variables.items()}
-        sides = [side.xreplace(summary.named_values(result.findings, run)) for side in _sides(result)]
+        names = {s.name: float(value) for s, value in summary.named_values(result.findings, run).items()} | names
+        sides = _sides(result)
         for name in used_names(result.findings, columns=False) & set(system.inputs) - {*names, *system.constants}:
             names[name] = _known_input(result, run, inputs, name, t)
         return [translate(side)(names, pyomo_forms()) for side in sides]

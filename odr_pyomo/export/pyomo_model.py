@@ -2,12 +2,14 @@
 
     dynamics[s, t]:  derivative[s, t] = rhs[s, t]
 
-Every component over time has a rule, which Pyomo's discretisers call again for each point that they add.
+Every component over time has a rule, which Pyomo's discretisers call again for each point that they add. Its
+Simulator calls the rules of the constraints once, with a template in the place of the time.
 """
 
 from __future__ import annotations
 
 import bisect
+import itertools
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -15,11 +17,17 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 import sympy as sp
+from pyomo.core.expr import UnaryFunctionExpression
+from pyomo.core.expr.template_expr import IndexTemplate
 from pyomo.core.kernel.expression import expression as named
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from odr_pyomo.declarations.keywords import number, resolve, table, whole
+from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.errors import InputError
+from odr_pyomo.export.pyomo_past import Past
+from odr_pyomo.export.pyomo_time import ExactTime, check_mesh, holding, nearness
+from odr_pyomo.export.run_start import run_start
 from odr_pyomo.export.smoothing import Smoothing
 from odr_pyomo.objective.evaluation import Evaluation, translate
 from odr_pyomo.predict.draws import theta_draws
@@ -27,19 +35,23 @@ from odr_pyomo.predict.forecast import generator
 from odr_pyomo.predict.inputs import check_span, inputs_for
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.formulas.expressions import symbol_names, to_text
-from odr_pyomo.problem.formulas.functions import FUNCTIONS, delay, kinks, pyomo_forms
+from odr_pyomo.problem.formulas.functions import FUNCTIONS, delay, pyomo_forms
+from odr_pyomo.problem.formulas.switches import switch_times
 from odr_pyomo.problem.limits import MAX_ROWS
 from odr_pyomo.problem.problem import Signal
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.digits import in_full
 from odr_pyomo.simulation.signals import Formula
 
-MOST_SCENARIOS, MOST_LAGS = 10_000, 1000
+MOST_SCENARIOS = 10_000
+#: Solvers accept a small absolute error in a constraint. One whose terms are smaller than this is scaled up.
+LEAST_RATE = 1e-3
 #: The components that a user's own block must not have already.
 NAMES = (
     *("states", "inputs", "outputs", "terms", "parameters", "kinks", "kink_width", "history", "input"),
     *("given_input", "coefficient", "parameter", "state", "derivative", "rhs", "dynamics", "output"),
-    *("scenarios", "scenario"),
+    *("delayed", "scenarios", "scenario"),
 )
 
 
@@ -57,14 +69,13 @@ def to_pyomo(
         )
     time = time if own is None else own
     points = export.time_points(time)
-    given = export.given_inputs(inputs, points[0], points[-1])
-    points = export.with_breaks(points, given)
+    export.prescribe(inputs, points[0], points[-1])
+    points = export.steps(points) if export.discrete else export.with_breaks(points)
     if isinstance(time, ContinuousSet):
-        for point in (point for point in points if point not in time):
-            time.add(point)
+        holding(points, time)
     else:
-        m.time = time = ContinuousSet(initialize=points)
-    export.add_shared(m, time, given)
+        m.time = time = holding(points)
+    export.add_shared(m, time)
     export.add_system(m, time, result.findings.point.theta)
     if count:
         draws, first = theta_draws(result.findings, count, rng)[:, 1:], points[0]
@@ -105,11 +116,10 @@ class _Export:
         findings, self.result, self.typical = result.findings, result, run is None
         self.problem, self.system, self.forms = findings.problem, findings.problem.system, _forms()
         system, active, self.number = self.system, self.problem.active, new_data.run_number(result, run)
-        self.discrete = self.problem.record.rule.name == "map"
+        self.discrete = system.discrete
         self.run = self.problem.record.runs[self.number]
-        self.start = dict(
-            zip(system.states, findings.point.states[self.problem.record.edges[self.number]], strict=True)
-        )
+        self.begins, first_states = run_start(findings, self.number)
+        self.start = dict(zip(system.states, first_states, strict=True))
         self.signals = dict(zip(system.inputs, self.run.signals, strict=True))
         deviations = {effect.state for effect in system.effects}
         self.states = [s for s in system.states if s not in deviations]
@@ -141,6 +151,9 @@ class _Export:
             to_text(g): (symbol.name, smoothing * _spread(fitted, g.xreplace(calls_of)))
             for g, symbol in smooth.widths.items()
         }
+        self.factors = dict(zip(system.states, _factors(fitted), strict=True))
+        #: The inputs that the user prescribes, as functions of time.
+        self.given: dict[str, Any] = {}
 
     def values(self, theta: Floats) -> dict[str, float]:
         """Of each name that stays the same throughout a run."""
@@ -168,7 +181,8 @@ class _Export:
                 )
             points = list(time)
         elif time is None:
-            points = self.run.mesh[[0, -1]].tolist()
+            own = np.setdiff1d(self.run.mesh, self.run.links)
+            points = (own if self.discrete else own[[0, -1]]).tolist()
         else:
             points = [number(t, "time") for t in (time if np.ndim(time) == 1 else ())]
         if len(points) < 2 or not (np.diff(points) > 0).all():
@@ -179,75 +193,60 @@ class _Export:
             if points[0] < occurrence.time < points[-1]:
                 changed = ", ".join(name for name, _ in self.system.events[occurrence.event].changes)
                 raise InputError(
-                    f"An event changes {changed} at time {occurrence.time:g}, and a Pyomo.DAE state cannot jump. "
-                    "Give each interval between events a `block` and a `time` of its own, and join them with a "
+                    f"An event changes {changed} at time {in_full(occurrence.time)}, and a Pyomo.DAE state cannot "
+                    "jump. Give each interval between events a `block` and a `time` of its own, and join them with a "
                     "constraint."
                 )
         return points
 
-    def given_inputs(self, inputs: Any, first: float, last: float) -> dict[str, Any]:
-        """The inputs that the user has named, as functions of time."""
+    def prescribe(self, inputs: Any, first: float, last: float) -> None:
         labels = {u: self.system.labels[u] for u in self.system.inputs}
         names = [resolve(label, labels, "input") for label in table(inputs, None, "inputs")]
         for name in (name for name in names if name in self.system.constants):
             raise InputError(f"{name} is constant within a run. Set it afterwards: `m.parameter[{name!r}] = value`.")
-        given = {name: u for name, u in inputs_for(self.result, self.number, inputs or None).items() if name in names}
-        check_span(self.result, given, first, last)
-        return given
+        courses = inputs_for(self.result, self.number, inputs or None)
+        self.given = {name: u for name, u in courses.items() if name in names}
+        check_span(self.result, self.given, first, last)
 
-    def with_breaks(self, points: list[float], given: Mapping[str, Any]) -> list[float]:
-        """`points`, with each time at which a rate is known to jump, and those that their delays look back to."""
-        t, first, last = sp.Symbol(self.system.time), points[0], points[-1]
-        if self.discrete:
-            return self._steps(points)
-        breaks = [jump for u in given.values() if isinstance(u, Signal) for jump in u.jumps.tolist()]
-        formulas = [*self.exact, *(u.expression for u in given.values() if isinstance(u, Formula))]
-        for g in (self._at_estimates(g) for formula in formulas for g in kinks(formula)):
-            if g.free_symbols == {t} and g.is_polynomial(t) and sp.degree(g, t) == 1:
-                breaks.append(float(-g.subs(t, 0) / g.diff(t)))
-        lags = {lag for _, lag in self.delays.values() if lag}
-        breaks += [jump + lag for jump in (first, *breaks) for lag in lags]
-        known, waiting, near = list(points), [*breaks, *(p - lag for p in points for lag in lags)], _near(first, last)
-        while waiting:
-            if first < (point := waiting.pop()) < last:
-                k = bisect.bisect_left(known, point)
-                if min(known[k] - point, point - known[k - 1]) > near:
-                    known.insert(k, point)
-                    waiting += [point - lag for lag in lags]
-            if lags and len(known) > len(points) + len(breaks) + MOST_LAGS:
-                raise InputError(f"`time` spans too many lags of {', '.join(self.delays)}. Ask for a shorter time.")
+    def with_breaks(self, points: list[float]) -> list[float]:
+        """`points`, with each time at which a prescribed input or a switch in time is not smooth."""
+        first, last, values = float(points[0]), float(points[-1]), self.values(self.result.findings.point.theta)
+        formulas = [*self.exact, *(u.expression for u in self.given.values() if isinstance(u, Formula))]
+        breaks = switch_times(formulas, self.system.time, first, last, values).tolist()
+        breaks += [jump for u in self.given.values() if isinstance(u, Signal) for jump in u.jumps.tolist()]
+        known, near = list(points), nearness(first, last)
+        for point in (point for point in breaks if first < point < last):
+            k = bisect.bisect_left(known, point)
+            if min(known[k] - point, point - known[k - 1]) > near:
+                known.insert(k, point)
         return known
 
-    def _steps(self, points: list[float]) -> list[float]:
+    def steps(self, points: list[float]) -> list[float]:
         """The times of a map, among which are all of `points`."""
-        step = float(np.median(np.diff(self.run.mesh)))
-        counts = (np.array(points) - points[0]) / step
-        if np.abs(counts - counts.round()).max() > 1e-6 or counts[-1] > MAX_ROWS:
+        step, gaps = map_step(self.problem.record), np.diff(points)
+        counts = np.round(gaps / step)
+        # The run's own times are steps even where they are a little uneven, as months are.
+        own = np.isin(points[:-1], self.run.mesh) & np.isin(points[1:], self.run.mesh)
+        if not (own | (np.abs(gaps / step - counts) < 1e-3)).all() or counts.min() < 1 or counts.sum() > MAX_ROWS:
             raise InputError(
                 f"These equations are a map, so `time` must be whole steps of {step:g} apart, and not too many."
             )
-        times = [float(f"{t:.12g}") for t in points[0] + step * np.arange(round(counts[-1]) + 1)]
-        for count, point in zip(counts, points, strict=True):
-            times[round(count)] = point
+        times = [points[0]]
+        for (begin, end), count in zip(itertools.pairwise(map(ExactTime, points)), counts.astype(int), strict=True):
+            times += [float(begin.exact + (end - begin).exact * k / count) for k in range(1, count + 1)]
         return times
 
-    def add_shared(self, m: Any, time: Any, given: Mapping[str, Any]) -> None:
+    def add_shared(self, m: Any, time: Any) -> None:
         """What all scenarios have in common."""
-        self.first, self.near = time.first(), _near(time.first(), time.last())
+        self.first, self.near = float(time.first()), nearness(time.first(), time.last())
         m.states, m.inputs = pyo.Set(initialize=self.states), pyo.Set(initialize=self.inputs)
         m.outputs, m.terms = pyo.Set(initialize=list(self.columns)), pyo.Set(initialize=list(self.terms), dimen=2)
         m.parameters = pyo.Set(initialize=list(self.values(self.result.findings.point.theta)))
         m.kinks = pyo.Set(initialize=list(self.kinks))
         m.kink_width = _mutable(m.kinks, {g: width for g, (_, width) in self.kinks.items()}, "in the kink's units")
         m.input = pyo.Var(m.inputs, time, initialize=lambda _, u, t: float(self.signals[u](self._in_run(t))))
-        if given:
-            m.given_input = pyo.Constraint(
-                list(given), time, rule=lambda m, u, t: m.input[u, t] == float(given[u](self._clock(t)))
-            )
-        if self.delays:
-            start = self.start | {u: signal.values[0] for u, signal in self.signals.items()}
-            before = {name: float(start[name]) for name, _ in self.delays.values()}
-            m.history = _mutable(list(before), before, "the value of what is delayed, up to the first time")
+        if self.given:
+            m.given_input = pyo.Constraint(list(self.given), time, rule=self._given_input)
 
     def add_system(self, b: Any, time: Any, theta: Floats, rng: np.random.Generator | None = None) -> None:
         """The states and their equations under `theta`. With `rng`, for a run drawn from the population."""
@@ -260,57 +259,112 @@ class _Export:
         limits = zip(system.states, system.state_lower.tolist(), system.state_upper.tolist(), strict=True)
         bounds = {s: tuple(end if np.isfinite(end) else None for end in ends) for s, *ends in limits}
         b.state = pyo.Var(m.states, time, initialize=self._fitted_state, bounds=lambda _, s, t: bounds[s])
+        if self.delays:
+            self._add_delays(b, time)
         b.rhs = pyo.Expression(m.states, time, rule=lambda b, s, t: self._formula(b, self.sides[s], t))
         b.output = pyo.Expression(m.outputs, time, rule=lambda b, c, t: self._formula(b, self.columns[c], t))
         if self.discrete:
             b.dynamics = pyo.Constraint(m.states, time, rule=self._next_value)
         else:
             b.derivative = DerivativeVar(b.state, wrt=time, initialize=0.0)
-            b.dynamics = pyo.Constraint(m.states, time, rule=lambda b, s, t: b.derivative[s, t] == b.rhs[s, t])
+            b.dynamics = pyo.Constraint(m.states, time, rule=self._rate)
+
+    def _add_delays(self, b: Any, time: Any) -> None:
+        if b is _shared(b):
+            names = list(dict.fromkeys(name for name, _ in self.delays.values()))
+            b.history = pyo.Expression(names, rule=self._first_value, doc="what is delayed, up to the first time")
+        b.delayed = pyo.Expression(list(self.delays), time, rule=self._delayed)
+
+    def _first_value(self, m: Any, name: str) -> Any:
+        return m.state[name, self.first] if name in self.states else float(self.signals[name].values[0])
 
     def _in_run(self, t: float) -> Any:
         """The fitted run gives each variable its first guess. A solver that starts from constants often fails."""
-        return np.clip(t - self.first + self.run.mesh[0], self.run.mesh[0], self.run.mesh[-1])
+        return np.clip(float(t) - self.first + self.begins, self.begins, self.run.mesh[-1])
 
     def _fitted_state(self, _: Any, s: str, t: float) -> float:
         states = self.result.findings.point.states[self.problem.record.spans[self.number], self.system.states.index(s)]
         return float(np.interp(self._in_run(t), self.run.mesh, states))
 
+    def _rate(self, b: Any, s: str, t: Any) -> Any:
+        if isinstance(t, IndexTemplate):  # the Simulator cannot look inside `rhs`
+            return b.derivative[s, t] == translate(self.sides[s])(self._for_simulator(b, t), self.forms)
+        check_mesh(_time_of(b))
+        return self.factors[s] * b.derivative[s, t] == self.factors[s] * b.rhs[s, t]
+
     def _next_value(self, b: Any, s: str, t: float) -> Any:
-        time = _time_of(b)
-        if time.get_changed():
+        time, factor = _time_of(b), self.factors[s]
+        if time.get_discretization_info():
             raise InputError("These equations are a map, and `time` holds its steps already. Do not discretise it.")
-        return pyo.Constraint.Skip if t == time.last() else b.state[s, time.next(t)] == b.rhs[s, t]
+        return pyo.Constraint.Skip if t == time.last() else factor * b.state[s, time.next(t)] == factor * b.rhs[s, t]
+
+    def _given_input(self, m: Any, u: str, t: Any) -> Any:
+        if isinstance(t, IndexTemplate):  # the Simulator takes no algebraic equation, and finds it within the rates
+            return pyo.Constraint.Skip
+        return m.input[u, t] == float(self.given[u](self._clock(t)))
 
     def _clock(self, t: float) -> float:
         """A point ends the element before it, under backward differences and Radau. So it sees a jump's left side."""
-        return float(t + self.near if t == self.first or self.discrete else t - self.near)
+        return float(t) + (self.near if t == self.first or self.discrete else -self.near)
+
+    def _names(self, b: Any, t: Any) -> dict[str, Any]:
+        """All but the time and the delayed values."""
+        m = _shared(b)
+        names = {s: b.state[s, t] for s in self.states} | {u: m.input[u, t] for u in self.inputs}
+        names |= {f"θ[{k}]": b.coefficient[term] for term, k in self.terms.items()} | dict(b.parameter.items())
+        return names | {symbol: m.kink_width[g] for g, (symbol, _) in self.kinks.items()}
 
     def _formula(self, b: Any, expression: sp.Expr, t: float) -> Any:
-        m = _shared(b)
-        names: dict[str, Any] = {self.system.time: self._clock(t), **dict(b.parameter.items())}
-        names |= {s: b.state[s, t] for s in self.states} | {u: m.input[u, t] for u in self.inputs}
-        names |= {f"θ[{k}]": b.coefficient[term] for term, k in self.terms.items()}
-        names |= {symbol: m.kink_width[g] for g, (symbol, _) in self.kinks.items()}
-        names |= {symbol: self._earlier(b, name, t - lag) for symbol, (name, lag) in self.delays.items()}
-        return translate(expression)(names, self.forms)
+        names = self._names(b, t) | {call: b.delayed[call, t] for call in self.delays}
+        return translate(expression)(names | {self.system.time: self._clock(t)}, self.forms)
 
-    def _earlier(self, b: Any, name: str, t: float) -> Any:
-        """Between the two nearest points. A discretiser adds all its points before it calls any rule."""
-        m, time = _shared(b), _time_of(b)
+    def _for_simulator(self, m: Any, t: Any) -> dict[str, Any]:
+        for call in self.delays:
+            raise InputError(
+                f"Pyomo's Simulator cannot hold {call}. Discretise and solve the model, or use `simulate`."
+            )
+        rated = set().union(*map(symbol_names, self.sides.values()))
+        if len(free := [u for u in self.inputs if u in rated and u not in self.given]) > 1:
+            raise InputError(
+                f"Pyomo's Simulator takes a profile for one member of `input` only, and {', '.join(free)} are free. "
+                "Give all but one of them to `to_pyomo` under `inputs`."
+            )
+        names = self._names(m, t) | {self.system.time: t}
+        for name, u in self.given.items():
+            if isinstance(u, Formula):
+                names[name] = translate(u.expression)({u.time: t}, self.forms)
+            else:
+                names[name] = UnaryFunctionExpression((t,), name, lambda time, u=u: float(u(float(time))))
+        return names
+
+    def _delayed(self, b: Any, call: str, t: float) -> Any:
+        """A discretiser adds all its points before it calls a rule, and calls none for the points that were there."""
+        time, past = _time_of(b), getattr(b, "odr_past", None)
+        mesh = (len(time), time.get_discretization_info().get("scheme"))
+        if past is None or past[0] != mesh:
+            b.odr_past = mesh, Past(time)
+            for (old_call, old_time), old in b.delayed.items() if past else ():
+                old.set_value(self._earlier(b, old_call, old_time))
+        return self._earlier(b, call, t)
+
+    def _earlier(self, b: Any, call: str, t: float) -> Any:
+        m, past, (name, lag) = _shared(b), b.odr_past[1], self.delays[call]
         if name in self.system.constants:
             return b.parameter[name]
-        if t <= self.first + (-self.near if self.discrete else self.near):
-            names = {self.system.time: t, name: m.history[name], **dict(b.parameter.items())}
+        variable, first_value = m.input if name in self.inputs else b.state, m.history[name]
+        if b is not m and name in self.states:  # a scenario may have a start of its own
+            first_value = first_value + b.state[name, self.first] - m.state[name, self.first]
+
+        def course(time: float) -> Any:
+            return variable[name, time]
+
+        def history(time: float) -> Any:
+            names = {self.system.time: time, **dict(b.parameter.items()), name: first_value}
             return translate(self.history.get(name, sp.Symbol(name)))(names, self.forms)
-        variable, k = m.input if name in self.inputs else b.state, time.find_nearest_index(t)
-        if abs(time.at(k) - t) <= self.near:
-            return variable[name, time.at(k)]
-        before, after = (time.at(j) for j in ((k - 1, k) if time.at(k) > t else (k, k + 1)))
-        if before == self.first and name in self.inputs:  # no element's equations hold the input at the first point
-            return variable[name, after]
-        share = (t - before) / (after - before)
-        return (1 - share) * variable[name, before] + share * variable[name, after]
+
+        if self.discrete:
+            return past.steps_back(t, lag, map_step(self.problem.record), course, history)
+        return past.value(t, lag, course, history, continuous=name in self.states)
 
     def __deepcopy__(self, _: dict[int, Any]) -> _Export:
         return self
@@ -330,9 +384,11 @@ def _mutable(index: Any, values: Mapping[Any, float], doc: str | None = None) ->
     return pyo.Param(index, initialize=dict(values), mutable=True, within=pyo.Reals, doc=doc)
 
 
-def _near(first: float, last: float) -> float:
-    """Times closer than this are the same."""
-    return float(max(1e-11 * (last - first), 64 * np.spacing(max(abs(first), abs(last)))))
+@np.errstate(all="ignore")
+def _factors(fitted: Evaluation) -> list[float]:
+    """For each equation, the power of ten that keeps a solver from taking its whole right-hand side for zero."""
+    sizes = np.abs(np.where(np.isfinite(fitted.values), fitted.values, 0.0))[fitted.record.steps > 0].mean(axis=0)
+    return [10.0 ** -np.floor(np.log10(size)).item() if 0 < size < LEAST_RATE else 1 for size in sizes.tolist()]
 
 
 @np.errstate(all="ignore")

@@ -7,8 +7,10 @@ becomes a reaction that makes it from nothing. Every other state has a rate rule
 from __future__ import annotations
 
 import dataclasses
+import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,16 +18,22 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.errors import InputError
+from odr_pyomo.export.run_start import run_start
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.experiment import Reaction
 from odr_pyomo.problem.formulas import functions
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.names import unused
-from odr_pyomo.problem.problem import Signal
+from odr_pyomo.results.digits import in_full
 from odr_pyomo.results.summary import named_values
 
 #: An input is written out piece by piece, up to so many.
 MOST_PIECES = 2000
+#: SBML's own time. No user's name holds a space.
+ELAPSED = sp.Symbol("time since the start")
+#: An event that follows the sample at its time is written this share of the run's length later. A simulator shows
+#: the state after the events of a time, and its times of output are exact only to rounding.
+JUST_AFTER = 1e-9
 #: The parts of a system that are written, or that say nothing about how it runs. Any other is refused.
 _COVERED = (
     *("alternatives", "constants", "widths_declared", "reactions", "conditions", "effects", "derived", "events"),
@@ -69,7 +77,8 @@ def to_sbml(findings: Findings, run: int) -> str:
         raise _cannot("The `history` of a delay")
     document = libsbml.SBMLDocument(3, 2)
     _Writer(libsbml, document.createModel(), findings, run).write()
-    return str(libsbml.writeSBMLToString(document))
+    # As ASCII, the text is the UTF-8 that it declares under whatever code page it is printed or saved.
+    return str(libsbml.writeSBMLToString(document)).encode("ascii", "xmlcharrefreplace").decode()
 
 
 class _Writer:
@@ -79,7 +88,8 @@ class _Writer:
         self.values = named_values(findings, run)
         self.states = [name for name in self.system.states if sp.Symbol(name) not in self.values]
         #: SBML's clock starts at zero, and that of the data at this time.
-        self.start = float(np.setdiff1d(self.run.mesh, self.run.links)[0])
+        self.start, self.first_states = run_start(findings, run)
+        self.moment = max(JUST_AFTER * float(np.ptp(self.run.mesh)), 4 * math.ulp(np.abs(self.run.mesh).max()))
         self.ids: dict[str, str] = {}
         self.used: set[str] = set()
 
@@ -100,12 +110,15 @@ class _Writer:
         kind = type(e).__name__
         if e.is_number:
             (node := self.node("REAL")).setValue(int(e) if e.is_Integer and abs(e) < 2**31 else float(e))
-        elif e.is_Symbol and e.name == self.system.time:
+        elif e == ELAPSED:
             (node := self.node("NAME_TIME")).setName("time")
-            node = self.node("PLUS", [node, self.math(self.start)]) if self.start else node
+        elif e.is_Symbol and e.name == self.system.time:
+            node = self.math(ELAPSED + self.start if self.start else ELAPSED)
         elif e.is_Symbol:
             self.used.add(e.name)
             (node := self.node("NAME")).setName(self.id_of(e.name))
+        elif kind == "delay" and e.args[0].name in self.system.inputs:  # few simulators have a delay of their own
+            node = self.signal(e.args[0].name, ELAPSED - e.args[1])
         elif kind in _REWRITTEN:
             node = self.math(_REWRITTEN[kind](*e.args))  # type: ignore[operator]
         elif kind == "where":
@@ -128,22 +141,19 @@ class _Writer:
             assignment.setMath(rule)
 
     def write(self) -> None:
-        system, findings, model = self.system, self.findings, self.model
+        system, model = self.system, self.model
         for name in (*self.states, *system.by_symbol, *system.inputs, *(column.name for column in system.columns)):
             self.id_of(name)
         model.setId(self.id_of("odr pyomo model"))
-        model.setName(f"{self.run.name}, with time 0 at {self.start:g} on the clock of its data")
+        model.setName(f"{self.run.name}, with time 0 at {in_full(self.start)} on the clock of its data")
         (compartment := model.createCompartment()).setId(self.id_of("the vessel"))
         compartment.setSize(1.0)
         compartment.setConstant(True)
-        first = findings.point.states[
-            findings.problem.record.edges[self.number] + self.run.mesh.searchsorted(self.start)
-        ]
         for name in self.states:
             (species := model.createSpecies()).setId(self.id_of(name))
             species.setName(system.labels.get(name, name))
             species.setCompartment(compartment.getId())
-            species.setInitialConcentration(float(first[system.states.index(name)]))
+            species.setInitialConcentration(float(self.first_states[system.states.index(name)]))
             species.setHasOnlySubstanceUnits(False)
             species.setBoundaryCondition(False)
             species.setConstant(False)
@@ -151,9 +161,9 @@ class _Writer:
         for column in (column for column in system.columns if column.name not in system.states):
             self.parameter(column.name, rule=self.math(column.expression))
         self.write_events()
-        for name, signal in zip(system.inputs, self.run.signals, strict=True):
+        for name in system.inputs:
             if name in self.used and name not in system.constants:
-                self.parameter(name, rule=self.signal(name, signal))
+                self.parameter(name, rule=self.signal(name, ELAPSED))
         for symbol, value in self.values.items():
             if symbol.name in self.used:
                 self.parameter(symbol.name, float(value))
@@ -191,16 +201,19 @@ class _Writer:
 
     def write_events(self) -> None:
         """Those of the first instant are in the first states already. Of several at one time, the first goes first."""
+        together = Counter(occurrence.time for occurrence in self.run.events)
+        sampled_first = {o.time for o in self.run.events if self.system.events[o.event].measured_before}
         for number, occurrence in enumerate(self.run.events):
-            if occurrence.time <= self.start and occurrence.estimate is None:
+            if occurrence.time <= self.start:
                 continue
             event = self.system.events[occurrence.event]
-            time = occurrence.listed + (0 if occurrence.estimate is None else event.shift)
+            time = occurrence.listed - self.start + (0 if occurrence.estimate is None else event.shift)
+            time += (occurrence.time in sampled_first) * self.moment
             (own := self.model.createEvent()).setId(self.id_of(f"event {number + 1}"))
             own.setUseValuesFromTriggerTime(False)
-            if sum(other.time == occurrence.time for other in self.run.events) > 1:
+            if together[occurrence.time] > 1:
                 own.createPriority().setMath(self.math(-number))
-            (trigger := own.createTrigger()).setMath(self.math(functions.at_least(sp.Symbol(self.system.time), time)))
+            (trigger := own.createTrigger()).setMath(self.math(functions.at_least(ELAPSED, time)))
             trigger.setInitialValue(True)
             trigger.setPersistent(True)
             amount = {sp.Symbol(event.column): sp.Float(occurrence.amount)} if event.column else {}
@@ -208,18 +221,18 @@ class _Writer:
                 (assignment := own.createEventAssignment()).setVariable(self.id_of(state))
                 assignment.setMath(self.math(value.xreplace(amount)))
 
-    def signal(self, name: str, signal: Signal) -> Any:
-        """A sampled input, piece by piece. It keeps its last value after its last sample."""
-        times, values, t = signal.times, signal.values, sp.Symbol(self.system.time)
+    def signal(self, name: str, t: sp.Expr) -> Any:
+        """A sampled input at SBML's time `t`, piece by piece. Beyond its samples it keeps the nearest value."""
+        signal = self.run.signals[self.system.inputs.index(name)]
+        times, values = signal.times - self.start, signal.values
         if signal.interpolation == "hold" or not np.ptp(values):
-            times = np.append(times[0], signal.jumps)
-            pieces = signal(times[:-1]).tolist()
+            ends, pieces = signal.jumps - self.start, [values[0], *signal(signal.jumps)]
         elif signal.interpolation == "linear":
-            slopes = np.diff(values) / np.diff(times)
-            pieces = [v + slope * (t - start) for v, slope, start in zip(values, slopes, times, strict=False)]
+            lines = zip(values, np.diff(values) / np.diff(times), times, strict=False)
+            ends, pieces = times, [values[0], *(v + slope * (t - start) for v, slope, start in lines), values[-1]]
         else:
             raise _cannot(f"The {signal.interpolation} input {name}", 'Fit with `interpolation = "linear"`.')
-        if len(pieces) > MOST_PIECES:
+        if len(ends) > MOST_PIECES + 1:
             raise _cannot(f"The input {name}, with over {MOST_PIECES:,} pieces,", "Give it as a formula.")
-        parts = [e for piece, end in zip(pieces, times[1:], strict=True) for e in (piece, functions.below(t, end))]
-        return self.node("FUNCTION_PIECEWISE", map(self.math, [*parts, values[-1]])) if parts else self.math(values[0])
+        parts = [e for piece, end in zip(pieces, ends, strict=False) for e in (piece, functions.below(t, end))]
+        return self.node("FUNCTION_PIECEWISE", map(self.math, [*parts, pieces[-1]])) if parts else self.math(pieces[0])

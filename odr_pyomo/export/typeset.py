@@ -11,14 +11,13 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import numpy as np
 import sympy as sp
 
 from odr_pyomo.checks.wording import primed
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.formulas.functions import both, either, function_of
-from odr_pyomo.results.display import plus_minus
-from odr_pyomo.results.law import Figure, in_order, law
+from odr_pyomo.results.digits import Rounded, in_full
+from odr_pyomo.results.law import Figure, in_order, law, law_without_errors
 
 _LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon "
 _LOWER += "phi chi psi omega"
@@ -34,8 +33,8 @@ JOINS = (both, either)
 
 def _latex_word(word: str) -> str:
     def letter(c: str) -> str:
-        if c.isascii():
-            return c.replace("_", r"\_")
+        if c.isascii() and (c.isalnum() or c in "_ .-"):
+            return f"\\{c}" if c in "_ " else c
         base, *marks = list(unicodedata.normalize("NFD", c))
         accent = {"\u0300": "grave", "\u0301": "acute", "\u0302": "hat", "\u0303": "tilde", "\u0308": "ddot"}
         if base.isascii() and len(marks) == 1 and marks[0] in accent:
@@ -51,6 +50,8 @@ class Markup:
     """How one language writes each piece. The templates are for `%`."""
 
     word: Callable[[str], str]
+    #: Words of our own, which need no escaping.
+    text: str
     number: str
     operators: dict[str, str]
     subscript: str
@@ -67,6 +68,7 @@ class Markup:
 
 LATEX = Markup(
     word=_latex_word,
+    text=r"\text{%s}",
     number="%s",
     operators={
         "+": " + ",
@@ -91,6 +93,7 @@ LATEX = Markup(
 )
 MATHML = Markup(
     word=lambda word: f"<mi>{html.escape(word)}</mi>",
+    text="<mtext>%s</mtext>",
     number="<mn>%s</mn>",
     operators={sign: f'<mo form="infix">{sign.replace("-", "−")}</mo>' for sign in "+-±×=,"}
     | {"sign": '<mo form="prefix">−</mo>', "*": '<mspace width="0.25em"></mspace>', "'": "<mtext>′</mtext>"},
@@ -137,16 +140,23 @@ class Typesetter:
             shown += self.op["×"] + self.markup.power % (self.number("10"), self.number(str(int(exponent))))
         return shown
 
-    def estimate(self, value: float, std: float) -> str:
-        exact = not self.errors or not std > 1e-12 * abs(value)
-        return self.number(f"{value:.4g}" if exact else plus_minus(value, std))
+    def estimate(self, number: Rounded) -> str:
+        return self.number(str(number))
+
+    def words(self, *parts: str | sp.Expr) -> str:
+        """Text with formulas in it. MathML would drop a plain space at the end of a text."""
+        space = " " if self.markup is LATEX else "&#160;"
+        return "".join(
+            self.markup.text % part.replace(" ", space) if isinstance(part, str) else self.expression(part)
+            for part in parts
+        )
 
     def expression(self, e: sp.Expr) -> str:
         markup = self.markup
         if e.is_Symbol:
             return self.number(e.name) if isinstance(e, Figure) else self.name(e.name)
         if e.is_Integer or e.is_Float or (e.is_number and not e.is_Rational):
-            return self.number(f"{float(e):.6g}")
+            return self.number(in_full(float(e)))
         if e.is_Add or e.as_coeff_Mul()[0] < 0:
             return "".join(self._signed(e))
         if e.is_Mul or e.is_Rational or (e.is_Pow and e.exp.is_negative):
@@ -159,8 +169,11 @@ class Typesetter:
         if e.is_Pow and e.exp == sp.S.Half:
             return markup.root % self.expression(e.base)
         if e.is_Pow:
-            base = self.expression(e.base)
-            return markup.power % (base if e.base.is_Symbol else markup.brackets % base, self.expression(e.exp))
+            base, bare = (
+                self.expression(e.base),
+                e.base.is_Symbol and not (isinstance(e.base, Figure) and "e" in e.base.name),
+            )
+            return markup.power % (base if bare else markup.brackets % base, self.expression(e.exp))
         if (function := function_of(e)) and function.infix:
             parts = (self.expression(a) for a in e.args)
             grouped = (markup.brackets % p if type(a) in JOINS else p for a, p in zip(e.args, parts, strict=True))
@@ -173,10 +186,12 @@ class Typesetter:
         shown = [
             self.markup.brackets % self.expression(f) if f.is_Add and not bare else self.expression(f) for f in factors
         ]
-        return "".join(
-            (self.op["×" if f.is_number else "*"] if k else "") + s
-            for k, (f, s) in enumerate(zip(factors, shown, strict=True))
-        )
+        return "".join(self._times(text) * bool(k) + text for k, text in enumerate(shown))
+
+    def _times(self, following: str) -> str:
+        """A space alone would run two numbers together."""
+        begins_with_number = re.match(r"(\{|<msup>|<mrow>|<mn>)*\d", following)
+        return self.op["×" if begins_with_number else "*"]
 
     def _sign(self, negative: bool, first: bool) -> str:
         return self.op["sign"] * negative if first else self.op["-" if negative else "+"]
@@ -187,36 +202,34 @@ class Typesetter:
             yield self._sign(negative, not k) + self._product([-term if negative else term], False)
 
     def rows(self) -> Iterator[tuple[str, list[str]]]:
-        """Each equation, then each parameter: its left side, and the summands of its right with their signs."""
-        findings, system, form = self.findings, self.system, law(self.findings)
-        entries, count = np.flatnonzero(findings.problem.active).tolist(), len(system.coefficients)
+        """Each formula, then each parameter: its left side, and the summands of its right with their signs."""
+        findings, system, markup = self.findings, self.system, self.markup
+        form = (law if self.errors else law_without_errors)(findings)
         for equation in form.equations:
             parts = list(self._signed(equation.known)) if equation.known != 0 else []
             for summand in equation.summands:
-                size, term = self.estimate(abs(summand.value), summand.std * summand.identifiable), summand.term
-                shown = self.markup.short_brackets % size if self.op["±"] in size else size
-                join = self.op["×" if term.as_coeff_Mul()[0] != 1 else "*"]
+                size, term = self.estimate(abs(summand.number)), summand.term
+                shown = markup.short_brackets % size if summand.number.std else size
                 if term != 1:
                     inner = self.expression(term)
-                    shown += join + (
-                        self.markup.brackets % inner if term.is_Add or term.as_coeff_Mul()[0] < 0 else inner
-                    )
-                parts.append(self._sign(summand.value < 0, not parts) + shown)
-            following = self.markup.word("k") + self.op["+"] + self.number("1")
+                    inner = markup.brackets % inner if term.is_Add or term.as_coeff_Mul()[0] < 0 else inner
+                    shown += self._times(inner) + inner
+                parts.append(self._sign(summand.number.value < 0, not parts) + shown)
+            following = markup.word("k") + self.op["+"] + self.number("1")
             left = self.name(equation.state, int(not system.discrete))
-            yield left + self.markup.short_brackets % following * system.discrete, parts or [self.number("0")]
-        for name, body in form.definitions:
-            yield self.name(name), list(self._signed(body))
-        for k in (k for k in entries if k >= count and (self.errors or k not in form.inner)):
-            unknown = self.op["*"].join(map(self.markup.word, ("not", "identifiable")))
-            yield (
-                self.name(system.names[k]),
-                [
-                    unknown
-                    if self.findings.unidentifiable[k]
-                    else self.estimate(findings.point.theta[k], findings.std[k])
-                ],
-            )
+            yield left + markup.short_brackets % following * system.discrete, parts or [self.number("0")]
+        for jump in form.jumps:
+            for name, value in jump.changes:
+                after = markup.power % (self.name(name), markup.text % "+")
+                yield after, [*self._signed(value), self.words(", ", *jump.when)]
+        for name, formula in form.history:
+            yield self.name(name), [*self._signed(formula), self.words(", before the start")]
+        for name, formula in (*form.observations, *form.definitions):
+            yield self.name(name), list(self._signed(formula))
+        for k, number in form.parameters.items():
+            if self.errors or k not in form.inner:
+                doubt = [self.words(", not identifiable")] * bool(findings.unidentifiable[k])
+                yield self.name(system.names[k]), [self.estimate(number), *doubt]
 
 
 def latex(findings: Findings, errors: bool) -> str:

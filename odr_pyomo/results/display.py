@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -16,10 +15,14 @@ from odr_pyomo.checks.wording import primed
 from odr_pyomo.declarations.dynamics.events import described
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.inference import start_values
-from odr_pyomo.problem.formulas.expressions import to_text
+from odr_pyomo.problem.cache import kept_on_argument
+from odr_pyomo.problem.events import Event
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.digits import Rounded, time_text, with_error
+from odr_pyomo.results.digits import plus_minus as plus_minus
 from odr_pyomo.results.laboratory import presentation
 from odr_pyomo.results.law import law, written
+from odr_pyomo.results.rounding import Start, with_enough_digits
 from odr_pyomo.results.statistics import statistics
 from odr_pyomo.results.summary import interpolations
 from odr_pyomo.results.verdict import verdict
@@ -29,22 +32,12 @@ WIDTH = 100
 #: Terms less certain than this show their inclusion probability.
 CERTAIN = 0.95
 STRONG_CORRELATION = 0.9
-
-
-def plus_minus(value: float, std: float) -> str:
-    """``-10.03 ± 0.12``: the error to two digits, and the value to the same place."""
-    if not std > 1e-12 * abs(value):
-        return f"{value:.6g} (at its constraint)"
-    place = math.floor(math.log10(std)) - 1
-    exponent = math.floor(math.log10(max(abs(value), std)))
-    if -4 < exponent < 6 and place < 3:
-        return f"{round(value, -place):.{max(-place, 0)}f} ± {round(std, -place):.{max(-place, 0)}f}"
-    digits = max(exponent - place, 0)
-    return f"{value / 10**exponent:.{digits}f}e{exponent} ± {std / 10**exponent:.{digits}f}e{exponent}"
+#: The first states are shown for this many runs.
+MOST_RUNS = 3
 
 
 def equation_lines(findings: Findings) -> Iterator[str]:
-    """One equation for each state, of the order in which it was declared."""
+    """One equation for each state, of the order in which it was declared. Then all else that defines the model."""
     form, names = law(findings), primed(findings.problem.system)
     symbols = {sp.Symbol(state): sp.Symbol(name) for state, name in names.items()}
     mark = "[k+1]" if findings.problem.system.discrete else "'"
@@ -52,10 +45,11 @@ def equation_lines(findings: Findings) -> Iterator[str]:
     for equation in form.equations:
         parts = [written(equation.known.xreplace(symbols))] if equation.known != 0 else []
         for summand in equation.summands:
-            value, term = summand.value, summand.term.xreplace(symbols)
-            text = "" if term == 1 else f" ({written(term)})" if term.is_Add else f" {written(term)}"
+            value, term = summand.number.value, summand.term.xreplace(symbols)
+            text = written(term)
+            text = "" if term == 1 else f" ({text})" if term.is_Add or text.startswith("-") else f" {text}"
             size = (
-                plus_minus(abs(value), summand.std) if summand.identifiable else f"{abs(value):.3g}, not identifiable"
+                with_error(abs(summand.number)) if summand.identifiable else f"{abs(summand.number)}, not identifiable"
             )
             doubt = f" [p = {summand.inclusion:.2f}]" if summand.inclusion < CERTAIN else ""
             sign = ("- " if value < 0 else "+ ") if parts else "-" * bool(value < 0)
@@ -67,27 +61,29 @@ def equation_lines(findings: Findings) -> Iterator[str]:
                 line = " " * (width + 2)
             line += f" {part}"
         yield line
-    for number, event in enumerate(findings.problem.system.events):
-        listed = [own.listed for run in findings.problem.record.runs for own in run.events if own.event == number]
-        if len(set(listed)) == 1:
-            yield f"{described(event)}, at time {to_text(event.shift + listed[0]) if event.shift else f'{listed[0]:g}'}"
-        else:
-            later = f", each later by {to_text(event.shift)}" * (event.shift != 0)
-            yield f"{described(event)}, at {len(listed)} times{later}"
+    for jump in form.jumps:
+        when = "".join(part if isinstance(part, str) else written(part) for part in jump.when)
+        yield _wrapped(f"{described(Event(jump.changes))}, {when}")
+    for name, formula in form.history:
+        yield _wrapped(f"{names.get(name, name)} = {written(formula)}, before the start")
+    for name, formula in form.observations:
+        yield _wrapped(f"{name} = {written(formula.xreplace(symbols))}")
     for k, (name, body) in enumerate(form.definitions):
-        text = f"{'where' if not k else '':5} {name} = {written(body.xreplace(symbols))}"
-        yield textwrap.fill(text, WIDTH, subsequent_indent=" " * 8, break_long_words=False, break_on_hyphens=False)
+        yield _wrapped(f"{'where' if not k else '':5} {name} = {written(body.xreplace(symbols))}")
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, WIDTH, subsequent_indent=" " * 8, break_long_words=False, break_on_hyphens=False)
 
 
 def parameter_lines(findings: Findings) -> Iterator[str]:
-    system, count = findings.problem.system, len(findings.problem.system.coefficients)
-    active, std = np.flatnonzero(findings.problem.active), findings.std
-    width = max((len(system.names[k]) for k in active if k >= count), default=0)
-    for k in active[active >= count]:
-        value = "not identifiable" if findings.unidentifiable[k] else plus_minus(findings.point.theta[k], std[k])
-        value = f"{findings.point.theta[k]:.6g}" if findings.solver_note == start_values.NOTE else value
-        place = f", in {written(law(findings).inner[k])}" if k in law(findings).inner else ""
-        yield f"{system.names[k]:>{width}} = {value}{place}"
+    form, names = law(findings), findings.problem.system.names
+    width = max((len(names[k]) for k in form.parameters), default=0)
+    for k, number in form.parameters.items():
+        value = f"not identifiable (taken as {number})" if findings.unidentifiable[k] else with_error(number)
+        value = str(number) if findings.solver_note == start_values.NOTE else value
+        place = f", in {written(form.inner[k])}" if k in form.inner else ""
+        yield f"{names[k]:>{width}} = {value}{place}"
 
 
 def _correlations(findings: Findings) -> str:
@@ -114,20 +110,21 @@ def _free_run(findings: Findings) -> str:
     return errors(run) + f" (rms error{over})" * bool(np.isfinite(run.rmse).any())
 
 
-def _initial(result: Analysis) -> Iterator[tuple[str, str]]:
-    figures, runs = statistics(result), result.findings.problem.record.runs
-    names = primed(result.findings.problem.system).values()
-    parts = []
-    for run, values, errors in zip(runs[:3], figures.initial, figures.initial_std, strict=False):
-        shown = (
-            f"{name} {plus_minus(value, std) if std > 0 else f'{value:.4g}'}"
-            for d, (name, value, std) in enumerate(zip(names, values, errors, strict=True))
-            if std != 0 and d not in result.findings.problem.system.effect_states
-        )
-        if text := ", ".join(shown):
-            parts.append(f"{run.name}: " * (len(runs) > 1) + text)
-    if parts:
-        yield "Initial", "; ".join(parts) + "; ..." * (len(runs) > 3)
+@kept_on_argument
+def _initial(result: Analysis) -> str:
+    """The first states that were estimated."""
+    figures, system, runs = statistics(result), result.findings.problem.system, result.findings.problem.record.runs
+    starts, numbers = [], []
+    for r, d in np.argwhere(figures.initial_std[:MOST_RUNS] != 0).tolist():
+        value, std = float(figures.initial[r, d]), float(figures.initial_std[r, d])
+        if d not in system.effect_states:
+            starts.append(Start(r, d))
+            numbers.append(Rounded.to_error(value, std) if std > 0 else Rounded.to_digits(value, 4))
+    names, by_run = list(primed(system).values()), dict[int, list[str]]()
+    for start, number in zip(starts, with_enough_digits(result.findings, numbers, starts), strict=True):
+        by_run.setdefault(start.run, []).append(f"{names[start.state]} {number}")
+    parts = [f"{runs[r].name}: " * (len(runs) > 1) + ", ".join(shown) for r, shown in by_run.items()]
+    return "; ".join(parts + ["..."] * (bool(parts) and len(runs) > MOST_RUNS))
 
 
 def fact_lines(result: Analysis) -> Iterator[tuple[str, str]]:
@@ -153,7 +150,8 @@ def fact_lines(result: Analysis) -> Iterator[tuple[str, str]]:
     yield "Free run", _free_run(findings)
     if text := misfit.advice(findings):
         yield "Advice", text
-    yield from _initial(result)
+    if text := _initial(result):
+        yield "Initial", text
     yield from presentation.outlier_lines(result)
     if correlations := _correlations(findings):
         yield "Correlations", correlations
@@ -191,7 +189,8 @@ def score_rows(score: Mapping[str, Any]) -> list[tuple[str, ...]]:
 
 def score_lines(score: Mapping[str, Any]) -> Iterator[str]:
     for run in score["runs"][:5]:
-        yield f"Forecast of {run['name']} from {run['start']}, time {run['from']:g} to {run['until']:g}"
+        first, last = (time_text(run[end], run["until"] - run["from"]) for end in ("from", "until"))
+        yield f"Forecast of {run['name']} from {run['start']}, time {first} to {last}"
     if len(score["runs"]) > 5:
         yield f"and of {len(score['runs']) - 5} more runs"
     rows = score_rows(score)

@@ -3,11 +3,14 @@
 the numbers inside a chosen term are written out            1.5*x*y/(1.2 + x)
 the user's definitions keep their names                     mu*X
 a variable that lies far from zero is taken from its offset  -0.1*(p - 101325)
+
+Each estimate has as many digits as the model needs to run as it was fitted: see rounding.py.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,15 +19,21 @@ from sympy.printing.str import StrPrinter
 
 from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.fitting.priors import FAR_FROM_ZERO
+from odr_pyomo.inference import start_values
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.formulas.functions import delay
+from odr_pyomo.results.digits import Rounded, in_full, leading_place
 from odr_pyomo.results.laboratory.quantities import typical
+from odr_pyomo.results.rounding import Entry, Role, Weight, with_enough_digits
 
-#: A constant that a shift of the variables leaves within this many standard errors of zero is not shown.
+#: A constant that a shift of the variables leaves within this many standard errors of zero is not shown, unless
+#: the model runs otherwise without it.
 NEGLIGIBLE = 2.5
 #: Larger expressions are not searched for definitions.
 MOST_OPERATIONS = 2000
+#: An event's times are listed up to this many, or if they are evenly spaced.
+MOST_TIMES = 12
 
 
 class Figure(sp.Symbol):
@@ -37,8 +46,7 @@ class Summand:
 
     term: sp.Expr
     weights: Floats
-    value: float
-    std: float
+    number: Rounded
     identifiable: bool
     inclusion: float
 
@@ -51,10 +59,24 @@ class Equation:
 
 
 @dataclass(frozen=True, eq=False)
+class Jump:
+    """An event: the new value of each state that it changes, and its times in words and formulas."""
+
+    changes: tuple[tuple[str, sp.Expr], ...]
+    when: tuple[str | sp.Expr, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Law:
     equations: tuple[Equation, ...]
-    #: The definitions that the equations use.
+    jumps: tuple[Jump, ...]
+    #: Each column that is no plain state, and each declared history.
+    observations: tuple[tuple[str, sp.Expr], ...]
+    history: tuple[tuple[str, sp.Expr], ...]
+    #: The definitions that all those use.
     definitions: tuple[tuple[str, sp.Expr], ...]
+    #: Each parameter, by its entry of θ.
+    parameters: dict[int, Rounded]
     #: For each entry of θ that is written out, the term that holds it, with its name.
     inner: dict[int, sp.Expr]
 
@@ -83,16 +105,70 @@ def written(e: sp.Expr) -> str:
 def _figure(value: float, place: int) -> sp.Expr:
     """`value`, rounded to the decimal `place`: 0 for units, -1 for tenths."""
     size = abs(round(value, -place))
-    plain = 1e-4 <= size < 1e7 and place > -9
+    plain = size >= 1e-4 and (size < 1e7 or place <= 0) and place > -9
     text = f"{size:.{max(-place, 0)}f}" if plain else f"{size:.{max(math.floor(math.log10(size or 1)) - place, 0)}e}"
     return Figure(text) if value >= 0 else -Figure(text)
 
 
 @kept_on_argument
 def law(findings: Findings) -> Law:
+    """For showing with standard errors."""
+    return _rounded(findings, errors=True)
+
+
+@kept_on_argument
+def law_without_errors(findings: Findings) -> Law:
+    return _rounded(findings, errors=False)
+
+
+def _rounded(findings: Findings, errors: bool) -> Law:
+    form, system = _unrounded(findings), findings.problem.system
+
+    def usual(number: Rounded, identifiable: bool) -> Rounded:
+        if errors and identifiable:
+            return number
+        return replace(Rounded.to_digits(number.value, 3 if errors else 4, number.std), omitted=number.omitted)
+
+    numbers, roles = [], list[Role]()
+    for equation in form.equations:
+        for summand in equation.summands:
+            meanings = {sp.Symbol(name): body for name, body in system.definitions}
+            meanings |= {offset: sp.Float(offset.name) for offset in summand.term.atoms(Figure)}
+            numbers.append(usual(summand.number, summand.identifiable))
+            roles.append(Weight(((system.states.index(equation.state), summand.term.xreplace(meanings)),)))
+    for k, number in form.parameters.items():
+        numbers.append(_inside_a_term(number) if k in form.inner else usual(number, not findings.unidentifiable[k]))
+        roles.append(Entry(k))
+    numbers = with_enough_digits(findings, numbers, roles)
+
+    parameters = dict(zip(form.parameters, numbers[len(numbers) - len(form.parameters) :], strict=True))
+    figures = {}
+    for k in form.inner:  # its own line gives its error too, and so has a digit more than the term
+        own, inside = form.parameters[k], parameters[k]
+        figures[sp.Symbol(system.parameter(k).symbol)] = _figure(inside.value, inside.place)
+        parameters[k] = replace(own, place=min(own.place, inside.place))
+    weights, equations = iter(numbers), []
+    for equation in form.equations:
+        summands = [replace(s, term=s.term.xreplace(figures), number=next(weights)) for s in equation.summands]
+        equations.append(replace(equation, summands=tuple(s for s in summands if not s.number.omitted)))
+    return replace(form, equations=tuple(equations), parameters=parameters)
+
+
+def _inside_a_term(number: Rounded) -> Rounded:
+    """To the first digit of its standard error, with two digits at least and usually six at most."""
+    digits = leading_place(number.value) - number.place if number.std else 6
+    return Rounded.to_digits(number.value, min(max(digits, 2), 6), number.std)
+
+
+def _unrounded(findings: Findings) -> Law:
+    """The law with its inner parameters by name, and each number to its own standard error."""
     system, active = findings.problem.system, findings.problem.active
     entries, equations = np.flatnonzero(active[: len(system.coefficients)]).tolist(), []
     used: set[str] = set()
+
+    def named(formulas: Mapping[str, sp.Expr]) -> tuple[tuple[str, sp.Expr], ...]:
+        return tuple((name, _named(findings, formula, used)) for name, formula in formulas.items())
+
     for d, state in enumerate(system.states):
         if state in system.rates.values() or d in system.effect_states:
             continue
@@ -101,16 +177,49 @@ def law(findings: Findings) -> Law:
             term = _named(findings, system.term(k, active), used)
             summands.append(_summand(findings, term, dict(system.shares[k])[d] * (np.arange(system.size) == k), k))
         equations.append(Equation(state, _named(findings, system.known[d], used), tuple(summands)))
+    jumps = tuple(Jump(named(dict(e.changes)), tuple(_when(findings, k))) for k, e in enumerate(system.events))
+    observations = named({c.name: c.expression for c in system.columns if c.expression != sp.Symbol(c.name)})
+    first = {sp.Symbol(name): sp.Function(name)(sp.Symbol("start")) for name, _ in system.history}
+    history = tuple((name, formula.xreplace(first)) for name, formula in named(dict(system.history)))
     definitions: list[tuple[str, sp.Expr]] = []
     while pending := [(name, e) for name, e in system.definitions if name in used and name not in dict(definitions)]:
         definitions += [(name, _named(findings, e, used, name)) for name, e in pending]
-    inner, figures = _inner(findings, equations, definitions)
+    inner = _inner(findings, equations, definitions)
     for name, values in zip(system.states, findings.point.states.T, strict=True):
         equations = _about_offset(findings, equations, sp.Symbol(name), values)
-    equations = [
-        replace(e, summands=tuple(replace(s, term=s.term.xreplace(figures)) for s in e.summands)) for e in equations
-    ]
-    return Law(tuple(equations), tuple(definitions), inner)
+    theta, std = findings.point.theta.tolist(), (findings.std * (findings.solver_note != start_values.NOTE)).tolist()
+    parameters = {k: Rounded.to_error(theta[k], std[k]) for k in np.flatnonzero(active).tolist()[len(entries) :]}
+    return Law(tuple(equations), jumps, observations, history, tuple(definitions), parameters, inner)
+
+
+def _when(findings: Findings, number: int) -> Iterator[str | sp.Expr]:
+    """The times of one event. Those of a column are the user's own data, and are not repeated."""
+    system, runs = findings.problem.system, findings.problem.record.runs
+    event = system.events[number]
+    by_run = {run.name: own for run in runs if (own := [o for o in run.events if o.event == number])}
+    schedules = {tuple(sorted(o.listed for o in own)) for own in by_run.values()}
+    # A shift that is known is in the listed times already.
+    estimated = any(o.estimate is not None for own in by_run.values() for o in own)
+    shift, times = typical(system, event.shift) * int(estimated), max(schedules, key=len, default=())
+
+    def exactly(time: float) -> sp.Expr:
+        return int(np.sign(time)) * Figure(in_full(abs(time)))
+
+    def listing(items: list[str | sp.Expr]) -> list[str | sp.Expr]:
+        return [part for item in items for part in (", ", item)][1:]
+
+    if len(schedules) == 1 and len(times) == 1:
+        yield from ("at time ", exactly(times[0]) + shift)
+    else:
+        shared = len(schedules) == 1 and not event.column
+        yield f"at {len(times) if shared else sum(map(len, by_run.values()))} times"
+        yield from (", each later by ", shift) * (shift != 0)
+        even = len(times) > 4 and np.ptp(np.diff(times)) <= 8 * np.spacing(np.abs(times).max())
+        if shared and (even or len(times) <= MOST_TIMES):
+            shown = [*map(exactly, times[:2]), "...", exactly(times[-1])] if even else list(map(exactly, times))
+            yield from (" than " if shift != 0 else ": ", *listing(shown))
+    if 0 < len(by_run) < len(runs) and not event.column:
+        yield from (", in ", *listing([sp.Symbol(name) for name in by_run]))
 
 
 def _summand(findings: Findings, term: sp.Expr, weights: Floats, k: int) -> Summand:
@@ -118,7 +227,7 @@ def _summand(findings: Findings, term: sp.Expr, weights: Floats, k: int) -> Summ
     own = weights[findings.problem.active]
     std = math.sqrt(max(float(own @ findings.covariance @ own), 0.0))
     value, loose = float(weights @ findings.point.theta), findings.unidentifiable[weights != 0].any()
-    return Summand(term, weights, value, std, not loose, float(findings.inclusion[k]))
+    return Summand(term, weights, Rounded.to_error(value, std), not loose, float(findings.inclusion[k]))
 
 
 def _named(findings: Findings, e: sp.Expr, used: set[str], but: str = "") -> sp.Expr:
@@ -142,21 +251,17 @@ def _named(findings: Findings, e: sp.Expr, used: set[str], but: str = "") -> sp.
     return e
 
 
-def _inner(
-    findings: Findings, equations: list[Equation], definitions: list[tuple[str, sp.Expr]]
-) -> tuple[dict[int, sp.Expr], dict[sp.Expr, sp.Expr]]:
-    """The parameters that came in with a chosen term: that term, and the number to write for each."""
-    system, places, figures = findings.problem.system, {}, {}
+def _inner(findings: Findings, equations: list[Equation], definitions: list[tuple[str, sp.Expr]]) -> dict[int, sp.Expr]:
+    """The parameters that came in with a chosen term, each with that term."""
+    system, places = findings.problem.system, {}
     terms = [summand.term for equation in equations for summand in equation.summands]
     for name, (k, *others) in system.by_symbol.items():
-        symbol, value, std = sp.Symbol(name), float(findings.point.theta[k]), float(findings.std[k])
+        symbol, value = sp.Symbol(name), float(findings.point.theta[k])
         holders = [term for term in terms if symbol in term.free_symbols]
         named = system.required[k] or others or any(symbol in e.free_symbols for _, e in definitions)
         if holders and value and not (named or findings.unidentifiable[k] or any(e.of == name for e in system.effects)):
-            size = math.floor(math.log10(abs(value)))
-            place = min(math.floor(math.log10(std)), size - 1) if std > 1e-6 * abs(value) else size - 5
-            places[k], figures[symbol] = min(holders, key=sp.count_ops), _figure(value, place)
-    return places, figures
+            places[k] = min(holders, key=sp.count_ops)
+    return places
 
 
 def _about_offset(findings: Findings, equations: list[Equation], x: sp.Symbol, values: Floats) -> list[Equation]:
@@ -166,10 +271,10 @@ def _about_offset(findings: Findings, equations: list[Equation], x: sp.Symbol, v
         return equations
     roots = [(width / 2, middle)]
     for equation in equations:
-        own = {summand.term: summand for summand in equation.summands}
-        if x in own and sp.S.One in own and own[x].value:
-            root = -own[sp.S.One].value / own[x].value
-            error = _summand(findings, x, own[sp.S.One].weights + root * own[x].weights, 0).std / abs(own[x].value)
+        own = {summand.term: summand for summand in equation.summands if not summand.number.omitted}
+        if x in own and sp.S.One in own and (slope := own[x].number.value):
+            root = -own[sp.S.One].number.value / slope
+            error = _summand(findings, x, own[sp.S.One].weights + root * own[x].weights, 0).number.std / abs(slope)
             roots += [(error, root)] * (abs(root - middle) < 3 * width and error > 0)
     error, root = min(roots)
     place = next(p for p in range(math.floor(math.log10(width)), -300, -1) if abs(round(root, -p) - root) < 2 * error)
@@ -178,18 +283,19 @@ def _about_offset(findings: Findings, equations: list[Equation], x: sp.Symbol, v
 
 def _shifted(findings: Findings, equation: Equation, x: sp.Symbol, offset: float, shown: sp.Expr) -> Equation:
     weights: dict[sp.Expr, Floats] = {}
-    for summand in equation.summands:
+    summands = [summand for summand in equation.summands if summand.number.omitted]
+    for summand in (summand for summand in equation.summands if not summand.number.omitted):
         rest, power = summand.term.as_independent(x, as_Add=False)
         base, n = power.as_base_exp()
         rest, n = (rest, int(n)) if base == x and n.is_Integer and n > 0 else (summand.term, 0)
         for j in range(n + 1):
             term = rest * (x - shown) ** j
             weights[term] = weights.get(term, 0.0) + math.comb(n, j) * offset ** (n - j) * summand.weights
-    if len(weights) > len(equation.summands):
+    if len(weights) + len(summands) > len(equation.summands):
         return equation
-    summands = []
     for term, combination in weights.items():
         parts = np.flatnonzero(combination)
         summand = _summand(findings, term, combination, int(parts[np.argmin(np.nan_to_num(findings.inclusion[parts]))]))
-        summands += [summand] * (len(parts) == 1 or abs(summand.value) > NEGLIGIBLE * summand.std)
+        omitted = len(parts) > 1 and abs(summand.number.value) <= NEGLIGIBLE * summand.number.std
+        summands.append(replace(summand, number=replace(summand.number, omitted=omitted)))
     return replace(equation, summands=tuple(summands))

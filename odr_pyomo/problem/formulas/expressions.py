@@ -101,7 +101,7 @@ def _checked(tree: ast.expr, scope: Scope) -> list[sp.Expr]:
     for term in terms:
         if term.has(sp.zoo, sp.nan, sp.oo, -sp.oo, sp.I):
             raise InputError(f"{ast.unparse(tree)!r} is not a finite real number. Check its constants.")
-    return terms
+    return [functions.within_range(term) for term in terms]
 
 
 def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:

@@ -272,12 +272,39 @@ def kinks(expression: sp.Expr, jumps_only: bool = False) -> list[sp.Expr]:
 
 def standard(expression: sp.Expr) -> sp.Expr:
     """`expression` in SymPy's own functions: Max, Min, Heaviside, Piecewise."""
-    if not expression.has(_AsWritten):
-        return expression
-    function, arguments = function_of(expression), [standard(argument) for argument in expression.args]
-    if isinstance(expression, delay):
-        return sp.Function("delay")(*arguments)
-    return (function.standard if function and function.standard else expression.func)(*arguments)
+
+    def rebuilt(e: sp.Expr) -> sp.Expr:
+        if not e.has(_AsWritten):
+            return e
+        function, arguments = function_of(e), [rebuilt(argument) for argument in e.args]
+        if isinstance(e, delay):
+            return sp.Function("delay")(*arguments)
+        return (function.standard if function and function.standard else e.func)(*arguments)
+
+    return rebuilt(within_range(expression))
+
+
+def within_range(expression: sp.Expr) -> sp.Expr:
+    """`expression` with no exponential whose factor a double cannot hold.
+
+    SymPy takes a float out of an exponent, so exp(0.5*(p − 101325)) becomes 3e-22003*exp(0.5*p), which is 0 × ∞.
+    It leaves a whole number where it is, so the whole part of the factor's logarithm goes back in.
+    """
+
+    def extreme(number: sp.Expr) -> bool:
+        return bool(number.is_Float and not number.is_zero and not 1e-100 < abs(float(number)) < 1e100)
+
+    def split(e: sp.Expr) -> bool:
+        return e.is_Mul and extreme(e.args[0]) and any(isinstance(factor, sp.exp) for factor in e.args)
+
+    def joined(e: sp.Expr) -> sp.Expr:
+        size, *factors = e.args
+        whole = sp.log(abs(size)).round()
+        exponent = sp.Add(whole, *(factor.exp for factor in factors if isinstance(factor, sp.exp)))
+        others = (factor for factor in factors if not isinstance(factor, sp.exp))
+        return sp.Mul(size * sp.exp(-whole).evalf(), sp.exp(exponent), *others)
+
+    return expression.replace(split, joined) if any(map(extreme, expression.atoms(sp.Float))) else expression
 
 
 def _power(base: Any, exponent: Any) -> Any:

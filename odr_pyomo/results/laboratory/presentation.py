@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.problem.cache import kept_on_argument
+from odr_pyomo.problem.experiment import Reaction
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.digits import Rounded, time_text
 from odr_pyomo.results.laboratory import cells, quantities
+from odr_pyomo.results.rounding import Start, Weight, with_enough_digits
 
 PlusMinus = Callable[[float, float], str]
 #: The text shows this many runs of a population, and this many outliers. The JSON object has them all.
@@ -77,27 +82,43 @@ def blocks(findings: Findings, plus_minus: PlusMinus) -> list[list[str]]:
     for name, q in quantities.derived(findings).items():
         interval = f"(95%: {q['low']:.4g} to {q['high']:.4g})" if q["std"] and None not in q.values() else ""
         derived.append((f"{name} =", f"{shown(q['value'], q['std'])} {interval}"))
-    reactions = []
-    for r in quantities.reactions(findings):
-        rate = r["formula"] if r["rate"] is None else shown(r["rate"], r["std"])
-        chance = "" if r["inclusion"] is None else f"probability {r['inclusion']:.2f}"
-        reactions.append((r["reaction"], rate, "declared" if r["formula"] else chance))
     width = max((len(name) for name, _ in derived), default=0)
-    return [
-        [f"{name:>{width}} {text}".rstrip() for name, text in derived],
-        _table([("Reaction", "Rate constant", ""), *reactions]) if reactions else [],
-        _population(findings, shown),
-    ]
+    return [[f"{name:>{width}} {text}".rstrip() for name, text in derived], _reactions(findings), _population(findings)]
 
 
-def _population(findings: Findings, shown: Callable[[float, float], str]) -> list[str]:
+@kept_on_argument
+def _reactions(findings: Findings) -> list[str]:
+    states, reactions = findings.problem.system.states, quantities.reactions(findings)
+    numbered = {k: r for k, r in enumerate(reactions) if r["rate"] is not None and r["std"] is not None}
+    roles = []
+    for r in numbered.values():
+        reaction = Reaction(tuple(r["reactants"].items()), tuple(r["products"].items()))
+        roles.append(Weight(tuple((d, share * reaction.term) for d, share in reaction.shares(states))))
+    numbers = [Rounded.to_error(r["rate"], r["std"]) for r in numbered.values()]
+    rates = dict(zip(numbered, map(str, with_enough_digits(findings, numbers, roles)), strict=True))
+    rows = [("Reaction", "Rate constant", "")]
+    for k, r in enumerate(reactions):
+        rate = r["formula"] if r["rate"] is None else rates.get(k, "not identifiable")
+        chance = "" if r["inclusion"] is None else f"probability {r['inclusion']:.2f}"
+        rows.append((r["reaction"], rate, "declared" if r["formula"] else chance))
+    return _table(rows) if reactions else []
+
+
+@kept_on_argument
+def _population(findings: Findings) -> list[str]:
     problem, system, runs = findings.problem, findings.problem.system, findings.problem.record.runs
     used = [e for e, effect in enumerate(system.effects) if problem.active[system.names.index(effect.of)]]
     if not used:
         return []
-    values, errors = (np.nan_to_num(part) for part in quantities.own_values(findings))
+    values, errors = (np.nan_to_num(part).tolist() for part in quantities.own_values(findings))
+    numbers, roles = [], []
+    for r, e in itertools.product(range(len(runs[:MOST_RUNS])), used):
+        numbers.append(Rounded.to_error(values[r][e], errors[r][e]))
+        slope = 1 / values[r][e] if system.effects[e].log and values[r][e] else 1.0
+        roles.append(Start(r, int(system.effect_states[e]), slope))
+    shown = map(str, with_enough_digits(findings, numbers, roles))
     rows = [("Run", *(system.effects[e].of for e in used))]
-    rows += [(run.name, *(shown(values[r, e], errors[r, e]) for e in used)) for r, run in enumerate(runs[:MOST_RUNS])]
+    rows += [(run.name, *itertools.islice(shown, len(used))) for run in runs[:MOST_RUNS]]
     rows += [(f"and {len(runs) - MOST_RUNS} more", *[""] * len(used))] * (len(runs) > MOST_RUNS)
     spreads = (f"{problem.spreads[e]:.3g}" + " (of the log)" * system.effects[e].log for e in used)
     return _table([*rows, ("Spread", *spreads)])
@@ -120,8 +141,10 @@ def noise_form(findings: Findings, c: int) -> Iterator[str]:
 
 def outlier_lines(result: Analysis) -> Iterator[tuple[str, str]]:
     if found := cells.outliers(result):
+        span = max(float(np.ptp(run.mesh)) for run in result.findings.problem.record.runs)
         first = (
-            f"{cell['column']} at {cell['time']:g} is {cell['value']:g}" + f" ({cell['place']})" * bool(cell["place"])
+            f"{cell['column']} at {time_text(cell['time'], span)} is {cell['value']:g}"
+            + f" ({cell['place']})" * bool(cell["place"])
             for cell in found[:MOST_OUTLIERS]
         )
         yield "Outliers", f"{len(found)} set aside: {'; '.join(first)}{'; ...' * (len(found) > MOST_OUTLIERS)}"
