@@ -11,6 +11,7 @@ import sympy as sp
 
 from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.errors import InputError
+from odr_pyomo.export.run_start import run_start
 from odr_pyomo.predict.draws import dynamics
 from odr_pyomo.predict.inputs import check_span, inputs_for, spans
 from odr_pyomo.problem.arrays import Floats
@@ -24,7 +25,8 @@ log = logging.getLogger("odr_pyomo")
 def _warn_of_events(result: Analysis, run: int | None) -> None:
     """A right-hand side cannot hold them, and an integrator that is given it alone would pass them by."""
     system, runs = result.findings.problem.system, result.findings.problem.record.runs
-    happening = {o.event for own in (runs if run is None else [runs[run]]) for o in own.events}
+    begins = {r: run_start(result.findings, r)[0] for r in (range(len(runs)) if run is None else [run])}
+    happening = {o.event for r, first in begins.items() for o in runs[r].events if o.time > first}
     if changed := sorted({state for k in happening for state, _ in system.events[k].changes}):
         log.warning(
             "These equations hold between the events that change %s. Apply those yourself, or use `simulate` or "

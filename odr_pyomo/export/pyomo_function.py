@@ -40,17 +40,18 @@ def taking_pyomo(result: Analysis, run: int, inputs: Any, numeric: Callable[[Any
         variables = {resolve(label, labels, "input"): u for label, u in inputs.items() if _is_pyomo(u)}
         inputs = {label: u for label, u in inputs.items() if not _is_pyomo(u)} if variables else inputs
     on_numbers = numeric(inputs)
+    states = tuple(name for d, name in enumerate(system.states) if d not in system.effect_states)
 
     def right_hand_side(t: Any, x: Any) -> Any:
         if not (variables or _holds_pyomo(x) or _is_pyomo(t)):
             return on_numbers(t, x)
-        names = {system.time: t, **dict(zip(system.states, _states(x, system.states), strict=True))}
+        names = {system.time: t, **dict(zip(states, _states(x, states), strict=True))}
         names |= {name: _at(name, variable, t) for name, variable in variables.items()}
         names = {s.name: float(value) for s, value in summary.named_values(result.findings, run).items()} | names
         sides = _sides(result)
         for name in used_names(result.findings, columns=False) & set(system.inputs) - {*names, *system.constants}:
             names[name] = _known_input(result, run, inputs, name, t)
-        return [translate(side)(names, pyomo_forms()) for side in sides]
+        return [translate(side)(names, pyomo_forms()) for side in sides[: len(states)]]
 
     return right_hand_side
 

@@ -20,11 +20,12 @@ import sympy as sp
 from pyomo.core.expr import UnaryFunctionExpression
 from pyomo.core.expr.template_expr import IndexTemplate
 from pyomo.core.kernel.expression import expression as named
-from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.dae import ContinuousSet
 
 from odr_pyomo.declarations.keywords import number, resolve, table, whole
 from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.errors import InputError
+from odr_pyomo.export import pyomo_scaling
 from odr_pyomo.export.pyomo_past import Past
 from odr_pyomo.export.pyomo_time import ExactTime, check_mesh, holding, nearness
 from odr_pyomo.export.run_start import run_start
@@ -45,8 +46,6 @@ from odr_pyomo.results.digits import in_full
 from odr_pyomo.simulation.signals import Formula
 
 MOST_SCENARIOS = 10_000
-#: Solvers accept a small absolute error in a constraint. One whose terms are smaller than this is scaled up.
-LEAST_RATE = 1e-3
 #: The components that a user's own block must not have already.
 NAMES = (
     *("states", "inputs", "outputs", "terms", "parameters", "kinks", "kink_width", "history", "input"),
@@ -151,7 +150,7 @@ class _Export:
             to_text(g): (symbol.name, smoothing * _spread(fitted, g.xreplace(calls_of)))
             for g, symbol in smooth.widths.items()
         }
-        self.factors = dict(zip(system.states, _factors(fitted), strict=True))
+        self.factors = dict(zip(system.states, pyomo_scaling.factors(fitted, findings.point.states), strict=True))
         #: The inputs that the user prescribes, as functions of time.
         self.given: dict[str, Any] = {}
 
@@ -174,7 +173,7 @@ class _Export:
 
     def time_points(self, time: Any) -> list[float]:
         if isinstance(time, ContinuousSet):
-            if not time.is_constructed() or time.get_discretization_info():
+            if not time.is_constructed() or time.model() is None or time.get_discretization_info():
                 raise InputError(
                     "The ContinuousSet must belong to a ConcreteModel, and must not be discretised yet. Add the "
                     "equations first, and discretise afterwards."
@@ -266,7 +265,7 @@ class _Export:
         if self.discrete:
             b.dynamics = pyo.Constraint(m.states, time, rule=self._next_value)
         else:
-            b.derivative = DerivativeVar(b.state, wrt=time, initialize=0.0)
+            b.derivative = pyomo_scaling.derivative(b.state, time, self.factors)
             b.dynamics = pyo.Constraint(m.states, time, rule=self._rate)
 
     def _add_delays(self, b: Any, time: Any) -> None:
@@ -382,13 +381,6 @@ def _forms() -> dict[str, Any]:
 
 def _mutable(index: Any, values: Mapping[Any, float], doc: str | None = None) -> Any:
     return pyo.Param(index, initialize=dict(values), mutable=True, within=pyo.Reals, doc=doc)
-
-
-@np.errstate(all="ignore")
-def _factors(fitted: Evaluation) -> list[float]:
-    """For each equation, the power of ten that keeps a solver from taking its whole right-hand side for zero."""
-    sizes = np.abs(np.where(np.isfinite(fitted.values), fitted.values, 0.0))[fitted.record.steps > 0].mean(axis=0)
-    return [10.0 ** -np.floor(np.log10(size)).item() if 0 < size < LEAST_RATE else 1 for size in sizes.tolist()]
 
 
 @np.errstate(all="ignore")

@@ -89,6 +89,13 @@ class _Writer:
         self.states = [name for name in self.system.states if sp.Symbol(name) not in self.values]
         #: SBML's clock starts at zero, and that of the data at this time.
         self.start, self.first_states = run_start(findings, run)
+        #: The times of events at which a sample shows the states from before them.
+        self.sampled_first = {o.time for o in self.run.events if self.system.events[o.event].measured_before}
+        self.sampled_first |= {
+            p[-1] for p, _ in self.run.instants if p[0] in self.run.time and p[-1] not in self.run.time
+        }
+        if self.start in self.sampled_first:
+            self.first_states = findings.point.states[findings.problem.record.edges[run]]
         self.moment = max(JUST_AFTER * float(np.ptp(self.run.mesh)), 4 * math.ulp(np.abs(self.run.mesh).max()))
         self.ids: dict[str, str] = {}
         self.used: set[str] = set()
@@ -200,15 +207,14 @@ class _Writer:
             own.createKineticLaw().setMath(self.math(rate))
 
     def write_events(self) -> None:
-        """Those of the first instant are in the first states already. Of several at one time, the first goes first."""
+        """Those at the start are in the first states, unless a sample precedes them. The rest keep their order."""
         together = Counter(occurrence.time for occurrence in self.run.events)
-        sampled_first = {o.time for o in self.run.events if self.system.events[o.event].measured_before}
         for number, occurrence in enumerate(self.run.events):
-            if occurrence.time <= self.start:
+            if occurrence.time <= self.start and occurrence.time not in self.sampled_first:
                 continue
             event = self.system.events[occurrence.event]
             time = occurrence.listed - self.start + (0 if occurrence.estimate is None else event.shift)
-            time += (occurrence.time in sampled_first) * self.moment
+            time += (occurrence.time in self.sampled_first) * self.moment
             (own := self.model.createEvent()).setId(self.id_of(f"event {number + 1}"))
             own.setUseValuesFromTriggerTime(False)
             if together[occurrence.time] > 1:

@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from helpers import solved
-from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.dae import ContinuousSet, DerivativeVar, Simulator
 from scipy.integrate import solve_ivp
 
 import odr_pyomo as odr
@@ -180,10 +180,135 @@ def test_a_delay_gives_the_method_of_steps():
     """x' = −x(t − 1) from a history of one is 1 − t + (t − 1)²/2 − (t − 2)³/6 on [2, 3]."""
     m = known("-delay(x, 1)").to_pyomo(time=(0, 3))
     m.state["x", 0].fix(1)
-    m.history["x"] = 1
-    assert simulated(m, nfe=31, ncp=3).state["x", 3].value == pytest.approx(-1 / 6, abs=1e-3)
+    assert simulated(m.clone(), nfe=31, ncp=3).state["x", 3].value == pytest.approx(-1 / 6, abs=1e-3)
+    m.state["x", 0].fix(5)
+    assert simulated(m, nfe=31, ncp=3).state["x", 3].value == pytest.approx(-5 / 6, abs=5e-3)
+    m.history["x"] = 0  # then x stays at 5 for one lag, and the same course follows
+    assert simulated(m, None).state["x", 3].value == pytest.approx(-5 / 2, abs=2e-2)
     with pytest.raises(odr.InputError, match=r"delay\(x, 1\)"):
         known("-delay(x, 1)").to_function()(0, [m.state["x", 0]])
+
+
+@pytest.mark.parametrize(
+    ("scheme", "mesh"),
+    [
+        ("dae.collocation", {"nfe": 20, "ncp": 3}),
+        ("dae.collocation", {"nfe": 20, "ncp": 3, "scheme": "LAGRANGE-LEGENDRE"}),
+        ("dae.finite_difference", {"nfe": 20}),
+        ("dae.finite_difference", {"nfe": 20, "scheme": "FORWARD"}),
+    ],
+)
+def test_a_dead_time_leaves_the_elements_even_and_keeps_each_jump(scheme, mesh):
+    """x' = u(t − 1.3), where u is 1 before the start, 3 up to time 4, and then 0."""
+    data = record(lambda t, x: 1 + 0 * x, [0.0], ["x"], {"u": np.where(T < 9.5, 1.0, 2.0)})
+    m = odr.fit(data, inputs=["u"], equations={"x": "delay(u, 1.3)"}, solver="embedded").to_pyomo(time=(0, 10))
+    m.state["x", 0].fix(0)
+    pyo.TransformationFactory(scheme).apply_to(m, **mesh)
+    for t in m.time:
+        m.input["u", t].fix(3 * (t < 4 if mesh.get("scheme") == "FORWARD" else t <= 4))
+    edges = np.array(simulated(m, None).time.get_finite_elements())
+    np.testing.assert_allclose(edges, np.linspace(0, 10, 21))
+    expected = np.minimum(edges, 1.3) + 3 * np.clip(edges - 1.3, 0, 4)
+    np.testing.assert_allclose([m.state["x", t].value for t in edges], expected, atol=1e-7)
+
+
+def test_a_scenario_with_its_own_start_has_its_own_history():
+    m = known("-delay(x, 1)").to_pyomo(time=(0, 1), scenarios=1)
+    m.scenario[1].same_start.deactivate()
+    m.state["x", 0].fix(1), m.scenario[1].state["x", 0].fix(4)
+    assert simulated(m).scenario[1].state["x", 0.5].value == pytest.approx(2)
+
+
+@cache
+def scaled(unit, origin=0.0, size=1.0):
+    """x' = k·(u − x), with a time constant of two units."""
+    data = record(lambda t, x: (np.sin(t) + 1 - x) / 2, [0.0], ["x"], {"u": U})
+    data = odr.Trajectory(origin + unit * T, size * data.x, data.names)
+    equations, parameters = {"x": "k*(u - x)"}, {"k": {"start": 0.5 / unit}}
+    return odr.fit(data, inputs=["u"], equations=equations, parameters=parameters, solver="embedded")
+
+
+@pytest.mark.parametrize(
+    ("unit", "origin", "size"),
+    [(1e-4, 0, 1), (1e-6, 0, 1), (1e-13, 0, 1), (1e11, 0, 1), (0.01, 1.7e9, 1), (1e-6, 100, 1), (1, 0, 1e-10)],
+)
+@pytest.mark.parametrize(
+    ("scheme", "mesh", "accuracy"),
+    [("dae.collocation", {"nfe": 30, "ncp": 3}, 1e-5), ("dae.finite_difference", {"nfe": 300}, 1e-2)],
+)
+def test_a_decay_is_right_at_any_scale(unit, origin, size, scheme, mesh, accuracy):
+    result = scaled(unit, origin, size)
+    m = result.to_pyomo(inputs={"u": 0}).clone()
+    m.state["x", origin].fix(3 * size)
+    t, x = path(simulated(m, scheme, **mesh))
+    np.testing.assert_allclose(x / size, 3 * np.exp(-result.parameters["k"] * (t - origin)), atol=accuracy)
+    np.testing.assert_allclose(np.diff(m.time.get_finite_elements()), 10 * unit / mesh["nfe"], rtol=1e-3)
+    assert m.derivative["x", t[-1]].value == pytest.approx(-result.parameters["k"] * x[-1], rel=1e-6, abs=0)
+
+
+def test_a_control_problem_on_the_users_own_microseconds():
+    """One input for each element, the greatest that keeps x below one."""
+    m, k = pyo.ConcreteModel(), scaled(1e-6).parameters["k"]
+    m.t = ContinuousSet(bounds=(0, 4e-6))
+    scaled(1e-6).to_pyomo(m.t, block=m)
+    m.state["x", 0].fix(0)
+    collocation = pyo.TransformationFactory("dae.collocation")
+    collocation.apply_to(m, nfe=10, ncp=3)
+    collocation.reduce_collocation_points(m, var=m.input, ncp=1, contset=m.t)
+    m.input.setlb(0), m.input.setub(10), m.state.setub(1)
+    m.most = pyo.Objective(expr=sum(m.state["x", t] for t in m.t), sense=pyo.maximize)
+    assert simulated(m, None).input["u", 4e-7].value == pytest.approx(-1 / np.expm1(-4e-7 * k), rel=1e-4)
+    assert m.input["u", 1.2e-6].value == pytest.approx(1, rel=1e-4) and round(m.t.last(), 3) == 0
+
+
+def test_a_pulse_far_briefer_than_the_time_is_exact():
+    m = known("1e7*step(t - 3)*step(3.0000001 - t)").to_pyomo(time=(0, 10))
+    m.state["x", 0].fix(0)
+    assert simulated(m, nfe=5, ncp=3).state["x", 10].value == pytest.approx(1.0, rel=1e-6)
+
+
+def test_switches_join_the_users_own_set_and_what_it_indexes():
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 10))
+    m.copy = pyo.Var(m.t)
+    m.same = pyo.Constraint(m.t, rule=lambda m, t: m.copy[t] == t)
+    known("step(sin(t))").to_pyomo(m.t, block=m)
+    m.state["x", 0].fix(0)
+    assert simulated(m, nfe=4, ncp=2).state["x", 10].value == pytest.approx(2 * np.pi)
+    assert m.t.get_finite_elements() == pytest.approx([0, np.pi, 2 * np.pi, 3 * np.pi, 10]) and len(m.same) == 9
+
+
+def test_a_mesh_that_cannot_be_held_is_refused():
+    with pytest.raises(odr.InputError, match=r"Floats cannot hold a mesh from time 1700000000 to 1700000000\.0001"):
+        lag().to_pyomo(time=(1.7e9, 1.7e9 + 1e-4))
+    m = lag().to_pyomo(time=(0, 10))
+    m.time.add(1e-7)
+    with pytest.raises(odr.InputError, match="too short for Pyomo"):
+        simulated(m)
+
+
+def test_pyomos_simulator_takes_a_profile_and_starts_a_solve():
+    m, (a, b) = lag().to_pyomo(time=(0, 4)), rates()
+    m.state["x", 0].fix(0)
+    m.profile = pyo.Suffix()
+    m.profile[m.input] = {0: 1, 2: 0}
+    simulator = Simulator(m)
+    t, x = simulator.simulate(numpoints=41, integrator="dopri5", varying_inputs=m.profile)
+    expected = b / a * np.expm1(a * np.minimum(t, 2)) * np.exp(a * np.maximum(t - 2, 0))
+    np.testing.assert_allclose(x[:, 0], expected, atol=1e-4)
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=4)
+    simulator.initialize_model()
+    assert m.state["x", 3].value == pytest.approx(expected[30], abs=1e-4)
+
+
+def test_pyomos_simulator_is_refused_two_free_inputs():
+    data = record(lambda t, x: np.sin(t) + 1 + t - x, [0.0], ["x"], {"u": U, "v": T})
+    result = odr.fit(data, inputs=["u", "v"], equations={"x": "u + v - x"}, solver="embedded")
+    with pytest.raises(odr.InputError, match="u, v are free"):
+        Simulator(result.to_pyomo())
+    m = result.to_pyomo(inputs={"u": "2*t", "v": lambda t: 2 + 0 * t})
+    m.state["x", 0].fix(0)
+    assert Simulator(m).simulate()[1][-1] == pytest.approx([20], rel=1e-5)
 
 
 def test_an_event_is_refused_by_name_only_within_the_time():
