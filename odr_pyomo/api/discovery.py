@@ -198,13 +198,16 @@ class Discovery:
         return score(self._analysis, data, like, continues, start, warmup, samples, seed, table(reading, READING_KEYS))
 
     def to_latex(self, errors: bool = True) -> str:
-        """The equations and parameters as amsmath's `aligned`, with or without their standard errors."""
+        """The model and its parameters as amsmath's `aligned`, with or without their standard errors."""
         from odr_pyomo.export.typeset import latex
 
         return latex(self._analysis.findings, errors)
 
     def to_sympy(self, run: str | int | None = None) -> list[sp.Eq]:
-        """The differential equations, as `sympy.dsolve` takes them. What differs by run has a value with `run`."""
+        """The differential equations, as `sympy.dsolve` takes them. What differs by run has a value with `run`.
+
+        A delayed value is x(t - lag). Events are not among them.
+        """
         from odr_pyomo.export import functions
         from odr_pyomo.results import new_data
 
@@ -220,6 +223,7 @@ class Discovery:
     def to_function(self, inputs: Any = None, run: str | int | None = None) -> Callable[[Any, Any], Floats]:
         """The right-hand side f(t, x), as `scipy.integrate.solve_ivp` takes it. `inputs` are as for `simulate`.
 
+        It holds between events, and for a map it gives the next value.
         Where a state or an input is a Pyomo variable or expression, f returns a list of Pyomo expressions.
         """
         from odr_pyomo.export import functions

@@ -6,6 +6,7 @@ SymPy's own printers read meaning into names (``xdot``, ``a__b``), and write let
 from __future__ import annotations
 
 import html
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
@@ -146,10 +147,10 @@ class Typesetter:
     def words(self, *parts: str | sp.Expr) -> str:
         """Text with formulas in it. MathML would drop a plain space at the end of a text."""
         space = " " if self.markup is LATEX else "&#160;"
-        return "".join(
-            self.markup.text % part.replace(" ", space) if isinstance(part, str) else self.expression(part)
-            for part in parts
-        )
+        shown = []
+        for is_text, run in itertools.groupby(parts, key=lambda part: isinstance(part, str)):
+            shown += [self.markup.text % "".join(run).replace(" ", space)] if is_text else map(self.expression, run)
+        return "".join(shown)
 
     def expression(self, e: sp.Expr) -> str:
         markup = self.markup
