@@ -148,8 +148,11 @@ class Typesetter:
         """Text with formulas in it. MathML would drop a plain space at the end of a text."""
         space = " " if self.markup is LATEX else "&#160;"
         shown = []
-        for is_text, run in itertools.groupby(parts, key=lambda part: isinstance(part, str)):
-            shown += [self.markup.text % "".join(run).replace(" ", space)] if is_text else map(self.expression, run)
+        for is_text, group in itertools.groupby(parts, key=lambda part: isinstance(part, str)):
+            text = "".join(
+                part.replace(" ", space) if isinstance(part, str) else self.expression(part) for part in group
+            )
+            shown.append(self.markup.text % text if is_text else text)
         return "".join(shown)
 
     def expression(self, e: sp.Expr) -> str:
