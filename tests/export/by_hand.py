@@ -57,9 +57,12 @@ def integrated(model, start, times, inputs, corners=(), discrete=False, sampled_
 
             def slope(s, x, begin=begin, inside=inside):
                 v = values(min(max(begin + s, inside[0]), inside[1]), x)
-                return [rate(v) for rate in model.rates.values()]
+                rates = [rate(v) for rate in model.rates.values()]
+                assert np.isfinite(rates).all(), f"A rate is not finite at time {v.t}."
+                return rates
 
             solution = solve_ivp(slope, (0, end - begin), x, rtol=1e-8, atol=1e-10 * size, dense_output=True)
+            assert solution.success, f"The model blows up after time {begin}."
             pieces.append((begin, lambda t, begin=begin, course=solution.sol: course(t - begin)))
             x = solution.y[:, -1]
         before = x
