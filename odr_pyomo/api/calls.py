@@ -68,7 +68,7 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
 
     - `time`: the time column. It is found by default.
     - `time_unit`: the unit that dates become. Default: days.
-    - `run`: the column that labels the runs.
+    - `run`: the column that labels the runs, or a list of those that do so together.
     - `quantity`: in a long table, the column that names what each row measures.
     - `day_first`: whether 01/02 is 1 February.
     - `decimal`: the decimal mark, "." or ",".

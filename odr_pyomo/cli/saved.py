@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import json
 import sys
 from typing import Any
@@ -84,6 +85,8 @@ def run_simulate(options: argparse.Namespace) -> None:
         dates = as_dates(forecast.t, clock.time_origin, clock.time_unit)
         unit: Any = next(u for u in ("D", "s", "ms", "us", "ns") if (dates == dates.astype(f"datetime64[{u}]")).all())
         frame[unused("date", frame.columns)] = np.datetime_as_string(dates, unit)
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():  # a file, whatever the console's code page
+        sys.stdout.reconfigure(encoding="utf-8")
     show(csv_text(list(frame.columns), frame.itertuples(index=False)).removesuffix("\n"))
 
 

@@ -27,7 +27,7 @@ class Declarations(TypedDict, total=False):
     # How files are read.
     time: Annotated[str, "reading"]
     time_unit: Annotated[str, "reading"]
-    run: Annotated[str, "reading"]
+    run: Annotated[str | Sequence[str], "reading"]
     day_first: Annotated[bool, "reading"]
     decimal: Annotated[str, "reading"]
     sheet: Annotated[str, "reading"]

@@ -205,7 +205,7 @@ def _notes(result: Analysis, ranges: Ranges, curves: tuple[Curve, ...]) -> list[
     findings, notes = result.findings, []
     if process_noise(findings).any() or findings.problem.correlation.any():
         notes.append("The expectations leave out process noise and correlated errors, and so are too hopeful.")
-    if findings.problem.record.runs[ranges.run].events:
+    if findings.planned_events(ranges.run):
         notes.append(f"The experiment has the events of the run {findings.problem.record.runs[ranges.run].name}.")
     if any(not np.isfinite(curve.values).all() for curve in curves):
         notes.append("A rival model blows up in this experiment. Be ready to stop it early.")

@@ -39,7 +39,7 @@ class Choice:
 
     def _cost(self, paths: list[Information], totals: list[Floats]) -> Floats:
         costs = np.array([cost(self.rivals, path.of_theta(total)) for path, total in zip(paths, totals, strict=True)])
-        return np.logaddexp.reduce(costs + np.log(self.weights)[:, None], axis=0)
+        return np.asarray(np.logaddexp.reduce(costs + np.log(self.weights)[:, None], axis=0))
 
     def even_times(self) -> tuple[Floats, Floats]:
         """Even times, and how many samples each stands for."""

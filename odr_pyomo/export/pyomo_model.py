@@ -116,7 +116,7 @@ class _Export:
         self.problem, self.system, self.forms = findings.problem, findings.problem.system, _forms()
         system, active, self.number = self.system, self.problem.active, new_data.run_number(result, run)
         self.discrete = system.discrete
-        self.run = self.problem.record.runs[self.number]
+        self.run, self.events = self.problem.record.runs[self.number], findings.planned_events(self.number)
         self.begins, first_states = run_start(findings, self.number)
         self.start = dict(zip(system.states, first_states, strict=True))
         self.signals = dict(zip(system.inputs, self.run.signals, strict=True))
@@ -188,7 +188,7 @@ class _Export:
             raise InputError(
                 f"`time` must be a first and a later last time, as (0, 10), or a ContinuousSet, not {time!r}."
             )
-        for occurrence in self.run.events:
+        for occurrence in self.events:
             if points[0] < occurrence.time < points[-1]:
                 changed = ", ".join(name for name, _ in self.system.events[occurrence.event].changes)
                 raise InputError(

@@ -62,7 +62,7 @@ def refuse_undefined(system: System, record: Record, point: Point, unseen: set[s
                 values = {name: np.broadcast_to(evaluate.names[name], record.times.shape)[n] for name in names}
                 where = ", ".join(f"{name} = {value:.4g}" for name, value in sorted(values.items()))
                 raise InputError(
-                    f"The term {text} is undefined on the data {_at(record, n)}, where {where}. {advice} "
+                    f"The term {text} is undefined on the data {_at(record, int(n))}, where {where}. {advice} "
                     "If only noise takes a state below zero, declare it `nonnegative`."
                 )
             for divisor in divisors(expression):

@@ -150,7 +150,7 @@ class StructurePrior:
             self.degree[k], names = known[term]
             if k < len(system.coefficients) and isinstance(c := system.coefficients[k], Grown):
                 self.grown[k], self.degree[k], shape[k] = True, c.degree, c.cost
-            self.each[k] = term_cost(self.degree[k], names, system.states[d]) + shape[k]
+            self.each[k] = term_cost(int(self.degree[k]), names, system.states[d]) + shape[k]
         self.undeclared = np.array(
             [isinstance(c, Undeclared) for c in system.coefficients] + [False] * len(system.parameters), bool
         )

@@ -21,6 +21,7 @@ from odr_pyomo.fitting.findings import LOCAL_OPTIMUM, ResultWarning
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.scales import has_default_prior, scales
 from odr_pyomo.fitting.starts import StartEnd
+from odr_pyomo.noise.correlation import left_over
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.noise.smoothing import first_noise
 from odr_pyomo.objective.loss import Loss
@@ -42,8 +43,9 @@ log = logging.getLogger("odr_pyomo")
 POOR, UNEXPLAINED = 2.0, 0.1
 #: The starts for another try. A record of more sample times than `SMALL` gets the fewer, and only for a clear sign.
 MORE_STARTS, FEWER_STARTS, SMALL = 8, 3, 300
-#: Plain shooting integrates each run once for each unknown, at every step. It is tried up to this many times.
-MOST_INTEGRATIONS = 40
+#: Plain shooting integrates each run once for each unknown, at every step. It is tried up to this many
+#: integrations, and this many sample times.
+MOST_INTEGRATIONS, MOST_TIMES = 40, 1000
 #: Another end must be likelier by this many nats.
 WORTH_A_CHANGE = 0.1
 #: A fit that shooting beats by this many nats has failed.
@@ -111,8 +113,9 @@ def _other_ways(
         idle, end, std = (
             carried(v, own, system, 0) for v in (_idle(stage), stage.solution.point.theta, stage.solution.std)
         )
-    doubtful = stage is None or failed or _poor(stage)
-    poor = doubtful and (failed or idle.any() or samples <= SMALL)
+    poor = stage is None or failed or _poor(stage)
+    doubtful = poor or (stage is not None and _leaves_a_pattern(stage))
+    poor = poor and (failed or idle.any() or samples <= SMALL)
     if not (doubtful or idle.any()):
         return
     hyper, point, unseen = smoothed(specification)
@@ -157,7 +160,7 @@ def _worth_plain_shooting(specification: Specification) -> bool:
     """Whether it is quick, and can hold all that is declared. With a delay, every shot is a plain one."""
     system, record = specification.system, specification.record
     unknowns = system.required.sum() + np.isnan(record.known[record.edges[:-1]]).sum()
-    small = len(record.times) <= SMALL and unknowns * len(record.runs) <= MOST_INTEGRATIONS
+    small = len(record.times) <= MOST_TIMES and unknowns * len(record.runs) <= MOST_INTEGRATIONS
     tied = system.effects or system.relations.equal.any()
     return bool(small and not (tied or system.delays()) and specification.search.uses("plain_shooting"))
 
@@ -200,6 +203,11 @@ def _moved(own: Floats, std: Floats, theta: Floats, idle: Mask) -> Mask:
     """The entries in which `theta` is another optimum than `own`."""
     apart = np.where(idle, np.abs(theta) < np.abs(own) / 10, np.abs(theta - own) > std + 1e-6 * np.abs(own))
     return apart | (idle & (np.abs(own) < np.abs(theta) / 10))
+
+
+def _leaves_a_pattern(stage: Stage) -> bool:
+    problem = stage.solution.problem
+    return bool(problem.correlation.any() or left_over(problem, stage.solution.point))
 
 
 def _poor(stage: Stage) -> bool:

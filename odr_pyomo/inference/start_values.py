@@ -148,7 +148,7 @@ def _with_noise(specification: Specification, findings: Findings) -> Findings:
 
     noise, problem, record = specification.noise, findings.problem, findings.problem.record
     fitted = record.value - loss_of(problem).errors(findings.point)
-    for c in np.unique(record.column[~np.isfinite(fitted)]):
+    for c in np.unique(record.column[~np.isfinite(fitted)]).tolist():
         raise ConvergenceError(f"At the start values {problem.system.columns[c].name} is undefined. Give others.")
     scale = np.ones(len(fitted))
     for c, own in enumerate(noise.columns):

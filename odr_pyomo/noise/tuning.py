@@ -68,10 +68,7 @@ class LinearModel:
     def __init__(self, hyper: Hyperparameters, solution: Solution) -> None:
         self.solution, self._like = solution, linearise(solution.problem, solution.point)
         problem = solution.problem
-        plain = (
-            not len(problem.system.relations.offset)
-            and np.isinf([problem.system.state_lower, problem.system.state_upper]).all()
-        )
+        plain = not len(problem.system.relations.offset) and not problem.system.bounded
         mine = hyper.problem(solution.active)
         same = all(
             getattr(problem, name) is getattr(mine, name) for name in ("measurement_std", "dynamics_std", "prior_std")

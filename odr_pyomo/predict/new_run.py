@@ -60,7 +60,7 @@ def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
             ColumnNoise(std=column_scale(problem, c), outliers=True, correlation=0.0, likelihood=likelihood)
             if (likelihood := system.columns[c].likelihood)
             else ColumnNoise(error_bars=True, outliers=True, correlation=float(problem.correlation[c]))
-            for c in seen
+            for c in seen.tolist()
         ),
         error_bars=measurement_std(findings, run.column, run.value),
         process=q,

@@ -42,7 +42,7 @@ def split(
     """Each run without the last `holdout` of its sample times, and those."""
     share, roles, cuts = _share(holdout, "holdout"), assign_roles(runs, declared), []
     for data in runs:
-        times = np.unique(data.t[~np.isnan([roles.values(data, name) for name in roles.columns]).all(axis=0)])
+        times = np.unique(data.t[~np.isnan(np.array([roles.values(data, n) for n in roles.columns])).all(axis=0)])
         kept = len(times) - max(round(share * len(times)), 1)
         if kept < 2:
             raise InputError(f"`holdout` leaves {data.name or 'a run'} too few rows to fit. Keep back a smaller share.")

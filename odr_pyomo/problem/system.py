@@ -144,6 +144,11 @@ class System:
         return len(self.coefficients) + len(self.parameters)
 
     @cached_property
+    def bounded(self) -> bool:
+        """Whether some state has a bound."""
+        return bool(np.isfinite(self.state_lower).any() or np.isfinite(self.state_upper).any())
+
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """A readable name for each entry of θ."""
         weights = (f"coefficient[{self.states[c.state]}, {c.name}]" for c in self.coefficients)

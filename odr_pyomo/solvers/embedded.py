@@ -94,7 +94,7 @@ def admissible(problem: Problem, point: Point) -> Point:
 
 def _on_the_equations(problem: Problem, point: Point) -> Point:
     """`point` with the states that go with its θ, unless bounds hold them."""
-    if np.isfinite([problem.system.state_lower, problem.system.state_upper]).any():
+    if problem.system.bounded:
         return point
     here = linearise(problem, point)
     return admissible(problem, Point(here.states_after(0 * here.unconstrained.theta)[0], point.theta))
@@ -293,13 +293,12 @@ def _search(here: Linearisation, step: Step) -> tuple[float, Point]:
     )
     slope, length = _size(here, step), 1.0
     divisors = [d for d in here.problem.system.divisors(here.problem.active) if np.ptp(np.sign(here.evaluation(d))) < 2]
-    bounded = np.isfinite([here.problem.system.state_lower, here.problem.system.state_upper]).any()
     while length > 1e-4:
         point = Point(
             start.states + length * (step.point.states - start.states),
             start.theta + length * (step.point.theta - start.theta),
         )
-        if bounded:
+        if here.problem.system.bounded:
             point = Point(np.where(loss.known, point.states, _within_bounds(here.problem, point.states)), point.theta)
         evaluation = loss.evaluate(point)
         rise = merit(point, loss.rows(point, evaluation), loss.divergence(evaluation)) - level

@@ -39,7 +39,7 @@ def _has_constraints(job: Job) -> bool:
         from odr_pyomo.algebraic.edits import side_constraints
 
         held = sum(variable.fixed for variable in job.model.state.values())
-        return any(True for _ in side_constraints(job.model)) or held > np.isfinite(job.problem.record.known).sum()
+        return any(True for _ in side_constraints(job.model)) or held > int(np.isfinite(job.problem.record.known).sum())
     relations = job.problem.system.relations
     if (relations.equal | (np.count_nonzero(relations.matrix, axis=1) > 1)).any():
         return True
@@ -51,7 +51,7 @@ def _has_constraints(job: Job) -> bool:
 def _states_are_bounded(job: Job) -> bool:
     if "model" in vars(job):
         return any(variable.bounds != (None, None) for variable in job.model.state.values())
-    return bool(np.isfinite([job.problem.system.state_lower, job.problem.system.state_upper]).any())
+    return job.problem.system.bounded
 
 
 def _unbounded_parameters(problem: Problem) -> list[str]:

@@ -180,3 +180,20 @@ def test_a_bad_cell_is_listed_and_the_verdict_says_if_it_matters(count, size, ma
     data = odr.Trajectory(data.t, data.x[:, 0] + size * (np.arange(count) == count // 2), ["x"])
     result = discover(data, degree=1)
     assert adjustments(result) == {("outlier", "x"): matters} and ("aside" in result["verdict"]) == matters
+
+
+def test_a_drift_and_a_found_jump_in_the_exports():
+    import pyomo.environ as pyo
+
+    t = np.linspace(0, 20, 101)
+    knocked = odr.discover(record(t, dosed(t, [0, 8], 4, 0.2), 0.02), degree=1, **EMBEDDED)
+    assert list(knocked.to_pyomo(time=(0, 20)).states) == ["x"], "a declared event there would be refused"
+    model = {"equations": {"x": "y", "y": "-2*x - 0.1*y"}, "noise": {"y": {"drift": 0.02}}}
+    result = odr.fit(drifting(t)[0], **model, **EMBEDDED)
+    m = result.to_pyomo(time=(0, 10))
+    assert pyo.value(m.output["y", 10] - m.state["y", 10]) == pytest.approx(0.2)
+    assert "y = 0.02*t + y" in str(result)
+
+    runner = pytest.importorskip("roadrunner").RoadRunner(result.to_sbml())
+    read = runner.simulate(0, 20, 101, ["y_as_read"])[:, 0]
+    assert read == pytest.approx(result.simulate(times=t, start_time=0, samples=0).x[:, 1], abs=1e-3)

@@ -134,9 +134,17 @@ def test_an_enzyme_is_fitted_from_starts_far_off(rates, factors):
 
 @pytest.mark.slow
 def test_it_takes_plain_shooting_where_the_substrate_runs_out_within_a_step():
+    t, rng = np.linspace(0, 30, 120), np.random.default_rng(0)
+    clean = michaelis_menten((30, 1, 1), 1.0, t)[:, [0, 2]]
+    data = odr.Trajectory(t, clean + 0.01 * rng.normal(size=clean.shape), ["S", "P"])
+    equations = {"S": "k2*C - k1*S*(1 - C)", "C": "k1*S*(1 - C) - (k2 + k3)*C", "P": "k3*C"}
+    parameters = {"k1": {"start": 200}, "k2": {"start": 0.17}, "k3": {"start": 0.15}}
+    model = {"hidden": ["C"], "initial": {"S": 10, "C": 0, "P": 0}, "noise": {"dynamics": 0}, "solver": "embedded"}
+    result = odr.fit(data, equations=equations, parameters=parameters, **model)
+    assert result.parameters["k3"] == pytest.approx(1, rel=0.01) and not result.warnings
     with without("plain_shooting"):
-        found, noise = product_fit((500, 20, 2), (6, 6, 6))
-    assert not found["free_run"]["P"]["whole_rmse"] < 1.1 * noise
+        other = odr.fit(data, equations=equations, parameters=parameters, **model)
+    assert other.log_likelihood < result.log_likelihood - 5
 
 
 @pytest.mark.slow
@@ -153,6 +161,6 @@ def test_a_fit_that_shooting_beats_blames_neither_model_nor_data(monkeypatch):
 
     monkeypatch.setattr(restarts, "explain", only_once)
     monkeypatch.setattr(simulation_error, "_from_above", lambda *_: None)
-    found, _ = product_fit((500, 20, 2), (6, 6, 6))
+    found, _ = product_fit((500, 20, 2), (6, 6, 1 / 7))
     assert "k3 = 2.00" in message(found, "local_optimum")
     assert not {"library_inadequate", "correlated_residuals", "uninformative"} & set(codes(found))

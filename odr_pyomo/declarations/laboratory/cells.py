@@ -80,7 +80,8 @@ def read_cells(data: Sequence[Trajectory], roles: Roles, declared: Declarations)
     cuts = np.cumsum([len(run.t) for run in data])[:-1]
     changed, sides, doubts, adjustments = {}, {}, [], []
     for label in (roles.labels[name] for name in (*roles.inputs, *roles.errors.values())):
-        if (limited := np.concatenate([np.isfinite(run.limits(label)).any(axis=0) for run in data])).any():
+        limited = np.isfinite(np.hstack([np.array(run.limits(label)) for run in data])).any(axis=0)
+        if limited.any():
             raise InputError(
                 f"{_place(data, limited, label)} gives a limit, which only a measured column can have. "
                 "Write a number there, or empty the cell."
@@ -126,7 +127,7 @@ def read_cells(data: Sequence[Trajectory], roles: Roles, declared: Declarations)
             if side.any():
                 _refuse_censored(entry, side, label)
                 sides[name] = np.split(side, cuts)
-        if not np.array_equal(values, given, equal_nan=True) or not np.isnan(written).all():
+        if not np.array_equal(values, given, equal_nan=True) or not np.isnan(np.array(written)).all():
             changed[label] = np.split(values, cuts)
     data = [_with(run, {k: v[r] for k, v in changed.items()}) for r, run in enumerate(data)]
     return Cells(data, sides, tuple(doubts), tuple(adjustments))
