@@ -85,7 +85,7 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     data.add_argument(
         "--order", type=_order, action="append", metavar="[STATE=]N", help="equations of higher order; or auto"
     )
-    data.add_argument("--run", metavar="COLUMN", help="the column that labels the runs")
+    data.add_argument("--run", metavar="COLUMN", help="the column that labels the runs, or several between commas")
     data.add_argument("--quantity", metavar="COLUMN", help="in a long table, the column that names each quantity")
     data.add_argument("--time-unit", metavar="UNIT", help="the unit that dates become (default: days)")
     data.add_argument("--day-first", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")

@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import sympy as sp
 
-from odr_pyomo.explanations.competition import Competition, Reading
+from odr_pyomo.explanations.competition import Competition
 from odr_pyomo.explanations.delay import dead_time
 from odr_pyomo.explanations.order import higher_order
+from odr_pyomo.explanations.reading import Reading
 from odr_pyomo.fitting.findings import ResultWarning
 from odr_pyomo.fitting.fitter import Fitter, Solution
 from odr_pyomo.fitting.priors import structure_prior

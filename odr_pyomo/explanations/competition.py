@@ -15,9 +15,10 @@ from typing import cast
 import numpy as np
 
 from odr_pyomo.declarations.keywords import Declarations
+from odr_pyomo.declarations.noise import is_classical
 from odr_pyomo.declarations.specification import Specification, specify
 from odr_pyomo.errors import ConvergenceError, InputError
-from odr_pyomo.explanations.alternative import Alternative
+from odr_pyomo.explanations.alternative import Alternative, noise_by_column
 from odr_pyomo.explanations.challenges import PLAUSIBLE, dose_or_reset, kept_values, real_limit
 from odr_pyomo.explanations.delay import dead_time, state_delay
 from odr_pyomo.explanations.drift import drift
@@ -26,9 +27,10 @@ from odr_pyomo.explanations.hidden import conventions, hidden_state
 from odr_pyomo.explanations.inputs import interpolation
 from odr_pyomo.explanations.jump import jump
 from odr_pyomo.explanations.order import has_inputs, higher_order, unexplained_states
+from odr_pyomo.explanations.reading import Reading
 from odr_pyomo.fitting.findings import ResultWarning
 from odr_pyomo.fitting.fitter import Fitter
-from odr_pyomo.fitting.priors import initial_cost
+from odr_pyomo.noise.correlation import left_over
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.runtime.workers import Workers
 from odr_pyomo.search.schedule import Schedule
@@ -51,45 +53,6 @@ CHALLENGES: tuple[Challenge, ...] = (dose_or_reset, real_limit, kept_values)
 
 #: A reading that fits exactly with so few terms to an equation is not imitating another.
 FEW_TERMS = 4
-#: A drift or a jump is there once it is this many standard errors from zero.
-CLEAR = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class Reading:
-    """One reading of the data, searched within its library or to the end."""
-
-    schedule: Schedule
-    stage: Stage
-    #: Nats for the alternatives that it adopts.
-    cost: float
-    #: Its score before its library grew.
-    first_score: float = np.inf
-    #: The reading with the same states that this one rereads. A change of states starts from there again, since a
-    #: dead time or another interpolation may only have stood in for it.
-    plain: Reading | None = None
-    #: On guesses about the data that have not clearly won.
-    doubts: tuple[ResultWarning, ...] = ()
-
-    @property
-    def score(self) -> float:
-        solution = self.stage.solution
-        if self._failed:
-            return np.inf
-        return self.stage.score + initial_cost(solution.problem, solution.point) + self.cost
-
-    @property
-    def _failed(self) -> bool:
-        """Whether a parameter that it has brought is set by its range, or all that may be zero are as good as zero.
-
-        Such a reading can lead only because its search was luckier than the others'.
-        """
-        solution, system = self.stage.solution, self.stage.solution.problem.system
-        brought = [k for name in self.schedule.settings.proposed for k in system.by_symbol.get(name, ())]
-        theta, brought = solution.point.theta, [k for k in brought if solution.active[k]]
-        effects = [k for k in brought if system.parameter(k).prior_mean == 0]
-        idle = bool(effects) and bool(np.all(np.abs(theta[effects]) < CLEAR * solution.std[effects]))
-        return idle or any(system.parameter(k).on_bound(theta[k]) for k in brought)
 
 
 def explain(specification: Specification, fitter: Fitter, workers: Workers) -> Reading:
@@ -121,8 +84,26 @@ class Competition:
             ):
                 begun, best = better
         if best.schedule.settings.grow and not best.stage.hyper.estimated.any():  # no noise model takes up a misfit
-            best = replace(best, stage=best.schedule.under_wider_noise(best.stage))
+            best = self._undisturbed(replace(best, stage=best.schedule.under_wider_noise(best.stage)), begun)
         return replace(best, doubts=tuple(dict.fromkeys(doubts)))
+
+    def _undisturbed(self, best: Reading, begun: Reading) -> Reading:
+        """`best`, unless process noise explains all that fewer terms leave. Those are then fitted without it.
+
+        Exact dynamics leave a disturbance to the terms. Those that follow it also hide how slow it is, so the errors
+        of their own fit cannot convict them.
+        """
+        specification = begun.schedule.specification
+        exact = is_classical(specification.search.declared) and specification.noise.dynamics_std is None
+        if not (exact and specification.search.uses("undisturbed") and leaves_a_pattern(best.stage)):
+            return best
+        noise = {key: entry for key, entry in noise_by_column(specification).items() if key != "dynamics"}
+        for rival in self._tried(specification, [Alternative("process noise", {"noise": noise})], begun):
+            with suppress(ConvergenceError):
+                end = rival.schedule.finish(correlated=False)
+                if _size(end) < _size(best.stage) and not leaves_a_pattern(end):
+                    return replace(begun, stage=own) if (own := begun.schedule.with_terms_of(end)) else best
+        return best
 
     def _challenged(
         self, base: Reading, best: Reading, challenge: Challenge, tried: set[str], doubts: list[ResultWarning]
@@ -146,8 +127,10 @@ class Competition:
         """The best of `begun` and of the readings that follow from it, searched to the end."""
         best = None
         hopefuls = [reread := self._reread(begun)]
-        # A drift or a jump that leaves a misfit may only be imitating its cause, so the data as given go on too.
-        if reread.schedule.settings.adjustments != begun.schedule.settings.adjustments and not reread.schedule.exact:
+        # A drift or a jump may only be imitating a term or a state. Unless it settles all, the data as given go on too.
+        settings = begun.schedule.settings
+        settled = reread.schedule.exact and reread.score < begun.score - settings.decisive
+        if reread.schedule.settings.adjustments != settings.adjustments and not settled:
             hopefuls.insert(0, begun)
         # Growing and noise models are dear, so they are kept for the readings that lead without them.
         while hopefuls:
@@ -168,7 +151,7 @@ class Competition:
             rivals = [r for r in (self._with_other_states(best) if ahead is None else ahead) if r.score < bar]
             hopefuls = [r for r in rivals[:2] if r.score < rivals[0].score + best.schedule.settings.decisive]
         assert best is not None
-        return best
+        return self._finished(begun)[0] if best.failed else best
 
     def _finished(self, reading: Reading) -> tuple[Reading, list[Reading] | None]:
         """`reading` searched to the end, and its rivals where those have been begun on the way.
@@ -311,3 +294,9 @@ class Competition:
 
 def _size(stage: Stage) -> int:
     return int(np.count_nonzero(stage.solution.active & stage.solution.problem.system.selectable))
+
+
+def leaves_a_pattern(stage: Stage) -> bool:
+    """Whether successive errors are alike, whether or not the noise model allows for that."""
+    problem = stage.solution.problem
+    return bool(problem.correlation.any() or left_over(problem, stage.solution.point))

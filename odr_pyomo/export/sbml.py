@@ -165,10 +165,8 @@ class _Writer:
             species.setBoundaryCondition(False)
             species.setConstant(False)
         self.write_rates()
-        for column in (column for column in system.columns if column.name not in system.states):
-            self.parameter(column.name, rule=self.math(column.expression))
-        for column in (column for column, drifts in zip(system.columns, system.drifting, strict=True) if drifts):
-            self.parameter(unused(f"{column.name}_as_read", system.labels), rule=self.math(column.expression))
+        for column in (column for column in system.columns if column.expression != sp.Symbol(column.name)):
+            self.parameter(system.reading(column), rule=self.math(column.expression))
         self.write_events()
         for name in system.inputs:
             if name in self.used and name not in system.constants:

@@ -5,6 +5,7 @@ Grown terms enter by the same door as declared ones, so every constraint and exc
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, cast
@@ -99,11 +100,38 @@ def widened(specification: Specification, terms: Iterable[GrownTerm]) -> Specifi
     return replace(wider, system=system, search=specification.search)
 
 
-def as_declared(system: System) -> System:
-    """With each grown term an ordinary one."""
+def as_declared(system: System, active: Mask) -> System:
+    """With each grown term an ordinary one, and the plainest names for the parameters of the model `active`."""
     if not any(isinstance(c, Undeclared) for c in system.coefficients):
         return system
-    return replace(system, coefficients=tuple(Coefficient(**_plain(c)) for c in system.coefficients))
+    names = _plainest_names(system, active)
+    symbols = {sp.Symbol(old): sp.Symbol(new) for old, new in names.items()}
+
+    def renamed(c: Coefficient) -> Coefficient:
+        return Coefficient(**{k: v.xreplace(symbols) if isinstance(v, sp.Expr) else v for k, v in _plain(c).items()})
+
+    return replace(
+        system,
+        coefficients=tuple(map(renamed, system.coefficients)),
+        parameters=tuple(
+            replace(p, name=names[p.name], symbol=names[p.name]) if p.name in names else p for p in system.parameters
+        ),
+        labels={names.get(name, name): names.get(name, label) for name, label in system.labels.items()},
+    )
+
+
+def _plainest_names(system: System, active: Mask) -> dict[str, str]:
+    """A parameter is K_2 because some earlier term had a K. Where that has left the model, the two swap names."""
+    grown = {name for term in grown_terms(system, np.ones(system.size, dtype=bool)) for name in term.parameters}
+    used = {name for term in grown_terms(system, active) for name in term.parameters}
+    taken, names = ({*system.labels, system.time, *dict(system.definitions)} - grown) | used, {}
+    # The number may belong to the variable, as in K_x_2 for a column x_2.
+    variables = tuple(f"_{variable}" for variable in (*system.states, *system.inputs))
+    for name in sorted(name for name in used if not name.endswith(variables)):
+        if (numbered := re.fullmatch(r"(.+)_\d+", name)) and (plain := numbered[1]) not in taken:
+            names |= {name: plain, plain: name}
+            taken.add(plain)
+    return names
 
 
 def _plain(coefficient: Coefficient) -> dict[str, Any]:

@@ -48,7 +48,7 @@ def for_simulation(
     changes = {"noise": _exact_noise(usual), "without_shapes": [*settings.without_shapes, "forcing", "switch"]}
     exact = specify(settings.data, {**declared, **changes})  # type: ignore[typeddict-item]
     # The terms are meant to approximate, so they are not pruned until all misfit counts as noise.
-    off = settings.off | {"wider_again"}
+    off = settings.off | {"wider_again", "undisturbed"}
     try:
         other = search(replace(exact, search=replace(exact.search, off=off)))
     except (ConvergenceError, OutOfTime):

@@ -267,7 +267,7 @@ def assess(
         else np.where(measurement.outlier_size > 0, measurement.regular_std, problem.measurement_std)
     )
     findings = Findings(
-        problem=replace(problem, system=as_declared(system)),
+        problem=replace(problem, system=as_declared(system, problem.active)),
         point=solution.point,
         covariance=root @ root.T,
         evidence=float(quadratic.evidence(minimum)),

@@ -15,13 +15,13 @@ import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.errors import ConvergenceError, InputError
-from odr_pyomo.explanations.competition import Reading, explain
+from odr_pyomo.explanations.competition import explain, leaves_a_pattern
+from odr_pyomo.explanations.reading import Reading
 from odr_pyomo.fitting.entries import carried
 from odr_pyomo.fitting.findings import LOCAL_OPTIMUM, ResultWarning
 from odr_pyomo.fitting.fitter import Fitter
 from odr_pyomo.fitting.scales import has_default_prior, scales
 from odr_pyomo.fitting.starts import StartEnd
-from odr_pyomo.noise.correlation import left_over
 from odr_pyomo.noise.hyperparameters import Hyperparameters
 from odr_pyomo.noise.smoothing import first_noise
 from odr_pyomo.objective.loss import Loss
@@ -114,7 +114,7 @@ def _other_ways(
             carried(v, own, system, 0) for v in (_idle(stage), stage.solution.point.theta, stage.solution.std)
         )
     poor = stage is None or failed or _poor(stage)
-    doubtful = poor or (stage is not None and _leaves_a_pattern(stage))
+    doubtful = poor or (stage is not None and leaves_a_pattern(stage))
     poor = poor and (failed or idle.any() or samples <= SMALL)
     if not (doubtful or idle.any()):
         return
@@ -203,11 +203,6 @@ def _moved(own: Floats, std: Floats, theta: Floats, idle: Mask) -> Mask:
     """The entries in which `theta` is another optimum than `own`."""
     apart = np.where(idle, np.abs(theta) < np.abs(own) / 10, np.abs(theta - own) > std + 1e-6 * np.abs(own))
     return apart | (idle & (np.abs(own) < np.abs(theta) / 10))
-
-
-def _leaves_a_pattern(stage: Stage) -> bool:
-    problem = stage.solution.problem
-    return bool(problem.correlation.any() or left_over(problem, stage.solution.point))
 
 
 def _poor(stage: Stage) -> bool:

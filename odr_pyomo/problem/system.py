@@ -19,6 +19,7 @@ from odr_pyomo.problem.experiment import Condition, Effect, Reaction
 from odr_pyomo.problem.formulas import functions
 from odr_pyomo.problem.formulas.expressions import divisors, symbol_names, to_text
 from odr_pyomo.problem.likelihoods import Likelihood, named
+from odr_pyomo.problem.names import unused
 
 #: The time at which a run begins. No user's name holds a space.
 RUN_START = sp.Symbol("run start")
@@ -260,6 +261,10 @@ class System:
     def drifting(self) -> Mask:
         """The columns that measure a state plus a drift."""
         return (self.direct >= 0) & np.array([not column.expression.is_Symbol for column in self.columns], dtype=bool)
+
+    def reading(self, column: Column) -> str:
+        """The name of what `column` measures, where it is written beside the states: a drift parts it from its own."""
+        return unused(f"{column.name}_as_read", self.labels) if column.name in self.states else column.name
 
     def right_hand_side(self, theta: Floats, active: Mask) -> list[sp.Expr]:
         """f for each state, with its coefficients filled in and its parameters still by name."""

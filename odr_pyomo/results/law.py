@@ -178,7 +178,7 @@ def _unrounded(findings: Findings) -> Law:
             summands.append(_summand(findings, term, dict(system.shares[k])[d] * (np.arange(system.size) == k), k))
         equations.append(Equation(state, _named(findings, system.known[d], used), tuple(summands)))
     jumps = tuple(Jump(named(dict(e.changes)), tuple(_when(findings, k))) for k, e in enumerate(system.events))
-    observations = named({c.name: c.expression for c in system.columns if c.expression != sp.Symbol(c.name)})
+    observations = named({system.reading(c): c.expression for c in system.columns if c.expression != sp.Symbol(c.name)})
     first = {sp.Symbol(name): sp.Function(name)(sp.Symbol("start")) for name, _ in system.history}
     history = tuple((name, formula.xreplace(first)) for name, formula in named(dict(system.history)))
     definitions: list[tuple[str, sp.Expr]] = []

@@ -17,7 +17,7 @@ import numpy as np
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import mesh
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.fitting.entries import carried, declared_start
+from odr_pyomo.fitting.entries import carried, carried_point, declared_start
 from odr_pyomo.fitting.findings import Visit
 from odr_pyomo.fitting.fitter import Fitter, Solution, from_point
 from odr_pyomo.growth.library import with_cubic_terms
@@ -290,6 +290,17 @@ class Schedule:
             if rival.score < best.score - (settings.decisive if doubtful else settings.worth_a_noise_model)
             else best
         )
+
+    def with_terms_of(self, other: Stage) -> Stage | None:
+        """The last stage with the terms that `other` has chosen, and their probabilities, if its library holds them."""
+        hyper, chosen = self.ladder[-1].tuned.hyper, other.solution
+        system = hyper.specification.system
+        if (active := model_of(chosen).within(system)) is None:
+            return None
+        start = carried_point(chosen.point, chosen.problem.system, system)
+        solution = self.fitter.fit(hyper.problem(active), mesh.moved(start, chosen.problem.record, hyper.record))
+        search = Search(self.fitter, hyper, solution, final=True, predicted=other.search.models())
+        return self._finished(search) if solution.converged else None
 
     def under_wider_noise(self, stage: Stage) -> Stage:
         """Choose the terms again under wider σ's, where no noise model has left the residuals independent.

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import codes, fit
+from helpers import codes, discover, fit, noisy
 
 import odr_pyomo as odr
 
@@ -35,3 +35,12 @@ def test_a_bound_narrows_the_errors_only_where_the_data_press_against_it(beyond,
     result = fit(decay(), parameters={"k": {"min": least}}, derived={"time": "1/k"}, **model)
     assert result["parameters"]["k"] == pytest.approx({"value": least, "std": free["std"] * (not pressed)}, rel=0.03)
     assert result["derived"]["time"]["std"] == pytest.approx(result["parameters"]["k"]["std"] / least**2)
+
+
+@pytest.mark.slow
+def test_a_grown_exponent_at_the_end_of_its_range_is_no_answer():
+    """A threshold is a Hill curve of infinite order, so the best that this shape can do is its greatest, 20."""
+    data = noisy(lambda _, s: [-0.3 * s[0], (s[0] > 2) - 0.5 * s[1]], [5, 0], np.linspace(0, 10, 150), ["x", "y"], 0.01)
+    result = discover(data, shapes=["hill"], order=1)
+    assert all(entry["std"] > 0 for entry in result["parameters"].values()), result["parameters"]
+    assert "library_inadequate" in codes(result)

@@ -273,9 +273,9 @@ def test_a_short_delay_does_not_stand_in_for_an_order():
     assert set(terms(result)) == {("x_dot", term) for term in ("x", "x**3", "x_dot", "cos(omega*t)")}
 
 
-def disturbed_plant():
+def disturbed_plant(seed=0):
     """x' = u − x, with process noise."""
-    rng, u, x = np.random.default_rng(0), np.repeat([0.0, 1, -1, 2, 0.5, -2], 50), [0.0]
+    rng, u, x = np.random.default_rng(seed), np.repeat([0.0, 1, -1, 2, 0.5, -2], 50), [0.0]
     for level, kick in zip(u[:-1], rng.normal(size=299), strict=True):
         x.append(level + (x[-1] - level) * np.exp(-0.1) + 0.06 * kick)
     return odr.Trajectory(np.arange(300) * 0.1, np.column_stack([x + 0.02 * rng.normal(size=300), u]), ["x", "u"])
@@ -294,10 +294,20 @@ def test_under_exact_dynamics_no_terms_follow_a_disturbance():
         keywords = {"inputs": ["u"], "order": {"x": 1}, "noise": {"dynamics": 0}, "shapes": ["drag"]}
         return terms(discover(disturbed_plant(), **keywords)).keys()
 
-    assert found() == {("x", "x"), ("x", "u")}
+    with without("undisturbed"):
+        assert found() == {("x", "x"), ("x", "u")}
     for heuristic in ("wider_noise", "wider_again"):
-        with without(heuristic):
+        with without(heuristic, "undisturbed"):
             assert len(found()) > 2
+
+
+@pytest.mark.slow
+def test_nor_do_terms_that_hide_how_slow_the_disturbance_is():
+    keywords = {"inputs": ["u"], "order": {"x": 1}, "noise": {"dynamics": 0}, "shapes": ["power"]}
+    result = discover(disturbed_plant(seed=3), **keywords)
+    assert terms(result).keys() == {("x", "x"), ("x", "u")} and result["process_noise"] == {"x": 0}
+    with without("undisturbed"):
+        assert len(terms(discover(disturbed_plant(seed=3), **keywords))) > 2
 
 
 def test_a_rival_that_never_converges_is_given_up(monkeypatch):

@@ -192,7 +192,7 @@ def test_a_drift_and_a_found_jump_in_the_exports():
     result = odr.fit(drifting(t)[0], **model, **EMBEDDED)
     m = result.to_pyomo(time=(0, 10))
     assert pyo.value(m.output["y", 10] - m.state["y", 10]) == pytest.approx(0.2)
-    assert "y = 0.02*t + y" in str(result)
+    assert "y_as_read = 0.02*t + y" in str(result)
 
     runner = pytest.importorskip("roadrunner").RoadRunner(result.to_sbml())
     read = runner.simulate(0, 20, 101, ["y_as_read"])[:, 0]

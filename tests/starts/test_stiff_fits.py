@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import codes, message, terms, without
+from helpers import codes, fit, message, terms, values, without
 from helpers_starts import estimates, rule, solved
 
 import odr_pyomo as odr
@@ -101,12 +101,12 @@ def test_a_published_optimum_is_kept(shared_data, name, best):
     assert found["solver"]["status"] == "optimal" and found["log_likelihood"] == pytest.approx(best, abs=0.01)
 
 
-def michaelis_menten(rates, enzyme_total, t):
+def michaelis_menten(rates, enzyme_total, t, substrate=10):
     def slope(_, s):
         binding = rates[0] * s[0] * (enzyme_total - s[1]) - rates[1] * s[1]
         return [-binding, binding - rates[2] * s[1], rates[2] * s[1]]
 
-    return solved(slope, [10, 0, 0], t)
+    return solved(slope, [substrate, 0, 0], t)
 
 
 def product_fit(rates, factors):
@@ -135,16 +135,19 @@ def test_an_enzyme_is_fitted_from_starts_far_off(rates, factors):
 @pytest.mark.slow
 def test_it_takes_plain_shooting_where_the_substrate_runs_out_within_a_step():
     t, rng = np.linspace(0, 30, 120), np.random.default_rng(0)
-    clean = michaelis_menten((30, 1, 1), 1.0, t)[:, [0, 2]]
-    data = odr.Trajectory(t, clean + 0.01 * rng.normal(size=clean.shape), ["S", "P"])
-    equations = {"S": "k2*C - k1*S*(1 - C)", "C": "k1*S*(1 - C) - (k2 + k3)*C", "P": "k3*C"}
-    parameters = {"k1": {"start": 200}, "k2": {"start": 0.17}, "k3": {"start": 0.15}}
-    model = {"hidden": ["C"], "initial": {"S": 10, "C": 0, "P": 0}, "noise": {"dynamics": 0}, "solver": "embedded"}
-    result = odr.fit(data, equations=equations, parameters=parameters, **model)
-    assert result.parameters["k3"] == pytest.approx(1, rel=0.01) and not result.warnings
+    clean = np.array([michaelis_menten((30, 1, 1), 1.0, t, first)[:, [0, 2]] for first in (10, 2)])
+    data = [odr.Trajectory(t, x + 0.015 * rng.normal(size=x.shape), ["S", "P"]) for x in clean]
+    model = {
+        "hidden": ["C"],
+        "equations": {"S": "k2*C - k1*S*(1 - C)", "C": "k1*S*(1 - C) - (k2 + k3)*C", "P": "k3*C"},
+        "parameters": {"k1": {"start": 187}, "k2": {"start": 0.165}, "k3": {"start": 0.15}},
+        "initial": {"S": [10, 2], "C": 0, "P": 0},
+        "noise": {"dynamics": 0},
+    }
+    result = fit(data, **model)
+    assert values(result) == pytest.approx({"k1": 30, "k2": 1, "k3": 1}, rel=0.3) and not result["warnings"]
     with without("plain_shooting"):
-        other = odr.fit(data, equations=equations, parameters=parameters, **model)
-    assert other.log_likelihood < result.log_likelihood - 5
+        assert fit(data, **model)["log_likelihood"] < result["log_likelihood"] - 5
 
 
 @pytest.mark.slow

@@ -58,7 +58,7 @@ def syntax_tree(formula: object) -> ast.expr:
         raise InputError(f"A formula is longer than {MAX_EXPRESSION_LENGTH} characters. Use `definitions`.")
     if "#" in formula:
         raise InputError(f"Cannot read {formula!r}: '#' has no meaning in a formula. Remove the comment.")
-    text = " ".join(formula.replace("^", "**").replace("−", "-").replace("·", "*").split())
+    text = " ".join(formula.replace("^", "**").replace("−", "-").replace("–", "-").replace("·", "*").split())
     text = re.sub(r"(?<=\w)['’′″]+", lambda primes: rate_name("", len(primes[0].replace("″", "''"))), text)
     text = text.replace("≤", "<=").replace("≥", ">=")
 
