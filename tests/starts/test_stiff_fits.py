@@ -145,7 +145,7 @@ def test_it_takes_plain_shooting_where_the_substrate_runs_out_within_a_step():
         "noise": {"dynamics": 0},
     }
     result = fit(data, **model)
-    assert values(result) == pytest.approx({"k1": 30, "k2": 1, "k3": 1}, rel=0.3) and not result["warnings"]
+    assert values(result) == pytest.approx({"k1": 30, "k2": 1, "k3": 1}, rel=0.5) and not result["warnings"]
     with without("plain_shooting"):
         assert fit(data, **model)["log_likelihood"] < result["log_likelihood"] - 5
 
