@@ -15,13 +15,13 @@ ROOT = Path(__file__).resolve().parents[1]
 GENERATED = "docs/python-reference.md"
 #: The pages that are neither guides nor reference, by their names.
 GUIDES = ("from-pysindy", "troubleshooting")
-BACKGROUND = ("method", "benchmarks", "architecture", "CONTRIBUTING")
+BACKGROUND = ("method", "benchmarks", "architecture", "CONTRIBUTING", "CHANGELOG")
 #: These open their sections, in this order. The rest follow by name.
 FIRST = ("one-channel", "rig", "reactions", "population", "data-files", "model-file", "results", "api")
 
 
 def _pages():
-    found = [*ROOT.glob("docs/**/*.md"), *(ROOT / name for name in ("solvers.md", "CONTRIBUTING.md"))]
+    found = [*ROOT.glob("docs/**/*.md"), *(ROOT / name for name in ("solvers.md", "CONTRIBUTING.md", "CHANGELOG.md"))]
     return [page.relative_to(ROOT) for page in found if page.exists()]
 
 

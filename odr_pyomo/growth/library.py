@@ -124,7 +124,7 @@ def _plainest_names(system: System, active: Mask) -> dict[str, str]:
     """A parameter is K_2 because some earlier term had a K. Where that has left the model, the two swap names."""
     grown = {name for term in grown_terms(system, np.ones(system.size, dtype=bool)) for name in term.parameters}
     used = {name for term in grown_terms(system, active) for name in term.parameters}
-    taken, names = ({*system.labels, system.time, *dict(system.definitions)} - grown) | used, {}
+    taken, names = ({*system.labels, system.time, *dict(system.definitions)} - grown) | used, dict[str, str]()
     # The number may belong to the variable, as in K_x_2 for a column x_2.
     variables = tuple(f"_{variable}" for variable in (*system.states, *system.inputs))
     for name in sorted(name for name in used if not name.endswith(variables)):

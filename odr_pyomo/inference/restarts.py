@@ -115,7 +115,7 @@ def _other_ways(
         )
     poor = stage is None or failed or _poor(stage)
     doubtful = poor or (stage is not None and leaves_a_pattern(stage))
-    poor = poor and (failed or idle.any() or samples <= SMALL)
+    poor = poor and (failed or bool(idle.any()) or samples <= SMALL)
     if not (doubtful or idle.any()):
         return
     hyper, point, unseen = smoothed(specification)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import codes, discover, fit, noisy
+from helpers import codes, discover, fit, noisy, values, without
 
 import odr_pyomo as odr
 
@@ -40,7 +40,7 @@ def test_a_bound_narrows_the_errors_only_where_the_data_press_against_it(beyond,
 @pytest.mark.slow
 def test_a_grown_exponent_at_the_end_of_its_range_is_no_answer():
     """A threshold is a Hill curve of infinite order, so the best that this shape can do is its greatest, 20."""
-    data = noisy(lambda _, s: [-0.3 * s[0], (s[0] > 2) - 0.5 * s[1]], [5, 0], np.linspace(0, 10, 150), ["x", "y"], 0.01)
-    result = discover(data, shapes=["hill"], order=1)
-    assert all(entry["std"] > 0 for entry in result["parameters"].values()), result["parameters"]
-    assert "library_inadequate" in codes(result)
+    data = noisy(lambda _, s: [-0.3 * s[0], (s[0] > 2) - 0.5 * s[1]], [5, 0], np.linspace(0, 10, 150), ["x", "y"], 0.03)
+    assert not discover(data, shapes=["hill"], order=1)["parameters"]
+    with without("range_ends"):  # it gets there only as the dynamics tighten, and must then be dropped
+        assert values(discover(data, shapes=["hill"], order=1))["n_x"] == pytest.approx(20)

@@ -224,3 +224,12 @@ def test_waves_and_switches_that_gain_nothing_stay_out_of_the_screen(monkeypatch
     monkeypatch.setattr(screen, "Dictionary", noting)
     assert terms(discover(lorenz(noise=0.2))).keys() == LORENZ.keys()
     assert "monod" in offered and not offered & {"forcing", "switch"}
+
+
+def test_a_parameter_keeps_no_number_from_a_term_that_has_left(monkeypatch):
+    from helpers import discover, runs
+
+    monkeypatch.setattr("odr_pyomo.search.growing.unused", lambda name, _: f"{name}_2")
+    result = discover(runs(lambda _, s: [-1.5 * s[0] / (1.2 + s[0])], [[5], [8]], 8, ["s"]), shapes=["monod"])
+    assert [term["term"] for term in result["terms"]] == ["s/(K_s + s)"]
+    assert result["parameters"]["K_s"]["value"] == pytest.approx(1.2, rel=0.1)

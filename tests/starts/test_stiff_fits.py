@@ -133,37 +133,41 @@ def test_an_enzyme_is_fitted_from_starts_far_off(rates, factors):
 
 
 @pytest.mark.slow
-def test_it_takes_plain_shooting_where_the_substrate_runs_out_within_a_step():
-    t, rng = np.linspace(0, 30, 120), np.random.default_rng(0)
+def test_an_enzyme_whose_substrate_runs_out_within_a_step():
+    t, rng = np.linspace(0, 30, 120), np.random.default_rng(406)
     clean = np.array([michaelis_menten((30, 1, 1), 1.0, t, first)[:, [0, 2]] for first in (10, 2)])
-    data = [odr.Trajectory(t, x + 0.015 * rng.normal(size=x.shape), ["S", "P"]) for x in clean]
+    measured = clean + 0.005 * clean.std(axis=(0, 1)) * rng.normal(size=clean.shape)
+    first = np.array([30, 1, 1]) * rng.uniform(5, 8, 3) ** rng.choice([-1, 1], 3)
     model = {
-        "hidden": ["C"],
-        "equations": {"S": "k2*C - k1*S*(1 - C)", "C": "k1*S*(1 - C) - (k2 + k3)*C", "P": "k3*C"},
-        "parameters": {"k1": {"start": 187}, "k2": {"start": 0.165}, "k3": {"start": 0.15}},
-        "initial": {"S": [10, 2], "C": 0, "P": 0},
+        "hidden": ["C", "E"],
+        "equations": {"S": "k2*C - k1*S*E", "E": "(k2 + k3)*C - k1*S*E", "C": "k1*S*E - (k2 + k3)*C", "P": "k3*C"},
+        "parameters": {f"k{n + 1}": {"start": start} for n, start in enumerate(first)},
+        "initial": {"S": [10, 2], "C": 0, "P": 0, "E": 1},
         "noise": {"dynamics": 0},
     }
+    data = [odr.Trajectory(t, x, ["S", "P"]) for x in measured]
     result = fit(data, **model)
-    assert values(result) == pytest.approx({"k1": 30, "k2": 1, "k3": 1}, rel=0.5) and not result["warnings"]
-    with without("plain_shooting"):
-        assert fit(data, **model)["log_likelihood"] < result["log_likelihood"] - 5
+    assert values(result) == pytest.approx({"k1": 30, "k2": 1, "k3": 1}, rel=0.1) and not result["warnings"]
 
 
 @pytest.mark.slow
 def test_a_fit_that_shooting_beats_blames_neither_model_nor_data(monkeypatch):
     from odr_pyomo.inference import restarts, simulation_error
 
-    explain, calls = restarts.explain, []
+    explain, ends = restarts.explain, []
 
-    def only_once(*arguments):
-        if calls:
+    def first_end_only(*arguments):
+        if ends:
             raise odr.ConvergenceError("Every restart fails.")
-        calls.append(explain(*arguments))
-        return calls[0]
+        ends.append(explain(*arguments))
+        return ends[0]
 
-    monkeypatch.setattr(restarts, "explain", only_once)
+    monkeypatch.setattr(restarts, "explain", first_end_only)
+    monkeypatch.setattr(restarts.Beginning, "fit", lambda *_: None)
     monkeypatch.setattr(simulation_error, "_from_above", lambda *_: None)
     found, _ = product_fit((500, 20, 2), (6, 6, 1 / 7))
     assert "k3 = 2.00" in message(found, "local_optimum")
     assert not {"library_inadequate", "correlated_residuals", "uninformative"} & set(codes(found))
+    ends.clear()
+    with without("plain_shooting"):
+        assert "local_optimum" not in codes(product_fit((500, 20, 2), (6, 6, 1 / 7))[0])
