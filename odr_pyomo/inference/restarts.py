@@ -177,9 +177,14 @@ def _far_better(shot: Shot, stage: Stage) -> bool:
     if not feasible or problem.correlation.any() or problem.working is not None or system.effects:
         return False
     loss, theta = Loss(problem), carried(shot.point.theta, system, problem.system, point.theta)
-    own, other = loss.errors(point), Loss(shot.hyper.problem(system.required)).errors(shot.point)
-    gain = np.sum((own**2 - other**2) / problem.measurement_std**2) / 2 + loss.prior(point.theta) - loss.prior(theta)
-    return bool(gain > CLEARLY_BETTER)
+    errors, column = (
+        (loss.errors(point), Loss(shot.hyper.problem(system.required)).errors(shot.point)),
+        problem.record.column,
+    )
+    own, other = (np.bincount(column, (each / problem.measurement_std) ** 2) for each in errors)
+    # A level that is estimated would follow the errors down.
+    gains = np.where(stage.hyper.measurement.unknown, np.bincount(column) * np.log(own / other), own - other) / 2
+    return bool(gains.sum() + loss.prior(point.theta) - loss.prior(theta) > CLEARLY_BETTER)
 
 
 def _cost(stage: Stage) -> float:
