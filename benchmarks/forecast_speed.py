@@ -20,7 +20,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import odr_pyomo as odr
-from odr_pyomo.storage import folder
+from odr_pyomo.output.storage import folder
 
 
 def timed(call, repeats=3):

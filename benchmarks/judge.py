@@ -8,9 +8,9 @@ import numpy as np
 from systems import truth
 
 import odr_pyomo as odr
-from odr_pyomo.fitting.fitter import Fitter
-from odr_pyomo.inference.rivals import score
+from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.problem.problem import Point
+from odr_pyomo.search.rivals import score
 from odr_pyomo.solvers.embedded import Embedded
 
 #: The true model must be ahead by more than the search's own tolerance to count as missed.

@@ -18,9 +18,10 @@ if TYPE_CHECKING:
     from odr_pyomo.api.discovery import Discovery
     from odr_pyomo.api.estimator import Estimator
     from odr_pyomo.api.study import Study, study
-    from odr_pyomo.predict.forecast import Forecast
+    from odr_pyomo.problem.outcome import Outcome
     from odr_pyomo.problem.trajectory import Trajectory
-    from odr_pyomo.solvers.contract import Outcome, Solver
+    from odr_pyomo.results.predict.forecast import Forecast
+    from odr_pyomo.solvers.contract import Solver
 
 __all__ = [
     "Comparison",
@@ -47,11 +48,12 @@ _HOMES = {
     "api.calls": ("discover", "evidence", "fit", "from_model", "load"),
     "api.comparison": ("Comparison", "compare"),
     "api.estimator": ("Estimator",),
-    "predict.forecast": ("Forecast",),
+    "results.predict.forecast": ("Forecast",),
     "api.discovery": ("Discovery",),
     "api.study": ("Study", "study"),
     "problem.trajectory": ("Trajectory",),
-    "solvers.contract": ("Outcome", "Solver"),
+    "problem.outcome": ("Outcome",),
+    "solvers.contract": ("Solver",),
 }
 
 

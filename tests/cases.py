@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from odr_pyomo import Trajectory
 from odr_pyomo.declarations.specification import specify
 from odr_pyomo.discretisation.rules import scheme_of
-from odr_pyomo.fitting.fitter import Fitter
+from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.solvers.choice import choose
 

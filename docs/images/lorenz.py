@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import odr_pyomo as odr
 from odr_pyomo.io.sources import gather
-from odr_pyomo.report.plots import AHEAD, DATA, FIT
+from odr_pyomo.output.report.plots import AHEAD, DATA, FIT
 
 HERE = Path(__file__).resolve().parent
 MODEL = HERE.parents[1] / "models" / "lorenz.toml"

@@ -27,9 +27,9 @@ from odr_pyomo.algebraic.first_values import own_constraints
 from odr_pyomo.algebraic.integers import relaxed
 from odr_pyomo.algebraic.likelihoods import about_values, expected_curvature
 from odr_pyomo.errors import InputError
-from odr_pyomo.linalg.quadratic import GIVE, Limits, Minimum, Quadratic, Rows, with_limits
-from odr_pyomo.linalg.saddle import Saddle
 from odr_pyomo.objective.first_values import further_normaliser
+from odr_pyomo.objective.linalg.quadratic import GIVE, Limits, Minimum, Quadratic, Rows, with_limits
+from odr_pyomo.objective.linalg.saddle import Saddle
 from odr_pyomo.objective.loss import HALF_LOG_2PI, Loss, innovation_std
 from odr_pyomo.objective.volume import exact_volume
 from odr_pyomo.problem.arrays import Floats, Indices, Mask

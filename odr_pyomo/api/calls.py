@@ -15,16 +15,17 @@ from odr_pyomo.api.discovery import Discovery
 from odr_pyomo.declarations.keywords import Declarations, choice, flag, positive, table, whole
 from odr_pyomo.declarations.specification import specify
 from odr_pyomo.errors import InputError
-from odr_pyomo.fitting import fitter
-from odr_pyomo.inference import procedure, simulation_error, start_values
+from odr_pyomo.estimate import fitter
 from odr_pyomo.io.sources import Source, gather
+from odr_pyomo.output.storage import result_file
+from odr_pyomo.output.storage.folder import writable
+from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.results.analysis import Analysis
-from odr_pyomo.runtime.checkpoints import Checkpoints
-from odr_pyomo.runtime.supervision import Supervision
-from odr_pyomo.runtime.workers import Workers, one_thread
-from odr_pyomo.solvers.contract import Outcome, Solver
-from odr_pyomo.storage import result_file
-from odr_pyomo.storage.folder import writable
+from odr_pyomo.search import procedure, simulation_error, start_values
+from odr_pyomo.solvers.contract import Solver
+from odr_pyomo.solvers.runtime.checkpoints import Checkpoints
+from odr_pyomo.solvers.runtime.supervision import Supervision
+from odr_pyomo.solvers.runtime.workers import Workers, one_thread
 from odr_pyomo.version import __version__
 
 log = logging.getLogger("odr_pyomo")
@@ -178,7 +179,7 @@ def analyse(
     if holdout is None:
         result = solve(source, plan, complete)
         return replace(result, settings={**result.settings, **chosen})
-    from odr_pyomo.predict import validation
+    from odr_pyomo.results.predict import validation
 
     with source.located():
         kept, held = validation.split(source.runs, source.declared, holdout)

@@ -16,12 +16,12 @@ from odr_pyomo.declarations.keywords import listed, table
 from odr_pyomo.declarations.specification import Specification, specify
 from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import ConvergenceError, InputError
-from odr_pyomo.inference.rivals import comparable_evidence, on_one_mesh
 from odr_pyomo.problem.names import unused
 from odr_pyomo.results import display
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.summary import FORMAT_VERSION
-from odr_pyomo.runtime.workers import one_thread
+from odr_pyomo.search.rivals import comparable_evidence, on_one_mesh
+from odr_pyomo.solvers.runtime.workers import one_thread
 
 
 @dataclass(frozen=True, repr=False)

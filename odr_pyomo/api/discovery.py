@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from odr_pyomo.declarations.keywords import READING_KEYS, table
-from odr_pyomo.fitting.findings import ResultWarning
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.findings import ResultWarning
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results import display, states, summary, tables
 from odr_pyomo.results.analysis import Analysis
@@ -20,8 +20,8 @@ from odr_pyomo.results.statistics import statistics
 from odr_pyomo.results.verdict import verdict
 
 if TYPE_CHECKING:
-    from odr_pyomo.design.advice import Advice
-    from odr_pyomo.predict.forecast import Forecast
+    from odr_pyomo.results.design.advice import Advice
+    from odr_pyomo.results.predict.forecast import Forecast
 
 log = logging.getLogger("odr_pyomo")
 
@@ -114,19 +114,19 @@ class Discovery:
 
     def inspect(self) -> str:
         """The model on one screen, and what the solution makes of it."""
-        from odr_pyomo.inspection.description import describe
+        from odr_pyomo.output.inspection.description import describe
 
         return describe(self.model, self._analysis.findings)
 
     def write_model(self, path: Any) -> None:
         """Write the Pyomo model as text (.txt), as LaTeX (.tex), or for any AMPL solver (.nl, with its names)."""
-        from odr_pyomo.inspection.model_writer import write_model
+        from odr_pyomo.output.inspection.model_writer import write_model
 
         write_model(self.model, path)
 
     def why(self, state: str, term: Any) -> dict[str, Any]:
         """What the evidence says of one candidate: its change if the term were dropped, or added."""
-        from odr_pyomo.inspection.why import why
+        from odr_pyomo.output.inspection.why import why
 
         return why(self._analysis, self._model, state, term)
 
@@ -135,7 +135,7 @@ class Discovery:
 
         An open end is infinite.
         """
-        from odr_pyomo.inspection.intervals import profile
+        from odr_pyomo.output.inspection.intervals import profile
 
         return profile(self._analysis, names, level)
 
@@ -167,7 +167,7 @@ class Discovery:
         of all the model's own. A model that blows up gives the part before that. The rows are `step` apart. The band
         takes 1000 draws from `seed` by default, and `samples=0` leaves it out, which is far quicker.
         """
-        from odr_pyomo.predict.forecast import simulate
+        from odr_pyomo.results.predict.forecast import simulate
 
         forecast = simulate(self._analysis, until, step, times, start, start_time, inputs, run, samples, seed, events)
         for message in forecast.messages:
@@ -193,13 +193,13 @@ class Discovery:
         rows, or their number. The band takes `samples` draws from `seed`, and 0 leaves it out. The other keywords
         say how to read a file, as in `discover`.
         """
-        from odr_pyomo.predict.validation import score
+        from odr_pyomo.results.predict.validation import score
 
         return score(self._analysis, data, like, continues, start, warmup, samples, seed, table(reading, READING_KEYS))
 
     def to_latex(self, errors: bool = True) -> str:
         """The model and its parameters as amsmath's `aligned`, with or without their standard errors."""
-        from odr_pyomo.export.typeset import latex
+        from odr_pyomo.output.export.typeset import latex
 
         return latex(self._analysis.findings, errors)
 
@@ -208,14 +208,14 @@ class Discovery:
 
         A delayed value is x(t - lag). Events are not among them.
         """
-        from odr_pyomo.export import functions
+        from odr_pyomo.output.export import functions
         from odr_pyomo.results import new_data
 
         return functions.to_sympy(self._analysis, None if run is None else new_data.run_number(self._analysis, run))
 
     def to_sbml(self, run: str | int | None = None) -> str:
         """The model as SBML text, with the first states, the constants and the events of `run` (default: the first)."""
-        from odr_pyomo.export import sbml
+        from odr_pyomo.output.export import sbml
         from odr_pyomo.results import new_data
 
         return sbml.to_sbml(self._analysis.findings, new_data.run_number(self._analysis, run))
@@ -226,8 +226,8 @@ class Discovery:
         It holds between events, and for a map it gives the next value.
         Where a state or an input is a Pyomo variable or expression, f returns a list of Pyomo expressions.
         """
-        from odr_pyomo.export import functions
-        from odr_pyomo.export.pyomo_function import taking_pyomo
+        from odr_pyomo.output.export import functions
+        from odr_pyomo.output.export.pyomo_function import taking_pyomo
         from odr_pyomo.results import new_data
 
         analysis, number = self._analysis, new_data.run_number(self._analysis, run)
@@ -261,7 +261,7 @@ class Discovery:
         from odr_pyomo.algebraic.importing import import_pyomo
 
         import_pyomo()
-        from odr_pyomo.export.pyomo_model import to_pyomo
+        from odr_pyomo.output.export.pyomo_model import to_pyomo
 
         return to_pyomo(self._analysis, time, block, inputs, run, smoothing, scenarios, seed)
 
@@ -287,8 +287,8 @@ class Discovery:
 
         >>> print(result.advise(start={"x": (0, 5)}, until=10, samples=50))  # doctest: +SKIP
         """
-        from odr_pyomo.design.advice import advise
         from odr_pyomo.results import new_data
+        from odr_pyomo.results.design.advice import advise
 
         options = {"start": start, "until": until, "samples": samples, "inputs": inputs, "levels": levels}
         return advise(self._analysis, new_data.run_number(self._analysis, run), seed, **options)
@@ -300,7 +300,7 @@ class Discovery:
 
         "fit" and "phase" also draw a `forecast`. `run` picks one run.
         """
-        from odr_pyomo.report.plots import plot
+        from odr_pyomo.output.report.plots import plot
 
         return plot(self._analysis, kind, forecast, run)
 
@@ -316,7 +316,7 @@ class Discovery:
         A file that exists at `path` is replaced only with `overwrite`.
         """
         from odr_pyomo.io import files
-        from odr_pyomo.report import page
+        from odr_pyomo.output.report import page
 
         files.write_text(path, page.page(self._analysis, forecast), overwrite)
 
@@ -326,7 +326,7 @@ class Discovery:
         A file that exists at `path` is replaced only with `overwrite`.
         """
         from odr_pyomo.io import files
-        from odr_pyomo.storage import result_file
+        from odr_pyomo.output.storage import result_file
 
         files.write_text(path, result_file.dumps(self._analysis), overwrite)
 
@@ -334,7 +334,7 @@ class Discovery:
         return Discovery, (self._analysis,)
 
     def _repr_html_(self) -> str:
-        from odr_pyomo.report.page import fragment
+        from odr_pyomo.output.report.page import fragment
 
         return fragment(self._analysis)
 

@@ -13,9 +13,9 @@ from odr_pyomo.api.calls import analyse, prepare
 from odr_pyomo.api.discovery import Discovery
 from odr_pyomo.declarations.keywords import choice, listed, table, whole
 from odr_pyomo.errors import InputError
-from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.io.matrices import Layout, by_run, clock, runs_in, trajectories
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.results.new_data import times_on
 
@@ -173,7 +173,7 @@ class Estimator:
         return list(map(self._derivatives, runs, by_run(u, runs, "u"), by_run(t, runs, "t")))
 
     def _derivatives(self, x: Any, u: Any, t: Any) -> Floats:
-        from odr_pyomo.predict.draws import dynamics, used_names
+        from odr_pyomo.results.predict.draws import dynamics, used_names
 
         findings = self._findings
         system, x = findings.problem.system, self._all_states(x, "x")

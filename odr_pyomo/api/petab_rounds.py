@@ -18,11 +18,11 @@ from scipy.linalg import block_diag
 from odr_pyomo.api.petab_scoring import Estimate, estimates, fitted_values, maximise
 from odr_pyomo.declarations.keywords import Declarations
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.fitting.findings import Findings, ResultWarning
 from odr_pyomo.io.petab.noise import filled
 from odr_pyomo.io.sources import Source
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.findings import Findings, ResultWarning
 from odr_pyomo.problem.system import Parameter
 from odr_pyomo.results.analysis import Analysis
 

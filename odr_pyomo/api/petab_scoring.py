@@ -18,13 +18,13 @@ import numpy as np
 from odr_pyomo.checks import diagnostics
 from odr_pyomo.declarations.keywords import Declarations
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings, ResultWarning
 from odr_pyomo.io.petab.noise import Noise, rows_of
 from odr_pyomo.io.sources import Source
 from odr_pyomo.objective.likelihood import negative_logs, working_data
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats, Indices
+from odr_pyomo.problem.findings import STOPPED_EARLY, Findings, ResultWarning
 from odr_pyomo.results.analysis import Analysis
 
 #: The steps end when one changes the log-likelihood by less than this.

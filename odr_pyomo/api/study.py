@@ -20,14 +20,14 @@ from odr_pyomo.api import calls
 from odr_pyomo.api.discovery import Discovery
 from odr_pyomo.declarations.keywords import listed, table
 from odr_pyomo.errors import InputError, OdrError
-from odr_pyomo.fitting.findings import STOPPED_EARLY
 from odr_pyomo.io.files import csv_text, write_text
 from odr_pyomo.io.sources import Source
+from odr_pyomo.output.storage import folder, result_file
+from odr_pyomo.problem.findings import STOPPED_EARLY
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.plain import plain
 from odr_pyomo.results.provenance import data_hash, provenance
 from odr_pyomo.results.summary import FORMAT_VERSION
-from odr_pyomo.storage import folder, result_file
 from odr_pyomo.version import __version__
 
 log = logging.getLogger("odr_pyomo")

@@ -12,8 +12,8 @@ from scipy.special import chdtri
 from odr_pyomo.checks.misfit import how_much
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.checks.wording import left_side
-from odr_pyomo.fitting.findings import ResultWarning
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.findings import ResultWarning
 
 #: How often a test of the residuals may cry wolf on a correct model.
 FALSE_ALARM = 1e-4

@@ -9,7 +9,7 @@ import numpy as np
 from odr_pyomo.checks.parting import parting
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.checks.wording import difference
-from odr_pyomo.fitting.findings import ResultWarning
+from odr_pyomo.problem.findings import ResultWarning
 
 #: The model is ambiguous while it is under this many times as probable as a rival, or as one that only adds a
 #: linear coupling: the prior holds those back, so they are the commonest omission. Chosen on seeds 1000 and up of

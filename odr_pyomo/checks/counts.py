@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from odr_pyomo.checks.subject import Subject
-from odr_pyomo.fitting.findings import ResultWarning
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.findings import ResultWarning
 from odr_pyomo.problem.problem import Record
 
 #: A count's variance is its mean or more. Rounded readings are whole numbers too, and far more precise.

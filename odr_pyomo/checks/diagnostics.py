@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 from odr_pyomo.checks import adequacy, ambiguity, correlation, counts, information, misfit
 from odr_pyomo.checks.numerics import breaks, convergence, multistart, resolution
 from odr_pyomo.checks.subject import Subject
-from odr_pyomo.fitting.findings import Findings, ResultWarning
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.findings import Findings, ResultWarning
 
 #: In the order in which their warnings are shown.
 CHECKS: tuple[Callable[[Subject], Iterator[ResultWarning]], ...] = (

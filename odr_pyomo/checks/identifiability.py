@@ -9,13 +9,13 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations.noise import Noise
-from odr_pyomo.fitting.findings import Findings, ResultWarning
-from odr_pyomo.fitting.priors import FAR_FROM_ZERO, structure_prior
+from odr_pyomo.estimate.priors import FAR_FROM_ZERO, structure_prior
+from odr_pyomo.estimate.starts.scaling import free_scales
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.findings import Findings, ResultWarning
 from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.system import System
-from odr_pyomo.starts.scaling import free_scales
 
 #: An estimate is not identifiable when more than this share of its variance is set by wide priors.
 PRIOR_SHARE = 0.5

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import chdtri, fdtrc
 
 from odr_pyomo.checks.subject import Subject
-from odr_pyomo.fitting.findings import Findings, ResultWarning
 from odr_pyomo.objective.first_values import free_first
 from odr_pyomo.objective.loss import loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.findings import Findings, ResultWarning
 from odr_pyomo.problem.overlap import measured_alone
 from odr_pyomo.simulation.free_run import idle, regular
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from odr_pyomo.checks.subject import Subject
-from odr_pyomo.fitting.findings import Findings, ResultWarning
+from odr_pyomo.problem.findings import Findings, ResultWarning
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.simulation.free_run import FreeRun, changing_inputs, free_run
 

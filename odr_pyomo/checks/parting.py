@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.fitting.findings import Findings, Rival
-from odr_pyomo.fitting.fitter import Fitter
+from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.objective.evaluation import NUMPY, given_values, translate
 from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.findings import Findings, Rival
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.solvers.embedded import Embedded

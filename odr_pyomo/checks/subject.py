@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from odr_pyomo.fitting.findings import Findings, ResultWarning
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.findings import Findings, ResultWarning
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,7 +40,7 @@ def register(commands: Any) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from odr_pyomo.api import calls
-    from odr_pyomo.storage import folder
+    from odr_pyomo.output.storage import folder
 
     keywords = arguments.keywords(options)
     if options.out is not None:

@@ -33,7 +33,7 @@ def register(commands: Any) -> None:
 def run(options: argparse.Namespace) -> None:
     from odr_pyomo.api import calls
     from odr_pyomo.errors import InputError
-    from odr_pyomo.inspection import description, model_writer, why
+    from odr_pyomo.output.inspection import description, model_writer, why
 
     if options.write:
         model_writer.check_target(options.write)

@@ -67,9 +67,9 @@ def run_simulate(options: argparse.Namespace) -> None:
     from odr_pyomo.api.discovery import Discovery
     from odr_pyomo.io.files import csv_text
     from odr_pyomo.io.moments import as_dates
+    from odr_pyomo.output.storage.result_file import load
     from odr_pyomo.problem.names import unused
     from odr_pyomo.results import new_data
-    from odr_pyomo.storage.result_file import load
 
     analysis = load(options.result)
     result = Discovery(analysis)

@@ -18,9 +18,9 @@ def register(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from odr_pyomo.export.sbml import to_sbml
+    from odr_pyomo.output.export.sbml import to_sbml
+    from odr_pyomo.output.storage.result_file import load
     from odr_pyomo.results.new_data import run_number
-    from odr_pyomo.storage.result_file import load
 
     result = load(options.result)
     show(to_sbml(result.findings, run_number(result, options.run)).rstrip("\n"))

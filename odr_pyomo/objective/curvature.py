@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from odr_pyomo.linalg.quadratic import Quadratic
-from odr_pyomo.linalg.saddle import Saddle
+from odr_pyomo.objective.linalg.quadratic import Quadratic
+from odr_pyomo.objective.linalg.saddle import Saddle
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Floats
 

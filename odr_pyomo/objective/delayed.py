@@ -13,8 +13,8 @@ from scipy import sparse
 
 from odr_pyomo.discretisation.delays import is_estimated, shift_matrix
 from odr_pyomo.errors import InputError
-from odr_pyomo.linalg.banded import Band
 from odr_pyomo.objective.evaluation import Evaluation
+from odr_pyomo.objective.linalg.banded import Band
 from odr_pyomo.objective.loss import Loss
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.formulas.expressions import derivative

@@ -20,12 +20,12 @@ from functools import cached_property
 
 import numpy as np
 
-from odr_pyomo.linalg.banded import Band, Cholesky
-from odr_pyomo.linalg.orthogonal import factorise
-from odr_pyomo.linalg.quadratic import Limits, Minimum, Quadratic, Rows, TooMany, with_limits
 from odr_pyomo.objective.contact import MOST_HELD_EXACTLY, held_by_springs, touching
 from odr_pyomo.objective.delayed import DelayedBand, band_at
 from odr_pyomo.objective.evaluation import Evaluation
+from odr_pyomo.objective.linalg.banded import Band, Cholesky
+from odr_pyomo.objective.linalg.orthogonal import factorise
+from odr_pyomo.objective.linalg.quadratic import Limits, Minimum, Quadratic, Rows, TooMany, with_limits
 from odr_pyomo.objective.loss import Loss, loss_of
 from odr_pyomo.objective.volume import exact_volume
 from odr_pyomo.problem.arrays import Floats, Indices

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from odr_pyomo.discretisation.rules import operators
-from odr_pyomo.linalg.banded import Band, RowGroup
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.first_values import condition_points, further_normaliser
+from odr_pyomo.objective.linalg.banded import Band, RowGroup
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.problem import Point, Problem, Record
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from odr_pyomo.linalg.banded import STRETCH
 from odr_pyomo.objective.delayed import delayed_volume
 from odr_pyomo.objective.evaluation import Evaluation
+from odr_pyomo.objective.linalg.banded import STRETCH
 from odr_pyomo.objective.loss import Loss, loss_of
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.problem import Point, Problem

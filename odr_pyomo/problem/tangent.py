@@ -9,7 +9,7 @@ from odr_pyomo.problem.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Tangent:
-    """The tangent of ½ log det S at `centre`, less its value there: see noise/determinant.py."""
+    """The tangent of ½ log det S at `centre`, less its value there: see estimate/noise/determinant.py."""
 
     slope: Floats
     centre: Floats

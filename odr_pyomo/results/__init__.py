@@ -1,1 +1,1 @@
-"""The analysis as plain data, and as text and JSON."""
+"""The analysis as plain data, as text and as JSON, and what follows from it: forecasts and the next experiment."""

@@ -10,7 +10,7 @@ from typing import Any
 
 from odr_pyomo.algebraic.workspace import Edit, Workspace
 from odr_pyomo.errors import InputError
-from odr_pyomo.fitting.findings import STOPPED_EARLY, Findings
+from odr_pyomo.problem.findings import STOPPED_EARLY, Findings
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results.plain import plain
 

@@ -13,10 +13,9 @@ from odr_pyomo.checks import misfit
 from odr_pyomo.checks.wording import candidate as candidate
 from odr_pyomo.checks.wording import primed
 from odr_pyomo.declarations.dynamics.events import described
-from odr_pyomo.fitting.findings import Findings
-from odr_pyomo.inference import start_values
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.events import Event
+from odr_pyomo.problem.findings import Findings
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import Rounded, time_text, with_error
 from odr_pyomo.results.digits import plus_minus as plus_minus
@@ -26,6 +25,7 @@ from odr_pyomo.results.rounding import Start, with_enough_digits
 from odr_pyomo.results.statistics import statistics
 from odr_pyomo.results.summary import interpolations
 from odr_pyomo.results.verdict import verdict
+from odr_pyomo.search import start_values
 from odr_pyomo.simulation.free_run import FreeRun, free_run
 
 WIDTH = 100

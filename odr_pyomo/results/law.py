@@ -17,15 +17,15 @@ import numpy as np
 import sympy as sp
 from sympy.printing.str import StrPrinter
 
-from odr_pyomo.fitting.findings import Findings
-from odr_pyomo.fitting.priors import FAR_FROM_ZERO
-from odr_pyomo.inference import start_values
+from odr_pyomo.estimate.priors import FAR_FROM_ZERO
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
+from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.functions import delay
 from odr_pyomo.results.digits import Rounded, in_full, leading_place
 from odr_pyomo.results.laboratory.quantities import typical
 from odr_pyomo.results.rounding import Entry, Role, Weight, with_enough_digits
+from odr_pyomo.search import start_values
 
 #: A constant that a shift of the variables leaves within this many standard errors of zero is not shown, unless
 #: the model runs otherwise without it.

@@ -17,9 +17,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.findings import Findings
 from odr_pyomo.results.digits import Rounded
 from odr_pyomo.simulation.free_run import FreeRun, free_run, regular
 from odr_pyomo.simulation.rerun import predictable_run, rerun

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.first_values import condition_volume, free_first
 from odr_pyomo.objective.likelihood import negative_logs
 from odr_pyomo.objective.linearisation import Linearisation
@@ -22,10 +21,11 @@ from odr_pyomo.objective.loss import HALF_LOG_2PI, innovation_std, loss_of, pred
 from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
+from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.names import identifier
 from odr_pyomo.results.analysis import Analysis
-from odr_pyomo.runtime.workers import one_thread
 from odr_pyomo.simulation.free_run import regular
+from odr_pyomo.solvers.runtime.workers import one_thread
 
 #: A perfect fit would have no bound on its likelihood, so a level is lowered by this factor at most.
 LEAST_FACTOR = 0.1

@@ -9,8 +9,8 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.checks import misfit
-from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.formulas.functions import standard
 from odr_pyomo.problem.system import System

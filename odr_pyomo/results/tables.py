@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from odr_pyomo.fitting.findings import Findings
+from odr_pyomo.problem.findings import Findings
 
 
 def estimates(summary: dict[str, Any]) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from odr_pyomo.checks.misfit import in_words
-from odr_pyomo.fitting.findings import SENSOR_DRIFT, STOPPED_EARLY, UNLISTED_EVENT, Findings
+from odr_pyomo.problem.findings import SENSOR_DRIFT, STOPPED_EARLY, UNLISTED_EVENT, Findings
 from odr_pyomo.simulation.free_run import free_run
 
 #: The warning that matters most is the first of these.

@@ -1,1 +1,1 @@
-"""Choosing terms."""
+"""From a specification to findings: the hypotheses, their terms, and the reported fit."""

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.formulas.functions import delay, kinks
 from odr_pyomo.problem.problem import Signal

@@ -15,11 +15,11 @@ from functools import cached_property
 
 import numpy as np
 
-from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.evaluation import partials
 from odr_pyomo.objective.loss import loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.cache import Cache
+from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.simulation.budget import Budget
 from odr_pyomo.simulation.equations import Equations

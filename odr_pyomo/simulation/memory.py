@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.errors import InputError
-from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.findings import Findings
 
 #: The past is kept at this many times to a step of the fit's mesh, and read from the cubic through four of them.
 PER_STEP = 4

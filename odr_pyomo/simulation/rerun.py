@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.cache import kept_on_argument
+from odr_pyomo.problem.findings import Findings
 from odr_pyomo.simulation.free_run import FreeRun, _Runner, free_run
 
 

@@ -24,8 +24,9 @@ from odr_pyomo.objective.curvature import missing_curvature
 from odr_pyomo.objective.delayed import DelayedBand, delayed_curvature
 from odr_pyomo.objective.linearisation import Linearisation, Step, linearise
 from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Point, Problem
-from odr_pyomo.solvers.contract import Job, Outcome
+from odr_pyomo.solvers.contract import Job
 
 log = logging.getLogger("odr_pyomo.solver")
 

@@ -13,8 +13,9 @@ from typing import Any
 from odr_pyomo.algebraic.importing import import_pyomo
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.sizes import stiff_and_solved
+from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.solvers import ampl, plugins
-from odr_pyomo.solvers.contract import Job, Outcome
+from odr_pyomo.solvers.contract import Job
 from odr_pyomo.solvers.installed import bundled, executable
 from odr_pyomo.solvers.options import AT_OPTIMUM_OPTIONS, DEFAULTS, INTERIOR_POINT
 

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from odr_pyomo.discretisation.rules import operators
+from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Problem
-from odr_pyomo.solvers.contract import Job, Outcome
+from odr_pyomo.solvers.contract import Job
 
 
 def explained(outcome: Outcome, job: Job) -> Outcome:

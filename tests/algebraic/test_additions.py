@@ -8,7 +8,7 @@ import pytest
 from cases import NOISE, case, fitted, noisy_lorenz
 
 import odr_pyomo as odr
-from odr_pyomo.fitting.shortcuts import FINEST_TOLERANCE, EditedFitter
+from odr_pyomo.estimate.shortcuts import FINEST_TOLERANCE, EditedFitter
 from odr_pyomo.solvers.choice import choose
 from odr_pyomo.solvers.external import PyomoSolver
 

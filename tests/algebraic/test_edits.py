@@ -11,8 +11,8 @@ from dense import Dense
 
 import odr_pyomo as odr
 from odr_pyomo.algebraic.workspace import Workspace
-from odr_pyomo.inference.procedure import assess
-from odr_pyomo.search.landscape import Landscape
+from odr_pyomo.search.procedure import assess
+from odr_pyomo.search.terms.landscape import Landscape
 
 pytestmark = pytest.mark.solver("ipopt")
 

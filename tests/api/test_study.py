@@ -16,9 +16,9 @@ from processes import wait_for
 import odr_pyomo as odr
 from odr_pyomo.api import calls
 from odr_pyomo.cli import main
-from odr_pyomo.runtime import workers
-from odr_pyomo.runtime.workers import Workers
 from odr_pyomo.solvers.embedded import Embedded
+from odr_pyomo.solvers.runtime import workers
+from odr_pyomo.solvers.runtime.workers import Workers
 
 QUICK = {"degree": 1, "solver": "embedded"}
 PAPER = {"method": "paper", "noise": 0.02, "dynamics_std": 0.01, "coefficient_std": 10, "degree": 1}
@@ -37,7 +37,7 @@ noise = 0.02
 def here(tmp_path, monkeypatch):
     """A working folder with two data files. Reports, which have their own tests, are left empty."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("odr_pyomo.report.page.page", lambda _: "")
+    monkeypatch.setattr("odr_pyomo.output.report.page.page", lambda _: "")
     write_csv("a.csv", RECORDS[0])
     write_csv("b.csv", RECORDS[1])
     return tmp_path

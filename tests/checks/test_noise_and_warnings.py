@@ -23,7 +23,7 @@ from helpers import (
 import odr_pyomo as odr
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.objective.volume import volume_correction
-from odr_pyomo.search.landscape import Landscape
+from odr_pyomo.search.terms.landscape import Landscape
 
 CLEAN = lorenz(noise=0)
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.output.storage import fields
 from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.storage import fields
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import odr_pyomo as odr
 from odr_pyomo.algebraic.workspace import Workspace
 from odr_pyomo.discretisation import elements
 from odr_pyomo.discretisation.rules import operators
-from odr_pyomo.linalg.banded import Cholesky
-from odr_pyomo.linalg.orthogonal import factorise
+from odr_pyomo.objective.linalg.banded import Cholesky
+from odr_pyomo.objective.linalg.orthogonal import factorise
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.problem import Point, Signal
 

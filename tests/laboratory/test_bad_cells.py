@@ -45,8 +45,8 @@ def test_short_clean_records_lose_no_value():
 
 
 def test_a_true_peak_that_one_sample_shows_is_kept():
-    from odr_pyomo.noise.outliers import suspects
-    from odr_pyomo.noise.smoothing import Series
+    from odr_pyomo.estimate.noise.outliers import suspects
+    from odr_pyomo.estimate.noise.smoothing import Series
 
     t = np.arange(14.0)
     clean = solved(lambda t, s: [60 * np.exp(-8 * (t - 5.6) ** 2) - 3 * s[0]], [0.0], t)[:, 0]

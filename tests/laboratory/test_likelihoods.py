@@ -207,8 +207,8 @@ def test_a_forecast_is_scored_as_the_sensor_would_show_it():
 
 def test_an_excerpt_of_a_long_record_keeps_its_censoring():
     from odr_pyomo.declarations.specification import specify
-    from odr_pyomo.starts.excerpt import excerpt
-    from odr_pyomo.starts.initial import first_hyperparameters
+    from odr_pyomo.estimate.starts.excerpt import excerpt
+    from odr_pyomo.estimate.starts.initial import first_hyperparameters
 
     t = np.linspace(0, 400, 16_500)
     data = odr.Trajectory(t, np.sin(t) + 0.05 * np.random.default_rng(0).normal(size=len(t)), ["x"])

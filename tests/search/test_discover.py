@@ -12,7 +12,7 @@ from helpers import LORENZ, MODELS, OSCILLATOR, codes, discover, lorenz, oscilla
 
 import odr_pyomo as odr
 from odr_pyomo.cli import main
-from odr_pyomo.search.state import State
+from odr_pyomo.search.terms.state import State
 
 
 def test_lorenz_from_twenty_percent_noise_on_twenty_seeds():

@@ -14,7 +14,7 @@ from cases import NOISE, TRUTH, by_hand, case, fitted, noisy_lorenz, noisy_prey,
 
 import odr_pyomo as odr
 from odr_pyomo.cli import main
-from odr_pyomo.fitting.fitter import Fitter
+from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.solvers import installed
 from odr_pyomo.solvers.choice import choose

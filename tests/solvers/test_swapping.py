@@ -16,16 +16,17 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import odr_pyomo as odr
 from odr_pyomo.algebraic.workspace import Workspace
-from odr_pyomo.fitting.fitter import Fitter
+from odr_pyomo.estimate.fitter import Fitter
+from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Point
-from odr_pyomo.runtime.supervision import Supervision
 from odr_pyomo.solvers import ampl, plugins
 from odr_pyomo.solvers.choice import choose
-from odr_pyomo.solvers.contract import Job, Outcome
+from odr_pyomo.solvers.contract import Job
 from odr_pyomo.solvers.embedded import Embedded
 from odr_pyomo.solvers.failures import explained
 from odr_pyomo.solvers.installed import executable
 from odr_pyomo.solvers.options import plain_options
+from odr_pyomo.solvers.runtime.supervision import Supervision
 from odr_pyomo.solvers.threads import one_thread
 
 KNOWN = {"equations": {"x": "a*x - x*y", "y": "0.6*x*y - 0.8*y"}, "parameters": {"a": {"start": 0.8}}}

@@ -9,7 +9,7 @@ import numpy as np
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.discretisation import landing
 from odr_pyomo.discretisation.rules import scheme_of
-from odr_pyomo.fitting.findings import ResultWarning
+from odr_pyomo.problem.findings import ResultWarning
 from odr_pyomo.problem.formulas.expressions import to_text
 
 #: An event is carried from the mesh to its time by one Euler step, which may be this share of a usual step long.

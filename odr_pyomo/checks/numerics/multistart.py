@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from odr_pyomo.checks.subject import Subject
-from odr_pyomo.fitting.findings import ResultWarning
+from odr_pyomo.problem.findings import ResultWarning
 
 MANY = 5
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from odr_pyomo.checks.subject import Subject
-from odr_pyomo.fitting.findings import ResultWarning
 from odr_pyomo.objective.volume import volume_correction
+from odr_pyomo.problem.findings import ResultWarning
 
 
 def check(subject: Subject) -> Iterator[ResultWarning]:

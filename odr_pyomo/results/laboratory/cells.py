@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.declarations.laboratory.cells import absurd
-from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.likelihood import column_scale
+from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.new_data import column

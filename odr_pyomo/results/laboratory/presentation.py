@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.experiment import Reaction
+from odr_pyomo.problem.findings import Findings
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import Rounded, time_text
 from odr_pyomo.results.laboratory import cells, quantities

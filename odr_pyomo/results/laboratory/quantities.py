@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.fitting.findings import Findings
 from odr_pyomo.objective.evaluation import NUMPY, partials, translate
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
+from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.expressions import symbol_names, to_text
 from odr_pyomo.problem.system import System
-from odr_pyomo.runtime.workers import one_thread
+from odr_pyomo.solvers.runtime.workers import one_thread
 
 #: An interval is read from this many draws, which puts its ends within 2% of its half width.
 DRAWS = 20_000

@@ -1,1 +1,0 @@
-"""One model's fit, its priors and its score."""

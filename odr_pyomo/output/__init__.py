@@ -1,0 +1,1 @@
+"""What leaves the program: the report, the algebra, exports and saved results."""

@@ -1,0 +1,371 @@
+"""The figures. Each function draws into an empty matplotlib figure, and sets its size."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.checks.parting import parting
+from odr_pyomo.checks.wording import candidate, difference, left_side, primed
+from odr_pyomo.declarations.keywords import choice
+from odr_pyomo.errors import InputError
+from odr_pyomo.objective.evaluation import Evaluation
+from odr_pyomo.objective.loss import loss_of
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.results import new_data
+from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.predict.draws import quantities
+from odr_pyomo.results.predict.forecast import Forecast
+from odr_pyomo.results.states import states_at
+from odr_pyomo.simulation.free_run import FreeRun, free_run
+from odr_pyomo.solvers.runtime.workers import one_thread
+
+#: From Okabe and Ito's palette, which holds up under colour blindness.
+DATA, FIT, AHEAD, HELD = "#8a8f98", "#0072b2", "#d55e00", "#222222"
+FREE = "#009e73"
+RUNS = (FIT, AHEAD, FREE, "#cc79a7", "#e69f00", "#56b4e9")
+WIDTH = 9.0
+#: A figure shows no more than these, and says so in its title.
+MOST_PANELS, MOST_RUNS, MOST_TERMS = 12, 4, 30
+#: Dots are thinned to about this many a panel.
+MOST_DOTS = 5000
+
+
+def _literal(text: str, width: int = 32, lines: int = 1) -> str:
+    """A user's text as matplotlib shows it unchanged."""
+    text = "".join(c if c.isprintable() else " " for c in text)
+    rows = textwrap.wrap(text, width) if lines > 1 else [text[:width]]
+    return ("\n".join(rows[:lines]) + "…" * (len(rows) > lines or (lines == 1 and len(text) > width))).replace(
+        "$", r"\$"
+    )
+
+
+def _label(result: Analysis, name: str) -> str:
+    system = result.findings.problem.system
+    return _literal(primed(system)[name] if name in system.rates else system.labels.get(name, name), 17, 3)
+
+
+def time_label(result: Analysis, runs: Sequence[int]) -> str:
+    clocks = [clock for run in runs if (clock := new_data.clock_of(result, run))]
+    if not clocks:
+        return "t"
+    if clocks[0].time_origin:
+        same = len({clock.time_origin for clock in clocks}) == 1
+        return f"{clocks[0].time_unit or 'days'} since {clocks[0].time_origin if same else 'the start'}"
+    return clocks[0].time_name
+
+
+def _grid(
+    figure: Any, rows: int, columns: int, height: float, width: float = WIDTH, left: float = 1.15, **share: Any
+) -> Any:
+    """Margins are fixed, in inches, since a layout engine draws everything twice."""
+    top, bottom, between = 0.45, 0.9, share.pop("between", 0.85)
+    total = top + bottom + rows * height
+    figure.set_size_inches(width, total)
+    panel = (width - left - 0.2 - between * (columns - 1)) / columns
+    spacing = {"left": left / width, "right": 1 - 0.2 / width, "top": 1 - top / total, "bottom": bottom / total}
+    spacing |= {"hspace": 0.2, "wspace": between / panel}
+    axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing, **share)
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.locator_params("y", nbins=3 if height < 2 else 5)
+        ax.locator_params("x", nbins=max(round(panel / 1.2), 3))
+        ax.yaxis.set_label_coords(-0.55 / panel, 0.5)
+        ax.xaxis.set_label_coords(0.5, -0.3 / (height if rows == 1 else height / 1.2))
+        ax.ticklabel_format(axis="y", scilimits=(-3, 5))
+        ax.set_title("", y=1.0)
+    for ax in axes[:-1].flat:
+        ax.xaxis.set_visible(False)
+    return axes
+
+
+def _dots(ax: Any, x: Floats, y: Floats, colour: str, **style: Any) -> None:
+    every, size = math.ceil(max(len(x), 1) / MOST_DOTS), 5 if len(x) < 100 else 3 if len(x) < 500 else 2
+    ax.plot(x[::every], y[::every], "o", color=colour, ms=size, mew=0, rasterized=len(x) > 500, **style)
+
+
+def _legend(figure: Any) -> None:
+    entries = {label: line for ax in figure.axes for line, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    figure.legend(entries.values(), entries, loc="lower center", ncols=6, frameon=False)
+
+
+def _note_omitted(figure: Any, **counts: tuple[int, int]) -> None:
+    if notes := [f"{most} of {count} {what}" for what, (most, count) in counts.items() if count > most]:
+        figure.suptitle(f"Showing {' and '.join(notes)}", fontsize="medium", y=1 - 0.03 / figure.get_figheight())
+
+
+def _smooth(result: Analysis, run: int) -> tuple[Floats, Floats]:
+    """The estimated states on times dense enough to draw."""
+    own = result.findings.problem.record.runs[run]
+    mesh, lifted = own.mesh, np.nextafter(own.breaks, np.inf)
+    times = np.unique([*mesh[:: math.ceil(len(mesh) / 20_000)], *np.linspace(mesh[0], mesh[-1], 400), *lifted])
+    return times, states_at(result, run, times)
+
+
+def fit(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
+    """The data, the denoised states, the free run and any forecast: a row a quantity, and a column a run."""
+    findings, problem = result.findings, result.findings.problem
+    system, record, shown = problem.system, problem.record, quantities(problem.system)
+    every, columns = list(shown), [column.name for column in system.columns]
+    names = [name for k, name in enumerate(every) if k not in system.effect_states]
+    with np.errstate(all="ignore"):
+        seen = Evaluation(system, record, findings.point, problem.active, list(shown.values())).values[
+            :, len(system.states) :
+        ]
+    axes = _grid(figure, min(len(names), MOST_PANELS), min(len(runs), MOST_RUNS), 1.8, sharex="col")
+    outlier_size = np.isin(np.arange(len(record.value)), findings.outliers)
+    free = free_run(findings)
+    for stack, r in zip(axes.T, runs, strict=False):
+        run, (times, states) = record.runs[r], _smooth(result, r)
+        for ax, name in zip(stack, names, strict=False):
+            k = every.index(name)
+            if name in columns:
+                own = (record.column == columns.index(name)) & (record.run_of[record.point] == r)
+                for side, marker, label in ((-1, "v", "below this limit"), (1, "^", "above this limit")):
+                    if (beyond := own & (record.censoring == side)).any():
+                        t, limits = record.times[record.point[beyond]], record.value[beyond]
+                        ax.plot(t, limits, marker, color=DATA, mfc="none", ms=5, label=label)
+                own &= record.censoring == 0
+                _dots(ax, record.times[record.point[own]], record.value[own], DATA, label="data")
+                if (own := own & outlier_size).any():
+                    ax.plot(record.times[record.point[own]], record.value[own], "x", color=HELD, label="set aside")
+                if result.held:
+                    held = result.held[r]
+                    _dots(ax, held.t, new_data.column(system, held, name), HELD, label="kept back")
+            line = (run.mesh, seen[record.spans[r], k]) if shown[name] != sp.Symbol(name) else (times, states[:, k])
+            ax.plot(*line, color=FIT, lw=1.5, label="denoised")
+            if name in columns:
+                _free(ax, free, r, columns.index(name))
+            for forecast in (each for each in forecasts if each.run == run.name):
+                _ahead(ax, forecast, forecast.names.index(name))
+            if r == runs[0]:
+                ax.set_ylabel(_label(result, name) + "\n(not measured)" * (name not in columns))
+        stack[-1].set_xlabel(_literal(time_label(result, [r]), 60))
+        if len(record.runs) > 1:
+            stack[0].set_title(_literal(run.name), fontsize="medium", y=1.0)
+    _legend(figure)
+    _note_omitted(figure, quantities=(MOST_PANELS, len(names)), runs=(MOST_RUNS, len(runs)))
+
+
+def _free(ax: Any, free: FreeRun, run: int, column: int) -> None:
+    """The free run, with a gap between stretches, on axes that it may stretch threefold and no more."""
+    record, (low, high) = free.findings.problem.record, ax.get_ylim()
+    rows = [np.arange(a + bool(free.whole), b + 1) for a, b in free.stretches if record.run_of[a] == run]
+    if rows:
+        t, y = (
+            np.concatenate([np.append(v[own], np.nan) for own in rows]) for v in (record.times, free.values[:, column])
+        )
+        label = "free run, in stretches" if free.whole else "free run"
+        ax.plot(t, y, color=FREE, lw=1.3, ls=(0, (3, 1.5)), label=label)
+        bottom, top = ax.get_ylim()
+        if top - bottom > 3 * (high - low):
+            ax.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
+
+
+def _ahead(ax: Any, forecast: Forecast, k: int) -> None:
+    """A forecast, on axes that one which runs away may stretch threefold and no more."""
+    low, high = ax.get_ylim()
+    ax.plot(forecast.t, forecast.x[:, k], color=AHEAD, lw=1.5, label="forecast")
+    ax.fill_between(forecast.t, forecast.low[:, k], forecast.high[:, k], color=AHEAD, alpha=0.2, lw=0, label="95% band")
+    bottom, top = ax.get_ylim()
+    if top - bottom > 10 * (high - low):
+        ax.set_ylim(
+            max(np.nanmin([low, *forecast.low[:, k]]), 2 * low - high),
+            min(np.nanmax([high, *forecast.high[:, k]]), 2 * high - low),
+        )
+
+
+def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
+    """Each pair among the first three states. A lone state is shown against its rate."""
+    findings, problem = result.findings, result.findings.problem
+    system, record = problem.system, problem.record
+    count = len(system.states) - len(system.effects)
+    lone, line = ("next", {"ls": "", "marker": "."}) if system.discrete else ("rate of", {"lw": 1.2})
+    pairs = [(0, 1), (0, 2), (1, 2)] if count > 2 else [(0, 1)]
+    axes = _grid(figure, 1, len(pairs), 2.8 if count > 2 else 3.6, WIDTH if count > 2 else 5.5)[0]
+    measured = np.full((len(record.times), count + 1), np.nan)
+    direct = ((system.direct >= 0) & ~system.drifting)[record.column]
+    measured[record.point[direct], system.direct[record.column[direct]]] = record.value[direct]
+    for ax, (i, j) in zip(axes, pairs, strict=True):
+        for r in runs:
+            span = record.spans[r]
+            states = findings.point.states[span] if system.discrete else _smooth(result, r)[1]
+            if count == 1:
+                with np.errstate(all="ignore"):
+                    rate = Evaluation(system, record, findings.point, problem.active).values
+                states = np.column_stack([findings.point.states[:, 0], rate[:, 0]])[span]
+            if (both := ~np.isnan(measured[span, i] + measured[span, j])).any():
+                _dots(ax, measured[span, i][both], measured[span, j][both], DATA, label="data", alpha=0.6)
+            several = 1 < len(runs) <= len(RUNS)
+            label = f" {_literal(record.runs[r].name, 16)}" if several else "denoised"
+            ax.plot(states[:, i], states[:, j], color=RUNS[runs.index(r)] if several else FIT, label=label, **line)
+        for forecast in forecasts if count > 1 and len(runs) == 1 else ():
+            ax.plot(
+                forecast.x[:, i],
+                forecast.x[:, j],
+                color=AHEAD,
+                **line,
+                label="forecast",
+                scalex=forecast.complete,
+                scaley=forecast.complete,
+            )
+        ax.set_xlabel(_label(result, system.states[i]))
+        ax.set_ylabel(_label(result, system.states[j]) if count > 1 else f"{lone} {_label(result, system.states[0])}")
+    _legend(figure)
+    _note_omitted(figure, states=(3, count))
+
+
+def residuals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
+    """Each measurement minus its fit, in units of its noise: over time, and as a histogram beside the normal curve."""
+    findings, problem = result.findings, result.findings.problem
+    record, columns = problem.record, problem.system.columns
+    with np.errstate(all="ignore"):
+        scaled = loss_of(problem).errors(findings.point) / problem.measurement_std
+    scaled[findings.outliers] = scaled[record.censoring != 0] = np.nan
+    axes = _grid(figure, min(len(columns), MOST_PANELS), 1, 1.2, sharex="col")
+    times = record.times[np.isin(record.run_of, runs)]
+    base, reach = times.max() + 0.03 * np.ptp(times), 0.3 * np.ptp(times)
+    for c, (ax,) in enumerate(axes):
+        own = (record.column == c) & np.isin(record.run_of[record.point], runs) & np.isfinite(scaled)
+        for number, r in enumerate(runs):
+            one = own & (record.run_of[record.point] == r)
+            _dots(ax, record.times[record.point[one]], scaled[one], RUNS[number % len(RUNS)])
+        ax.fill_between([times.min(), times.max()], -1.96, 1.96, color=DATA, alpha=0.15, lw=0)
+        ax.set_ylabel(_label(result, columns[c].name))
+        z = np.linspace(-3.5, 3.5, 71)
+        if own.any():
+            density, edges = np.histogram(scaled[own], int(np.clip(np.sqrt(own.sum()), 5, 30)), density=True)
+            heights = base + reach * np.minimum(np.repeat(density, 2), 0.6)
+            ax.fill_betweenx(np.repeat(edges, 2)[1:-1], base, heights, color=FIT, alpha=0.5, lw=0)
+        ax.plot(base + reach * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), z, color=HELD, lw=1)
+    axes[0, 0].set_xticks([tick for tick in axes[0, 0].get_xticks() if times.min() - 0.1 * reach <= tick <= base])
+    axes[-1, 0].set_xlabel(_literal(time_label(result, runs), 60))
+    figure.supylabel("residual / noise", fontsize="medium")
+    _note_omitted(figure, columns=(MOST_PANELS, len(columns)))
+
+
+def path(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
+    """The models that the search moved through. Evidence compares within a stage only, since each has its own σdt."""
+    visits, count = result.findings.path, len(result.findings.problem.system.coefficients)
+    visits = tuple(visit for visit in visits if np.isfinite(visit.evidence))
+    if not visits:
+        raise InputError("This result has no search path, since no search made it. Choose another plot.")
+    above, below = _grid(figure, 2, 1, 1.7, sharex=True, height_ratios=[2, 1])[:, 0]
+    changes = [
+        k for k in range(1, len(visits)) if not np.allclose(visits[k].dynamics_std, visits[k - 1].dynamics_std, 0.05, 0)
+    ]
+    steps, evidence = np.arange(1, len(visits) + 1), np.array([visit.evidence for visit in visits])
+    gaps = evidence - evidence.min()
+    for number, stage in enumerate(np.split(steps - 1, changes)):
+        above.plot(steps[stage], gaps[stage], "o-", color=FIT, ms=4, label="one stage, with its own σdt")
+        for ax in (above, below) if number % 2 else ():
+            ax.axvspan(steps[stage[0]] - 0.5, steps[stage[-1]] + 0.5, color=DATA, alpha=0.15, lw=0)
+        if len(stage) > len(visits) / 16 or not number:
+            std = np.median(visits[stage[0]].dynamics_std)
+            above.text(
+                steps[stage].mean(),
+                1.02,
+                f"{std:.2g}",
+                ha="center",
+                fontsize="small",
+                transform=above.get_xaxis_transform(),
+            )
+    above.text(0, 1.02, "σdt ", ha="right", fontsize="small", transform=above.transAxes)
+    chosen = [k for k, visit in enumerate(visits) if np.array_equal(visit.active, result.findings.problem.active)]
+    above.plot(steps[chosen], gaps[chosen], "o", ms=9, mfc="none", color=AHEAD, label="the chosen terms")
+    above.set_yscale("symlog", linthresh=1)
+    above.yaxis.set_major_formatter("{x:g}")
+    above.set_ylim(-0.4, 2 * max(gaps.max(), 1))
+    above.set_ylabel("−log evidence\nabove the lowest")
+    below.step(steps, [visit.active[:count].sum() for visit in visits], "o-", where="mid", color=HELD, ms=3, lw=1)
+    below.set(xlabel="step of the search", ylabel="terms", xlim=(0.5, len(visits) + 0.5))
+    below.locator_params(integer=True, min_n_ticks=1)
+    below.locator_params("y", nbins=4)
+    _legend(figure)
+
+
+def inclusion(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
+    """The probability of each chosen term, and of each other that has a chance."""
+    findings, system = result.findings, result.findings.problem.system
+    chance, active = findings.inclusion, findings.problem.active
+    entries = [k for k in system.candidates if chance[k] > 0.005 or (active[k] and chance[k] >= 0)]
+    if not entries:
+        raise InputError("This result has no inclusion probabilities. The default search of `discover` gives them.")
+    shown = sorted(sorted(entries, key=lambda k: -chance[k])[:MOST_TERMS], key=lambda k: system.candidates[k][0])
+    ax = _grid(figure, 1, 1, 0.2 + 0.24 * len(shown), 7.5, left=3.0)[0, 0]
+    for chosen, colour, label in ((True, FIT, "chosen"), (False, DATA, "left out")):
+        if rows := [row for row, k in enumerate(shown) if active[k] == chosen]:
+            bars = ax.barh(rows, chance[shown][rows], color=colour, label=label)
+            ax.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
+    ax.set_yticks(range(len(shown)), [_literal(candidate(system, k), 38) for k in shown])
+    ax.set(xlim=(0, 1.08), ylim=(len(shown) - 0.4, -0.6), xlabel="probability that the term belongs")
+    _legend(figure)
+    _note_omitted(figure, terms=(MOST_TERMS, len(entries)))
+
+
+def rivals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
+    """For each of the likeliest rivals, the rate and the variable along which it parts most from the chosen model."""
+    findings, system = result.findings, result.findings.problem.system
+    with one_thread():
+        found = list(itertools.islice(filter(None, (parting(findings, rival) for rival in findings.rivals)), 3))
+    if not found:
+        raise InputError("This result has no rival equations that fit about as well. Choose another plot.")
+    axes = _grid(figure, 1, len(found), 2.8, min(WIDTH, 2.5 + 3 * len(found)))[0]
+    figure.subplots_adjust(top=1 - 0.8 / figure.get_figheight())
+    for ax, own in zip(axes, found, strict=True):
+        ax.axvspan(*own.seen, color=DATA, alpha=0.15, lw=0, label="range of the data")
+        ax.plot(own.values, own.chosen, color=FIT, lw=1.5, label=f"chosen (probability {findings.weight:.2f})")
+        ax.plot(own.values, own.other, color=AHEAD, lw=1.5, ls="--", label="rival")
+        inside = own.chosen[(own.values >= own.seen[0]) & (own.values <= own.seen[1])]
+        if np.ptp(inside) > 0:
+            bottom, top = ax.get_ylim()
+            ax.set_ylim(max(bottom, inside.min() - 3 * np.ptp(inside)), min(top, inside.max() + 3 * np.ptp(inside)))
+        change = difference(system, findings.problem.active, own.rival.active, 2)
+        ax.set_title(
+            _literal(f"{own.rival.weight:.2g}: {change}", 100 // (len(found) + 1) + 8, 3), fontsize="small", y=1.0
+        )
+        ax.set_xlabel(_label(result, own.variable) if own.variable in system.labels else _literal(own.variable))
+        ax.set_ylabel(_literal(left_side(system, own.state)))
+    _legend(figure)
+
+
+KINDS: dict[str, Callable[[Any, Analysis, Sequence[int], Sequence[Forecast]], None]] = {
+    "fit": fit,
+    "phase": phase,
+    "residuals": residuals,
+    "path": path,
+    "inclusion": inclusion,
+    "rivals": rivals,
+}
+
+
+def checked(result: Analysis, forecast: Any) -> list[Forecast]:
+    """`forecast` as a list, each of this result's own quantities and runs."""
+    problem = result.findings.problem
+    forecasts = [] if forecast is None else list(forecast) if isinstance(forecast, list | tuple) else [forecast]
+    names, runs = tuple(quantities(problem.system)), [run.name for run in problem.record.runs]
+    if not all(isinstance(each, Forecast) and each.names == names and each.run in runs for each in forecasts):
+        raise InputError("`forecast` must come from this result's `simulate`.")
+    return forecasts
+
+
+def plot(result: Analysis, kind: str, forecast: Any, run: str | int | None) -> Any:
+    """One of `KINDS`, as a figure that pyplot manages."""
+    import matplotlib.pyplot as plt
+
+    draw, forecasts = KINDS[choice(kind, tuple(KINDS), "plot")], checked(result, forecast)
+    every = range(len(result.findings.problem.record.runs))
+    chosen: Sequence[Any] = [run] if run is not None else list(dict.fromkeys(each.run for each in forecasts)) or every
+    runs, figure = [new_data.run_number(result, each) for each in chosen], plt.figure()
+    try:
+        draw(figure, result, runs, forecasts)
+    except InputError:
+        plt.close(figure)
+        raise
+    return figure

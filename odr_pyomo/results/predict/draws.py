@@ -1,0 +1,250 @@
+"""Forecasts, as draws from the posterior that are carried forward in time.
+
+    θ ~ N(θ̂, H⁻¹)        x ~ N(x̂ + (dX*/dθ)(θ − θ̂), covariance of x at fixed θ)        dx = f dt + q dW
+
+The second is what keeps a band narrow: a draw with other coefficients starts where those would have led.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.objective.linearisation import linearise
+from odr_pyomo.objective.loss import loss_of
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.findings import Findings
+from odr_pyomo.problem.formulas.expressions import symbol_names
+from odr_pyomo.problem.names import unused
+from odr_pyomo.problem.system import System
+from odr_pyomo.results.predict.accumulation import per_row
+from odr_pyomo.results.predict.population import first_states
+from odr_pyomo.simulation.equations import Equations, Slope
+from odr_pyomo.simulation.signals import Inputs
+from odr_pyomo.simulation.walk import Integrator, integrator_for, walk
+
+#: The share of the draws that lies beyond each end of a band.
+TAIL = 0.025
+#: Process noise enters in steps of this share of the fastest time scale, which keeps a variance within 2%.
+NOISE_STEP = 0.2
+#: Why a forecast ended, by its integrator's `failure`.
+FAILURES = {
+    "slow": "it would take too many steps to reach {last:g}. Ask for less, or go on from there with a new start.",
+    "runaway": "the model blows up there, to over 1e12 times the size of the data. It may not hold so far from them.",
+    "undefined": "the model blows up there, or leaves the region where its terms are defined. It may not hold so far "
+    "from the data.",
+}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Where a forecast starts, and what drives it."""
+
+    run: int
+    time: float
+    inputs: Inputs
+    #: The states that are given at `time`. The others are the run's own, as estimated.
+    given: Mapping[str, float] = field(default_factory=dict)
+    #: Whether it is of a new member of the population, which is treated as `run` was.
+    new: bool = False
+
+
+def quantities(system: System) -> dict[str, sp.Expr]:
+    """What a forecast gives: the states, then the other measured columns.
+
+    The name of a column whose sensor drifts means what the sensor reads, so the state itself comes last.
+    """
+    found = {name: sp.Symbol(name) for name in system.states} | {c.name: c.expression for c in system.columns}
+    for d in system.direct[system.drifting]:
+        found[unused(f"{system.states[d]}_without_drift", found)] = sp.Symbol(system.states[d])
+    return found
+
+
+def used_names(findings: Findings, columns: bool = True) -> set[str]:
+    """The names in the chosen equations, and in the `columns`."""
+    system = findings.problem.system
+    sides = system.right_hand_side(findings.point.theta, findings.problem.active)
+    sides += [formula for event in system.events for formula in event.expressions]
+    return set().union(
+        *map(
+            symbol_names,
+            (*sides, *(c.expression for c in system.columns if columns and c.expression != sp.Symbol(c.name))),
+        )
+    )
+
+
+def dynamics(findings: Findings, theta: Floats, run: int, inputs: Inputs) -> Slope:
+    """f(t, x) under `theta`, which has a column for each column of x, or is one vector."""
+    return Equations(findings, theta, run, inputs).slope
+
+
+def process_noise(findings: Findings) -> Floats:
+    """q for each state. A σdt that lets a state drift by more than its measurement error counts as one too."""
+    problem, record = findings.problem, findings.problem.record
+    rows = loss_of(problem).operators.live & (record.steps > 0)
+    slack = np.median(problem.dynamics_std[rows] * np.sqrt(record.steps[rows, None]), axis=0)
+    matters = slack * np.sqrt(record.steps.sum() / len(record.runs)) > problem.state_std
+    return np.where(problem.process_noise > 0, problem.process_noise, slack * matters)
+
+
+def band(draws: Floats) -> Floats:
+    """The low and the high end over the last axis, from the draws that have not run away."""
+    ordered = np.sort(draws, axis=-1)
+    count = np.maximum(np.isfinite(ordered).sum(axis=-1, keepdims=True), 1)
+    ranks = np.clip(np.array([TAIL, 1 - TAIL]) * (count + 1) - 1, 0, count - 1)
+    below, above = (np.take_along_axis(ordered, end(ranks).astype(int), -1) for end in (np.floor, np.ceil))
+    return np.moveaxis(below + ranks % 1 * (above - below), -1, 0)
+
+
+def _normal(covariance: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Draws (columns) with a covariance that may be singular, and whose entries may have any units."""
+    std = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    unit = np.where(std > 0, std, 1.0)
+    variances, axes = np.linalg.eigh(covariance / unit / unit[:, None])
+    root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+    return std[:, None] * (root @ rng.standard_normal((len(std), count)))
+
+
+def theta_draws(findings: Findings, samples: int, rng: np.random.Generator) -> Floats:
+    """θ̂, then draws within the declared bounds."""
+    relations = findings.problem.system.relations
+    best, limits = findings.point.theta[:, None], ~relations.equal
+    slope, offset = relations.matrix[limits], relations.offset[limits, None]
+    floor = np.minimum(slope @ best + offset, 0) - 1e-9 * (np.abs(slope) @ np.abs(best) + np.abs(offset))
+    theta, open_ = np.repeat(best, 1 + samples, axis=1), np.arange(1, 1 + samples)
+    # Each round redraws those out of bounds. Past fifty the draws shrink, so that the loop ends inside.
+    for shrink in 0.5 ** np.maximum(np.arange(120) - 50, 0):
+        if not len(open_):
+            break
+        drawn = np.repeat(best, len(open_), axis=1)
+        drawn[findings.problem.active] += shrink * _normal(findings.covariance, len(open_), rng)
+        inside = (slope @ drawn + offset >= floor).all(axis=0)
+        theta[:, open_[inside]], open_ = drawn[:, inside], open_[~inside]
+    return theta
+
+
+class Draws:
+    """The best estimate and `samples` draws. `messages` is final once `drawn` is exhausted."""
+
+    def __init__(self, findings: Findings, scenario: Scenario, samples: int, rng: np.random.Generator) -> None:
+        self.findings, self.scenario, self.samples, self.rng = findings, scenario, samples, rng
+        self.system, self.columns = findings.problem.system, quantities(findings.problem.system)
+        self.names = tuple(self.columns)
+        self.messages: list[str] = []
+        self.complete = True
+        # Terms that are collinear on the data agree along its trajectory, but not from another start.
+        doubted = bool(scenario.given) and any(warning.code == "unidentifiable" for warning in findings.warnings)
+        if samples and (doubted or findings.unidentifiable.any()):
+            self.messages.append("The data do not fix every unknown of this model, so the band is only a rough guide.")
+
+    def best(self, times: Floats) -> Floats:
+        """The best estimate, as `times` × names. It ends early where the model blows up."""
+        scenario, theta = self.scenario, self.findings.point.theta
+        equations = Equations(self.findings, theta, scenario.run, scenario.inputs, list(self.columns.values()))
+        now, x = self._start(theta[:, None], equations)
+        integrator = integrator_for(equations, x, now, times, self._scale(equations))
+        values = np.concatenate([np.empty((0, len(self.names), 1)), *self._walk(equations, integrator, now, times)])
+        if integrator.failure:
+            self.complete = False
+            reason = FAILURES[integrator.failure].format(last=times[-1])
+            self.messages.append(f"The forecast stops at time {integrator.reached:g}: {reason}")
+        return values[:, :, 0]
+
+    def drawn(self, times: Floats) -> Iterator[Floats]:
+        """The draws at the `times` that `best` has reached, in blocks of times × names × samples."""
+        if not (self.samples and len(times)):
+            return
+        findings, scenario, system, theta = (
+            self.findings,
+            self.scenario,
+            self.system,
+            theta_draws(self.findings, self.samples, self.rng),
+        )
+        equations = Equations(findings, theta, scenario.run, scenario.inputs, list(self.columns.values()))
+        now, x = self._start(theta, equations)
+        noise = process_noise(findings)[:, None]
+
+        def kick(x: Floats, step: float) -> Floats:
+            moved = x[:, 1:] + noise * math.sqrt(step) * self.rng.standard_normal((len(x), self.samples))
+            return np.hstack([x[:, :1], np.clip(moved.T, equations.lower, system.state_upper).T])
+
+        noisy: dict[str, Any] = {"kick": kick, "noise_step": self._noise_step()} if noise.any() else {}
+        integrator = integrator_for(equations, x, now, times, self._scale(equations), **noisy)
+        count, thinned, lost = 0, None, 0.0
+        for block in self._walk(equations, integrator, now, times):
+            shares = np.isnan(block[:, 0, 1:]).mean(axis=1)
+            if thinned is None and (shares > TAIL).any():
+                thinned = times[count + np.argmax(shares > TAIL)]
+            count, lost = count + len(block), shares[-1]
+            yield block[:, :, 1:]
+        if thinned is not None:
+            unbounded = (findings.point.states > 0).all(axis=0) & np.isinf(equations.lower) & noise.any(axis=1)
+            advice = " Process noise can push a state below zero, unless it is declared `nonnegative`."
+            self.messages.append(
+                f"Of the plausible models, {lost:.0%} blow up. From time {thinned:g} on, the band shows only the "
+                "others, and is too narrow." + advice * bool(unbounded.any())
+            )
+        if integrator.failure:
+            slow = "its draws would take too many steps to go further. Ask for less, or for no band with 0 `samples`."
+            reason = slow if integrator.failure == "slow" else "its draws blow up there."
+            self.messages.append(f"The band stops at time {integrator.reached:g}: {reason}")
+
+    def _scale(self, equations: Equations) -> Floats:
+        given = [abs(self.scenario.given.get(name, 0.0)) for name in self.system.states]
+        return np.maximum(equations.scale, given)
+
+    def _walk(self, equations: Equations, integrator: Integrator, now: float, times: Floats) -> Iterator[Floats]:
+        """Blocks of times × names × copies."""
+        given, count = self.scenario.given, 0
+
+        def reset(x: Floats) -> Floats:
+            x[[self.system.states.index(name) for name in given]] = np.reshape(list(given.values()), (-1, 1))
+            # As under `initial`, a whole state that is given is the one before any event at that time.
+            whole = len(given) == len(x) and equations.jumps(float(np.nextafter(now, -np.inf)), now)
+            return whole[now](x) if whole else x
+
+        blocks = walk(equations, integrator, now, times, {self.scenario.time: reset} if given else None)
+        for block in per_row(self.findings.problem, self.scenario.run, self.scenario.inputs, blocks):
+            t, count = times[count : count + len(block), None], count + len(block)
+            if len(self.names) > len(self.system.states):
+                with np.errstate(all="ignore"):
+                    block = equations.observe(t, block.transpose(1, 0, 2)).transpose(1, 0, 2)
+            yield block
+
+    def _noise_step(self) -> float:
+        with np.errstate(all="ignore"):
+            slopes = loss_of(self.findings.problem).evaluate(self.findings.point).by_state
+        count = len(self.system.states)
+        some = slopes[:count, :, :: max(slopes.shape[2] // 200, 1)].transpose(2, 0, 1)
+        rate = np.quantile(np.abs(np.linalg.eigvals(np.nan_to_num(some, posinf=0, neginf=0))).max(axis=1), 0.9)
+        span = self.findings.problem.record.steps.sum()
+        return float(NOISE_STEP / max(rate, 10 / span))
+
+    def _start(self, theta: Floats, equations: Equations) -> tuple[float, Floats]:
+        """The last mesh point that is not after the start, and the draws of the state there."""
+        problem, point, scenario = self.findings.problem, self.findings.point, self.scenario
+        record, count = problem.record, len(self.system.states)
+        if scenario.new:
+            whole = len(scenario.given) + len(self.system.effects) >= count
+            first = scenario.time if whole else float(record.runs[scenario.run].mesh[0])
+            return first, first_states(self.findings, theta, scenario.run, self.rng)
+        if len(scenario.given) == count:
+            start = np.array([[scenario.given[name]] for name in self.system.states])
+            return scenario.time, np.repeat(start, theta.shape[1], axis=1)
+        n = record.edges[scenario.run] + np.searchsorted(record.runs[scenario.run].mesh, scenario.time, "right") - 1
+        entries, x = n * count + np.arange(count), np.repeat(point.states[n, :, None], theta.shape[1], axis=1)
+        if theta.shape[1] > 1:
+            try:
+                here = linearise(problem, point)
+                x += here.state_sensitivity()[entries] @ (theta - theta[:, :1])[problem.active]
+                covariance = here.state_covariance(entries)[entries]
+            except np.linalg.LinAlgError:
+                covariance = np.diag(problem.state_std**2)
+                self.messages.append("The error of the starting state is unknown. That of one sample stands for it.")
+            x[:, 1:] += _normal(covariance, self.samples, self.rng)
+        return float(record.times[n]), np.clip(x.T, equations.lower, self.system.state_upper).T.copy()

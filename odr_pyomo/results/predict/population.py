@@ -1,0 +1,40 @@
+"""The start of a run that has not been measured yet, drawn from the population of those that have."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from odr_pyomo.objective.first_values import free_first, settled
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.findings import Findings
+
+#: The name by which `simulate` is asked for such a run.
+NEW_RUN = "new"
+
+
+def is_new(findings: Findings, run: object) -> bool:
+    names = [each.name for each in findings.problem.record.runs]
+    return bool(findings.problem.system.effects) and isinstance(run, str) and run == NEW_RUN and run not in names
+
+
+def first_states(findings: Findings, theta: Floats, like: int, rng: np.random.Generator) -> Floats:
+    """States × copies, for the columns of `theta`. The first copy is the typical run.
+
+    What was declared of the start is that of the run `like`. What was estimated varies as it did between the runs.
+    """
+    problem, system, record = findings.problem, findings.problem.system, findings.problem.record
+    firsts, count, run = findings.point.states[record.edges[:-1]], theta.shape[1], record.runs[like]
+    x, free = np.repeat(firsts[like, :, None], count, axis=1), free_first(problem)[like]
+    x[free] = np.column_stack([firsts.mean(axis=0), firsts[rng.integers(len(firsts), size=count - 1)].T])[free]
+    x[system.effect_states, 0] = 0.0
+    x[system.effect_states, 1:] = np.array(problem.spreads)[:, None] * rng.normal(size=(len(system.effects), count - 1))
+    values: dict[str, Any] = {
+        symbol: theta[entries[like % len(entries)]] for symbol, entries in system.by_symbol.items()
+    }
+    values |= dict(zip(system.inputs, record.inputs[:, record.edges[like]], strict=True)) | {system.time: run.mesh[0]}
+    conditions = [c for c in system.conditions if c.runs is None or run.name in c.runs]
+    for state, value in settled(conditions, values | dict(zip(system.states, x, strict=True)), count).items():
+        x[system.states.index(state)] = value
+    return x

@@ -1,0 +1,80 @@
+"""A measured state may obey an equation of higher order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import sympy as sp
+
+from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.estimate.noise.correlation import left_over
+from odr_pyomo.problem.formulas.expressions import symbol_names
+from odr_pyomo.problem.system import System
+from odr_pyomo.search.proposers.alternative import Alternative
+from odr_pyomo.search.terms.stage import Stage
+
+HIGHEST, FEW = 4, 3
+#: Nats for each further derivative.
+ORDER_COST = 8.0
+
+
+def higher_order(specification: Specification, stage: Stage) -> Iterator[Alternative]:
+    """One order more for each state whose equation leaves something smooth unexplained."""
+    chains = chains_of(stage.solution.problem.system)
+    raised = [name for name in wanting(specification, stage) if len(chains[name]) < HIGHEST]
+    # One state's derivative may hold all that the others lack, so each of a few is also tried alone.
+    for some in dict.fromkeys([tuple(raised), *((name,) for name in raised if len(raised) <= FEW)] if raised else ()):
+        orders = {name: len(chain) + (name in some) for name, chain in chains.items()}
+        description = ", ".join(f"order {orders[name]} for {name}" for name in some)
+        yield Alternative(description, {"order": orders}, ORDER_COST * len(some))
+
+
+def wanting(specification: Specification, stage: Stage, also: Iterable[str] = ()) -> list[str]:
+    """The unexplained states that may be given another state. What is known of an equation is known of that order."""
+    settings, system = specification.search, stage.solution.problem.system
+    unexplained = unexplained_states(stage).union(also) if settings.choose_order else ()
+    return [
+        name
+        for name, chain in chains_of(system).items()
+        if name in unexplained and chain[-1] in settings.open_states and system.known[chain[-1]] == 0
+    ]
+
+
+def has_inputs(system: System) -> bool:
+    return bool(set(system.inputs) - set(system.constants))
+
+
+def chains_of(system: System) -> dict[str, list[int]]:
+    """Each measured state with its derivatives."""
+    measured = (system.states[d] for d in system.direct.tolist() if d >= 0)
+    return {name: _chain(system, name) for name in measured if name not in system.rates}
+
+
+def _chain(system: System, state: str) -> list[int]:
+    """The state and its derivatives."""
+    above = {lower: rate for rate, lower in system.rates.items()}
+    return [system.states.index(state), *(_chain(system, above[state]) if state in above else ())]
+
+
+def unexplained_states(stage: Stage) -> set[str]:
+    """The measured states whose equations leave something smooth to the noise."""
+    chains = chains_of(stage.solution.problem.system)
+    problem, point, measurement = stage.solution.problem, stage.solution.point, stage.tuned.hyper.measurement
+    system, loose = problem.system, stage.hyper.found_noisy | stage.hyper.softened(by=10)
+    terms = [system.coefficients[k] for k in np.flatnonzero(problem.active[: len(system.coefficients)])]
+    # A wave in time imitates an oscillator, and errors that follow one another imitate any smooth signal.
+    waves = ((c.state, wave) for c in terms for wave in c.term.atoms(sp.sin, sp.cos))
+    forced = {d for d, wave in waves if system.time in symbol_names(wave)}
+    found = {name for name, chain in chains.items() if chain[-1] in forced and len(chain) == 1}
+    for c, d in enumerate(system.direct.tolist()):
+        most = 2 * measurement.level[c] ** 2 > measurement.series(c).value.var()
+        found |= {system.states[d]} if d >= 0 and (most or (problem.correlation[c] and len(chains) == 1)) else set()
+    # Where the slack is declared, or correlated errors have taken its place, a misfit shows in the errors.
+    if not stage.hyper.estimated.any() or (problem.correlation.any() and not loose.any()):
+        return found | (left_over(problem, point).keys() & chains.keys())
+    # White process noise in each of several equations is an explanation of its own, except on a driven rig.
+    smooth = left_over(problem, point) if loose.any() and len(chains) > 1 and not has_inputs(system) else chains
+    return found | {
+        name for name, chain in chains.items() if loose[chain[-1]] and {name, system.states[chain[-1]]} & {*smooth}
+    }

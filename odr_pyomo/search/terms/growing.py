@@ -1,0 +1,171 @@
+"""The move that looks beyond the library: screen the grammar, refit the best sets of terms, keep the best."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from odr_pyomo.errors import InputError
+from odr_pyomo.estimate.entries import carried, carried_point, positions
+from odr_pyomo.estimate.fitter import Solution
+from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
+from odr_pyomo.estimate.priors import structure_prior
+from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.names import unused
+from odr_pyomo.problem.problem import Point
+from odr_pyomo.search.growth.dictionary import Candidate
+from odr_pyomo.search.growth.equation import Fitted
+from odr_pyomo.search.growth.forms import Form
+from odr_pyomo.search.growth.library import GrownTerm, grown_terms, widened, with_library
+from odr_pyomo.search.growth.screen import screen
+from odr_pyomo.search.growth.shapes import IN_TIME
+from odr_pyomo.search.terms.screening import shortlist
+from odr_pyomo.search.terms.state import State
+
+log = logging.getLogger("odr_pyomo")
+
+#: A set that is predicted to be up to this many nats worse is still refitted, to be weighed as a rival.
+DOUBT = 5.0
+#: A gain this large is taken at once, since the next screen will see better.
+DECISIVE = 30.0
+#: Two equations are offered one set of inner parameters where theirs differ by less than this share.
+ALIKE = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """New terms for some equations, and the change in score that they promise."""
+
+    sets: Mapping[int, Fitted]
+    change: float
+    shared: bool = True
+
+
+def grow(state: State) -> bool:
+    if not state.growth_left or state.best.laplace is None:
+        return False
+    state.growth_left -= 1
+    log.info("looking for terms beyond the library")
+    base, hyper, improved, refits = state.best, state.hyper, False, 0
+    try:
+        proposals = list(_proposals(state))
+    except np.linalg.LinAlgError:
+        return False
+    for proposal in proposals:
+        # Once a proposal has won, only its near rivals are worth a fit, and the next round finds them.
+        if refits >= state.settings.grown_refits or state.best.score < base.score - DECISIVE:
+            break
+        state.fitter.supervision.check()
+        if (prepared := _prepared(proposal, hyper, base)) is not None:
+            solution = state.fit(*prepared)
+            refits += solution is not None
+            improved |= state.take(solution, prepared[2])
+    return improved
+
+
+def _proposals(state: State) -> Iterator[Proposal]:
+    """All equations' best sets together, and then each good set of each equation alone."""
+    rankings = screen(state.hyper, state.best, shortlist(state.best))
+    state.lack_of_fit = max((one.lack_of_fit for one in rankings.values()), default=1.0)
+    changes = [
+        (d, fit, fit.score - one.current.score)
+        for d, one in rankings.items()
+        for fit in one.sets
+        if set(fit.terms) != set(one.current.terms) and fit.score < one.current.score + DOUBT and not fit.straight
+    ]
+    changes.sort(key=lambda change: change[2])
+    winners = {d: (fit, change) for d, fit, change in reversed(changes) if change < 0}
+    if len(winners) > 1:
+        sets, total = {d: fit for d, (fit, _) in winners.items()}, sum(change for _, change in winners.values())
+        yield from (Proposal(sets, total, shared) for shared in (True, False))
+    for d, fit, change in changes:
+        yield from (Proposal({d: fit}, change, shared) for shared in (True, False)[: 1 + (change < 0)])
+
+
+def _prepared(proposal: Proposal, hyper: Hyperparameters, base: Solution) -> tuple[Mask, Point, Hyperparameters] | None:
+    """The model of `proposal`, its start, and the hyperparameters of its library."""
+    old, prior = base.problem.system, structure_prior(base.problem.system)
+    leaving = np.isin([c.state for c in old.coefficients] + [-1] * len(old.parameters), list(proposal.sets))
+    staying = base.active & ~(leaving & prior.optional)
+    staying[[k for fit in proposal.sets.values() for k in fit.terms if isinstance(k, int)]] = True
+    kept = grown_terms(old, staying)
+    names = _Names(hyper, base, kept, proposal.shared)
+    new = [
+        (d, names.term(term, fit.values), coefficient)
+        for d, fit in proposal.sets.items()
+        for term, coefficient in zip(fit.terms, fit.coefficients, strict=True)
+        if isinstance(term, Candidate)
+    ]
+    if not (proposal.shared or names.could_share):
+        return None
+    try:
+        specification = widened(hyper.specification, [*kept, *(term for _, term, _ in new)])
+    except InputError:  # such as a shape that a declared conservation law cannot be written for
+        return None
+    system, theta = specification.system, base.point.theta.copy()
+    for fit in proposal.sets.values():
+        for term, coefficient in zip(fit.terms, fit.coefficients, strict=True):
+            if isinstance(term, int):
+                theta[term] = coefficient
+    start = carried_point(Point(base.point.states, theta * (staying | ~old.selectable), base.point.added), old, system)
+    active, place = (
+        carried(staying, old, system, False),
+        {(c.state, c.candidate): k for k, c in enumerate(system.coefficients)},
+    )
+    for d, grown, coefficient in new:
+        if (d, grown.expression) not in place:  # it was excluded
+            return None
+        active[place[d, grown.expression]], start.theta[place[d, grown.expression]] = True, coefficient
+        if system.relations.equal.any():  # a tie may let a term into one equation only if it enters others too
+            tied = system.relations.matrix[system.relations.equal] != 0
+            active |= tied[tied[:, place[d, grown.expression]]].any(axis=0) & structure_prior(system).grown
+    start.theta[[positions(system)[name] for name in names.values]] = list(names.values.values())
+    return (
+        system.without_zeros(system.complete(active)),
+        start,
+        with_library(hyper, specification, start, ~prior.grown | old.complete(staying)),
+    )
+
+
+class _Names:
+    """Names for inner parameters. One form at much the same values gets the same, whichever equation holds it."""
+
+    def __init__(self, hyper: Hyperparameters, base: Solution, kept: Sequence[GrownTerm], sharing: bool) -> None:
+        system, self.sharing, self.could_share = base.problem.system, sharing, False
+        grown = {p for term in grown_terms(system, np.ones(system.size, dtype=bool)) for p in term.parameters}
+        self._declared = {*system.labels, *system.by_symbol, system.time} - grown
+        self._declared |= {*hyper.specification.search.declared.get("definitions", ())}
+        self._known = [
+            (t.candidate.form, base.point.theta[[system.by_symbol[p][0] for p in t.parameters]], t.parameters)
+            for t in kept
+            if t.candidate.form is not None
+        ]
+        #: The start of each parameter that is new.
+        self.values: dict[str, float] = {}
+
+    def term(self, candidate: Candidate, values: Mapping[Form, Floats]) -> GrownTerm:
+        form = candidate.form
+        if form is None or not form.inner:
+            return GrownTerm(candidate, {})
+        own, std = values[form], np.array([inner.std for inner in form.inner.values()])
+        for other, theirs, parameters in self._known:
+            if other.key == form.key and np.all(np.abs(theirs - own) <= ALIKE * np.abs(own) + 0.01 * std):
+                self.could_share |= theirs is not own
+                if self.sharing or theirs is own or form.shape.name == "family":
+                    return GrownTerm(candidate, parameters)
+        parameters = {}
+        for (stem, inner), value in zip(form.inner.items(), own.tolist(), strict=True):
+            name = stem
+            if form.shape.name != "family":
+                about = [v.stem for v in form.arguments.values() if form.shape not in IN_TIME]
+                taken = itertools.chain(self._declared, *(p for _, _, p in self._known))
+                name = unused("_".join([stem.rstrip("0123456789"), *about]), taken)
+            limits = {"min": inner.lower, "max": inner.upper, "prior_mean": inner.mean, "prior_std": inner.std}
+            self.values[name] = float(np.clip(value, inner.lower, inner.upper))
+            parameters[name] = {"start": self.values[name], **limits}
+        self._known.append((form, own, parameters))
+        return GrownTerm(candidate, parameters)

@@ -1,0 +1,47 @@
+"""A finished search, with the noise levels that its fit suggests."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from odr_pyomo.estimate.fitter import Solution
+from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
+from odr_pyomo.estimate.noise.tuning import Tuned
+from odr_pyomo.estimate.priors import structure_prior
+from odr_pyomo.search.terms.greedy import Search
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    search: Search
+    tuned: Tuned
+    #: The search's model under the true σ's, where it was chosen under wider ones.
+    refit: Solution | None = None
+
+    @property
+    def solution(self) -> Solution:
+        return self.refit or self.search.best
+
+    @property
+    def hyper(self) -> Hyperparameters:
+        return self.search.hyper
+
+    @property
+    def gain(self) -> float:
+        """The nats that the suggested noise levels would gain."""
+        return self.solution.evidence - self.tuned.evidence if self.solution.laplace else 0.0
+
+    @property
+    def score(self) -> float:
+        """Comparable between stages: the full marginal, and the priors of the terms and of the outliers."""
+        return self.solution.score - self.gain + self.hyper.measurement.outlier_cost
+
+    @property
+    def at_target(self) -> bool:
+        return bool(np.all(self.hyper.slack <= 1.5 * self.hyper.target))
+
+    @property
+    def beyond_library(self) -> bool:
+        return bool(structure_prior(self.solution.problem.system).undeclared[self.solution.active].any())
