@@ -112,16 +112,18 @@ class Additions:
         curvature = np.maximum(hessian.diagonal()[own:], 0.0)
         std = np.where(curvature > 0, curvature, FLAT**-2) ** -0.5
         hessian[own:, own:] -= np.diag(curvature)
+        added, scale = at[size:], np.where(curvature > 0, std, np.maximum(np.abs(at[size:]), 1.0))
+        # Inside the call these would take mypy minutes.
+        tails = {"theta": added, "rest": added, "prior_mean": added, "prior_std": std, "scale": scale}
+        longer: dict[str, Any] = {name: np.append(getattr(quadratic, name), tail) for name, tail in tails.items()}
+        gradient = np.pad(quadratic.gradient, (0, more)) + slopes[:count, kept].sum(axis=0)
+        gram = np.pad(quadratic.gram, (0, more)) + hessian
         amended = replace(
             quadratic,
-            theta=np.append(quadratic.theta, at[size:]),
-            rest=np.append(quadratic.rest, at[size:]),
             value=quadratic.value + float(values[:count].sum()),
-            gradient=np.pad(quadratic.gradient, (0, more)) + slopes[:count, kept].sum(axis=0),
-            gram=np.pad(quadratic.gram, (0, more)) + hessian,
-            prior_mean=np.append(quadratic.prior_mean, at[size:]),
-            prior_std=np.append(quadratic.prior_std, std),
-            scale=np.append(quadratic.scale, np.where(curvature > 0, std, np.maximum(np.abs(at[size:]), 1.0))),
+            gradient=gradient,
+            gram=gram,
+            **longer,
             rows=rows,
         )
         if not all(np.isfinite(part).all() for part in (amended.gram, amended.gradient, rows.slack, rows.slope)):

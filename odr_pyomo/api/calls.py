@@ -21,7 +21,7 @@ from odr_pyomo.output.storage import result_file
 from odr_pyomo.output.storage.folder import writable
 from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.results.analysis import Analysis
-from odr_pyomo.search import procedure, simulation_error, start_values
+from odr_pyomo.search import procedure, start_values
 from odr_pyomo.solvers.contract import Solver
 from odr_pyomo.solvers.runtime.checkpoints import Checkpoints
 from odr_pyomo.solvers.runtime.supervision import Supervision
@@ -126,7 +126,7 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
     - `holdout`: the share of the end of each run to keep back, and to score the forecast on.
     - `starts`: the number of starts for the parameters.
     - `evaluate`: for `fit`, estimate no parameter, and report the model at its start values.
-    - `effort`: "thorough" (default), or "quick" to refit fewer models.
+    - `effort`: the budget of work: "quick", "thorough" (default) or "exhaustive".
     - `method`: "greedy" (default), or "paper" for the published procedure.
     - `rule`: the discretisation, "integral", "radau", "central" or "weak". It is chosen by default.
     - `shared_noise`: one noise level for all columns, as in unweighted least squares.
@@ -234,7 +234,7 @@ def solve(source: Source, plan: procedure.Plan, complete: bool) -> Analysis:
             log.info("%s", line, extra={"summary": True})
         with plan.workers:
             evaluates = flag(source.declared.get("evaluate", False), "evaluate")
-            findings = (start_values.evaluate if evaluates else simulation_error.infer)(specification, plan)
+            findings = (start_values.evaluate if evaluates else procedure.infer)(specification, plan)
     edit = plan.searching.workspace.edit
     settings = {"method": plan.method, **source.declared}
     return Analysis(findings, source.runs, settings, edit, edited=edit is not None)

@@ -106,7 +106,7 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     noise.add_argument("--coefficient-std", type=float, metavar="STD", help="the prior's width for every coefficient")
     method = parser.add_argument_group("method")
     method.add_argument("--method", metavar="NAME", help="greedy (default), or paper for the published procedure")
-    method.add_argument("--effort", metavar="NAME", help="thorough (default), or quick to refit fewer models")
+    method.add_argument("--effort", metavar="NAME", help="the budget of work: quick, thorough (default) or exhaustive")
     method.add_argument("--starts", type=int, metavar="N", help="fit from this many starts for the parameters")
     method.add_argument(
         "--evaluate", action="store_true", default=None, help="for fit: estimate no parameter, and report the starts"

@@ -41,6 +41,10 @@ class SearchSettings:
     #: What the result must say of the reading of the data that was adopted.
     warnings: tuple[Any, ...] = ()
 
+    #: The work that one search may do, in about reference fits.
+    budget: float = 60.0
+    #: Whether the noise levels begin wide, and follow the errors down only once the dynamics are exact.
+    from_above: bool = False
     #: The moves and heuristics that are switched off.
     off: frozenset[str] = frozenset()
     #: How many proposals are refitted before the current model is kept, and for how many iterations each.
@@ -78,8 +82,10 @@ class SearchSettings:
 
 EFFORTS = {
     "thorough": SearchSettings(),
+    "exhaustive": SearchSettings(budget=600.0),
     "quick": SearchSettings(
         off=frozenset({"doubt", "idle_parameters", "lower_degree", "every_start"}),
+        budget=15.0,
         refits=2,
         beam=2,
         grown_refits=3,

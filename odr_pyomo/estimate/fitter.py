@@ -10,6 +10,7 @@ import numpy as np
 
 from odr_pyomo.algebraic.workspace import Edit, Workspace
 from odr_pyomo.errors import InputError
+from odr_pyomo.estimate.budget import STEP, Budget
 from odr_pyomo.estimate.domain import pole
 from odr_pyomo.estimate.priors import structure_prior
 from odr_pyomo.estimate.reweighting import reweighted
@@ -102,7 +103,7 @@ class Fitter:
         self.supervision = supervision or Supervision()
         if self.supervision.checkpoints and edit is not None and not isinstance(edit, NotedEdit):
             edit = NotedEdit(edit)
-        self.solver, self.workspace = solver, Workspace(edit, compact)
+        self.solver, self.workspace, self.budget = solver, Workspace(edit, compact), Budget()
 
     def fit(self, problem: Problem, start: Point, tolerance: float = SEARCH_TOLERANCE, limit: int = 60) -> Solution:
         """Fit one model. `limit` counts Gauss-Newton steps; an interior-point solver gets 100 at least."""
@@ -117,6 +118,7 @@ class Fitter:
             from odr_pyomo.algebraic.delays import settled
 
             outcome = settled(job.model, outcome, lambda: self.supervision.solve(self.solver, job, self.workspace.edit))
+        self.budget.count(STEP, problem, min(outcome.iterations or limit, limit))
         return self._solution(job, outcome)
 
     def for_worker(self) -> Fitter:

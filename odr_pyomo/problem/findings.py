@@ -16,6 +16,8 @@ from odr_pyomo.problem.problem import Point, Problem
 STOPPED_EARLY = "stopped_early"
 #: That of the warning on a fit that is known not to be the best.
 LOCAL_OPTIMUM = "local_optimum"
+#: That of the warning on a search that its budget has cut short.
+BUDGET_SPENT = "budget_spent"
 #: The codes of the warnings on a reading of the data.
 POSSIBLE_LIMIT, SENSOR_DRIFT, UNLISTED_EVENT = "possible_limit", "sensor_drift", "unlisted_event"
 #: Starts that end within this many nats of the best have reached it.
@@ -63,6 +65,14 @@ class Rival:
 
 
 @dataclass(frozen=True)
+class Considered:
+    """A hypothesis that was scored, and how many nats it is behind the answer."""
+
+    description: str
+    behind: float
+
+
+@dataclass(frozen=True)
 class ResultWarning:
     """A warning on the result."""
 
@@ -104,6 +114,8 @@ class Findings:
     #: Where each start ended, if several were asked for.
     starts: tuple[StartEnd, ...] = ()
     adjustments: tuple[Adjustment, ...] = ()
+    #: The other readings of the data and noise models. Other sets of terms are the `rivals`.
+    considered: tuple[Considered, ...] = ()
 
     def planned_events(self, run: int) -> tuple[Occurrence, ...]:
         """The events that a new run like `run` has too. Jumps are only looked for where none was declared."""

@@ -10,7 +10,7 @@ import sympy as sp
 
 from odr_pyomo.checks import misfit
 from odr_pyomo.problem.arrays import Mask
-from odr_pyomo.problem.findings import Findings
+from odr_pyomo.problem.findings import Considered, Findings
 from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.formulas.functions import standard
 from odr_pyomo.problem.system import System
@@ -60,6 +60,24 @@ def term_lists(system: System, active: Mask) -> dict[str, list[str]]:
         for d, _ in system.shares[k]:
             lists[system.states[d]].append(to_text(typical(system, system.term(int(k), active))))
     return lists
+
+
+def considered(findings: Findings) -> list[dict[str, Any]]:
+    """Every hypothesis that was scored, best first. Other sets of terms are named by how they differ."""
+    system, found = findings.problem.system, list(findings.considered)
+    own = term_lists(system, findings.problem.active)
+    for rival in findings.rivals if found and findings.weight else ():
+        other = term_lists(system, rival.active)
+        changes = [
+            f"{word} {term} in {state}'"
+            for word, held, lacking in (("with", other, own), ("without", own, other))
+            for state, terms in held.items()
+            for term in terms
+            if term not in lacking[state]
+        ]
+        gap = float(np.log(findings.weight / rival.weight))
+        found.append(Considered(", ".join(["the answer", *changes]), gap))
+    return [vars(each).copy() for each in sorted(found, key=lambda each: each.behind)]
 
 
 def finite(value: float) -> float | None:
@@ -168,6 +186,7 @@ def as_dict(result: Analysis) -> dict[str, Any]:
         "neg_log_evidence": findings.evidence,
         "weight": findings.weight,
         "rivals": [{"terms": term_lists(system, rival.active), "weight": rival.weight} for rival in findings.rivals],
+        "considered": considered(findings),
         "path": [
             {
                 "terms": term_lists(system, visit.active),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from odr_pyomo.checks.misfit import in_words
-from odr_pyomo.problem.findings import SENSOR_DRIFT, STOPPED_EARLY, UNLISTED_EVENT, Findings
+from odr_pyomo.problem.findings import BUDGET_SPENT, SENSOR_DRIFT, STOPPED_EARLY, UNLISTED_EVENT, Findings
 from odr_pyomo.simulation.free_run import free_run
 
 #: The warning that matters most is the first of these.
@@ -14,6 +14,7 @@ DOUBTS = {
     "possible_limit": "the flat stretches may be a real limit, beyond which they do not hold",
     "fitted_for_simulation": "they were fitted by simulation error, and are approximate",
     "local_optimum": "a better fit may exist",
+    BUDGET_SPENT: "the search used up its budget, and a better model may exist",
     "unidentifiable": "the data cannot fix every number",
     "ambiguous_model": "other terms are not ruled out",
     "coarse_mesh": "the time steps are too coarse for them",

@@ -23,13 +23,23 @@ from odr_pyomo.estimate.starts.scaling import with_scales_held
 from odr_pyomo.objective.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Mask
-from odr_pyomo.problem.findings import LOCAL_OPTIMUM, STOPPED_EARLY, Findings, ResultWarning, Rival, StartEnd, Visit
+from odr_pyomo.problem.findings import (
+    LOCAL_OPTIMUM,
+    STOPPED_EARLY,
+    Considered,
+    Findings,
+    ResultWarning,
+    Rival,
+    StartEnd,
+    Visit,
+)
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.search.adjustments import with_adjustments
+from odr_pyomo.search.advice import what_would_help
+from odr_pyomo.search.explain import explain
 from odr_pyomo.search.for_simulation import for_simulation
 from odr_pyomo.search.growth.library import as_declared, with_rivals
-from odr_pyomo.search.proposers.advice import what_would_help
-from odr_pyomo.search.restarts import from_good_starts
+from odr_pyomo.search.proposers.restarts import best_of_starts
 from odr_pyomo.search.terms import paper
 from odr_pyomo.search.terms.greedy import Search
 from odr_pyomo.search.terms.state import Accepted, model_of
@@ -103,6 +113,7 @@ class Searched:
     #: What the search itself has to say.
     warnings: tuple[ResultWarning, ...] = ()
     starts: tuple[StartEnd, ...] = ()
+    considered: tuple[Considered, ...] = ()
 
 
 def infer(specification: Specification, how: Plan) -> Findings:
@@ -153,10 +164,11 @@ def search(specification: Specification, how: Plan) -> Searched:
     if not scheme_of(specification.record).marginal:
         last = _search_under_other_rule(specification, fitter)
         return _in_one_library(last.hyper, last, last.path)
-    found, ends = from_good_starts(specification, fitter, how.workers)
+    specification, ends = best_of_starts(specification, fitter, how.workers)
+    found = explain(specification, fitter, how.workers)
     searched = _in_one_library(found.stage.tuned.hyper, found.stage.search, found.schedule.path)
-    warnings = (*found.schedule.settings.warnings, *found.doubts, *filter(None, [what_would_help(found)]))
-    return replace(searched, starts=ends, warnings=warnings)
+    warnings = (*found.warnings, *filter(None, [what_would_help(found)]))
+    return replace(searched, starts=ends, warnings=warnings, considered=found.considered)
 
 
 def _in_one_library(hyper: Hyperparameters, last: Search, path: list[Visit]) -> Searched:
@@ -202,6 +214,7 @@ def finish(found: Searched, how: Plan) -> Findings:
     warnings = (*named, *general)
     if any(warning.code == LOCAL_OPTIMUM for warning in found.warnings):  # then the misfit is the optimiser's own
         warnings = tuple(warning for warning in warnings if warning.code not in BLAMES)
+    findings = replace(findings, considered=found.considered)
     return replace(findings, starts=found.starts, path=tuple(path), solver_note=note, warnings=warnings)
 
 

@@ -152,22 +152,13 @@ def test_an_enzyme_whose_substrate_runs_out_within_a_step():
 
 @pytest.mark.slow
 def test_a_fit_that_shooting_beats_blames_neither_model_nor_data(monkeypatch):
-    from odr_pyomo.search import restarts, simulation_error
+    from odr_pyomo.search.proposers.restarts import Beginning
+    from odr_pyomo.search.queue import Queue
 
-    explain, ends = restarts.explain, []
-
-    def first_end_only(*arguments):
-        if ends:
-            raise odr.ConvergenceError("Every restart fails.")
-        ends.append(explain(*arguments))
-        return ends[0]
-
-    monkeypatch.setattr(restarts, "explain", first_end_only)
-    monkeypatch.setattr(restarts.Beginning, "fit", lambda *_: None)
-    monkeypatch.setattr(simulation_error, "_from_above", lambda *_: None)
+    monkeypatch.setattr(Queue, "add", lambda *_: [])  # every restart fails
+    monkeypatch.setattr(Beginning, "fit", lambda *_: None)
     found, _ = product_fit((500, 20, 2), (6, 6, 1 / 7))
     assert "k3 = 2.00" in message(found, "local_optimum")
     assert not {"library_inadequate", "correlated_residuals", "uninformative"} & set(codes(found))
-    ends.clear()
     with without("plain_shooting"):
         assert "local_optimum" not in codes(product_fit((500, 20, 2), (6, 6, 1 / 7))[0])

@@ -5,7 +5,7 @@ import pytest
 from helpers import solved
 
 import odr_pyomo as odr
-from odr_pyomo.search import procedure
+from odr_pyomo.search.terms.schedule import Schedule
 
 TANKS = {
     "inputs": ["u"],
@@ -79,12 +79,12 @@ def test_a_failed_fit_is_made_again_from_a_wide_noise_level(monkeypatch, limit):
     above = np.where(x > (limit or np.inf), limit or 0, np.nan)[:, None]
     data = odr.Trajectory(t, np.where(np.isnan(above[:, 0]), x, np.nan), "x", above=above if limit else None)
 
-    def only_under_a_declared_level(specification, how, infer=procedure.infer):
-        if not specification.noise.columns[0].known:
+    def only_from_above(schedule, dispensable, begin=Schedule.begin):
+        if not schedule.settings.from_above:
             raise odr.ConvergenceError("No fit converged.")
-        return infer(specification, how)
+        return begin(schedule, dispensable)
 
-    monkeypatch.setattr(procedure, "infer", only_under_a_declared_level)
+    monkeypatch.setattr(Schedule, "begin", only_from_above)
     result = odr.fit(data, equations={"x": "c"}, parameters={"c": {}}, solver="embedded")
     seen = np.isnan(above[:, 0])
     (slope, _), (squares,), *_ = np.polyfit(t[seen], x[seen], 1, full=True)

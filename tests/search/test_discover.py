@@ -242,7 +242,7 @@ class TestCommand:
 @pytest.mark.parametrize("noise", [None, {"x": {"correlation": 0.3}}])
 def test_a_mesh_in_stretches_gives_the_same_result(monkeypatch, noise):
     whole = discover(lorenz(300), noise=noise)
-    for module in ("linalg.banded", "objective.volume"):
+    for module in ("objective.linalg.banded", "objective.volume"):
         monkeypatch.setattr(f"odr_pyomo.{module}.STRETCH", 37)
     parts = discover(lorenz(300), noise=noise)
     assert terms(parts) == pytest.approx(terms(whole), rel=1e-6)

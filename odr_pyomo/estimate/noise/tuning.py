@@ -199,7 +199,7 @@ def _round(
         residual_share[group] = min(count / size, 1.0)
         squares += AGAINST_ZERO * (not counted(group)) + np.sum(excess[group] / measurement.level[group] ** 2)
         low, high = measurement.limits(group)
-        if count < size / 2 and hyper.softened() and not len(states):
+        if (count < size / 2 or hyper.specification.search.from_above) and hyper.softened() and not len(states):
             low = level[group[0]]  # slack that is about to go would otherwise claim the noise for itself
         level[group] = update(level[group[0]], squares, count, low, high)
     for d in states:

@@ -15,11 +15,15 @@ EXCERPT_TIMES = 4000
 PER_TIME_SCALE, PER_RUN = 12, 20
 
 
+def is_long(specification: Specification) -> bool:
+    return len(specification.record.times) >= 4 * EXCERPT_TIMES and not mesh_is_fixed(specification)
+
+
 def excerpt(hyper: Hyperparameters) -> Specification | None:
     """Every few samples of the start of each run. None where the record is not long, or cannot be cut."""
     specification = hyper.specification
     record = specification.record
-    if len(record.times) < 4 * EXCERPT_TIMES or mesh_is_fixed(specification):
+    if not is_long(specification):
         return None
     resolution = hyper.time_scale / PER_TIME_SCALE
     stride = int(np.clip(resolution / record.steps.mean(), 1, len(record.times) // EXCERPT_TIMES))

@@ -38,6 +38,8 @@ log = logging.getLogger("odr_pyomo")
 
 #: The first slack lets a state drift by this share of its spread within its own time scale.
 SOFTEST = 0.1
+#: A fit from above begins with noise levels of this share of each column's spread.
+WIDE = 0.2
 #: A signal of this size, in units of the noise, may be lost in smoothing.
 UNRESOLVED = 0.5
 #: Further starts multiply the parameters by this, or divide them.
@@ -108,6 +110,12 @@ def smoothed(specification: Specification) -> tuple[Hyperparameters, Point, Mask
     """Soft dynamics, the smoothed data with θ at its start, and the states that are only constant guesses there."""
     system, record, theta = specification.system, specification.record, first_theta(specification)
     measurement, splines = (unsmoothed if system.discrete else _smooth)(first_measurement_noise(specification))
+    if specification.search.from_above:
+        spreads = np.array([measurement.series(c).value.std() for c in range(len(splines))])
+        wide = WIDE * (
+            np.full(len(spreads), spreads[measurement.unknown].mean()) if specification.noise.shared else spreads
+        )
+        measurement = replace(measurement, level=np.where(measurement.unknown, wide, measurement.level))
     states, slopes, unseen = _trajectory(specification, record, splines)
     if not mesh_is_fixed(specification):
         record = _first_record(specification, splines, theta)

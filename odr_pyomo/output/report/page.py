@@ -39,6 +39,7 @@ HEADLINES = {
     "possible_limit": "A flat stretch may be a real limit",
     "hidden_convention": "How the hidden state is defined",
     "local_optimum": "A better fit may exist",
+    "budget_spent": "A better model may exist",
     "edited_loss": "The loss was edited",
     "whole_numbers": "These look like counts",
     "unknown_limit": "A detection limit is not given",

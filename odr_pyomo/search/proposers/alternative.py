@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 from odr_pyomo.declarations.keywords import Declarations
 from odr_pyomo.declarations.noise import noise_entries
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.problem.adjustment import Adjustment
 from odr_pyomo.problem.findings import ResultWarning
+from odr_pyomo.search.terms.stage import Stage
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,16 @@ class Alternative:
     withdraws: Adjustment | None = None
     #: Values that it may not set aside, each with the number of its column.
     keeps: frozenset[tuple[int, float]] = frozenset()
+    #: Whether it keeps the states, and only reads the same record otherwise.
+    rereads: bool = False
+    #: For the same model from another start: the specification that starts there, in place of any `changes`.
+    start: Callable[[Specification], Specification] | None = None
+    #: How many nats it may be behind the leader, after as many looks, and still get a closer one.
+    margin: float = 5.0
+
+
+#: What a proposer has to say of the answer, once that is known.
+Doubt: TypeAlias = Callable[[Stage], ResultWarning | None]
 
 
 def noise_by_column(specification: Specification) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -26,7 +27,7 @@ from odr_pyomo.problem.findings import POSSIBLE_LIMIT, ResultWarning
 from odr_pyomo.problem.formulas.expressions import symbol_names, to_text
 from odr_pyomo.problem.formulas.functions import kinks
 from odr_pyomo.problem.problem import Problem
-from odr_pyomo.search.proposers.alternative import Alternative, noise_by_column
+from odr_pyomo.search.proposers.alternative import Alternative, Doubt, noise_by_column
 from odr_pyomo.search.proposers.jump import Leap, as_events
 from odr_pyomo.search.terms.stage import Stage
 
@@ -60,10 +61,11 @@ def dose_or_reset(specification: Specification, _: Stage) -> Iterator[Alternativ
             changes={**events.changes, "angles": others},
             cost=events.cost - PLAUSIBLE,
             withdraws=guess,
+            margin=specification.search.decisive,
         )
 
 
-def real_limit(specification: Specification, stage: Stage) -> Iterator[Alternative | ResultWarning]:
+def real_limit(specification: Specification, stage: Stage) -> Iterator[Alternative | Doubt]:
     """Each state that seems to pass its sensor's limit, held at that limit. Where no search can tell, the doubt."""
     system, problem, measurement = specification.system, stage.solution.problem, stage.tuned.hyper.measurement
     record, names = problem.record, [column.name for column in system.columns]
@@ -85,9 +87,14 @@ def real_limit(specification: Specification, stage: Stage) -> Iterator[Alternati
         returns = any(record.point[inside & (run == run[i])].max(initial=-1) > record.point[i] for i in _firsts(past))
         free = d in specification.search.open_states and not system.discrete and system.columns[c].likelihood is None
         if free and (returns or len(names) > 1):
-            yield replace(_held(specification, stage, c, limits), doubt=doubt, withdraws=guess)
+            yield replace(
+                _held(specification, stage, c, limits),
+                doubt=doubt,
+                withdraws=guess,
+                margin=specification.search.decisive,
+            )
         elif not returns or problem.process_noise.any() or problem.correlation.any():
-            yield doubt
+            yield partial(lambda warning, _: warning, doubt)
 
 
 def past_the_limit(problem: Problem, fitted: np.ndarray, c: int) -> Mask:
@@ -145,4 +152,5 @@ def kept_values(specification: Specification, stage: Stage) -> Iterator[Alternat
     cells = sorted(set(zip(record.column[doubtful].tolist(), record.value[doubtful].tolist(), strict=True)))
     for some in [cells] * bool(cells) + [[cell] for cell in cells] * (1 < len(cells) <= FEW):
         named = ", ".join(f"{specification.system.columns[c].name} = {value:g}" for c, value in some[:FEW])
-        yield Alternative(f"keeping {named}{', ...' * (len(some) > FEW)}", {}, -PLAUSIBLE, keeps=frozenset(some))
+        description, margin = f"keeping {named}{', ...' * (len(some) > FEW)}", specification.search.hopeless
+        yield Alternative(description, {}, -PLAUSIBLE, keeps=frozenset(some), margin=margin)

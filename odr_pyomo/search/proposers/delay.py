@@ -79,7 +79,7 @@ def _delayed(specification: Specification, stage: Stage, name: str, cost: float)
             "inputs": {**inputs, variable: f"delay({name}, {lag})"},
             "parameters": {**declared.get("parameters", {}), lag: entry},
         }
-        yield Alternative(f"a delay of {start:.3g} in {name}", changes, cost)
+        yield Alternative(f"a delay of {start:.3g} in {name}", changes, cost, rereads=not is_state)
 
 
 @np.errstate(all="ignore")

@@ -57,4 +57,4 @@ def drift(specification: Specification, stage: Stage) -> Iterator[Alternative]:
             "parameters": {**parameters, symbol: {"start": slope, "prior_mean": 0.0, "prior_std": width}},
             "noise": {**noise, name: {**noise.get(name, {}), "drift": symbol}},
         }
-        yield Alternative(f"a drift in {name}", changes, DRIFT_COST, adopts=(Adjustment(DRIFT, name),))
+        yield Alternative(f"a drift in {name}", changes, DRIFT_COST, adopts=(Adjustment(DRIFT, name),), rereads=True)

@@ -67,7 +67,7 @@ def interpolation(specification: Specification, stage: Stage) -> Iterator[Altern
         description = ", ".join(f"{name} {WORDS.get(style, style)}" for name, style in new.items())
         noisy = [name for name, style in (styles | new).items() if style == "denoised"]
         changes = {"interpolation": chosen, **_passed_on(here, noisy, settings.declared)}
-        yield Alternative(description, changes, READING_COST)
+        yield Alternative(description, changes, READING_COST, rereads=True)
 
 
 def _passed_on(here: Linearisation, noisy: list[str], declared: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,7 @@ def jump(specification: Specification, stage: Stage) -> Iterator[Alternative]:
         if not (settings.open_states and _driven(run, before, after))
     ]
     if leaps:
-        yield as_events(specification, leaps)
+        yield replace(as_events(specification, leaps), rereads=True)
 
 
 def as_events(specification: Specification, leaps: Sequence[Leap], alike: bool = False) -> Alternative:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from odr_pyomo.errors import InputError
+from odr_pyomo.estimate.budget import SCREEN
 from odr_pyomo.estimate.entries import carried, carried_point, positions
 from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
@@ -46,10 +47,11 @@ class Proposal:
 
 
 def grow(state: State) -> bool:
-    if not state.growth_left or state.best.laplace is None:
+    if not state.growth_left or state.best.laplace is None or state.fitter.budget.spent:
         return False
     state.growth_left -= 1
     log.info("looking for terms beyond the library")
+    state.fitter.budget.count(SCREEN, state.best.problem, len(state.settings.open_states))
     base, hyper, improved, refits = state.best, state.hyper, False, 0
     try:
         proposals = list(_proposals(state))

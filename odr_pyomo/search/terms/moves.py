@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from odr_pyomo.estimate.budget import RANKING
 from odr_pyomo.estimate.entries import Model
 from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.priors import COEFFICIENT_WIDTH, structure_prior
@@ -30,6 +31,7 @@ def neighbours(state: State, base: Solution | None = None) -> bool:
     if base.laplace is None:
         return False
     system = base.problem.system
+    state.fitter.budget.count(RANKING, base.problem)
     landscape = Landscape(system, base.laplace.wider(shortlist(base)), settings)
     ranking, here = landscape.explore(base.active, thorough=state.final), landscape.predict(base.active)
     if base is state.best and here is not None:

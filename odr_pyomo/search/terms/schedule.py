@@ -17,6 +17,7 @@ import numpy as np
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import mesh
 from odr_pyomo.errors import ConvergenceError
+from odr_pyomo.estimate.budget import TUNING
 from odr_pyomo.estimate.entries import carried, carried_point, declared_start
 from odr_pyomo.estimate.fitter import Fitter, Solution, from_point
 from odr_pyomo.estimate.noise.correlation import correlated_alternative, left_over, mostly_correlated, overcounting
@@ -58,6 +59,8 @@ class Schedule:
         self._rest: tuple[System, Floats] = specification.system, declared_start(specification.system)
         #: Whether a part of the record has chosen the terms, so that all of it need only confirm them.
         self.confirming = False
+        #: Each noise model that `finish` turned down, and by how many nats.
+        self.outscored: list[tuple[str, float]] = []
 
     def run(self) -> Stage:
         return self.begin().finish()
@@ -135,7 +138,10 @@ class Schedule:
         if not best.solution.converged and peak.solution.converged and peak.hyper.estimated.any():
             best = peak
         if best.solution.converged and correlated:
-            best = self._with_correlated_errors(best)
+            best = self._with_correlated_errors(best, candidates)
+        # One that was ahead has lost by what a richer noise model must gain, and is listed as a tie.
+        beaten = (s for s in candidates if s.noise_model != best.noise_model and np.isfinite(s.score))
+        self.outscored = [(stage.noise_model, max(float(stage.score - best.score), 0.0)) for stage in beaten]
         if best.solution.laplace is None:
             raise ConvergenceError(f"No fit converged. {best.solution.outcome.advice}")
         return self.under_wider_noise(best) if best.hyper.found_noisy.any() else best
@@ -182,9 +188,9 @@ class Schedule:
         self.path += search.path
         settings = self.settings
         rounds = settings.tuning_at_end if search.final else settings.tuning_on_the_way - self.confirming
-        return Stage(
-            search, tune(search.hyper, search.best, settings.tuning_with_process if process else rounds, process)
-        )
+        rounds = settings.tuning_with_process if process else rounds
+        self.fitter.budget.count(TUNING, search.best.problem, rounds)
+        return Stage(search, tune(search.hyper, search.best, rounds, process))
 
     def theta(self, solution: Solution) -> Floats:
         """The θ of `solution`, with each parameter that it does not use at rest."""
@@ -223,7 +229,7 @@ class Schedule:
                 stage, factor, skipping = previous, least, False
                 continue
             stages.append(stage)
-            if dispensable and not any(s.solution.converged for s in stages):
+            if dispensable and self.settings.uses("giving_up") and not any(s.solution.converged for s in stages):
                 raise ConvergenceError("No fit converged at the first two stages.")
             kept = model_of(previous.solution) == model_of(stage.solution) and stage.score < previous.score
             factor = least**2 if kept and (skipping or len(stages) > 2) else least
@@ -269,8 +275,8 @@ class Schedule:
         evidence = stage.solution.evidence if stage.gain > settings.decisive else stage.tuned.evidence
         return replace(stage, tuned=replace(stage.tuned, hyper=stage.hyper, evidence=evidence))
 
-    def _with_correlated_errors(self, best: Stage) -> Stage:
-        """`best`, or its rival under correlated measurement errors where that wins."""
+    def _with_correlated_errors(self, best: Stage, candidates: list[Stage]) -> Stage:
+        """`best`, or its rival under correlated measurement errors where that wins. The rival joins `candidates`."""
         if not (guess := correlated_alternative(best.hyper, best.solution)):
             return best
         settings, solution = self.settings, best.solution
@@ -281,7 +287,7 @@ class Schedule:
         rival = self._stage(guess, solution)
         if not rival.score < best.score + settings.decisive:
             return best
-        rival = self._settle(self._ladder(rival)[-1])
+        candidates.append(rival := self._settle(self._ladder(rival)[-1]))
         # A decay driven by process noise is itself an autoregression, and must not be put down to the sensor just
         # because that saves its term.
         doubtful = best.hyper.noisy.any() and mostly_correlated(rival.hyper.measurement)

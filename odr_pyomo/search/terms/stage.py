@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from odr_pyomo.estimate.fitter import Solution
+from odr_pyomo.estimate.noise.correlation import left_over
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.estimate.noise.tuning import Tuned
 from odr_pyomo.estimate.priors import structure_prior
@@ -37,6 +39,22 @@ class Stage:
     def score(self) -> float:
         """Comparable between stages: the full marginal, and the priors of the terms and of the outliers."""
         return self.solution.score - self.gain + self.hyper.measurement.outlier_cost
+
+    @property
+    def size(self) -> int:
+        """The number of its terms."""
+        return int(np.count_nonzero(self.solution.active & self.solution.problem.system.selectable))
+
+    @cached_property
+    def leaves_a_pattern(self) -> bool:
+        """Whether successive errors are alike, whether or not the noise model allows for that."""
+        problem = self.solution.problem
+        return bool(problem.correlation.any() or left_over(problem, self.solution.point))
+
+    @property
+    def noise_model(self) -> str:
+        errors = "correlated errors" if self.solution.problem.correlation.any() else "independent errors"
+        return f"{'process noise' if self.hyper.noisy.any() else 'exact dynamics'} and {errors}"
 
     @property
     def at_target(self) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,20 +75,31 @@ def _best(hyper: Hyperparameters, active: Mask, starts: Sequence[Point], fitter:
     else:
         if workers.requested:
             ends = workers.map(_ends, starts, hyper, active, fitter.for_worker())
+            fitter.budget.used += sum(end.work for end in ends)
         else:
             ends = _ends(starts, hyper, active, fitter)
-        _, active, point, path = min(ends, key=lambda end: end[0])
+        _, active, point, path, _ = min(ends, key=lambda end: end.rank)
         search = Search(fitter, hyper, fitter.fit(hyper.problem(active), point), path=path)
     if search.best.laplace is None or search.best.outcome.status == "infeasible":
         raise ConvergenceError(f"No fit converged. {search.best.outcome.advice}")
     return search
 
 
-def _ends(
-    starts: Sequence[Point], hyper: Hyperparameters, active: Mask, fitter: Fitter
-) -> list[tuple[tuple[float, float], Mask, Point, list[Visit]]]:
-    searches = (_from(start, hyper, active, fitter) for start in starts)
-    return [((s.best.score, s.best.evidence), s.best.active, s.best.point, s.path) for s in searches]
+class _End(NamedTuple):
+    rank: tuple[float, float]
+    active: Mask
+    point: Point
+    path: list[Visit]
+    work: int
+
+
+def _ends(starts: Sequence[Point], hyper: Hyperparameters, active: Mask, fitter: Fitter) -> list[_End]:
+    ends = []
+    for start in starts:
+        before, search = fitter.budget.used, _from(start, hyper, active, fitter)
+        best, work = search.best, fitter.budget.used - before
+        ends.append(_End((best.score, best.evidence), best.active, best.point, search.path, work))
+    return ends
 
 
 def _from(start: Point, hyper: Hyperparameters, active: Mask, fitter: Fitter) -> Search:

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import sympy as sp
 
+from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.estimate.fitter import Fitter, Solution
 from odr_pyomo.estimate.priors import structure_prior
 from odr_pyomo.problem.findings import ResultWarning
 from odr_pyomo.problem.formulas.expressions import to_text
-from odr_pyomo.search.proposers.competition import Competition
+from odr_pyomo.search.explain import Answer
+from odr_pyomo.search.proposers.alternative import Alternative
 from odr_pyomo.search.proposers.delay import dead_time
 from odr_pyomo.search.proposers.order import higher_order
-from odr_pyomo.search.proposers.reading import Reading
+from odr_pyomo.search.queue import Queue
+from odr_pyomo.search.reading import Reading
 from odr_pyomo.search.terms.schedule import Schedule, peak_of
 from odr_pyomo.search.terms.stage import Stage
 from odr_pyomo.solvers.embedded import Embedded
@@ -25,12 +28,12 @@ WORTH_NAMING, MOST_NAMED = 10.0, 3
 MANY_DEGREES = 60
 
 
-def what_would_help(best: Reading) -> ResultWarning | None:
+def what_would_help(answer: Answer) -> ResultWarning | None:
     """Where noise has taken up a misfit, look further on the side, and name what does better."""
-    schedule, settings = best.schedule, best.schedule.settings
+    schedule, settings, stage = answer.schedule, answer.schedule.settings, answer.stage
     if settings.grow or not (settings.data and settings.uses("advice")) or schedule.fitter.workspace.edit:
         return None
-    if schedule.confirming or schedule.exact or best.stage.solution.problem.system.reactions:
+    if schedule.confirming or schedule.exact or stage.solution.problem.system.reactions:
         return None
     system, declared, searching = schedule.specification.system, dict(settings.declared), bool(settings.open_states)
     if not searching:
@@ -57,28 +60,26 @@ def what_would_help(best: Reading) -> ResultWarning | None:
     fitter = Fitter(Embedded(), supervision=schedule.fitter.supervision.for_worker())
     side = Schedule(replace(schedule.specification, search=wider), fitter)
     side.ladder = [widened(stage) for stage in schedule.ladder]
-    near = widened(best.stage) if _shows_at_one_look(best.stage) else None
-    own = Reading(side, near or peak_of(side.ladder), best.cost)
-    causes = [*_other_readings(Competition(fitter, schedule.workers), own)]
+    fitter.budget.grant(side.specification)
+    near = widened(stage) if _shows_at_one_look(stage) else None
+    own = replace(answer.reading, specification=side.specification, stage=near or peak_of(side.ladder), scores=[])
+    causes = [*_other_readings(Queue(fitter, schedule.workers, ()), own)]
     settled = any(reading.schedule.exact for reading, _ in causes)
+    gains = [(answer.reading.score - reading.score, text) for reading, text in causes]
     if not (settled or (near and side.grown(near, rounds=1).solution is near.solution)):
         side.grow_ladder()
-        grown = Reading(side, peak_of(side.ladder), best.cost)
+        grown = peak_of(side.ladder)
         way = (
             "Add such terms with `terms`, or let the search find them with `grow`"
             if searching
             else "Check the equations"
         )
         # Several terms that still leave a misfit are only imitating its cause.
-        if 0 < len(added := _added(grown.stage.solution)) <= (MOST_NAMED if side.exact else 1):
-            causes.append(
-                (
-                    grown,
-                    f"A term is missing, and noise stands in for it: adding {' and '.join(added)} gains {{}}. {way}.",
-                )
-            )
-    reading, text = min(causes, key=lambda cause: cause[0].score, default=(best, ""))
-    if not (gain := best.score - reading.score) > WORTH_NAMING:
+        if 0 < len(added := _added(grown.solution)) <= (MOST_NAMED if side.exact else 1):
+            text = f"A term is missing, and noise stands in for it: adding {' and '.join(added)} gains {{}}. {way}."
+            gains.append((stage.score - grown.score, text))
+    gain, text = max(gains, default=(0.0, ""))
+    if not gain > WORTH_NAMING:
         return None
     return ResultWarning("library_inadequate", text.replace("{}", f"{gain:.0f} nats"))
 
@@ -94,22 +95,29 @@ def _shows_at_one_look(stage: Stage) -> bool:
     return bool((1 - stage.tuned.residual_share) @ counts > MANY_DEGREES * noisy)
 
 
-def _other_readings(competition: Competition, side: Reading) -> Iterator[tuple[Reading, str]]:
+def _other_readings(queue: Queue, side: Reading) -> Iterator[tuple[Reading, str]]:
     """A higher order and a dead time, each with its advice. They need equations that are open."""
-    declared = side.schedule.settings.declared
+    declared = side.specification.search.declared
     if declared.get("terms") == [] and declared.get("degree") is None:
         return
-    for reading in competition.rivals(side, [dead_time])[:1]:
-        system, theta = reading.stage.solution.problem.system, reading.stage.solution.point.theta
+
+    def best_of(propose: Callable[[Specification, Stage], Iterator[Alternative]]) -> Iterator[tuple[Reading, Stage]]:
+        assert side.stage is not None
+        proposals = propose(side.specification, side.stage) if side.specification.search.uses(propose.__name__) else ()
+        found = sorted((reading for each in proposals for reading in queue.add(side, each)), key=lambda r: r.score)
+        return ((reading, reading.stage) for reading in found[:1] if reading.stage)
+
+    for reading, stage in best_of(dead_time):
+        system, theta = stage.solution.problem.system, stage.solution.point.theta
         values = {sp.Symbol(symbol): sp.Float(f"{theta[k]:.3g}") for symbol, (k, *_) in system.by_symbol.items()}
-        for call in system.delays(reading.stage.solution.active)[-1:]:
+        for call in system.delays(stage.solution.active)[-1:]:
             term = to_text(call.xreplace(values))
             yield (
                 reading,
                 f"An input acts after a delay: {term} gains {{}}. Add it with `terms`, "
                 "or let the search find it with `grow`.",
             )
-    for reading in competition.rivals(side, [higher_order])[:1]:
+    for reading, _ in best_of(higher_order):
         orders = ", ".join(
             f"order {n} for {name}" for name, n in reading.schedule.settings.declared["order"].items() if n > 1
         )

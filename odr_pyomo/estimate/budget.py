@@ -1,0 +1,50 @@
+"""Work is counted, never timed, so that the answer does not depend on the machine.
+
+The unit is about one reference fit of the benchmarks. The prices are a regression of the times of two dozen
+searches, of 20 to 2,000 rows, on their counts. It is right to within a factor of two in nine of ten.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.problem.problem import Problem
+
+#: The budget grows in proportion to a record beyond this many values.
+USUAL_VALUES = 8000
+#: Work is counted in these parts of the unit, so that its sum does not depend on the order.
+PARTS = 10**6
+
+
+class Price(NamedTuple):
+    fixed: int
+    #: For each entry of X, and for each of those times each state and each active entry of θ.
+    per_entry: float
+    per_product: float = 0.0
+
+
+#: A step of the solver, a ranking of the moves, an update of the noise levels, and the grammar for one equation.
+STEP, RANKING, TUNING, SCREEN = Price(1700, 2.7, 0.17), Price(75_000, 1.3), Price(0, 5.0), Price(220_000, 60.0, 4.6)
+
+
+@dataclass(eq=False)
+class Budget:
+    used: int = 0
+    limit: float = math.inf
+
+    @property
+    def spent(self) -> bool:
+        return self.used >= self.limit
+
+    def grant(self, specification: Specification) -> None:
+        """Allow what the effort gives to a search of this record. A further search gets what is left, or a third."""
+        whole = PARTS * specification.search.budget * max(len(specification.record.value) / USUAL_VALUES, 1.0)
+        self.limit = max(whole, self.used + whole / 3)
+
+    def count(self, price: Price, problem: Problem, times: int = 1) -> None:
+        states = len(problem.system.states)
+        entry = price.per_entry + price.per_product * (states + int(problem.active.sum()))
+        self.used += times * round(price.fixed + entry * states * len(problem.record.times))

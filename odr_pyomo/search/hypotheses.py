@@ -1,0 +1,63 @@
+"""Every kind of hypothesis that the queue is offered, and when. To add one, list it in `PROPOSERS`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.search.proposers import challenges, delay, drift, earlier, hidden, inputs, jump, order
+from odr_pyomo.search.proposers.alternative import Alternative, Doubt
+from odr_pyomo.search.proposers.restarts import restarts
+from odr_pyomo.search.queue import Proposer
+from odr_pyomo.search.reading import Look, Reading
+from odr_pyomo.search.terms.stage import Stage
+
+Propose = Callable[[Specification, Stage], Iterable[Alternative | Doubt]]
+
+
+def _with_these_states(leader: Reading) -> Reading:
+    """Before it was reread: a dead time or another interpolation may only have stood in for a state."""
+    return next(reading for reading in leader.lineage if not reading.alternative.rereads or not reading.parent)
+
+
+def _before_the_search(leader: Reading) -> Reading:
+    """A guess that was made then may have misled every choice since."""
+    first = [reading for reading in leader.lineage if reading.stage][-1]
+    return next(reading for reading in leader.lineage if reading.alternative.withdraws or reading is first)
+
+
+def _of(propose: Propose, *after: Look, softest: bool = False, **more: Callable[[Reading], Reading]) -> Proposer:
+    """Further terms may have taken up part of a misfit, so with `softest` the first stage's model is shown first."""
+
+    def proposals(base: Reading, leader: Reading) -> Iterable[Alternative | Doubt]:
+        assert leader.stage is not None
+        stage, first = leader.stage, leader.schedule.ladder[0]
+        if len(leader.scores) - 1 == Look.GROWN and not order.lacks_a_state(leader.schedule):
+            return ()
+        again = softest and first.size < stage.size and base.specification.search.uses("softest_stage")
+        again = again and (len(leader.scores) == 1 or bool(order.unexplained_states(stage)))
+        return (list(propose(base.specification, first)) if again else ()) or propose(base.specification, stage)
+
+    return Proposer(propose.__name__, proposals, after, base=more.get("base", lambda leader: leader))
+
+
+def _restarts(base: Reading, leader: Reading) -> Iterable[Alternative | Doubt]:
+    again = any(reading.alternative.start for reading in leader.lineage)
+    return () if again else restarts(base.specification, leader.stage, base.schedule.fitter)
+
+
+#: In the order in which a leader is asked.
+PROPOSERS = (
+    _of(inputs.interpolation, Look.LIBRARY),
+    _of(delay.dead_time, Look.LIBRARY),
+    _of(drift.drift, Look.LIBRARY, softest=True),
+    _of(jump.jump, Look.LIBRARY),
+    _of(order.higher_order, Look.GROWN, Look.FINISHED, base=_with_these_states),
+    _of(hidden.hidden_state, Look.GROWN, Look.FINISHED, base=_with_these_states),
+    _of(earlier.earlier_steps, Look.GROWN, Look.FINISHED, base=_with_these_states),
+    _of(delay.state_delay, Look.GROWN, Look.FINISHED, base=_with_these_states, softest=True),
+    Proposer("restarts", _restarts, (Look.FINISHED,), lambda leader: leader.lineage[-1], rescues=True),
+    _of(challenges.dose_or_reset, Look.FINISHED, base=_before_the_search),
+    _of(challenges.real_limit, Look.FINISHED, base=_before_the_search),
+    _of(challenges.kept_values, Look.FINISHED),
+)
