@@ -54,11 +54,11 @@ def run(cell, seed, grow=False, **options):
         for key, term in found.items()
     ]
     if not row["exact"] and not options and not grow:
-        row["fault"] = "search" if _lead_of_truth(result, data, states, true) > MISSED_BY else "prior"
+        row["fault"] = "search" if lead_of_truth(result, data, states, true) > MISSED_BY else "prior"
     return row
 
 
-def _lead_of_truth(result, data, states, true):
+def lead_of_truth(result, data, states, true):
     """How many nats the true model is ahead: under the winner's σ's from the true trajectory, or under its own."""
     findings = result._analysis.findings
     problem, system = findings.problem, findings.problem.system

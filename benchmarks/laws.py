@@ -112,7 +112,7 @@ def discovered(law, runs):
     return [read(result["equations"][state], law.states) for state in law.states], result
 
 
-def true_form(law, runs):
+def true_form(law, runs, **keywords):
     """Every number of the law becomes a parameter that starts at the truth. Whole exponents stay."""
     starts = {}
 
@@ -134,7 +134,9 @@ def true_form(law, runs):
         state: str(side).replace("Max", "max").replace("cot(", "1/tan(")
         for state, side in zip(law.states, sides, strict=True)
     }
-    result = odr.fit(runs, equations=texts, parameters=starts, solver="embedded", workers=1).to_dict()
+    for state in (state for state in law.states if f"{state}_dot" in texts):  # its rate was not measured
+        texts[f"{state}''"], _ = texts.pop(f"{state}_dot"), texts.pop(state)
+    result = odr.fit(runs, equations=texts, parameters=starts, solver="embedded", workers=1, **keywords).to_dict()
     return [read(result["equations"][state], law.states) for state in law.states], result
 
 
