@@ -8,6 +8,7 @@ column becomes extra rows beside those of η, so each mesh point has one block o
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy import sparse
 from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.first_values import condition_points, further_normaliser
+from odr_pyomo.objective.likelihood import working_data
 from odr_pyomo.objective.linalg.banded import Band, RowGroup
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.problem import Point, Problem, Record
@@ -208,3 +210,11 @@ class Loss:
 def loss_of(problem: Problem) -> Loss:
     """The `Loss` of a problem. A solve asks for the same one many times."""
     return problem.system.cache.recent(Loss, (problem,), lambda: Loss(problem), 2)
+
+
+@np.errstate(all="ignore")
+def weighted_at(problem: Problem, point: Point, scale: Floats) -> Problem:
+    """`problem` with working data that are made about `point` itself, for likelihoods of that `scale`."""
+    record = problem.record
+    fitted = record.value - Loss(problem).errors(point)
+    return replace(problem, working=working_data(problem.system, record, scale, fitted, problem.measurement_std))

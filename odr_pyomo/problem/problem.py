@@ -88,7 +88,7 @@ class Run:
     #: For how long the delays look back to before the run, where no history is declared.
     lead_in: float = 0.0
     #: How fast each variable that a threshold watches was last seen to move.
-    speeds: dict[str, Signal] = field(default_factory=dict, metadata={"advisory": True})
+    speeds: dict[str, Signal] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         """Whoever makes the mesh, it lands on every event and switch within it."""
@@ -247,12 +247,13 @@ class Problem:
     prior_std: Floats
     #: Whether the evidence is the full marginal likelihood, or the paper's.
     marginal: bool = True
-    #: Where some measurement is not fitted by plain least squares, the least squares that stand for it.
-    working: Working | None = None
+    #: Where some measurement is not fitted by plain least squares, the least squares that stand for it. They are made
+    #: anew about each fit, so a saved result holds only their scales.
+    working: Working | None = field(default=None, compare=False)
     #: For each of the system's effects, the standard deviation of its population.
     spreads: tuple[float, ...] = ()
     #: With process noise, the tangent of ½ log det S in θ, which is then minimised with L.
-    tangent: Tangent | None = field(default=None, metadata={"advisory": True})
+    tangent: Tangent | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,9 +64,9 @@ class Parameter:
     #: For a candidate of a denominator, its state and term. The search may drop it, and it is then zero.
     divides: tuple[int, sp.Expr] | None = None
     #: Whether it is searched for by factors, not by steps. θ holds it in the user's units all the same.
-    log: bool = field(default=False, metadata={"advisory": True})
+    log: bool = False
     #: Whether `start` is only a stand-in, since the user gave none.
-    guessed: bool = field(default=False, metadata={"advisory": True})
+    guessed: bool = False
 
     def on_bound(self, value: float) -> bool:
         """Whether `value` is on a bound, as nearly as an interior-point solver gets."""
@@ -131,7 +131,7 @@ class System:
     #: For a delayed state or input, its value before a run as a formula of time. There a name is its first value.
     history: tuple[tuple[str, sp.Expr], ...] = ()
     #: The user's named formulas, which the terms hold written out. They serve only to print the equations.
-    definitions: tuple[tuple[str, sp.Expr], ...] = field(default=(), metadata={"advisory": True})
+    definitions: tuple[tuple[str, sp.Expr], ...] = ()
     #: Whether f is the next value, and not the rate.
     discrete: bool = False
     #: For each column or input that is measured modulo a turn, that turn. The record holds them unwrapped.

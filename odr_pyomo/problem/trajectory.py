@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
 from pathlib import PurePath
@@ -135,30 +135,6 @@ class Trajectory:
         columns = [self.names.index(label) for label in labels]
         arrays = {key: a[:, columns] for key, a in vars(self).items() if isinstance(a, np.ndarray) and a.ndim == 2}
         return Trajectory(**{**vars(self), **arrays, "names": labels})
-
-    def extras(self) -> dict[str, Any]:
-        """The censored values and the place in the file, as strict JSON can hold them."""
-        entry: dict[str, Any] = {} if self.file is None else {"file": self.file}
-        if self.lines is not None:
-            consecutive = self.lines.ndim == 1 and (np.diff(self.lines) == 1).all()
-            entry["lines"] = int(self.lines[0]) if consecutive else self.lines.tolist()
-        for key, side in (("below", self.below), ("above", self.above)):
-            if side is not None:
-                cells = np.argwhere(~np.isnan(side)).tolist()
-                entry[key] = [[i, j, float(side[i, j]) if np.isfinite(side[i, j]) else None] for i, j in cells]
-        return entry
-
-    @staticmethod
-    def read_extras(entry: Mapping[str, Any]) -> dict[str, Any]:
-        """The keywords for what `extras` wrote into an `entry` that also holds `t` and `names`."""
-        rows, lines, file = len(entry["t"]), entry.get("lines"), entry.get("file")
-        extras: dict[str, Any] = {"file": file, "lines": lines + np.arange(rows) if isinstance(lines, int) else lines}
-        for key, unknown in (("below", np.inf), ("above", -np.inf)):
-            if key in entry:
-                extras[key] = np.full((rows, len(entry["names"])), np.nan)
-                for row, column, limit in entry[key]:
-                    extras[key][row, column] = unknown if limit is None else limit
-        return extras
 
 
 def _limits(limits: Any, values: Floats, what: str) -> Floats | None:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import pickle
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from odr_pyomo.algebraic.workspace import Edit, Workspace
 from odr_pyomo.errors import InputError
+from odr_pyomo.objective.loss import weighted_at
 from odr_pyomo.problem.findings import STOPPED_EARLY, Findings
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results.plain import plain
@@ -30,6 +31,13 @@ class Analysis:
     holdout: dict[str, Any] | None = None
     #: For a loaded result, as it was saved.
     provenance: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        """The weights of the last round lag the fit a little. Made about the fit itself, they need not be saved."""
+        problem, point = self.findings.problem, self.findings.point
+        if problem.working is not None:
+            findings = replace(self.findings, problem=weighted_at(problem, point, problem.working.scale))
+            object.__setattr__(self, "findings", findings)
 
     @property
     def stopped_early(self) -> bool:

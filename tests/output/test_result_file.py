@@ -13,15 +13,19 @@ import sympy as sp
 
 import odr_pyomo as odr
 from odr_pyomo.cli import main
-from odr_pyomo.output.storage import encoding
+from odr_pyomo.output.storage import formulas
+from odr_pyomo.results.provenance import data_hash
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "result_v1.json"
+#: Results that release b6d65a0 saved, and the forecast and the loss that it gave for each once it had loaded it.
+RELEASED = VERSION_1.with_name("b6d65a0")
+ANSWERS = json.loads((RELEASED / "answers.json").read_text())
 
 
 def same(one, other):
     """Equal in every field, so that a field which the format lacks shows here."""
     if dataclasses.is_dataclass(one):
-        return all(same(getattr(one, f.name), getattr(other, f.name)) for f in dataclasses.fields(one) if f.compare)
+        return all(same(getattr(one, f.name), getattr(other, f.name)) for f in dataclasses.fields(one) if f.repr)
     if isinstance(one, tuple | list):
         return len(one) == len(other) and all(map(same, one, other))
     if isinstance(one, np.ndarray):
@@ -56,12 +60,19 @@ def rational():
     return odr.discover(decay(), states=["E_C"], terms=["E_C"], denominator={"degree": 1}, solver="embedded")
 
 
-@pytest.mark.parametrize("name", ["rich", "rational"])
+@pytest.fixture(scope="module")
+def censored():
+    noise = {"E_C": {"kind": "lognormal", "lower_limit": 0.15}}
+    declared = {"states": ["E_C"], "equations": {"E_C": "-k*E_C"}, "parameters": {"k": {}}}
+    return odr.fit(decay(), **declared, noise=noise, solver="embedded")
+
+
+@pytest.mark.parametrize("name", ["rich", "rational", "censored"])
 def test_a_saved_or_pickled_result_is_whole(name, request, tmp_path):
     result = request.getfixturevalue(name)
     result.save(tmp_path / "one.json")
     document = json.loads((tmp_path / "one.json").read_text(), parse_constant=pytest.fail)
-    assert document.items() >= result.to_dict().items()
+    assert document.items() >= (result.to_dict() | {"format_version": 3}).items()
     assert document["provenance"]["versions"]["numpy"] == np.__version__
     assert document["provenance"]["settings"]["solver"] == "embedded"
     model = result.model
@@ -94,11 +105,56 @@ def test_a_file_of_version_2_opens_and_keeps_its_jump_to_itself():
     assert result.simulate(times=[0, 10], start=[1], samples=0).x[1, 0] == pytest.approx(np.exp(10 * rate))
 
 
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_released_file_answers_as_its_release_did_and_saves_anew(name, tmp_path):
+    result, answers = odr.load(RELEASED / f"{name}.json"), ANSWERS[name]
+    document = json.loads((RELEASED / f"{name}.json").read_text())
+    for key in ("equations", "terms", "parameters", "noise", "noise_form", "warnings", "neg_log_evidence"):
+        assert result.to_dict()[key] == document[key]
+    assert result.simulate(times=answers["times"], samples=0).x[:, 0] == pytest.approx(answers["forecast"], rel=1e-5)
+    assert result.model.objective() == pytest.approx(answers["objective"], rel=1e-6)
+    assert data_hash(result._analysis.data) == document["provenance"]["data_sha256"]
+    result.save(tmp_path / "result.json")
+    assert same(odr.load(tmp_path)._analysis.findings, result._analysis.findings)
+    assert json.loads((tmp_path / "result.json").read_text())["format_version"] == 3
+
+
+def objects(value):
+    """Each JSON object within `value`, but for `added`, whose keys were the user's names."""
+    if isinstance(value, dict):
+        yield value
+        value = [entry for key, entry in value.items() if key != "added"]
+    for entry in value if isinstance(value, list) else ():
+        yield from objects(entry)
+
+
+@pytest.mark.parametrize("anew", [False, True])
+@pytest.mark.parametrize("name", ["delay", "population", "censoring", "process", "denominator", "../result_v2"])
+def test_an_unknown_key_is_refused_by_name_wherever_it_stands(name, anew, tmp_path):
+    path = Path(shutil.copy(RELEASED / f"{name}.json", tmp_path / "result.json"))
+    if anew:
+        odr.load(path).save(path, overwrite=True)
+    document = json.loads(path.read_text())
+    del document["checksum"]
+    for holder in list(objects(document["stored"])):
+        holder["novelty"] = 1
+        path.write_text(json.dumps(document))
+        with pytest.raises(odr.InputError, match=r"unknown key `stored\S*\.novelty`"):
+            odr.load(path)
+        del holder["novelty"]
+
+
+def test_the_working_data_of_a_likelihood_are_not_saved(censored, tmp_path):
+    censored.save(tmp_path / "result.json")
+    stored = json.loads((tmp_path / "result.json").read_text())["stored"]
+    assert censored._analysis.findings.problem.working is not None
+    assert not any({"working", "saturated"} & holder.keys() for holder in objects(stored))
+
+
 def test_long_and_unexpanded_formulas_keep_their_form():
     x, y = sp.symbols("x y")
-    scope = encoding._scope(["x", "y"])
     for formula in (sp.Add(*(k * 0.1 * sp.sin(k * x) for k in range(1, 400))), (x + y) / (1 + y) * -2):
-        assert encoding._formula(encoding._text(formula, scope), scope) == formula
+        assert formulas.read_formula(formulas.write_formula(formula)) == formula
 
 
 @pytest.mark.parametrize(
@@ -112,6 +168,8 @@ def test_long_and_unexpanded_formulas_keep_their_form():
         (lambda d: d["stored"]["system"].update(known=["__import__('os').mkdir('ran')"]), "damaged"),
         (lambda d: d["stored"]["system"].update(known=["9**9**9**9"]), "damaged"),
         (lambda d: d["stored"]["system"].update(states=["=1+1"]), "damaged"),
+        (lambda d: d["stored"]["system"].update(known=["stranger"]), "unknown name 'stranger'"),
+        (lambda d: d["stored"].update(marginal="no"), "`stored.findings.problem.marginal` is not true or false"),
         (lambda d: d.update(checksum="0"), "changed after it was saved"),
     ],
 )

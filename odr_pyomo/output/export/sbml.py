@@ -66,12 +66,7 @@ def to_sbml(findings: Findings, run: int) -> str:
     system = findings.problem.system
     for field in dataclasses.fields(system):
         optional = field.default is not dataclasses.MISSING or field.default_factory is not dataclasses.MISSING
-        if (
-            optional
-            and field.name not in _COVERED
-            and not field.metadata.get("advisory")
-            and getattr(system, field.name)
-        ):
+        if optional and field.name not in _COVERED and getattr(system, field.name):
             raise _cannot(f"A model with `{field.name}`")
     if system.history:
         raise _cannot("The `history` of a delay")

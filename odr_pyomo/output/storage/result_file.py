@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,16 @@ import numpy as np
 from odr_pyomo.algebraic.workspace import Edit
 from odr_pyomo.errors import InputError, printable
 from odr_pyomo.io.files import as_path
-from odr_pyomo.output.storage import encoding, migration
+from odr_pyomo.objective.loss import weighted_at
+from odr_pyomo.output.storage import codec, migration
+from odr_pyomo.output.storage.stored import Stored, check
 from odr_pyomo.results import display
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.provenance import provenance
 from odr_pyomo.results.summary import as_dict
 
+#: The one format that is written. `migration` brings the earlier ones up to it.
+FORMAT = 3
 #: The keys under the checksum. A change to one of the first three would otherwise be ignored in silence.
 SEALED = ("equations", "terms", "parameters", "stored")
 
@@ -30,13 +35,10 @@ def _checksum(document: Mapping[str, Any]) -> str:
 
 
 def dumps(result: Analysis) -> str:
-    head = {**as_dict(result), "format_version": encoding.version(result.findings), "provenance": provenance(result)}
-    rest = {
-        "edited": result.edited,
-        "data": [encoding.write_data(run) for run in result.data],
-        "held_out": [encoding.write_data(run) for run in result.held],
-        **encoding.write_findings(result.findings),
-    }
+    head = {**as_dict(result), "format_version": FORMAT, "provenance": provenance(result)}
+    working = result.findings.problem.working
+    stored = Stored(result.findings, result.data, result.held, result.edited, working.scale if working else None)
+    rest = codec.write(stored, Stored)
     head["checksum"] = _checksum({**head, "stored": rest})
     # The part for people is indented, and the arrays take one line.
     readable = json.dumps(head, indent=2, allow_nan=False).removesuffix("\n}")
@@ -54,9 +56,9 @@ def load(path: str | os.PathLike[str], edit: Edit | None = None) -> Analysis:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{file} is not JSON, or is cut short ({error}). Give a result.json, whole.") from None
     version = document.get("format_version") if isinstance(document, dict) else None
-    if isinstance(version, int) and version > encoding.NEWEST_VERSION:
+    if isinstance(version, int) and version > FORMAT:
         raise InputError(f"{file} has format version {version}, from a newer odr-pyomo. Upgrade to read it.")
-    if version not in range(1, encoding.NEWEST_VERSION + 1) or "stored" not in document:
+    if version not in range(1, FORMAT + 1) or "stored" not in document:
         raise InputError(
             f"{file} is not a saved result. Write one with --out or `save`; what --json prints is only its summary."
         )
@@ -64,6 +66,11 @@ def load(path: str | os.PathLike[str], edit: Edit | None = None) -> Analysis:
         raise InputError(f"`edit` must be a function of the Pyomo model, not {edit!r}.")
     try:
         result = _restore(document, edit)
+    except codec.UnknownKey as error:
+        raise InputError(
+            f"{file} holds the unknown key `{error}`, and would be misread without it. Upgrade odr-pyomo if a newer "
+            "one wrote the file, and else use a copy of it."
+        ) from None
     except (
         ValueError,
         TypeError,
@@ -94,23 +101,24 @@ def _restore(document: Mapping[str, Any], edit: Edit | None) -> Analysis:
     if "checksum" in document and document["checksum"] != _checksum(document):
         raise ValueError("it was changed after it was saved (without the key `checksum`, it is read as it stands)")
     document = _printable(document)
-    rest, origin = document["stored"], dict(document["provenance"])
-    findings = encoding.read_findings(rest)
-    data, held = ([encoding.read_data(run) for run in rest[key]] for key in ("data", "held_out"))
-    if {len(data), len(held)} - {0, len(findings.problem.record.runs)}:
-        raise ValueError("the data do not match the runs")
+    earlier, origin = document["format_version"] < FORMAT, dict(document["provenance"])
+    stored = codec.read(migration.in_format_3(document["stored"]) if earlier else document["stored"], Stored, "stored")
+    check(stored)
+    findings = stored.findings
+    if stored.scales is not None:
+        findings = replace(findings, problem=weighted_at(findings.problem, findings.point, stored.scales))
     origin["versions"], origin["data_sha256"] = dict(origin["versions"]), str(origin["data_sha256"])
     result = Analysis(
         findings,
-        tuple(data),
+        stored.data,
         dict(origin["settings"]),
         edit=edit,
-        edited=bool(rest["edited"]),
-        held=tuple(held),
+        edited=stored.edited,
+        held=stored.held_out,
         holdout=document.get("holdout"),
         provenance=origin,
     )
-    result = result if "adjustments" in document else migration.with_adjustments(result)
+    result = migration.with_adjustments(result) if earlier else result
     # Whatever is inconsistent must fail here, and not at a later call.
     with np.errstate(all="raise", under="ignore"):
         display.as_text(result)
