@@ -65,15 +65,15 @@ class Differentiator:
         return self._by_leaf(expansions) @ self._chain()
 
     def hessian(self, expressions: Sequence[Any], weights: Floats, skip: Any = None) -> sparse.csr_array:
-        """The Hessian of Σ weights·expressions, without that of the named expression `skip` itself."""
+        """The Hessian of Σ weights·expressions, with the named expression `skip` taken as linear."""
         expansions = self.first(expressions)
         inner = self._by_leaf([expansion for _, expansion in self._named])[:, len(self.variables) :]
         flow = (weights @ self._by_leaf(expansions))[len(self.variables) :]
-        adjoint = np.zeros(len(self._named))
-        while flow.any():
+        adjoint, counted = np.zeros(len(self._named)), np.array([e is not skip for e, _ in self._named], dtype=bool)
+        while (flow := flow * counted).any():
             adjoint, flow = adjoint + flow, flow @ inner
         weighted = [*zip(expressions, weights, strict=True)]
-        weighted += [(e.expr, w) for (e, _), w in zip(self._named, adjoint, strict=True) if w and e is not skip]
+        weighted += [(e.expr, w) for (e, _), w in zip(self._named, adjoint, strict=True) if w]
         total: dict[tuple[int, int], float] = {}
         self._second = True
         try:

@@ -3,7 +3,7 @@
 The objective's Hessian W and the constraints' Jacobian C come from the model's own expressions. Every
 residual is a variable with a constraint, so leaving out the constraints' curvature gives Gauss-Newton.
 The states are then minimised out of the sparse optimality conditions, whose determinant also gives
-½ log det S. No number here comes from the NumPy callbacks or the banded factorisation.
+½ log det S. Only the volume term comes from the NumPy callbacks: it depends on f alone, which no edit may change.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ from odr_pyomo.objective.first_values import further_normaliser
 from odr_pyomo.objective.linalg.quadratic import GIVE, Limits, Minimum, Quadratic, Rows, with_limits
 from odr_pyomo.objective.linalg.saddle import Saddle
 from odr_pyomo.objective.loss import HALF_LOG_2PI, Loss, innovation_std
-from odr_pyomo.objective.volume import exact_volume
+from odr_pyomo.objective.volume import rest_of_volume, volume_term
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 
 #: The prior σ of a variable that an edit adds and that the objective does not hold. It is meant as flat.
@@ -53,8 +53,8 @@ class Reduction:
         self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         with PauseGC():
             self._differentiate()
-            self._rhs = self._autodiff.first(list(model.rhs.values()))
-            check_equations(model, self.problem, np.array([expansion[0] for expansion in self._rhs], dtype=float))
+            rhs = self._autodiff.first(list(model.rhs.values()))
+            check_equations(model, self.problem, np.array([expansion[0] for expansion in rhs], dtype=float))
             #: The parts of the loss that are the user's own, and not Gaussian with the model's σ's.
             self.own_losses = [name for name in replaced if not self._is_gaussian(name)]
             self._partition()
@@ -263,26 +263,8 @@ class Reduction:
 
         if self.problem.tangent is not None:  # it stands for the determinant, which has been counted
             total -= self.problem.tangent(self._values[:size])
-        return float(total) + self._rest_of_divergence()
-
-    def _rest_of_divergence(self) -> float:
-        """The part of ½∫div f dt that the objective does not hold."""
-        loss, states = self._loss, state_variables(self.model)
-        if loss.operators.scheme.stiff:  # the determinant itself
-            evaluation = loss.evaluate(read_point(self.model))
-            return exact_volume(loss, evaluation) - loss.divergence(evaluation)
-        entries = np.arange(len(states))
-        place, fixed = entries % loss.states * loss.count + entries // loss.states, np.delete(entries, self._free)
-        slopes = np.empty(len(states))
-        by_free = self._autodiff.jacobian([self._rhs[i] for i in place[self._free]])
-        slopes[self._free] = by_free.diagonal(self.problem.system.size)
-        if len(fixed):
-            autodiff, rhs = Differentiator([states[i] for i in fixed]), list(self.model.rhs.values())
-            slopes[fixed] = autodiff.jacobian(autodiff.first([rhs[i] for i in place[fixed]])).diagonal()
-        total = slopes.reshape(loss.count, -1).sum(axis=1) @ loss.half_weights
-        if len(loss.noisy):
-            total -= loss.divergence(loss.evaluate(read_point(self.model)))
-        return float(total) if np.isfinite(total) else 0.0
+        evaluation = loss.evaluate(read_point(model))
+        return float(total) + rest_of_volume(loss, evaluation, volume_term(loss, evaluation))
 
     def with_full_hessian(self) -> Quadratic:
         """`quadratic`, with the constraints' curvature in its Gram matrix."""

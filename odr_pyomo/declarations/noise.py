@@ -145,7 +145,6 @@ def _refuse_unfit(
     clashes = [f"`{key}`" for key in ("relative", "correlation") if entry.get(key)]
     clashes += ["a column of error bars"] * (has_bars and likelihood.counts)
     clashes += ["`shared_noise`"] * bool(declared.get("shared_noise"))
-    clashes += ['`hessian = "full"`'] * (declared.get("hessian") == "full")
     if clashes:
         raise InputError(f"The {likelihood.name} likelihood of {name} does not go with {clashes[0]}. Remove one.")
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from odr_pyomo.declarations.keywords import choice, flag, listed
+from odr_pyomo.discretisation.rules import SCHEMES
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.adjustment import Adjustment
 from odr_pyomo.problem.trajectory import Trajectory
@@ -102,9 +103,10 @@ def search_settings(
     settings = EFFORTS[choice(given.get("effort", "thorough"), tuple(EFFORTS), "effort")]
     shapes, without = (tuple(map(str, listed(given.get(key), key))) for key in ("shapes", "without_shapes"))
     rule = given.get("rule", "integral")
-    integral = (rule.get("name", "integral") if isinstance(rule, Mapping) else rule) == "integral"
+    # Only the marginal likelihood compares one library, order or set of states with another.
+    marginal = SCHEMES[rule.get("name", "integral") if isinstance(rule, Mapping) else rule].marginal
     asked = [key for key in ("shapes", "without_shapes") if key in given]
-    grow = flag(given.get("grow", bool(asked) or (integral and not given.keys() & set(OWN_LIBRARY))), "grow")
+    grow = flag(given.get("grow", bool(asked) or (marginal and not given.keys() & set(OWN_LIBRARY))), "grow")
     auto = isinstance(given.get("order"), str)
     if auto:
         choice(given["order"], ("auto",), "order")
@@ -115,15 +117,17 @@ def search_settings(
         with blame(key):
             if not searching:
                 raise InputError(f"`{key}` asks for a search, and every equation is complete. End one in '+ ...'.")
-            if not integral:
-                raise InputError(f"`{key}` needs the default method and the integral rule. Remove one of them.")
+            if not marginal:
+                raise InputError(
+                    f"`{key}` needs the default method and the integral or radau rule. Remove one of them."
+                )
     return replace(
         settings,
         grow=grow and searching,
         choose_order=auto or (grow and searching and "order" not in given and not given.get("discrete")),
         shapes=shapes if "shapes" in given else None,
         without_shapes=without,
-        data=tuple(data) if integral else (),
+        data=tuple(data) if marginal else (),
         declared=given,
         unpinned=tuple(unpinned),
         open_states=tuple(d for d, is_open in enumerate(open_) if is_open),

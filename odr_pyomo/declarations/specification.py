@@ -96,7 +96,7 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
                 raise InputError(f"The observation {name} = {formula!r} holds no state. Add one, or remove it.")
 
     expressions = {*known, *(c.term for c in coefficients), *(column.expression for column in columns)}
-    timetable, history = Timetable(data, roles, words, declared), _history(roles, words, declared)
+    timetable, history = Timetable(data, roles, words, declared, columns), _history(roles, words, declared)
     for call in (call for expression in expressions for call in expression.atoms(delay)):
         words.keep_positive(call.args[1])
     expressions.update(history.values(), *(event.expressions for event in timetable.events))
@@ -156,9 +156,6 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
         prior_std=noise_declarations.prior_std(system, roles, words, declared.get("coefficient_std")),
     )
     hessian = choice(declared.get("hessian", "gauss-newton"), ("gauss-newton", "full"), "hessian")
-    if hessian == "full" and any(call.args[0].name in system.states for call in system.delays()):
-        with blame("hessian"):
-            raise InputError('`hessian = "full"` does not go with a delayed state. Remove it.')
     starts = None if declared.get("starts") is None else whole(declared["starts"], "starts", least=1, most=10_000)
     angles = (Adjustment(ANGLE, name) for name in roles.angles if declared.get("angles") is None)
     search = replace(search_settings(*given, open_, unpinned), adjustments=(*angles, *experiment.adjustments))

@@ -39,8 +39,7 @@ class Past:
 
     def __call__(self, call: sp.Expr, lag: Any) -> Floats:
         system, record, name = self.system, self.record, call.args[0].name
-        order = int(call.args[2]) if isinstance(call, functions.delay_slope) else 0
-        lag, estimated = lag + np.zeros(len(record.times)), is_estimated(system, call)
+        lag, estimated, order = lag + np.zeros(len(record.times)), is_estimated(system, call), _order(call)
         if name in system.states:
             assert self.states is not None
             nodes, weights = interpolation(record, lag, estimated, order)
@@ -54,6 +53,19 @@ class Past:
             else:
                 parts.append(_curve(signal, run.mesh - lag[..., span], order, estimated))
         return np.concatenate(parts, axis=-1) * (-1) ** order
+
+    def matrix(self, call: sp.Expr, lag: Any) -> sparse.csr_array:
+        """A delayed state is linear in X: this is its matrix, as points × X (flat)."""
+        count, states = len(self.record.times), self.system.states
+        estimated = is_estimated(self.system, call)
+        nodes, weights = interpolation(self.record, lag + np.zeros(count), estimated, _order(call))
+        rows, own = np.nonzero(weights)  # an event far away has no weight, and must not widen the band
+        columns = nodes[rows, own] * len(states) + states.index(call.args[0].name)
+        return sparse.csr_array((weights[rows, own], (rows, columns)), (count, count * len(states)))
+
+
+def _order(call: sp.Expr) -> int:
+    return int(call.args[2]) if isinstance(call, functions.delay_slope) else 0
 
 
 def is_estimated(system: System, call: sp.Expr) -> bool:
@@ -181,16 +193,6 @@ def _ramp(x: Floats, radius: Floats, order: int) -> Floats:
     inside = np.maximum(radius - np.abs(x), 0.0)
     sharp = (np.maximum(x, 0.0), 1.0 * (x > 0), 0.0, 0.0)[min(order, 3)]
     return sharp + (inside**2 / 2, np.where(x > 0, -inside, inside), inside > 0, 0.0)[min(order, 3)] / (2 * radius)
-
-
-def shift_matrix(record: Record, lag: Any, estimated: bool) -> sparse.csr_array:
-    """The same as a matrix: points × points."""
-    count = len(record.times)
-    nodes, weights = interpolation(record, lag + np.zeros(count), estimated)
-    rows = np.repeat(np.arange(count), nodes.shape[1]).reshape(nodes.shape)
-    # An event far away has no weight, and must not widen the band.
-    used = (weights != 0) | (np.arange(nodes.shape[1]) < POINTS)
-    return sparse.csr_array((weights[used], (rows[used], nodes[used])), (count, count))
 
 
 def history_std(system: System, record: Record, active: Mask, rates: Floats) -> Floats | float:

@@ -8,50 +8,35 @@ S = diag(σ²) + G Σ Gᵀ is still banded, with the lag's number of points adde
 from __future__ import annotations
 
 import numpy as np
-import sympy as sp
 from scipy import sparse
 
-from odr_pyomo.discretisation.delays import is_estimated, shift_matrix
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.linalg.banded import Band
 from odr_pyomo.objective.loss import Loss
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.formulas.expressions import derivative
 
 #: The most numbers that the band of S may hold.
 LARGEST_BAND = 200_000_000
-_EARLIER = sp.Symbol("earlier value")
 
 
-def delayed_slopes(loss: Loss, evaluation: Evaluation) -> sparse.csr_array | None:
-    """What the delayed states add to G, or None where the model has none."""
-    system, record = loss.problem.system, loss.problem.record
-    calls = [call for call in system.delays(loss.problem.active) if call.args[0].name in system.states]
-    if not calls:
-        return None
-    shape, total = (loss.variance.shape[1], loss.states), sparse.csr_array((loss.variance.size, loss.known.size))
-    for call in calls:
-        shift = shift_matrix(record, evaluation(call.args[1]), is_estimated(system, call))
-        for output, weight, term in (summand for summand in evaluation.summands if summand[2].has(call)):
-            slope = derivative(term.xreplace({call: _EARLIER}), _EARLIER.name).xreplace({_EARLIER: call})
-            values = weight * evaluation(slope) + np.zeros(loss.count)
-            place = sparse.csr_array(([1.0], ([output], [system.states.index(call.args[0].name)])), shape)
-            total -= sparse.kron(loss.operators.average @ sparse.diags_array(values) @ shift, place, "csr")
+def delayed_slopes(loss: Loss, evaluation: Evaluation) -> sparse.csr_array:
+    """What the delayed states add to G."""
+    total = sparse.csr_array((loss.variance.size, loss.known.size))
+    for call, matrix in evaluation.earlier.items():
+        for output, slope in evaluation.by_names(call):
+            rows = loss.operators.average @ sparse.diags_array(slope + np.zeros(loss.count)) @ matrix
+            total -= sparse.kron(rows, sparse.eye_array(loss.variance.shape[1], 1, k=-output), "csr")
     return total @ sparse.diags_array(1.0 * ~loss.known.ravel())
 
 
 def delayed_curvature(loss: Loss, evaluation: Evaluation, multipliers: Floats) -> Floats:
     """For each entry of X, about how much λ·η bends upward in it through the terms that hold it delayed."""
-    system, record = loss.problem.system, loss.problem.record
-    weights, total = -(loss.operators.average.T @ multipliers[:, : loss.states]), np.zeros(loss.known.shape)
-    for call in (call for call in system.delays(loss.problem.active) if call.args[0].name in system.states):
-        shift = shift_matrix(record, evaluation(call.args[1]), is_estimated(system, call))
-        for output, weight, term in (summand for summand in evaluation.summands if summand[2].has(call)):
-            bend = derivative(derivative(term.xreplace({call: _EARLIER}), _EARLIER.name), _EARLIER.name)
-            values = weights[:, output] * weight * evaluation(bend.xreplace({_EARLIER: call}))
-            total[:, system.states.index(call.args[0].name)] += shift.T @ values
-    return np.maximum(np.nan_to_num(total, posinf=0.0), 0.0) * ~loss.known
+    weights, total = -(loss.operators.average.T @ multipliers[:, : loss.states]), np.zeros(loss.known.size)
+    for call, matrix in evaluation.earlier.items():
+        for output, bend in evaluation.by_names(call, call):
+            total += matrix.T @ (weights[:, output] * bend)
+    return np.maximum(np.nan_to_num(total, posinf=0.0), 0.0).reshape(loss.known.shape) * ~loss.known
 
 
 class DelayedBand(Band):
@@ -89,8 +74,7 @@ class DelayedBand(Band):
 
 def band_at(loss: Loss, evaluation: Evaluation) -> Band:
     """The structure of G at a point."""
-    extra = delayed_slopes(loss, evaluation)
-    return loss.band if extra is None else DelayedBand(loss.band, extra)
+    return DelayedBand(loss.band, delayed_slopes(loss, evaluation)) if evaluation.earlier else loss.band
 
 
 def delayed_volume(loss: Loss, evaluation: Evaluation) -> float | None:
@@ -98,9 +82,9 @@ def delayed_volume(loss: Loss, evaluation: Evaluation) -> float | None:
 
     Further back, it lies below the diagonal and leaves the determinant alone.
     """
-    extra, rule, size = delayed_slopes(loss, evaluation), loss.operators, loss.states
-    if extra is None:
+    if not evaluation.earlier:
         return None
+    extra, rule, size = delayed_slopes(loss, evaluation), loss.operators, loss.states
     rows = np.flatnonzero(rule.live)
     own = (rows[:, None] * loss.variance.shape[1] + np.arange(size)).ravel()
     columns = ((rows[:, None] + 1) * size + np.arange(size)).ravel()

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from scipy import sparse
 
 from odr_pyomo.discretisation.delays import Past
 from odr_pyomo.discretisation.formulas import mesh_values, on_mesh, slopes_between_jumps
@@ -20,6 +21,8 @@ from odr_pyomo.problem.system import System
 
 Values = Mapping[str, Any]
 Functions = Mapping[str, Callable[..., Any]]
+#: What a formula is differentiated by: a name, or a call of `delay` or of its slope.
+Variable = str | sp.Expr
 
 
 @lru_cache(maxsize=8 * MAX_CANDIDATES)
@@ -27,6 +30,12 @@ def partials(expression: sp.Expr) -> dict[str, sp.Expr]:
     """The derivatives of `expression` that are not zero, by name."""
     found = {name: derivative(expression, name) for name in sorted(symbol_names(expression))}
     return {name: slope for name, slope in found.items() if slope != 0}
+
+
+@lru_cache(maxsize=8 * MAX_CANDIDATES)
+def _by_call(expression: sp.Expr, call: sp.Expr) -> sp.Expr:
+    holder = sp.Symbol("earlier value")
+    return derivative(expression.xreplace({call: holder}), holder.name).xreplace({holder: call})
 
 
 def own_slope(system: System, formula: sp.Expr, state: str) -> sp.Expr:
@@ -52,7 +61,7 @@ class Evaluation:
     def __init__(
         self, system: System, record: Record, point: Point, active: Mask, observed: Sequence[sp.Expr] = ()
     ) -> None:
-        self.system, self.record = system, record
+        self.system, self.record, self.active = system, record, active
         self.names = given_values(system, record, point.theta)
         self.names.update(zip(system.states, np.ascontiguousarray(point.states.T), strict=True))
         self.names[PAST], self._formulas = Past(system, record, point.states), on_mesh(system)
@@ -88,7 +97,17 @@ class Evaluation:
                     slopes[output, place[name]] += weight * self(slope)
         return slopes
 
-    def by_theta(self, k: int, *then: str, of: int | None = None) -> Iterator[tuple[int, Any]]:
+    @cached_property
+    def earlier(self) -> dict[sp.Expr, sparse.csr_array]:
+        """Each delayed state that f holds, with its `matrix`."""
+        calls = (call for call in self.system.delays(self.active) if call.args[0].name in self.system.states)
+        return {call: self.matrix(call) for call in calls}
+
+    def matrix(self, call: sp.Expr) -> sparse.csr_array:
+        """A delayed state, or its slope by the lag, as points × X (flat)."""
+        return self.names[PAST].matrix(call, self(call.args[1]))
+
+    def by_theta(self, k: int, *then: Variable, of: int | None = None) -> Iterator[tuple[int, Any]]:
         """The derivative by θ[k], and `then` by those names, as summands for each output. See `by_names` for `of`."""
         if k < len(self.system.coefficients):
             term = self._formulas.terms[k]
@@ -99,7 +118,7 @@ class Evaluation:
         for output, slope in self._by((parameter.symbol, *then), self.summands, of):
             yield output, share * slope
 
-    def by_names(self, *names: str, of: int | None = None) -> Iterator[tuple[int, Any]]:
+    def by_names(self, *names: Variable, of: int | None = None) -> Iterator[tuple[int, Any]]:
         """The derivative by each of `names` in turn, as summands for each output.
 
         With `of`, it is that of `own_slope(of)`.
@@ -111,13 +130,14 @@ class Evaluation:
         return sum((value for _, value in self.by_names(of=d)), np.zeros(self.count))
 
     def _by(
-        self, names: Sequence[str], summands: Sequence[tuple[int, Any, Any]], of: int | None
+        self, names: Sequence[Variable], summands: Sequence[tuple[int, Any, Any]], of: int | None
     ) -> Iterator[tuple[int, Any]]:
         if of is not None:
             summands = [(d, by, own_slope(self.system, f, self.system.states[d])) for d, by, f in summands if d == of]
         for output, weight, expression in summands:
             for name in names:
-                expression = partials(expression).get(name, sp.S.Zero)
+                named = isinstance(name, str)
+                expression = partials(expression).get(name, sp.S.Zero) if named else _by_call(expression, name)
             if expression is not sp.S.Zero:
                 yield output, weight * self(expression)
 

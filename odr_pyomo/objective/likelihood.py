@@ -26,6 +26,8 @@ LEAST_WEIGHT = 1e-5
 #: An ignored value is held to the last fit with this multiple of its neighbours' σ. Its own error may be so
 #: large that the factorisation would lose every digit.
 IGNORED = 300.0
+#: A likelihood gives the slope of −log p. The curvature is a difference over this share of σ, or of a smaller mean.
+DIFFERENCE = 1e-4
 
 
 def members(system: System, record: Record, scale: Floats) -> Iterator[tuple[Likelihood, Indices]]:
@@ -98,6 +100,22 @@ def negative_logs(problem: Problem, fitted: Floats) -> Floats:
             costs[own] = expansion(likelihood, record.value[own], record.censoring[own], fitted[own], scale[own])[0]
         costs[np.isinf(scale)] = 0.0
     return costs
+
+
+@np.errstate(all="ignore")
+def excess_curvature(problem: Problem, fitted: Floats) -> Floats:
+    """The curvature of each measurement's −log p in its fitted value, less that of the square which stands for it."""
+    record, working, excess = problem.record, problem.working, np.zeros(len(fitted))
+    assert working is not None
+    for likelihood, own in members(problem.system, record, working.scale):
+        step, slopes = DIFFERENCE * np.minimum(working.std[own], np.abs(fitted[own]) + working.std[own] / 1e3), []
+        for mean in (fitted[own] - step, fitted[own] + step):
+            _, value, variance = expansion(
+                likelihood, record.value[own], record.censoring[own], mean, working.scale[own]
+            )
+            slopes.append((mean - value) / variance)
+        excess[own] = (slopes[1] - slopes[0]) / (2 * step) - working.std[own] ** -2
+    return excess
 
 
 def column_scale(problem: Problem, column: int) -> float:

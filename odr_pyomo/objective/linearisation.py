@@ -13,7 +13,6 @@ Nothing here divides by σ, so hard dynamics need no special case. With process 
 
 from __future__ import annotations
 
-import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,7 +26,7 @@ from odr_pyomo.objective.linalg.banded import Band, Cholesky
 from odr_pyomo.objective.linalg.orthogonal import factorise
 from odr_pyomo.objective.linalg.quadratic import Limits, Minimum, Quadratic, Rows, TooMany, with_limits
 from odr_pyomo.objective.loss import Loss, loss_of
-from odr_pyomo.objective.volume import exact_volume
+from odr_pyomo.objective.volume import rest_of_volume, volume_term
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.problem import Point, Problem
 
@@ -59,7 +58,7 @@ class Linearisation:
         self.rows: Floats = like.rows if like else loss.rows(point, self.evaluation)
         self.blocks: Floats = like.blocks if like else self._blocks()
         self._springs: tuple[Linearisation, float] | None = None
-        #: The exact volume term, once it is asked for.
+        #: The volume term of the evidence, once it is asked for.
         self.volume: float | None = like.volume if like else None
         self.band: Band = like.band if like else band_at(loss, self.evaluation)
         parts = self.blocks, loss.covariance, loss.variance
@@ -92,6 +91,9 @@ class Linearisation:
             weights = self.loss.divergence_weights(self.evaluation, d)
             for other, name in enumerate(names):
                 pull[:, other] += sum(v for _, v in self.evaluation.by_names(name, of=d)) * weights
+            for call, matrix in self.evaluation.earlier.items():
+                slope = sum(v for _, v in self.evaluation.by_names(call, of=d)) * weights
+                pull += (matrix.T @ slope).reshape(pull.shape)
         return pull * ~self.loss.known
 
     @np.errstate(all="ignore")
@@ -150,7 +152,9 @@ class Linearisation:
     def _reduce(self, index: Indices) -> tuple[Quadratic, Indices]:
         problem, whitened, constant = self.problem, self.whitened(index), 0.0
         if problem.marginal:
-            constant = self.loss.normaliser + self.factor.half_log_det + self._rest_of_volume()
+            self.volume = volume_term(self.loss, self.evaluation) if self.volume is None else self.volume
+            constant = self.loss.normaliser + self.factor.half_log_det
+            constant += rest_of_volume(self.loss, self.evaluation, self.volume)
             constant -= self.loss.tangent(self.point.theta)  # the determinant itself has been counted
         quadratic = self._plain(index, whitened, constant)
         if not len(self._bounds[0]):
@@ -197,16 +201,6 @@ class Linearisation:
             scale=problem.prior_std[index],
             constant=constant,
         )
-
-    @np.errstate(all="ignore")
-    def _rest_of_volume(self) -> float:
-        """The part of the volume term that is not minimised with the loss."""
-        loss = self.loss
-        if loss.operators.scheme.stiff:
-            self.volume = exact_volume(loss, self.evaluation) if self.volume is None else self.volume
-        whole = self.evaluation.divergence(loss.half_weights) if self.volume is None else self.volume
-        rest = whole - loss.divergence(self.evaluation)
-        return rest if math.isfinite(rest) else 0.0
 
     @cached_property
     def _bounds(self) -> tuple[Indices, Floats, Floats]:

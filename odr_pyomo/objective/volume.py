@@ -21,6 +21,19 @@ from odr_pyomo.problem.problem import Point, Problem
 
 
 @np.errstate(all="ignore")
+def volume_term(loss: Loss, evaluation: Evaluation) -> float:
+    """The term as the evidence holds it. A delayed state is no part of div f, since it is settled before its row."""
+    return exact_volume(loss, evaluation) if loss.operators.scheme.stiff else evaluation.divergence(loss.half_weights)
+
+
+@np.errstate(all="ignore")
+def rest_of_volume(loss: Loss, evaluation: Evaluation, whole: float) -> float:
+    """The part of the `volume_term` that is not minimised with the loss."""
+    rest = whole - loss.divergence(evaluation)
+    return rest if np.isfinite(rest) else 0.0
+
+
+@np.errstate(all="ignore")
 def volume_correction(problem: Problem, point: Point) -> float:
     """What must be added to the full marginal to make it exact for the discrete equations."""
     loss = loss_of(problem)

@@ -19,6 +19,7 @@ from odr_pyomo.problem.events import Event, Occurrence, in_column
 from odr_pyomo.problem.formulas import functions
 from odr_pyomo.problem.formulas.expressions import Scope, derivative, parse, symbol_names, to_text
 from odr_pyomo.problem.problem import Run
+from odr_pyomo.problem.system import Column
 from odr_pyomo.problem.trajectory import Trajectory
 
 log = logging.getLogger("odr_pyomo")
@@ -101,8 +102,16 @@ def _times(entry: Mapping[str, Any], scope: Scope) -> list[sp.Expr]:
 class Timetable:
     """The events of one problem, before they are placed on its runs."""
 
-    def __init__(self, data: Sequence[Trajectory], roles: Roles, words: Vocabulary, declared: Declarations) -> None:
+    def __init__(
+        self,
+        data: Sequence[Trajectory],
+        roles: Roles,
+        words: Vocabulary,
+        declared: Declarations,
+        measured: Sequence[Column],
+    ) -> None:
         self.data, self.roles, self.words, self.listed = data, roles, words, []
+        self._shown = [symbol_names(column.expression) for column in measured]
         self._start_given = "time" in table(declared.get("initial"), None, "initial")
         columns, states = roles.among(roles.listings), roles.among(roles.states)
         for entry in entries(declared):
@@ -208,14 +217,17 @@ class Timetable:
         """`run` with its events. `rows` are those of its measurements in the data."""
         if not self.listed:
             return run
-        occurrences, earliest, before = [], run.mesh[0], np.zeros(len(rows), dtype=bool)
+        # Where events at one time disagree on a measurement's side, one that changes what it shows has more say.
+        occurrences, earliest, (before, after) = [], run.mesh[0], np.zeros((2, len(rows)), dtype=np.intp)
         for k, each in enumerate(self.listed):
+            say = np.array([1 + any(state in shown for state, _ in each.event.changes) for shown in self._shown])
             shift = sp.S(self._shift(each.event, number))
             for time, amount, row in self._listed_in(each, number):
                 due = time + self._at_starts(shift, number)
                 if shift.is_number:
                     due = snapped(due, run.mesh)
-                    before |= (run.time == due) & (each.event.measured_before | (rows < row))
+                    earlier, own = each.event.measured_before | (rows < row), (run.time == due) * say[run.column]
+                    before, after = np.maximum(before, own * earlier), np.maximum(after, own * ~earlier)
                 occurrences.append(
                     (row, Occurrence(k, time, amount, due) if shift.free_symbols else Occurrence(k, due, amount))
                 )
@@ -229,7 +241,9 @@ class Timetable:
         knots = np.concatenate([[earliest], *(s.jumps if s.interpolation == "hold" else s.times for s in run.signals)])
         mesh = np.union1d(run.mesh, knots[(knots >= earliest) & (knots < run.mesh[0])])
         run = replace(run, mesh=mesh, events=tuple(o for _, o in sorted(occurrences, key=lambda pair: pair[0])))
-        return replace(measured_before(run, before), initial=self._empty_at_first(run, number, earliest))
+        return replace(
+            measured_before(run, before >= np.maximum(after, 1)), initial=self._empty_at_first(run, number, earliest)
+        )
 
     def _empty_at_first(self, run: Run, number: int, first: float) -> Floats:
         """A hidden state that the run's first instant doses is empty until then, and one that it sets was anything.

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from odr_pyomo.declarations.keywords import listed, table
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.formulas.expressions import to_text
@@ -24,8 +25,14 @@ _NOT_FOR_MAPS = {
     "angles": "A map's steps are too long to tell the turns apart.",
     "conserved": "Tie the coefficients under `relations` instead.",
     "reactions": "Reactions give rates.",
-    "varies": "Give each run its own value with `per_run`.",
 }
+
+
+def with_rates(declared: Mapping[str, Any], rates: Mapping[str, str]) -> dict[str, Any]:
+    """The declarations with further hidden states, which change at these `rates`: in a map, by so much a step."""
+    own = {state: f"{state} + ({rate})" if declared.get("discrete") else rate for state, rate in rates.items()}
+    hidden = [*listed(declared.get("hidden"), "hidden"), *rates]
+    return {**declared, "hidden": hidden, "equations": table(declared.get("equations"), None, "equations") | own}
 
 
 def refuse_continuous(declared: Mapping[str, Any]) -> None:
@@ -36,10 +43,8 @@ def refuse_continuous(declared: Mapping[str, Any]) -> None:
 
 def as_map(system: System, record: Record, step: float | None = None) -> Record:
     """`record` under the rule of a map, whose `step` is by default the shortest in the data."""
-    if system.effects or any(event.shift.free_symbols for event in system.events):
-        raise InputError(
-            "With `discrete`, no parameter may be the time of an event, and none may be one that `varies`."
-        )
+    if any(event.shift.free_symbols for event in system.events):
+        raise InputError("With `discrete`, no parameter may be the time of an event. Give the time of its step.")
     step = step or _shortest_step(record)
     for call in system.delays():
         lag = call.args[1]

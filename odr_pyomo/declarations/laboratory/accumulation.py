@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from odr_pyomo.declarations.dynamics.maps import with_rates
 from odr_pyomo.declarations.keywords import listed, number, per_run, table
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.formulas.expressions import syntax_tree
@@ -52,10 +53,8 @@ def with_counters(data: Sequence[Trajectory], declared: Mapping[str, Any]) -> tu
         return dict(declared), []
     given = declared.get("events")
     return {
-        **declared,
+        **with_rates(declared, rates),
         "observations": observations,
-        "hidden": [*hidden, *rates],
-        "equations": table(declared.get("equations"), None, "equations") | rates,
         "initial": initial | dict.fromkeys(rates, 0.0),
         "events": [*([given] if isinstance(given, Mapping) else listed(given, "events")), *events],
     }, list(rates)

@@ -88,7 +88,7 @@ class Experiment:
         process = noise.process.copy()
         process[[system.states.index(state) for state in self._added]] = 0.0
         system = replace(system, columns=columns)
-        _refuse_impossible(system, record, self.declared)
+        _refuse_impossible(system, record)
         return system, record, replace(noise, process=process, doubts=(*noise.doubts, *self._cells.doubts))
 
     def _censored(self, r: int, run: Run) -> Run:
@@ -101,14 +101,12 @@ class Experiment:
         return replace(run, censoring=sides)
 
 
-def _refuse_impossible(system: System, record: Record, declared: Declarations) -> None:
+def _refuse_impossible(system: System, record: Record) -> None:
     for c, column in enumerate(system.columns):
         own, label = record.column == c, system.labels[column.name]
         with blame("noise", label):
             if record.censoring[own].any() and np.count_nonzero(record.censoring[own] == 0) < 2:
                 raise InputError(f"All but one value of {label} at most lie beyond a limit. Leave the column out.")
-            if record.censoring[own].any() and declared.get("hessian") == "full":
-                raise InputError(f'The censored values of {label} do not go with `hessian = "full"`. Remove that.')
             if column.likelihood is None or (d := system.direct[c]) < 0:
                 continue
             start, values = record.known[record.point[own], d], record.value[own]

@@ -9,6 +9,7 @@ from typing import Any
 
 import sympy as sp
 
+from odr_pyomo.declarations.dynamics.maps import with_rates
 from odr_pyomo.declarations.keywords import flag, listed, positive, table
 from odr_pyomo.declarations.library import equation_of
 from odr_pyomo.declarations.roles import Roles
@@ -53,10 +54,7 @@ def with_deviations(data: Sequence[Trajectory], declared: Mapping[str, Any]) -> 
             add(f"{label} {term}", f"{term} in {label}", True, None)
     if not effects:
         return {**declared, **({"parameters": parameters} if parameters else {})}, effects
-    states = [effect.state for effect in effects]
-    equations = table(declared.get("equations"), None, "equations") | dict.fromkeys(states, "0")
-    hidden = [*listed(declared.get("hidden"), "hidden"), *states]
-    return {**declared, "parameters": parameters, "equations": equations, "hidden": hidden}, effects
+    return with_rates({**declared, "parameters": parameters}, {effect.state: "0" for effect in effects}), effects
 
 
 def _varying_terms(declared: Mapping[str, Any]) -> list[tuple[str, Any]]:
