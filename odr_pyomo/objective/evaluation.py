@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -22,7 +22,7 @@ from odr_pyomo.problem.system import System
 Values = Mapping[str, Any]
 Functions = Mapping[str, Callable[..., Any]]
 #: What a formula is differentiated by: a name, or a call of `delay` or of its slope.
-Variable = str | sp.Expr
+Variable: TypeAlias = str | sp.Expr
 
 
 @lru_cache(maxsize=8 * MAX_CANDIDATES)

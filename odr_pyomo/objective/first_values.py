@@ -7,12 +7,13 @@ the square of a measurement of zero. Without either, a first state has a flat pr
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.objective.evaluation import NUMPY, Evaluation, partials, translate
+from odr_pyomo.objective.evaluation import NUMPY, Evaluation, given_values, partials, translate
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.experiment import Condition
 from odr_pyomo.problem.problem import Point, Problem
@@ -81,6 +82,24 @@ def settled(conditions: Sequence[Condition], values: dict[str, Any], count: int)
         inverse = np.linalg.pinv(np.nan_to_num(slopes.transpose(2, 0, 1), posinf=0, neginf=0))
         steps = np.einsum("nij,jn->in", inverse, table([condition.expression for condition in conditions]))
         values.update({name: values[name] - step for name, step in zip(names, steps, strict=True)})
-        if not (moving := np.abs(steps) > 1e-10 * np.abs([values[name] for name in names]) + 1e-300).any():
+        if not (np.abs(steps) > 1e-10 * np.abs([values[name] for name in names]) + 1e-300).any():
             return {name: values[name] for name in names}
-    return {name: np.where(moving.any(axis=0), np.nan, values[name]) for name in names}
+    # Rounding may keep a state that is nearly zero moving for ever.
+    moving = np.abs(steps).max(axis=0) > 1e-8 * np.abs([values[name] for name in names]).max(axis=0)
+    return {name: np.where(moving, np.nan, values[name]) for name in names}
+
+
+def first_states(problem: Problem, point: Point) -> Floats:
+    """Runs × states: those of `point` at each run's start, moved to meet the conditions. NaN where none is found."""
+    system, record = problem.system, problem.record
+    states, held = point.states[record.edges[:-1]], condition_points(problem)[record.edges[:-1]]
+    for kind in np.unique(held, axis=0) if system.conditions else ():  # runs with the same conditions go together
+        runs, conditions = np.flatnonzero((held == kind).all(axis=1)), list(compress(system.conditions, kind))
+        given = given_values(system, record, point.theta).items()
+        values = {name: value[record.edges[runs]] if np.ndim(value) else value for name, value in given}
+        values |= dict(zip(system.states, states[runs].T, strict=True))
+        # Formulas come first, so that Newton's method for a steady state starts where the guesses say.
+        for group in ([c for c in conditions if partials(c.expression).get(c.state) == 1], conditions):
+            values |= settled(group, values, len(runs))
+        states[runs] = np.transpose([values[name] for name in system.states])
+    return states

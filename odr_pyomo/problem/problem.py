@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -264,3 +265,12 @@ class Point:
     theta: Floats
     #: The variables that an edit has added to the Pyomo model, by name.
     added: Mapping[str, float] = field(default_factory=dict)
+
+
+class Fit(Protocol):
+    """A model with a value for every unknown, such as `Findings`."""
+
+    @property
+    def problem(self) -> Problem: ...
+    @property
+    def point(self) -> Point: ...

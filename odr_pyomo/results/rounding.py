@@ -21,8 +21,7 @@ from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.results.digits import Rounded
-from odr_pyomo.simulation.free_run import FreeRun, free_run, regular
-from odr_pyomo.simulation.rerun import predictable_run, rerun
+from odr_pyomo.simulation.free_run import FreeRun, free_run, predictable_run, regular, rerun
 
 #: A quarter of the noise adds 3% to the rms error. Process noise can leave the free run far from the data, and then
 #: the noise of the sensor is a needlessly fine measure.

@@ -14,8 +14,7 @@ import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.errors import ConvergenceError, InputError, blame
-from odr_pyomo.objective.evaluation import partials
-from odr_pyomo.objective.first_values import free_first, settled
+from odr_pyomo.objective.first_values import first_states, free_first
 from odr_pyomo.objective.likelihood import negative_logs, working_data
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats
@@ -24,8 +23,7 @@ from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.problem.system import Relations
 from odr_pyomo.search import procedure
-from odr_pyomo.simulation.equations import Equations
-from odr_pyomo.simulation.walk import integrator_for, walk
+from odr_pyomo.simulation.stretch import followed, own_equations
 
 #: Each run gets about this many mesh points beside its samples, for the plots.
 DRAWN_POINTS = 100
@@ -98,39 +96,22 @@ def _placeholder(specification: Specification, record: Record) -> Findings:
     )
 
 
-def _first_states(findings: Findings, number: int) -> Floats:
-    system, run = findings.problem.system, findings.problem.record.runs[number]
-    values = dict(
-        zip(system.states, np.where(np.isnan(run.initial), np.nan_to_num(run.guess), run.initial), strict=True)
-    )
-    values |= {name: findings.point.theta[own[number % len(own)]] for name, own in system.by_symbol.items()}
-    values |= {name: signal(run.mesh[:1])[0] for name, signal in zip(system.inputs, run.signals, strict=True)}
-    values[system.time] = run.mesh[0]
-    conditions = [c for c in system.conditions if c.runs is None or run.name in c.runs]
-    # Formulas come first, so that Newton's method for a steady state starts where the guesses say.
-    for group in ([c for c in conditions if partials(c.expression).get(c.state) == 1], conditions):
-        values |= {name: float(np.ravel(value)[0]) for name, value in settled(group, values, 1).items()}
-    first = np.array([values[name] for name in system.states])
-    if not np.isfinite(first).all():
-        raise ConvergenceError(f"At the start values no first state of {run.name} was found. Give others, or a guess.")
-    return first
-
-
 @np.errstate(all="ignore")
 def _integrated(findings: Findings) -> Findings:
     """With the states. The first pass only finds their sizes, by which the second measures its errors."""
     system, record = findings.problem.system, findings.problem.record
-    firsts = np.array([_first_states(findings, number) for number in range(len(record.runs))])
+    guesses = np.array([np.where(np.isnan(run.initial), np.nan_to_num(run.guess), run.initial) for run in record.runs])
+    firsts = first_states(findings.problem, replace(findings.point, states=guesses[record.run_of]))
+    for name in (run.name for run, first in zip(record.runs, firsts, strict=True) if not np.isfinite(first).all()):
+        raise ConvergenceError(f"At the start values no first state of {name} was found. Give others, or a guess.")
     states = firsts[record.run_of]
     size = np.full(len(system.states), np.abs(firsts).max() or np.abs(record.value).max() or 1.0)
     for _ in range(2):
         problem = replace(findings.problem, state_std=1e-3 * size)
         findings = replace(findings, problem=problem, point=replace(findings.point, states=states.copy()))
         for number, (run, span) in enumerate(zip(record.runs, record.spans, strict=True)):
-            inputs = dict(zip(system.inputs, run.signals, strict=True))
-            equations = Equations(findings, findings.point.theta, number, inputs)
-            integrator = integrator_for(equations, firsts[number][:, None], run.mesh[0], run.mesh, equations.scale)
-            path = np.concatenate(list(walk(equations, integrator, float(run.mesh[0]), run.mesh)))[:, :, 0]
+            equations = own_equations(findings, number)
+            path, integrator = followed(equations, firsts[number], run.mesh, equations.scale)
             if len(path) < len(run.mesh):
                 raise ConvergenceError(
                     f"At the start values the equations of {run.name} cannot be integrated beyond time "

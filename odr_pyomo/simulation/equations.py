@@ -11,10 +11,9 @@ import sympy as sp
 
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.formulas.functions import delay, kinks
-from odr_pyomo.problem.problem import Signal
+from odr_pyomo.problem.problem import Fit, Signal
 from odr_pyomo.problem.system import RUN_START
 from odr_pyomo.simulation import signals, timing
 from odr_pyomo.simulation.compiled import Compiled, root
@@ -33,12 +32,10 @@ ROOT_SLACK = 1e-6
 class Equations:
     """`theta` is one vector, or has a column for each copy. `columns` are the formulas that `observe` gives."""
 
-    def __init__(
-        self, findings: Findings, theta: Floats, run: int, inputs: Inputs, columns: Sequence[sp.Expr] = ()
-    ) -> None:
-        self.findings, self.theta, self.run, self.inputs = findings, theta, run, dict(inputs)
-        self.system = system = findings.problem.system
-        active = findings.problem.active
+    def __init__(self, fit: Fit, theta: Floats, run: int, inputs: Inputs, columns: Sequence[sp.Expr] = ()) -> None:
+        self.fit, self.theta, self.run, self.inputs = fit, theta, run, dict(inputs)
+        self.system = system = fit.problem.system
+        active = fit.problem.active
         #: The value of each parameter and coefficient.
         self.constants = {name: theta[entries[run % len(entries)]] for name, entries in system.by_symbol.items()}
         sides: list[list[sp.Expr]] = [[known] * (known != 0) for known in system.known]
@@ -46,7 +43,7 @@ class Equations:
             self.constants[f"θ[{k}]"] = theta[k]
             for d, share in system.shares[k]:
                 sides[d].append((1 if share == 1 else share) * sp.Symbol(f"θ[{k}]") * system.term(k, active))
-        own = findings.problem.record.runs[run]
+        own = fit.problem.record.runs[run]
         self._schedule, self._start = timing.schedule_of(system, own, inputs), float(own.mesh[0])
         #: What is constant over the run.
         self._values = self.constants | timing.run_constants(system, inputs, self._start)
@@ -78,7 +75,7 @@ class Equations:
             name, lag, key = call.args[0].name, timing.value_of(call.args[1], self._values), str(call)
             start, value = sp.Float(self._start), sp.Symbol(key)
             if name in system.states:
-                memory = self.memory = self.memory or Memory(self.findings, self.run)
+                memory = self.memory = self.memory or Memory(self.fit, self.run)
                 self.inputs[key], start = memory.state(system.states.index(name), lag), RUN_START
                 self.inputs[start.name] = lambda _, memory=memory: memory.start  # type: ignore[misc]
             elif isinstance(signal := self.inputs[name], Formula):
@@ -90,8 +87,8 @@ class Equations:
 
     @cached_property
     def _fitted(self) -> Evaluation:
-        problem = self.findings.problem
-        return Evaluation(self.system, problem.record, self.findings.point, problem.active)
+        problem = self.fit.problem
+        return Evaluation(self.system, problem.record, self.fit.point, problem.active)
 
     def _bound(self, outputs: Sequence[Sequence[sp.Expr]], floats: bool) -> Callable[..., tuple[Any, ...]]:
         used = set().union(*(symbol_names(term) for terms in outputs for term in terms))
@@ -144,12 +141,12 @@ class Equations:
     @cached_property
     def scale(self) -> Floats:
         """The typical size of each state."""
-        return np.abs(self.findings.point.states).max(axis=0) + self.findings.problem.state_std
+        return np.abs(self.fit.point.states).max(axis=0) + self.fit.problem.state_std
 
     @cached_property
     def spread(self) -> Floats:
         """How far each state typically moves."""
-        return self.findings.point.states.std(axis=0) + self.findings.problem.state_std
+        return self.fit.point.states.std(axis=0) + self.fit.problem.state_std
 
     @property
     def has_memory(self) -> bool:
@@ -161,7 +158,7 @@ class Equations:
         """The least value of each state: as declared, or zero if the equations take its root."""
         bases = {r.args[0].as_independent(*map(sp.Symbol, self.system.states), as_Add=False)[1] for r in self._roots}
         rooted = np.array([sp.Symbol(name) in bases for name in self.system.states])
-        positive = self.findings.point.states.min(axis=0) >= 0
+        positive = self.fit.point.states.min(axis=0) >= 0
         return np.where(rooted & positive, np.maximum(self.system.state_lower, 0.0), self.system.state_lower)
 
     @property
@@ -174,7 +171,7 @@ class Equations:
         switches = (switch for term in self._terms for switch in kinks(term, jumps_only=True))
         if not any(symbol_names(switch) & set(self.system.states) for switch in switches):
             return 0.0
-        steps = self.findings.problem.record.steps
+        steps = self.fit.problem.record.steps
         return float(np.median(steps[steps > 0])) / 50
 
     @cached_property

@@ -10,6 +10,7 @@ stretches, each run from the estimated state at its start:
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,12 +19,11 @@ import numpy as np
 from odr_pyomo.objective.evaluation import partials
 from odr_pyomo.objective.loss import loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.problem.cache import Cache
+from odr_pyomo.problem.cache import Cache, kept_on_argument
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.simulation.budget import Budget
-from odr_pyomo.simulation.equations import Equations
-from odr_pyomo.simulation.walk import integrator_for, walk
+from odr_pyomo.simulation.stretch import first_points, followed, own_equations
 
 #: Of a longer record, only the first so many mesh points and runs are used.
 MOST_POINTS, MOST_RUNS, MOST_STRETCHES = 30_000, 100, 64
@@ -141,19 +141,34 @@ def free_run(findings: Findings) -> FreeRun:
     return cache.recent(FreeRun, (findings.point,), lambda: _Runner(findings).best(), 1)
 
 
+@kept_on_argument
+@np.errstate(all="ignore")
+def predictable_run(findings: Findings) -> FreeRun:
+    """The free run, cut into stretches under chaos even where it follows the whole record.
+
+    It can do so only because its start was fitted to the last digit, and so any change of the model would derail it.
+    """
+    free = free_run(findings)
+    if free.limit == "chaos" or not free.stretches or not np.isfinite(free.rmse).any():
+        return free
+    runner = _Runner(findings)
+    return runner.cut_by_chaos(free, runner.over(free.stretches)[1])
+
+
+@np.errstate(all="ignore")
+def rerun(findings: Findings, stretches: Sequence[tuple[int, int]]) -> FreeRun:
+    """The equations over each of `stretches`, from the state that `findings` have at its first mesh point."""
+    return _Runner(findings).over(stretches)[0]
+
+
 class _Runner:
     def __init__(self, findings: Findings) -> None:
         self.findings, self.record, self.system = findings, findings.problem.record, findings.problem.system
         record, columns = self.record, [column.expression for column in self.system.columns]
-        runs = record.runs[:MOST_RUNS]
-        inputs = (dict(zip(self.system.inputs, run.signals, strict=True)) for run in runs)
-        self.equations = [Equations(findings, findings.point.theta, r, u, columns) for r, u in enumerate(inputs)]
-        firsts = record.restarts[:-1]
-        if self.system.delays(findings.problem.active):  # until then the equations need what came before the run
-            ready = [np.searchsorted(run.mesh, run.mesh[0] + run.lead_in) for run in record.runs]
-            firsts = np.maximum(firsts, (record.edges[:-1] + ready)[record.run_of[firsts]])
+        self.equations = [own_equations(findings, r, columns) for r in range(len(record.runs))[:MOST_RUNS]]
+        firsts = np.maximum(record.restarts[:-1], first_points(findings.problem)[record.run_of[record.restarts[:-1]]])
         spans = zip(firsts.tolist(), (record.restarts[1:] - 1).tolist(), strict=True)
-        own = [(first, last) for first, last in spans if first < last and record.run_of[first] < len(runs)]
+        own = [(first, last) for first, last in spans if first < last and record.run_of[first] < MOST_RUNS]
         most = MOST_POINTS if len(record.times) <= MOST_POINTS else max(MOST_POINTS // len(own), 200)
         self.spans = [(first, min(last, first + most)) for first, last in own]
         self.cut = self.spans != own
@@ -163,7 +178,7 @@ class _Runner:
     @np.errstate(all="ignore")
     def best(self) -> FreeRun:
         findings, problem = self.findings, self.findings.problem
-        whole, path = self._over(self.spans)
+        whole, path = self.over(self.spans)
         whole = replace(whole, limit="length") if self.cut or whole.stretches != tuple(self.spans) else whole
         fitted = np.sqrt(whole.mean_square(whole.fit_errors))
         if not whole.stretches or np.all(whole.rmse <= AT_NOISE * np.maximum(fitted, whole.noise)):
@@ -176,9 +191,11 @@ class _Runner:
                 part = self._in_stretches(whole.horizon / 2**halvings, "process noise", whole)
                 if part.unexplained.max() <= MISSED * (1 + (halvings == last - 1)):
                     return part
-        if np.isfinite(whole.rmse).all() and (horizon := self._tenfold(whole, path)):
-            return self._in_stretches(horizon, "chaos", whole)
-        return whole
+        return self.cut_by_chaos(whole, path) if np.isfinite(whole.rmse).all() else whole
+
+    def cut_by_chaos(self, whole: FreeRun, path: Floats) -> FreeRun:
+        horizon = self._tenfold(whole, path)
+        return self._in_stretches(horizon, "chaos", whole) if horizon else whole
 
     def _tenfold(self, whole: FreeRun, path: Floats) -> float | None:
         """The time in which a small error grows tenfold, if the equations are nonlinear and it grows that far."""
@@ -204,11 +221,9 @@ class _Runner:
             while first < last:
                 end = first + int(np.searchsorted(times[first : last + 1], times[first] + 1.001 * horizon)) - 1
                 stretches.append((first, first := max(end, first + 1)))
-        return replace(
-            self._over(stretches[:: math.ceil(len(stretches) / MOST_STRETCHES)])[0], limit=limit, whole=whole
-        )
+        return replace(self.over(stretches[:: math.ceil(len(stretches) / MOST_STRETCHES)])[0], limit=limit, whole=whole)
 
-    def _over(self, stretches: list[tuple[int, int]]) -> tuple[FreeRun, Floats]:
+    def over(self, stretches: Sequence[tuple[int, int]]) -> tuple[FreeRun, Floats]:
         """With the states on the mesh. A stretch that would take too long is cut short."""
         record, done = self.record, []
         path = np.full(self.findings.point.states.shape, np.nan)
@@ -225,8 +240,6 @@ class _Runner:
     def _states(self, first: int, last: int, nudge: Floats | float) -> tuple[Floats, bool]:
         """From one mesh point to another, as far as they get, and whether it is for the work that they stop."""
         equations, times = self.equations[self.record.run_of[first]], self.record.times[first : last + 1]
-        x = (self.findings.point.states[first] + nudge)[:, None]
-        budget = Budget(float(times[-1]), 200_000 + 200 * len(times), 20_000)
-        integrator = integrator_for(equations, x, times[0], times, self.scale, rough=(budget, self.tolerance))
-        states = np.concatenate(list(walk(equations, integrator, float(times[0]), times)))[:, :, 0]
-        return states, integrator.failure == "slow"
+        rough = Budget(float(times[-1]), 200_000 + 200 * len(times), 20_000), self.tolerance
+        states, ended = followed(equations, self.findings.point.states[first] + nudge, times, self.scale, rough=rough)
+        return states, ended.failure == "slow"

@@ -10,10 +10,11 @@ import numpy as np
 from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.simulation.equations import Equations
+from odr_pyomo.simulation.single import RUNAWAY
 
 #: A time within this share of a step is that step's, since months and the like are not quite even.
 NEAR = 0.2
-RUNAWAY, MOST_STEPS = 1e12, 5_000_000
+MOST_STEPS = 5_000_000
 
 
 class Iteration:
@@ -28,7 +29,7 @@ class Iteration:
         kick: Callable[[Floats, float], Floats] | None,
     ) -> None:
         self.equations, self.x, self.limit, self.kick = equations, x, RUNAWAY * scale[:, None], kick
-        self.step = map_step(equations.findings.problem.record)
+        self.step = map_step(equations.fit.problem.record)
         #: The time of the last step, and the time reached.
         self._now = self.reached = first
         self.failure: str | None = None

@@ -10,7 +10,7 @@ import numpy as np
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.findings import Findings
+from odr_pyomo.problem.problem import Fit
 
 #: The past is kept at this many times to a step of the fit's mesh, and read from the cubic through four of them.
 PER_STEP = 4
@@ -22,11 +22,11 @@ class Memory:
     No cubic can follow a jump, so the grid holds the states less all their jumps, and those are listed apart.
     """
 
-    def __init__(self, findings: Findings, run: int) -> None:
-        record = findings.problem.record
-        self._mesh, self._fitted = record.runs[run].mesh, findings.point.states[record.spans[run]]
+    def __init__(self, fit: Fit, run: int) -> None:
+        record = fit.problem.record
+        self._mesh, self._fitted = record.runs[run].mesh, fit.point.states[record.spans[run]]
         self._steps, self._links = record.steps[record.spans[run]], record.runs[run].links
-        self._near = 1e-9 * np.abs(self._fitted).max(axis=0) + 1e-2 * findings.problem.state_std
+        self._near = 1e-9 * np.abs(self._fitted).max(axis=0) + 1e-2 * fit.problem.state_std
         self.lags: list[Any] = []
         #: When the remembered run began. Before that, each state has its first value or its declared history.
         self.start = math.nan

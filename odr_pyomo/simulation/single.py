@@ -152,7 +152,7 @@ class Single:
     def _lsoda(self, start: float, t: float, end: float, x: tuple[float, ...]) -> tuple[float, tuple[float, ...]]:
         """Toward `end`, as far as LSODA can go. The last stop was at `start`."""
         self._flush()
-        span = float(self.equations.findings.problem.record.steps.sum())
+        span = float(self.equations.fit.problem.record.steps.sum())
         while t < end:
             goal = min(end, t + STRETCH * max(t - start, span))
             try:

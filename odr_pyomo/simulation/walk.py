@@ -61,8 +61,9 @@ def _continuous(
     kick: Callable[[Floats, float], Floats] | None = None,
     noise_step: float = math.inf,
     rough: tuple[Budget, float] | None = None,
+    usual_gap: Callable[[Floats], Any] = np.median,
 ) -> Integrator:
-    """`rough` is a lower budget and a looser tolerance."""
+    """`rough` is a lower budget and a looser tolerance. A pulse is taken to outlast the `usual_gap` of the `times`."""
     last, stops = float(times[-1]), len(equations.stops(first, float(times[-1])))
     # A state that lies far from zero needs more digits, to be as exact in its own motion.
     digits = float(np.clip(30 * np.min(equations.spread / equations.scale), 1e-4, 1))
@@ -70,7 +71,7 @@ def _continuous(
         budget, tolerance = Budget(last, MOST_BAND_STEPS + 10 * (len(times) + stops), 1000), BAND_TOLERANCE * digits
         return Batch(equations.slope, x, scale, budget, equations.chatter_step, kick, noise_step, tolerance)
     gaps = np.diff(times, prepend=first)
-    longest = float(np.median(gaps[gaps > 0])) if equations.may_hide_pulses and gaps.any() else math.inf
+    longest = float(usual_gap(gaps[gaps > 0])) if equations.may_hide_pulses and gaps.any() else math.inf
     budget, tolerance = rough or (Budget(last, MOST_EVALUATIONS + 1000 * stops, 20_000), TOLERANCE)
     if stops > MANY_SAMPLES and rough is None:
         tolerance = max(tolerance, SAMPLED_TOLERANCE * digits)

@@ -20,10 +20,6 @@ def _requests(declared: Mapping[str, Any]) -> Iterator[tuple[str, str, Any]]:
                 yield key, label, table(entry, ("column",), key, label)["column"]
 
 
-def constant_columns(declared: Mapping[str, Any]) -> list[str]:
-    return [str(column) for _, _, column in _requests(declared)]
-
-
 def with_column_values(
     data: Sequence[Trajectory], declared: Mapping[str, Any]
 ) -> tuple[Sequence[Trajectory], dict[str, Any]]:
@@ -50,6 +46,4 @@ def _value(run: Trajectory, column: str, several: bool) -> float:
 
 
 def _without(run: Trajectory, columns: set[str]) -> Trajectory:
-    keep = [c for c, name in enumerate(run.names) if name not in columns]
-    wide = {key: value[:, keep] for key, value in vars(run).items() if np.ndim(value) == 2}
-    return Trajectory(**{**vars(run), **wide, "names": [run.names[c] for c in keep]})
+    return run.select([name for name in run.names if name not in columns])

@@ -19,6 +19,7 @@ from odr_pyomo.estimate.starts.shooting import Shot, likeliest_levels, shot_cost
 from odr_pyomo.objective.loss import Loss
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.problem import Point
+from odr_pyomo.simulation.stretch import first_points
 
 #: The most evaluations, beside those for slopes; and the share of the loss or of a step that ends the fit.
 MOST_STEPS, CLOSE = 40, 1e-4
@@ -36,8 +37,8 @@ def shoot_plainly(hyper: Hyperparameters, guess: Point, check: Callable[[], None
     system, record = hyper.specification.system, hyper.record
     hyper = replace(hyper, slack=0 * hyper.slack, noisy=hyper.noisy & False)
     loss, index = Loss(hyper.problem(system.required)), np.flatnonzero(system.required)
-    free = np.zeros_like(loss.known)
-    free[record.edges[:-1]] = ~loss.known[record.edges[:-1]] & [[not run.lead_in] for run in record.runs]
+    free, first = np.zeros_like(loss.known), np.intersect1d(record.edges, first_points(loss.problem))
+    free[first] = ~loss.known[first]
     start, unit = guess.theta[index], np.broadcast_to(hyper.spread, free.shape)[free]
     positive, size = start > 0, np.where(start != 0, np.abs(start), 1.0)
 

@@ -52,7 +52,7 @@ def write(value: Any, hint: Any) -> Any:
         return hint(value)
     if hint is sp.Expr:
         return write_formula(value)
-    if dataclasses.is_dataclass(hint):
+    if _is_dataclass(hint):
         return {name: write(getattr(value, name), own) for name, own in _fields(hint).items()}
     items = list(value.items() if isinstance(value, Mapping) else value)
     return [write(item, own) for item, own in zip(items, _item_hints(hint, len(items)), strict=True)]
@@ -74,7 +74,7 @@ def read(plain: Any, hint: Any, place: str) -> Any:
         return plain
     if hint is sp.Expr:
         return read_formula(read(plain, str, place))
-    if dataclasses.is_dataclass(hint):
+    if _is_dataclass(hint):
         return _instance(plain, hint, place)
     _expect(isinstance(plain, list), place, "a list")
     hints, kind = _item_hints(hint, len(plain)), get_origin(hint)
@@ -115,6 +115,10 @@ def _array(plain: Any, kind: Any, place: str) -> Any:
 def _expect(holds: bool, place: str, what: str) -> None:
     if not holds:
         raise ValueError(f"`{place}` is not {what}")
+
+
+def _is_dataclass(hint: Any) -> bool:
+    return isinstance(hint, type) and dataclasses.is_dataclass(hint)
 
 
 @cache
