@@ -1,6 +1,6 @@
 """Plain shooting: SciPy's least squares around the integrator.
 
-It is slower than `shooting`, but needs no mesh. So it also serves for delays, which the stiff rule does not take, and
+It is slower than `shooting`, but needs no mesh. So it also serves for delays, whose band is too wide for QR, and
 where a sharp turn between two mesh points misleads that one. Where a delay has no declared history, the smoothed data
 over the first lag serve as one.
 """
