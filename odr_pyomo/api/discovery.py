@@ -21,6 +21,8 @@ from odr_pyomo.results.verdict import verdict
 
 if TYPE_CHECKING:
     from odr_pyomo.results.design.advice import Advice
+    from odr_pyomo.results.linear.plant import Plant
+    from odr_pyomo.results.predict.ensemble import Ensemble
     from odr_pyomo.results.predict.forecast import Forecast
 
 log = logging.getLogger("odr_pyomo")
@@ -31,8 +33,8 @@ class Discovery:
 
     - The answer: `verdict`, `equations`, `coefficients`, `parameters`, `estimates`, `noise`, `warnings`, `to_dict`.
     - How good it is: `free_run`, `log_likelihood`, `score`, `profile`, `why`, `starts`, `plot`, `write_report`.
-    - Using it: `simulate`, `denoised`, `advise`, `save`, `to_latex`, `to_sympy`, `to_function`, `to_pyomo`,
-      `to_sbml`.
+    - Using it: `simulate`, `denoised`, `linearize`, `steady_states`, `advise`, `save`, `to_latex`, `to_sympy`,
+      `to_function`, `to_pyomo`, `to_sbml`.
     - The Pyomo model of the fit: `model`, `inspect`, `write_model`.
 
     For example:
@@ -264,6 +266,51 @@ class Discovery:
         from odr_pyomo.output.export.pyomo_model import to_pyomo
 
         return to_pyomo(self._analysis, time, block, inputs, run, smoothing, scenarios, seed)
+
+    def linearize(
+        self,
+        state: Mapping[str, float] | Sequence[float] | Floats | None = None,
+        inputs: Mapping[str, float] | None = None,
+        *,
+        run: str | int | None = None,
+        time: Any = None,
+        samples: int | None = None,
+        seed: int = 0,
+    ) -> Plant:
+        """The linear model about a steady state or a given point: `A`, `B`, `C`, `D` and `poles`, with their `std`.
+
+        What `state` and `inputs` give is held, and the rest is chosen to make the point steady. An input stays at its
+        mean in the data where that will do. Of several steady states, the first of `steady_states` is taken. `run`
+        gives the parameters, and `time` the time where the equations hold it. The errors come from `samples` draws.
+
+        >>> result.linearize(inputs={"u": 0.75}).to_control()  # doctest: +SKIP
+        """
+        from odr_pyomo.results.linear.plant import linearize
+
+        return linearize(self._analysis, self._ensemble(samples, seed), state, inputs, run, time)
+
+    def steady_states(
+        self,
+        inputs: Mapping[str, float] | None = None,
+        *,
+        run: str | int | None = None,
+        time: Any = None,
+        samples: int | None = None,
+        seed: int = 0,
+    ) -> Any:
+        """A DataFrame of the steady states under constant `inputs`, with their errors and their `stability`.
+
+        Stable ones near the data come first. The keywords are those of `linearize`.
+        """
+        from odr_pyomo.results.linear.plant import steady_states
+
+        return steady_states(self._analysis, self._ensemble(samples, seed), inputs, run, time)
+
+    def _ensemble(self, samples: int | None, seed: int) -> Ensemble:
+        from odr_pyomo.results.predict.ensemble import Ensemble
+        from odr_pyomo.results.predict.forecast import generator, sample_count
+
+        return Ensemble(self._analysis.findings, sample_count(samples), generator(seed))
 
     def advise(
         self,

@@ -40,7 +40,7 @@ from odr_pyomo.problem.problem import Signal
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import in_full
-from odr_pyomo.results.predict.draws import theta_draws
+from odr_pyomo.results.predict.ensemble import Ensemble
 from odr_pyomo.results.predict.forecast import generator
 from odr_pyomo.results.predict.inputs import check_span, inputs_for
 from odr_pyomo.simulation.signals import Formula
@@ -77,7 +77,7 @@ def to_pyomo(
     export.add_shared(m, time)
     export.add_system(m, time, result.findings.point.theta)
     if count:
-        draws, first = theta_draws(result.findings, count, rng)[:, 1:], points[0]
+        draws, first = Ensemble(result.findings, count, rng).theta[:, 1:], points[0]
         m.scenarios = pyo.RangeSet(count)
         m.scenario = pyo.Block(m.scenarios)
         for b, theta in zip(m.scenario.values(), draws.T, strict=True):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,35 +19,22 @@ from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.drawing import AHEAD, DATA, FIT, FREE, HELD, RUNS, WIDTH, grid, legend, literal, note_omitted
 from odr_pyomo.results.predict.draws import quantities
 from odr_pyomo.results.predict.forecast import Forecast
 from odr_pyomo.results.states import states_at
 from odr_pyomo.simulation.free_run import FreeRun, free_run
 from odr_pyomo.solvers.runtime.workers import one_thread
 
-#: From Okabe and Ito's palette, which holds up under colour blindness.
-DATA, FIT, AHEAD, HELD = "#8a8f98", "#0072b2", "#d55e00", "#222222"
-FREE = "#009e73"
-RUNS = (FIT, AHEAD, FREE, "#cc79a7", "#e69f00", "#56b4e9")
-WIDTH = 9.0
 #: A figure shows no more than these, and says so in its title.
 MOST_PANELS, MOST_RUNS, MOST_TERMS = 12, 4, 30
 #: Dots are thinned to about this many a panel.
 MOST_DOTS = 5000
 
 
-def _literal(text: str, width: int = 32, lines: int = 1) -> str:
-    """A user's text as matplotlib shows it unchanged."""
-    text = "".join(c if c.isprintable() else " " for c in text)
-    rows = textwrap.wrap(text, width) if lines > 1 else [text[:width]]
-    return ("\n".join(rows[:lines]) + "…" * (len(rows) > lines or (lines == 1 and len(text) > width))).replace(
-        "$", r"\$"
-    )
-
-
 def _label(result: Analysis, name: str) -> str:
     system = result.findings.problem.system
-    return _literal(primed(system)[name] if name in system.rates else system.labels.get(name, name), 17, 3)
+    return literal(primed(system)[name] if name in system.rates else system.labels.get(name, name), 17, 3)
 
 
 def time_label(result: Analysis, runs: Sequence[int]) -> str:
@@ -61,43 +47,9 @@ def time_label(result: Analysis, runs: Sequence[int]) -> str:
     return clocks[0].time_name
 
 
-def _grid(
-    figure: Any, rows: int, columns: int, height: float, width: float = WIDTH, left: float = 1.15, **share: Any
-) -> Any:
-    """Margins are fixed, in inches, since a layout engine draws everything twice."""
-    top, bottom, between = 0.45, 0.9, share.pop("between", 0.85)
-    total = top + bottom + rows * height
-    figure.set_size_inches(width, total)
-    panel = (width - left - 0.2 - between * (columns - 1)) / columns
-    spacing = {"left": left / width, "right": 1 - 0.2 / width, "top": 1 - top / total, "bottom": bottom / total}
-    spacing |= {"hspace": 0.2, "wspace": between / panel}
-    axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing, **share)
-    for ax in axes.flat:
-        ax.spines[["top", "right"]].set_visible(False)
-        ax.locator_params("y", nbins=3 if height < 2 else 5)
-        ax.locator_params("x", nbins=max(round(panel / 1.2), 3))
-        ax.yaxis.set_label_coords(-0.55 / panel, 0.5)
-        ax.xaxis.set_label_coords(0.5, -0.3 / (height if rows == 1 else height / 1.2))
-        ax.ticklabel_format(axis="y", scilimits=(-3, 5))
-        ax.set_title("", y=1.0)
-    for ax in axes[:-1].flat:
-        ax.xaxis.set_visible(False)
-    return axes
-
-
 def _dots(ax: Any, x: Floats, y: Floats, colour: str, **style: Any) -> None:
     every, size = math.ceil(max(len(x), 1) / MOST_DOTS), 5 if len(x) < 100 else 3 if len(x) < 500 else 2
     ax.plot(x[::every], y[::every], "o", color=colour, ms=size, mew=0, rasterized=len(x) > 500, **style)
-
-
-def _legend(figure: Any) -> None:
-    entries = {label: line for ax in figure.axes for line, label in zip(*ax.get_legend_handles_labels(), strict=True)}
-    figure.legend(entries.values(), entries, loc="lower center", ncols=6, frameon=False)
-
-
-def _note_omitted(figure: Any, **counts: tuple[int, int]) -> None:
-    if notes := [f"{most} of {count} {what}" for what, (most, count) in counts.items() if count > most]:
-        figure.suptitle(f"Showing {' and '.join(notes)}", fontsize="medium", y=1 - 0.03 / figure.get_figheight())
 
 
 def _smooth(result: Analysis, run: int) -> tuple[Floats, Floats]:
@@ -118,7 +70,7 @@ def fit(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[
         seen = Evaluation(system, record, findings.point, problem.active, list(shown.values())).values[
             :, len(system.states) :
         ]
-    axes = _grid(figure, min(len(names), MOST_PANELS), min(len(runs), MOST_RUNS), 1.8, sharex="col")
+    axes = grid(figure, min(len(names), MOST_PANELS), min(len(runs), MOST_RUNS), 1.8, sharex="col")
     outlier_size = np.isin(np.arange(len(record.value)), findings.outliers)
     free = free_run(findings)
     for stack, r in zip(axes.T, runs, strict=False):
@@ -146,11 +98,11 @@ def fit(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[
                 _ahead(ax, forecast, forecast.names.index(name))
             if r == runs[0]:
                 ax.set_ylabel(_label(result, name) + "\n(not measured)" * (name not in columns))
-        stack[-1].set_xlabel(_literal(time_label(result, [r]), 60))
+        stack[-1].set_xlabel(literal(time_label(result, [r]), 60))
         if len(record.runs) > 1:
-            stack[0].set_title(_literal(run.name), fontsize="medium", y=1.0)
-    _legend(figure)
-    _note_omitted(figure, quantities=(MOST_PANELS, len(names)), runs=(MOST_RUNS, len(runs)))
+            stack[0].set_title(literal(run.name), fontsize="medium", y=1.0)
+    legend(figure)
+    note_omitted(figure, quantities=(MOST_PANELS, len(names)), runs=(MOST_RUNS, len(runs)))
 
 
 def _free(ax: Any, free: FreeRun, run: int, column: int) -> None:
@@ -188,7 +140,7 @@ def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequenc
     count = len(system.states) - len(system.effects)
     lone, line = ("next", {"ls": "", "marker": "."}) if system.discrete else ("rate of", {"lw": 1.2})
     pairs = [(0, 1), (0, 2), (1, 2)] if count > 2 else [(0, 1)]
-    axes = _grid(figure, 1, len(pairs), 2.8 if count > 2 else 3.6, WIDTH if count > 2 else 5.5)[0]
+    axes = grid(figure, 1, len(pairs), 2.8 if count > 2 else 3.6, WIDTH if count > 2 else 5.5)[0]
     measured = np.full((len(record.times), count + 1), np.nan)
     direct = ((system.direct >= 0) & ~system.drifting)[record.column]
     measured[record.point[direct], system.direct[record.column[direct]]] = record.value[direct]
@@ -203,7 +155,7 @@ def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequenc
             if (both := ~np.isnan(measured[span, i] + measured[span, j])).any():
                 _dots(ax, measured[span, i][both], measured[span, j][both], DATA, label="data", alpha=0.6)
             several = 1 < len(runs) <= len(RUNS)
-            label = f" {_literal(record.runs[r].name, 16)}" if several else "denoised"
+            label = f" {literal(record.runs[r].name, 16)}" if several else "denoised"
             ax.plot(states[:, i], states[:, j], color=RUNS[runs.index(r)] if several else FIT, label=label, **line)
         for forecast in forecasts if count > 1 and len(runs) == 1 else ():
             ax.plot(
@@ -217,8 +169,8 @@ def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequenc
             )
         ax.set_xlabel(_label(result, system.states[i]))
         ax.set_ylabel(_label(result, system.states[j]) if count > 1 else f"{lone} {_label(result, system.states[0])}")
-    _legend(figure)
-    _note_omitted(figure, states=(3, count))
+    legend(figure)
+    note_omitted(figure, states=(3, count))
 
 
 def residuals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
@@ -228,7 +180,7 @@ def residuals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Seq
     with np.errstate(all="ignore"):
         scaled = loss_of(problem).errors(findings.point) / problem.measurement_std
     scaled[findings.outliers] = scaled[record.censoring != 0] = np.nan
-    axes = _grid(figure, min(len(columns), MOST_PANELS), 1, 1.2, sharex="col")
+    axes = grid(figure, min(len(columns), MOST_PANELS), 1, 1.2, sharex="col")
     times = record.times[np.isin(record.run_of, runs)]
     base, reach = times.max() + 0.03 * np.ptp(times), 0.3 * np.ptp(times)
     for c, (ax,) in enumerate(axes):
@@ -245,9 +197,9 @@ def residuals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Seq
             ax.fill_betweenx(np.repeat(edges, 2)[1:-1], base, heights, color=FIT, alpha=0.5, lw=0)
         ax.plot(base + reach * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), z, color=HELD, lw=1)
     axes[0, 0].set_xticks([tick for tick in axes[0, 0].get_xticks() if times.min() - 0.1 * reach <= tick <= base])
-    axes[-1, 0].set_xlabel(_literal(time_label(result, runs), 60))
+    axes[-1, 0].set_xlabel(literal(time_label(result, runs), 60))
     figure.supylabel("residual / noise", fontsize="medium")
-    _note_omitted(figure, columns=(MOST_PANELS, len(columns)))
+    note_omitted(figure, columns=(MOST_PANELS, len(columns)))
 
 
 def path(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
@@ -256,7 +208,7 @@ def path(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence
     visits = tuple(visit for visit in visits if np.isfinite(visit.evidence))
     if not visits:
         raise InputError("This result has no search path, since no search made it. Choose another plot.")
-    above, below = _grid(figure, 2, 1, 1.7, sharex=True, height_ratios=[2, 1])[:, 0]
+    above, below = grid(figure, 2, 1, 1.7, sharex=True, height_ratios=[2, 1])[:, 0]
     changes = [
         k for k in range(1, len(visits)) if not np.allclose(visits[k].dynamics_std, visits[k - 1].dynamics_std, 0.05, 0)
     ]
@@ -287,7 +239,7 @@ def path(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence
     below.set(xlabel="step of the search", ylabel="terms", xlim=(0.5, len(visits) + 0.5))
     below.locator_params(integer=True, min_n_ticks=1)
     below.locator_params("y", nbins=4)
-    _legend(figure)
+    legend(figure)
 
 
 def inclusion(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
@@ -298,15 +250,15 @@ def inclusion(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Seq
     if not entries:
         raise InputError("This result has no inclusion probabilities. The default search of `discover` gives them.")
     shown = sorted(sorted(entries, key=lambda k: -chance[k])[:MOST_TERMS], key=lambda k: system.candidates[k][0])
-    ax = _grid(figure, 1, 1, 0.2 + 0.24 * len(shown), 7.5, left=3.0)[0, 0]
+    ax = grid(figure, 1, 1, 0.2 + 0.24 * len(shown), 7.5, left=3.0)[0, 0]
     for chosen, colour, label in ((True, FIT, "chosen"), (False, DATA, "left out")):
         if rows := [row for row, k in enumerate(shown) if active[k] == chosen]:
             bars = ax.barh(rows, chance[shown][rows], color=colour, label=label)
             ax.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
-    ax.set_yticks(range(len(shown)), [_literal(candidate(system, k), 38) for k in shown])
+    ax.set_yticks(range(len(shown)), [literal(candidate(system, k), 38) for k in shown])
     ax.set(xlim=(0, 1.08), ylim=(len(shown) - 0.4, -0.6), xlabel="probability that the term belongs")
-    _legend(figure)
-    _note_omitted(figure, terms=(MOST_TERMS, len(entries)))
+    legend(figure)
+    note_omitted(figure, terms=(MOST_TERMS, len(entries)))
 
 
 def rivals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
@@ -316,7 +268,7 @@ def rivals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequen
         found = list(itertools.islice(filter(None, (parting(findings, rival) for rival in findings.rivals)), 3))
     if not found:
         raise InputError("This result has no rival equations that fit about as well. Choose another plot.")
-    axes = _grid(figure, 1, len(found), 2.8, min(WIDTH, 2.5 + 3 * len(found)))[0]
+    axes = grid(figure, 1, len(found), 2.8, min(WIDTH, 2.5 + 3 * len(found)))[0]
     figure.subplots_adjust(top=1 - 0.8 / figure.get_figheight())
     for ax, own in zip(axes, found, strict=True):
         ax.axvspan(*own.seen, color=DATA, alpha=0.15, lw=0, label="range of the data")
@@ -328,11 +280,11 @@ def rivals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequen
             ax.set_ylim(max(bottom, inside.min() - 3 * np.ptp(inside)), min(top, inside.max() + 3 * np.ptp(inside)))
         change = difference(system, findings.problem.active, own.rival.active, 2)
         ax.set_title(
-            _literal(f"{own.rival.weight:.2g}: {change}", 100 // (len(found) + 1) + 8, 3), fontsize="small", y=1.0
+            literal(f"{own.rival.weight:.2g}: {change}", 100 // (len(found) + 1) + 8, 3), fontsize="small", y=1.0
         )
-        ax.set_xlabel(_label(result, own.variable) if own.variable in system.labels else _literal(own.variable))
-        ax.set_ylabel(_literal(left_side(system, own.state)))
-    _legend(figure)
+        ax.set_xlabel(_label(result, own.variable) if own.variable in system.labels else literal(own.variable))
+        ax.set_ylabel(literal(left_side(system, own.state)))
+    legend(figure)
 
 
 KINDS: dict[str, Callable[[Any, Analysis, Sequence[int], Sequence[Forecast]], None]] = {

@@ -21,7 +21,7 @@ from odr_pyomo.results.design.figure import Curve, draw
 from odr_pyomo.results.design.information import predictions
 from odr_pyomo.results.design.ranges import Ranges, ranges_of
 from odr_pyomo.results.design.rivals import Rivals, rivals_of
-from odr_pyomo.results.predict.draws import process_noise
+from odr_pyomo.results.predict.ensemble import process_noise
 from odr_pyomo.results.predict.forecast import generator
 from odr_pyomo.solvers.runtime.workers import one_thread
 

@@ -24,6 +24,11 @@ def _emptied(system: System, schedule: Schedule) -> dict[int, list[int]]:
     }
 
 
+def counters(system: System) -> list[int]:
+    """The states that only add something up from one sample to the next."""
+    return [d for own in _emptied(system, Schedule(system.events, ())).values() for d in own]
+
+
 def without_samples(problem: Problem, run: int, inputs: Inputs) -> Inputs:
     """`inputs` with a schedule in which the data's own samples empty nothing."""
     system = problem.system

@@ -1,9 +1,4 @@
-"""Forecasts, as draws from the posterior that are carried forward in time.
-
-    θ ~ N(θ̂, H⁻¹)        x ~ N(x̂ + (dX*/dθ)(θ − θ̂), covariance of x at fixed θ)        dx = f dt + q dW
-
-The second is what keeps a band narrow: a draw with other coefficients starts where those would have led.
-"""
+"""Forecasts, as plausible models that are carried forward in time: dx = f dt + q dW."""
 
 from __future__ import annotations
 
@@ -15,7 +10,6 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import Findings
@@ -23,6 +17,7 @@ from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.names import unused
 from odr_pyomo.problem.system import System
 from odr_pyomo.results.predict.accumulation import per_row
+from odr_pyomo.results.predict.ensemble import Ensemble
 from odr_pyomo.results.predict.population import first_states
 from odr_pyomo.simulation.equations import Equations, Slope
 from odr_pyomo.simulation.signals import Inputs
@@ -83,15 +78,6 @@ def dynamics(findings: Findings, theta: Floats, run: int, inputs: Inputs) -> Slo
     return Equations(findings, theta, run, inputs).slope
 
 
-def process_noise(findings: Findings) -> Floats:
-    """q for each state. A σdt that lets a state drift by more than its measurement error counts as one too."""
-    problem, record = findings.problem, findings.problem.record
-    rows = loss_of(problem).operators.live & (record.steps > 0)
-    slack = np.median(problem.dynamics_std[rows] * np.sqrt(record.steps[rows, None]), axis=0)
-    matters = slack * np.sqrt(record.steps.sum() / len(record.runs)) > problem.state_std
-    return np.where(problem.process_noise > 0, problem.process_noise, slack * matters)
-
-
 def band(draws: Floats) -> Floats:
     """The low and the high end over the last axis, from the draws that have not run away."""
     ordered = np.sort(draws, axis=-1)
@@ -99,33 +85,6 @@ def band(draws: Floats) -> Floats:
     ranks = np.clip(np.array([TAIL, 1 - TAIL]) * (count + 1) - 1, 0, count - 1)
     below, above = (np.take_along_axis(ordered, end(ranks).astype(int), -1) for end in (np.floor, np.ceil))
     return np.moveaxis(below + ranks % 1 * (above - below), -1, 0)
-
-
-def _normal(covariance: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Draws (columns) with a covariance that may be singular, and whose entries may have any units."""
-    std = np.sqrt(np.maximum(covariance.diagonal(), 0))
-    unit = np.where(std > 0, std, 1.0)
-    variances, axes = np.linalg.eigh(covariance / unit / unit[:, None])
-    root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
-    return std[:, None] * (root @ rng.standard_normal((len(std), count)))
-
-
-def theta_draws(findings: Findings, samples: int, rng: np.random.Generator) -> Floats:
-    """θ̂, then draws within the declared bounds."""
-    relations = findings.problem.system.relations
-    best, limits = findings.point.theta[:, None], ~relations.equal
-    slope, offset = relations.matrix[limits], relations.offset[limits, None]
-    floor = np.minimum(slope @ best + offset, 0) - 1e-9 * (np.abs(slope) @ np.abs(best) + np.abs(offset))
-    theta, open_ = np.repeat(best, 1 + samples, axis=1), np.arange(1, 1 + samples)
-    # Each round redraws those out of bounds. Past fifty the draws shrink, so that the loop ends inside.
-    for shrink in 0.5 ** np.maximum(np.arange(120) - 50, 0):
-        if not len(open_):
-            break
-        drawn = np.repeat(best, len(open_), axis=1)
-        drawn[findings.problem.active] += shrink * _normal(findings.covariance, len(open_), rng)
-        inside = (slope @ drawn + offset >= floor).all(axis=0)
-        theta[:, open_[inside]], open_ = drawn[:, inside], open_[~inside]
-    return theta
 
 
 class Draws:
@@ -146,7 +105,7 @@ class Draws:
         """The best estimate, as `times` × names. It ends early where the model blows up."""
         scenario, theta = self.scenario, self.findings.point.theta
         equations = Equations(self.findings, theta, scenario.run, scenario.inputs, list(self.columns.values()))
-        now, x = self._start(theta[:, None], equations)
+        now, x = self._start(Ensemble(self.findings, 0, self.rng), equations)
         integrator = integrator_for(equations, x, now, times, self._scale(equations))
         values = np.concatenate([np.empty((0, len(self.names), 1)), *self._walk(equations, integrator, now, times)])
         if integrator.failure:
@@ -159,15 +118,12 @@ class Draws:
         """The draws at the `times` that `best` has reached, in blocks of times × names × samples."""
         if not (self.samples and len(times)):
             return
-        findings, scenario, system, theta = (
-            self.findings,
-            self.scenario,
-            self.system,
-            theta_draws(self.findings, self.samples, self.rng),
-        )
-        equations = Equations(findings, theta, scenario.run, scenario.inputs, list(self.columns.values()))
-        now, x = self._start(theta, equations)
-        noise = process_noise(findings)[:, None]
+        findings, scenario, system = self.findings, self.scenario, self.system
+        ensemble = Ensemble(findings, self.samples, self.rng)
+        equations = Equations(findings, ensemble.theta, scenario.run, scenario.inputs, list(self.columns.values()))
+        now, x = self._start(ensemble, equations)
+        noise = ensemble.process_noise[:, 1:]
+        self.messages += ensemble.messages
 
         def kick(x: Floats, step: float) -> Floats:
             moved = x[:, 1:] + noise * math.sqrt(step) * self.rng.standard_normal((len(x), self.samples))
@@ -225,26 +181,15 @@ class Draws:
         span = self.findings.problem.record.steps.sum()
         return float(NOISE_STEP / max(rate, 10 / span))
 
-    def _start(self, theta: Floats, equations: Equations) -> tuple[float, Floats]:
+    def _start(self, ensemble: Ensemble, equations: Equations) -> tuple[float, Floats]:
         """The last mesh point that is not after the start, and the draws of the state there."""
-        problem, point, scenario = self.findings.problem, self.findings.point, self.scenario
-        record, count = problem.record, len(self.system.states)
+        scenario, record, count = self.scenario, self.findings.problem.record, len(self.system.states)
         if scenario.new:
             whole = len(scenario.given) + len(self.system.effects) >= count
             first = scenario.time if whole else float(record.runs[scenario.run].mesh[0])
-            return first, first_states(self.findings, theta, scenario.run, self.rng)
+            return first, first_states(ensemble, scenario.run)
         if len(scenario.given) == count:
             start = np.array([[scenario.given[name]] for name in self.system.states])
-            return scenario.time, np.repeat(start, theta.shape[1], axis=1)
+            return scenario.time, np.repeat(start, ensemble.theta.shape[1], axis=1)
         n = record.edges[scenario.run] + np.searchsorted(record.runs[scenario.run].mesh, scenario.time, "right") - 1
-        entries, x = n * count + np.arange(count), np.repeat(point.states[n, :, None], theta.shape[1], axis=1)
-        if theta.shape[1] > 1:
-            try:
-                here = linearise(problem, point)
-                x += here.state_sensitivity()[entries] @ (theta - theta[:, :1])[problem.active]
-                covariance = here.state_covariance(entries)[entries]
-            except np.linalg.LinAlgError:
-                covariance = np.diag(problem.state_std**2)
-                self.messages.append("The error of the starting state is unknown. That of one sample stands for it.")
-            x[:, 1:] += _normal(covariance, self.samples, self.rng)
-        return float(record.times[n]), np.clip(x.T, equations.lower, self.system.state_upper).T.copy()
+        return float(record.times[n]), np.clip(ensemble.states(n).T, equations.lower, self.system.state_upper).T.copy()

@@ -69,18 +69,18 @@ class Forecast:
         return "\n".join([self.to_frame().to_string(index=False, max_rows=10), *self.messages])
 
 
-def starting_state(system: System, start: Any) -> dict[str, float]:
+def starting_state(system: System, start: Any, key: str = "start") -> dict[str, float]:
     """The given states by name, from a table or from one number for each state."""
     if start is None:
         return {}
     if hasattr(start, "items"):
         labels = {state: system.labels[state] for state in system.states}
-        return {resolve(label, labels, "state"): number(value, "start", label) for label, value in start.items()}
-    values = listed(start, "start")
+        return {resolve(label, labels, "state"): number(value, key, label) for label, value in start.items()}
+    values = listed(start, key)
     states = [state for d, state in enumerate(system.states) if d not in system.effect_states]
     if len(values) != len(states):
-        raise InputError(f"`start` has {len(values)} values. Give one for each of {', '.join(states)}.")
-    return {state: number(value, "start", state) for state, value in zip(states, values, strict=True)}
+        raise InputError(f"`{key}` has {len(values)} values. Give one for each of {', '.join(states)}.")
+    return {state: number(value, key, state) for state, value in zip(states, values, strict=True)}
 
 
 def generator(seed: Any) -> np.random.Generator:

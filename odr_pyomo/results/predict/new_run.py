@@ -20,7 +20,7 @@ from odr_pyomo.objective.likelihood import column_scale
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.problem import Point, Record, Run
-from odr_pyomo.results.predict.draws import process_noise
+from odr_pyomo.results.predict.ensemble import process_noise
 from odr_pyomo.results.predict.events import with_values
 from odr_pyomo.search import procedure
 

@@ -9,6 +9,7 @@ import numpy as np
 from odr_pyomo.objective.first_values import free_first, settled
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import Findings
+from odr_pyomo.results.predict.ensemble import Ensemble
 
 #: The name by which `simulate` is asked for such a run.
 NEW_RUN = "new"
@@ -19,17 +20,18 @@ def is_new(findings: Findings, run: object) -> bool:
     return bool(findings.problem.system.effects) and isinstance(run, str) and run == NEW_RUN and run not in names
 
 
-def first_states(findings: Findings, theta: Floats, like: int, rng: np.random.Generator) -> Floats:
-    """States × copies, for the columns of `theta`. The first copy is the typical run.
+def first_states(ensemble: Ensemble, like: int) -> Floats:
+    """States × copies. The first copy is the typical run.
 
     What was declared of the start is that of the run `like`. What was estimated varies as it did between the runs.
     """
+    findings, theta, rng = ensemble.findings, ensemble.theta, ensemble.rng
     problem, system, record = findings.problem, findings.problem.system, findings.problem.record
     firsts, count, run = findings.point.states[record.edges[:-1]], theta.shape[1], record.runs[like]
     x, free = np.repeat(firsts[like, :, None], count, axis=1), free_first(problem)[like]
     x[free] = np.column_stack([firsts.mean(axis=0), firsts[rng.integers(len(firsts), size=count - 1)].T])[free]
     x[system.effect_states, 0] = 0.0
-    x[system.effect_states, 1:] = np.array(problem.spreads)[:, None] * rng.normal(size=(len(system.effects), count - 1))
+    x[system.effect_states, 1:] = ensemble.spreads[:, 1:] * rng.normal(size=(len(system.effects), count - 1))
     values: dict[str, Any] = {
         symbol: theta[entries[like % len(entries)]] for symbol, entries in system.by_symbol.items()
     }

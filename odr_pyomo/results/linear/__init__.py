@@ -1,0 +1,1 @@
+"""The fitted equations near one point: steady states, matrices, poles and responses."""
