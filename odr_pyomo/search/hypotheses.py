@@ -43,7 +43,7 @@ def _of(propose: Propose, *after: Look, softest: bool = False, **more: Callable[
 
 def _restarts(base: Reading, leader: Reading) -> Iterable[Alternative | Doubt]:
     again = any(reading.alternative.start for reading in leader.lineage)
-    return () if again else restarts(base.specification, leader.stage, base.schedule.fitter)
+    return () if again else restarts(base.specification, leader.stage, leader.schedule.fitter)
 
 
 #: In the order in which a leader is asked.

@@ -86,8 +86,8 @@ class Queue:
         if not self.readings:
             return None
         leader = self.leader
-        for proposer in self._due(leader):
-            return lambda: self._ask(proposer, leader)
+        if due := self._due(leader):
+            return lambda: self._ask(due, leader)
         racing = min(self._racing(), key=lambda reading: (len(reading.lineage), reading.score), default=None)
         return None if racing is None else lambda: self._look(racing)
 
@@ -103,19 +103,19 @@ class Queue:
         leader = self.leader
         return [r for r in self.readings if r.stage and not r.finished and (r is leader or _in_race(r, leader))]
 
-    def _ask(self, proposer: Proposer, leader: Reading) -> None:
-        mark, base = (leader, proposer.name, len(leader.scores) - 1), proposer.base(leader)
-        for proposal in proposer.propose(base, leader) if base.specification.search.data or proposer.rescues else ():
-            if not isinstance(proposal, Alternative):
-                self.doubts.append(proposal)
-            elif self.fitter.budget.spent:
-                return
-            elif (base, proposal.description) not in self._tried:
-                self._tried.add((base, proposal.description))
-                self.add(base, proposal)
-                if self.leader is not leader and self.leader.settled:
-                    break
-        self._asked.add(mark)
+    def _ask(self, proposers: Sequence[Proposer], leader: Reading) -> None:
+        """Every proposal gets its look before the next leader is asked, unless one settles the matter."""
+        for proposer in proposers:
+            base = proposer.base(leader)
+            self._asked.add((leader, proposer.name, len(leader.scores) - 1))
+            for proposal in proposer.propose(base, leader) if base.specification.search.data or proposer.rescues else ():
+                if not isinstance(proposal, Alternative):
+                    self.doubts.append(proposal)
+                elif self.fitter.budget.spent or _beyond_reach(self.leader, leader):
+                    return
+                elif (base, proposal.description) not in self._tried:
+                    self._tried.add((base, proposal.description))
+                    self.add(base, proposal)
 
     def add(self, base: Reading, alternative: Alternative) -> list[Reading]:
         """The readings that `alternative` makes of `base`, after their first look."""
@@ -199,10 +199,14 @@ class Queue:
         return found + [Considered(f"{leader.description}, with {n}", gap) for n, gap in leader.schedule.outscored]
 
 
+def _beyond_reach(leader: Reading, reading: Reading) -> bool:
+    return leader.settled and reading.score > leader.score + reading.specification.search.decisive
+
+
 def _in_race(reading: Reading, leader: Reading) -> bool:
     settings, look = reading.specification.search, min(len(reading.scores), len(leader.scores)) - 1
-    lead, margin = reading.scores[look] - leader.scores[look], reading.alternative.margin
-    if leader.settled and reading.score > leader.score + max(settings.decisive, margin):
+    lead, margin = float(reading.scores[look]) - float(leader.scores[look]), reading.alternative.margin
+    if _beyond_reach(leader, reading) and margin < np.inf:
         return False
     if reading not in leader.lineage:
         return lead < margin

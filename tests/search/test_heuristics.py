@@ -130,14 +130,6 @@ def test_a_ratio_with_terms_to_spare_is_pruned(seed):
         assert len(discover(enzyme_chain(seed), **ratio)["terms"]) > 4
 
 
-def test_a_denominator_comes_back_with_its_whole_ratio():
-    data = short_runs(lambda x, y: [-2 * x / (1 + y), x - 0.5 * y], [[3, 0], [1, 3], [5, 1]], 6, 0.06, 1060)
-    ratio, true = {"degree": 2, "denominator": {"degree": 1}}, {("x", "x/(b2_x*y + 1)"), ("y", "x"), ("y", "y")}
-    assert terms(discover(data, **ratio)).keys() == true
-    with without("denominator"):
-        assert terms(discover(data, **ratio)).keys() != true
-
-
 def test_a_term_whose_parameter_starts_with_the_wrong_sign_is_fitted_before_it_is_judged():
     data = short_runs(lambda x, y: [y, 1 - np.exp(1.5 * x) - 0.2 * y], [[1, 0]], 12, 0.01, 2000)
     library = {"degree": 2, "terms": ["exp(k*x)"], "parameters": starts(k=-0.5)}

@@ -35,8 +35,8 @@ from odr_pyomo.search.terms.stage import Stage
 PLAUSIBLE = math.log(100)
 #: A state that its model takes this many σ past a flat top would forecast otherwise if it were held there.
 PAST_THE_LIMIT = 3.0
-#: What is over a real limit spills at this rate per sampling step: as fast as the default rule can follow.
-SPILL = 6.0
+#: What is over a real limit spills at this rate per sampling step. If slower, its excess shows above the noise.
+SPILL = 20.0
 #: Up to this many doubtful values are also kept one at a time, since a bad cell may stand beside a true peak.
 FEW = 3
 
