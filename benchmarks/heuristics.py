@@ -22,7 +22,7 @@ from odr_pyomo.declarations import search
 HEURISTICS = {
     "polynomial": "doubt lower_degree without_each",
     "laws": "bend pairs polynomial_seeds cubic_library",
-    "nonlinear": "afresh idle_parameters every_start",
+    "nonlinear": "afresh denominator idle_parameters every_start",
 }
 
 

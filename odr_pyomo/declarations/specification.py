@@ -17,6 +17,7 @@ from odr_pyomo.declarations.dynamics.events import Timetable
 from odr_pyomo.declarations.dynamics.maps import as_map, refuse_continuous
 from odr_pyomo.declarations.keywords import Declarations, choice, flag, resolve, table, whole
 from odr_pyomo.declarations.laboratory.experiment import Experiment
+from odr_pyomo.declarations.laboratory.resolution import with_rounding
 from odr_pyomo.declarations.library import build_alternatives, known_parts
 from odr_pyomo.declarations.noise import ColumnNoise, Noise
 from odr_pyomo.declarations.relations import constrain, no_relations
@@ -161,7 +162,9 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
     search = replace(search_settings(*given, open_, unpinned), adjustments=(*angles, *experiment.adjustments))
     if search.grow and "grow" not in declared and len(measured_alone(record, len(columns))):
         search = replace(search, grow=False, choose_order=False)  # nothing could tell what a wider search finds
-    return Specification(*experiment.finished(system, record, noise), hessian == "full", search, starts)
+    system, record, noise = experiment.finished(system, record, noise)
+    noise = with_rounding(noise, record, [roles.labels[column.name] for column in system.columns])
+    return Specification(system, record, noise, hessian == "full", search, starts)
 
 
 def parse_rule(value: Any) -> Rule:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 ANGLE, CLIPPING, DRIFT, JUMP, OUTLIER = "angle", "clipping", "drift", "jump", "outlier"
+INTERPOLATION = "interpolation"
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Adjustment:
             ANGLE: "reading {} as an angle that wraps",
             CLIPPING: "reading the flat stretches of {} as a sensor's limit",
             DRIFT: "a drift in the sensor of {}",
+            INTERPOLATION: "leaving out the interpolated values of {}",
             JUMP: "jumps in {} that no equation explains",
             OUTLIER: "setting values of {} aside",
         }[self.kind].format(self.column)

@@ -20,6 +20,8 @@ LOCAL_OPTIMUM = "local_optimum"
 BUDGET_SPENT = "budget_spent"
 #: The codes of the warnings on a reading of the data.
 POSSIBLE_LIMIT, SENSOR_DRIFT, UNLISTED_EVENT = "possible_limit", "sensor_drift", "unlisted_event"
+#: Those of the warnings on small errors that are no random noise.
+INTERPOLATED, ROUNDED, SMOOTH_ERRORS = "interpolated_values", "rounded_values", "smooth_errors"
 #: Starts that end within this many nats of the best have reached it.
 SAME_OPTIMUM = 0.1
 

@@ -17,13 +17,14 @@ DOUBTS = {
     BUDGET_SPENT: "the search used up its budget, and a better model may exist",
     "unidentifiable": "the data cannot fix every number",
     "ambiguous_model": "other terms are not ruled out",
+    "smooth_errors": "that noise is small and smooth, like an integrator's error",
     "coarse_mesh": "the time steps are too coarse for them",
     "correlated_residuals": "the errors are correlated",
 }
 #: These warnings say nothing against the model.
-REMARKS = ("hidden_convention", "whole_numbers", "edited_loss")
+REMARKS = ("hidden_convention", "whole_numbers", "edited_loss", "rounded_values")
 #: What these say is in the sentence on the adjustments.
-ON_ADJUSTMENTS = (SENSOR_DRIFT, UNLISTED_EVENT)
+ON_ADJUSTMENTS = (SENSOR_DRIFT, UNLISTED_EVENT, "interpolated_values")
 #: Up to these shares of the motion may go unexplained.
 CLOSE, ROUGH = 0.05, 0.5
 

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
 
 from odr_pyomo.declarations.noise import is_classical
 from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.estimate.starts.excerpt import excerpt, is_long
 from odr_pyomo.problem.findings import Considered, ResultWarning
+from odr_pyomo.search import nearly_exact
 from odr_pyomo.search.hypotheses import PROPOSERS
 from odr_pyomo.search.proposers.alternative import Alternative, noise_by_column
 from odr_pyomo.search.queue import Queue
@@ -33,24 +39,59 @@ class Answer:
 
 
 def explain(specification: Specification, fitter: Fitter, workers: Workers) -> Answer:
-    whole = Schedule(specification, fitter, workers)
-    queue, first = Queue(fitter, workers, PROPOSERS), whole.first_look[0] if is_long(specification) else None
-    if first is None or (part := excerpt(first)) is None:
-        fitter.budget.grant(specification)
-        best = queue.run(specification, None if specification.search.unpinned else whole)
-        schedule, stage = _under_declared_dynamics(queue, best)
-    else:
+    whole, size = Schedule(specification, fitter, workers), len(specification.record.value)
+    look = whole.first_look[0] if is_long(specification) else None
+    part = (excerpt(look) if look else None) or specification
+
+    def cut(other: Specification) -> Specification | None:
+        as_long = part is not specification and len(other.record.value) >= size
+        return excerpt(replace(look, specification=other)) if look and as_long else other
+
+    if part is not specification:
         log.info("searching on %d of the %d times first", len(part.record.times), len(specification.record.times))
-        size, look = len(specification.record.value), first
-        queue.prepared = lambda s: s if len(s.record.value) < size else excerpt(replace(look, specification=s))
-        fitter.budget.grant(part)
-        best = queue.run(part)
-        found, last = _under_declared_dynamics(queue, best)
-        if found.specification.search.declared is not specification.search.declared:
-            whole = Schedule(queue.changed(found.specification, Alternative("", {})), fitter, workers)
-        schedule, stage = whole, whole.confirm(found, last)
+    fitter.budget.grant(part)
+    queue = Queue(fitter, workers, PROPOSERS, cut)
+    queue.begin(part, whole if part is specification else None)
+    with suppress(ConvergenceError):
+        if answer := _despite_smooth_errors(queue, part):
+            return answer
+    fitter.budget.grant(part)
+    best = queue.run()
+    schedule, stage = _under_declared_dynamics(queue, best)
+    if part is not specification:
+        if schedule.settings.declared is not specification.search.declared:
+            whole = Schedule(queue.changed(schedule.specification, Alternative("", {})), fitter, workers)
+        schedule, stage = whole, whole.confirm(schedule, stage)
+    return _answer(queue, schedule, stage)
+
+
+def _answer(queue: Queue, schedule: Schedule, stage: Stage) -> Answer:
     warnings = (*schedule.settings.warnings, *queue.warnings(stage))
-    return Answer(best, schedule, stage, warnings, tuple(queue.considered()))
+    return Answer(queue.leader, schedule, stage, warnings, tuple(queue.considered()))
+
+
+def _despite_smooth_errors(queue: Queue, part: Specification) -> Answer | None:
+    """The race on a computed record, blurred, unless its first look fits it exactly. None if no law comes close."""
+    stage = queue.leader.stage if queue.readings else None
+    if stage is None or (errors := nearly_exact.tolerated(stage)) is None:
+        return None
+    if queue.leader.settled and not nearly_exact.is_inexact(stage):
+        return None
+    log.info("allowing for small, smooth errors")
+    blurred = partial(nearly_exact.blurred, errors=errors, time_scale=stage.hyper.time_scale)
+    rough = Queue(queue.fitter, queue.workers, PROPOSERS, lambda other: (cut := queue.prepared(other)) and blurred(cut))
+    rough.begin(blurred(part))
+    best = rough.run()
+    if best.stage is None or not np.all(nearly_exact.errors_of(best.stage) < errors):
+        return None
+    native = queue.changed(best.specification, Alternative("", {}))
+    schedule, stage = nearly_exact.sharpened(queue.prepared(native) or native, best.schedule, best.stage)
+    if stage.beyond_library and not native.search.grow:  # a term is missing, which the advice will name
+        return None
+    if nearly_exact.is_inexact(stage):
+        return (reported := nearly_exact.as_reported(native, schedule, stage)) and _answer(rough, *reported)
+    last = Schedule(native, queue.fitter, queue.workers)
+    return _answer(rough, last, last.confirm(schedule, stage, grow=not is_long(native)))
 
 
 def _under_declared_dynamics(queue: Queue, best: Reading) -> tuple[Schedule, Stage]:

@@ -26,19 +26,34 @@ def _before_the_search(leader: Reading) -> Reading:
     return next(reading for reading in leader.lineage if reading.alternative.withdraws or reading is first)
 
 
-def _of(propose: Propose, *after: Look, softest: bool = False, **more: Callable[[Reading], Reading]) -> Proposer:
+def _may_lack_a_state(leader: Reading) -> bool:
+    """A driven rig is asked at once, since growing is dear there. One channel seldom lacks only terms after a round."""
+    system, look = leader.specification.system, len(leader.scores) - 1
+    if leader.finished or leader.schedule.exact:
+        return leader.finished
+    seen = len(system.columns) == 1 or bool(leader.stage and leader.stage.leaves_a_pattern)
+    return order.has_inputs(system) or (look == Look.GROWN and seen)
+
+
+def _of(
+    propose: Propose,
+    *after: Look,
+    softest: bool = False,
+    base: Callable[[Reading], Reading] = lambda leader: leader,
+    when: Callable[[Reading], bool] = lambda _: True,
+) -> Proposer:
     """Further terms may have taken up part of a misfit, so with `softest` the first stage's model is shown first."""
 
     def proposals(base: Reading, leader: Reading) -> Iterable[Alternative | Doubt]:
         assert leader.stage is not None
         stage, first = leader.stage, leader.schedule.ladder[0]
-        if len(leader.scores) - 1 == Look.GROWN and not order.lacks_a_state(leader.schedule):
+        if not when(leader):
             return ()
         again = softest and first.size < stage.size and base.specification.search.uses("softest_stage")
         again = again and (len(leader.scores) == 1 or bool(order.unexplained_states(stage)))
         return (list(propose(base.specification, first)) if again else ()) or propose(base.specification, stage)
 
-    return Proposer(propose.__name__, proposals, after, base=more.get("base", lambda leader: leader))
+    return Proposer(propose.__name__, proposals, after, base)
 
 
 def _restarts(base: Reading, leader: Reading) -> Iterable[Alternative | Doubt]:
@@ -52,10 +67,16 @@ PROPOSERS = (
     _of(delay.dead_time, Look.LIBRARY),
     _of(drift.drift, Look.LIBRARY, softest=True),
     _of(jump.jump, Look.LIBRARY),
-    _of(order.higher_order, Look.GROWN, Look.FINISHED, base=_with_these_states),
-    _of(hidden.hidden_state, Look.GROWN, Look.FINISHED, base=_with_these_states),
-    _of(earlier.earlier_steps, Look.GROWN, Look.FINISHED, base=_with_these_states),
-    _of(delay.state_delay, Look.GROWN, Look.FINISHED, base=_with_these_states, softest=True),
+    _of(order.higher_order, *Look, base=_with_these_states, when=_may_lack_a_state),
+    _of(hidden.hidden_state, *Look, base=_with_these_states, when=_may_lack_a_state),
+    _of(earlier.earlier_steps, *Look, base=_with_these_states, when=_may_lack_a_state),
+    _of(
+        delay.state_delay,
+        *Look,
+        softest=True,
+        base=_with_these_states,
+        when=lambda leader: _may_lack_a_state(leader) and not leader.settled,
+    ),
     Proposer("restarts", _restarts, (Look.FINISHED,), lambda leader: leader.lineage[-1], rescues=True),
     _of(challenges.dose_or_reset, Look.FINISHED, base=_before_the_search),
     _of(challenges.real_limit, Look.FINISHED, base=_before_the_search),

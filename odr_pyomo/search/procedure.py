@@ -25,6 +25,7 @@ from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.findings import (
     LOCAL_OPTIMUM,
+    SMOOTH_ERRORS,
     STOPPED_EARLY,
     Considered,
     Findings,
@@ -212,7 +213,7 @@ def finish(found: Searched, how: Plan) -> Findings:
         for w in found.warnings
     )
     warnings = (*named, *general)
-    if any(warning.code == LOCAL_OPTIMUM for warning in found.warnings):  # then the misfit is the optimiser's own
+    if any(warning.code in (LOCAL_OPTIMUM, SMOOTH_ERRORS) for warning in found.warnings):  # they name the cause
         warnings = tuple(warning for warning in warnings if warning.code not in BLAMES)
     findings = replace(findings, considered=found.considered)
     return replace(findings, starts=found.starts, path=tuple(path), solver_note=note, warnings=warnings)

@@ -69,9 +69,12 @@ class Queue:
     def leader(self) -> Reading:
         return min(self.readings, key=lambda reading: (reading.score, reading.stage is None))
 
-    def run(self, specification: Specification, schedule: Schedule | None = None) -> Reading:
-        """The best reading, finished. `schedule` is that of the `specification` itself, if one has been made."""
+    def begin(self, specification: Specification, schedule: Schedule | None = None) -> None:
+        """Give the data as declared their first look. `schedule` is theirs, if one has been made."""
         self._enter(Reading(specification, Alternative("", {})), schedule)
+
+    def run(self) -> Reading:
+        """The best reading, finished."""
         while not self.fitter.budget.spent and (step := self._next()):
             step()
         while self.readings and self.leader.stage and not self.leader.finished:
@@ -108,7 +111,8 @@ class Queue:
         for proposer in proposers:
             base = proposer.base(leader)
             self._asked.add((leader, proposer.name, len(leader.scores) - 1))
-            for proposal in proposer.propose(base, leader) if base.specification.search.data or proposer.rescues else ():
+            possible = base.specification.search.data or proposer.rescues
+            for proposal in proposer.propose(base, leader) if possible else ():
                 if not isinstance(proposal, Alternative):
                     self.doubts.append(proposal)
                 elif self.fitter.budget.spent or _beyond_reach(self.leader, leader):

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import discover, fit, noisy, oscillator, recipe, solved, starts, terms, values, write_csv
+from helpers import discover, fit, noisy, oscillator, recipe, solved, starts, terms, values, without, write_csv
 
 import odr_pyomo as odr
 from odr_pyomo.declarations.specification import specify
@@ -59,10 +59,10 @@ def test_a_required_term_may_carry_a_factor():
 
 def test_a_known_term_is_still_offered_over_a_denominator():
     runs = [noisy(lambda _, s: -0.3 * s - 2 * s / (1 + 2 * s), [s], TIMES, ["s"], 0.005, s) for s in (2, 8)]
-    result = discover(
-        runs, terms=["s"], denominator={"degree": 1}, equations={"s": "-k*s + ..."}, parameters=starts(k=1)
-    )
-    assert values(result) == pytest.approx({"k": 0.3, "b1_s": 2}, rel=0.15)
+    model = {"terms": ["s"], "denominator": {"degree": 1}, "equations": {"s": "-k*s + ..."}, "parameters": starts(k=1)}
+    assert values(discover(runs, **model)) == pytest.approx({"k": 0.3, "b1_s": 2}, rel=0.15)
+    with without("denominator"):
+        assert "b1_s" not in values(discover(runs, **model))
 
 
 @pytest.mark.parametrize("loss", [0, 0.4])

@@ -1,4 +1,4 @@
-"""Cells that are no plain measurement: a value beyond a limit, and one that no instrument could have measured."""
+"""Cells that are no plain measurement: a value beyond a limit, an error code, and one that was filled in."""
 
 from __future__ import annotations
 
@@ -9,12 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from odr_pyomo.declarations.keywords import Declarations, flag, number
+from odr_pyomo.declarations.laboratory.resolution import FILLINGS, knots
 from odr_pyomo.declarations.noise import FORMS, is_classical, noise_entries
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem import likelihoods
-from odr_pyomo.problem.adjustment import CLIPPING, OUTLIER, Adjustment
+from odr_pyomo.problem.adjustment import CLIPPING, INTERPOLATION, OUTLIER, Adjustment
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.findings import INTERPOLATED
 from odr_pyomo.problem.trajectory import Trajectory
 
 #: A value this many times further out than all but a few is an error code, and is left out before any fit.
@@ -100,6 +102,17 @@ def read_cells(data: Sequence[Trajectory], roles: Roles, declared: Declarations)
             if far.any() and entry.get("outliers") is not False:
                 values[far] = np.nan
                 adjustments.append(Adjustment(OUTLIER, name))
+            if not (name in entries or classical or declared.get("events") or declared.get("discrete")):
+                filled, filling = _filled_in(data, roles, np.split(values, cuts))
+                if filled.any():
+                    values[filled] = np.nan
+                    message = (
+                        f"{label} was interpolated by {filling}, between {np.isfinite(values).sum()} measurements. "
+                        f"Only those were fitted, since the other {filled.sum()} values repeat their errors. Use "
+                        f"the measurements as they were taken, or declare the `noise` of {label} to fit every row."
+                    )
+                    doubts.append((INTERPOLATED, message))
+                    adjustments.append(Adjustment(INTERPOLATION, name))
             in_order = [
                 v[np.argsort(run.t, kind="stable")] for run, v in zip(data, np.split(values, cuts), strict=True)
             ]
@@ -131,6 +144,23 @@ def read_cells(data: Sequence[Trajectory], roles: Roles, declared: Declarations)
             changed[label] = np.split(values, cuts)
     data = [_with(run, {k: v[r] for k, v in changed.items()}) for r, run in enumerate(data)]
     return Cells(data, sides, tuple(doubts), tuple(adjustments))
+
+
+def _filled_in(data: Sequence[Trajectory], roles: Roles, series: Sequence[Floats]) -> tuple[Mask, str]:
+    """The cells of a column that were interpolated, and how. An input that bends more sharply is a true cause."""
+
+    def found(run: Trajectory, values: Floats) -> tuple[int, Indices]:
+        rows = np.flatnonzero(~np.isnan(values))
+        rows = rows[np.argsort(run.t[rows], kind="stable")]
+        order, kept = knots(run.t[rows], values[rows]) or (0, np.arange(len(rows)))
+        return order, np.delete(rows, kept)
+
+    filled, filling = [np.zeros(len(values), dtype=bool) for values in series], ""
+    for run, values, own in zip(data, series, filled, strict=True):
+        order, rows = found(run, values)
+        if order and not any(0 < found(run, roles.values(run, name))[0] < order for name in roles.inputs):
+            own[rows], filling = True, FILLINGS[order]
+    return np.concatenate(filled), filling
 
 
 def _likelihood(entry: Mapping[str, object]) -> likelihoods.Likelihood | None:

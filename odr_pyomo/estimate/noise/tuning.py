@@ -143,7 +143,11 @@ def tune(hyper: Hyperparameters, solution: Solution, rounds: int, process: Mask 
             proposal, gain, residual_share = _round(model, here, tuned.hyper, groups, states, excess)
             if gain < least:
                 return Tuned(proposal, tuned.evidence - gain, residual_share)
-            here = model.under(proposal)
+            # The loss can only vanish, and each level has fallen by a bounded factor. Any more is rounding.
+            most = abs(_parts(here)[0]) + here.residual.size * np.log(LARGEST_STEP)
+            before, here = model.evidence(here), model.under(proposal)
+            if model.evidence(here) < before - 2 * most:
+                break
             relief = float(excess @ (proposal.measurement.level**-2 - hyper.measurement.level**-2)) / 2
             tuned = Tuned(proposal, model.evidence(here) + relief, residual_share)
     except np.linalg.LinAlgError:

@@ -24,6 +24,7 @@ from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.laboratory import presentation
 from odr_pyomo.results.predict.forecast import Forecast, simulate
 from odr_pyomo.results.provenance import provenance
+from odr_pyomo.results.summary import considered
 from odr_pyomo.results.verdict import verdict
 from odr_pyomo.simulation.free_run import free_run
 
@@ -40,6 +41,9 @@ HEADLINES = {
     "hidden_convention": "How the hidden state is defined",
     "local_optimum": "A better fit may exist",
     "budget_spent": "A better model may exist",
+    "smooth_errors": "The errors are small and smooth",
+    "rounded_values": "The values are rounded",
+    "interpolated_values": "The values were interpolated",
     "edited_loss": "The loss was edited",
     "whole_numbers": "These look like counts",
     "unknown_limit": "A detection limit is not given",
@@ -154,6 +158,16 @@ def _rivals(findings: Findings) -> Iterator[str]:
         yield _paragraph("No other set of terms that the search looked at comes close.")
 
 
+def _considered(findings: Findings) -> Iterator[str]:
+    if len(listed := considered(findings)) > 1:
+        yield "<h2>What was considered</h2>"
+        yield _paragraph(
+            "Each hypothesis that was scored, and how far it is behind the answer. Each 2.3 nats make it ten times "
+            "less probable. One that fell far behind early was not searched to the end."
+        )
+        yield _table(((f"{each['behind']:.1f}", each["description"]) for each in listed), ("nats behind", "hypothesis"))
+
+
 def _picture(result: Analysis, kind: str, forecasts: Sequence[Forecast]) -> str:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
@@ -224,6 +238,7 @@ def _body(result: Analysis, forecast: Any) -> Iterator[str]:
             yield from map(_paragraph, dict.fromkeys(notes))
             messages = dict.fromkeys(text for each in forecasts for text in each.messages)
             yield from (_warning("Forecast", text) for text in messages)
+    yield from _considered(findings)
     settings = {key: json.dumps(value, ensure_ascii=False) for key, value in origin["settings"].items()}
     yield "<h2>Where this came from</h2>"
     yield _table(

@@ -206,4 +206,5 @@ def _is_wave(term: Term) -> bool:
 
 
 def _without(terms: tuple[Term, ...], j: int) -> tuple[Term, ...]:
-    return terms[:j] + terms[j + 1 :]
+    """A model may hold one candidate twice, with other inner values. Sets cannot tell those apart, so both go."""
+    return tuple(term for term in terms if term != terms[j])

@@ -12,7 +12,6 @@ from odr_pyomo.estimate.noise.correlation import left_over
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.system import System
 from odr_pyomo.search.proposers.alternative import Alternative
-from odr_pyomo.search.terms.schedule import Schedule
 from odr_pyomo.search.terms.stage import Stage
 
 HIGHEST, FEW = 4, 3
@@ -29,14 +28,6 @@ def higher_order(specification: Specification, stage: Stage) -> Iterator[Alterna
         orders = {name: len(chain) + (name in some) for name, chain in chains.items()}
         description = ", ".join(f"order {orders[name]} for {name}" for name in some)
         yield Alternative(description, {"order": orders}, ORDER_COST * len(some))
-
-
-def lacks_a_state(schedule: Schedule) -> bool:
-    """One channel, or a driven rig, that a round of growing leaves unexplained seldom lacks only terms."""
-    system = schedule.specification.system
-    return not schedule.exact and (
-        len(system.columns) == 1 or has_inputs(system) or schedule.best_so_far().leaves_a_pattern
-    )
 
 
 def wanting(specification: Specification, stage: Stage, also: Iterable[str] = ()) -> list[str]:

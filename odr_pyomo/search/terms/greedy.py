@@ -14,6 +14,7 @@ MOVES: tuple[Callable[[State], bool], ...] = (
     moves.neighbours,
     moves.range_ends,
     moves.idle_parameters,
+    moves.denominator,
     moves.afresh,
     grow,
 )

@@ -10,7 +10,7 @@ import numpy as np
 from odr_pyomo.estimate.budget import RANKING
 from odr_pyomo.estimate.entries import Model
 from odr_pyomo.estimate.fitter import Solution
-from odr_pyomo.estimate.priors import structure_prior
+from odr_pyomo.estimate.priors import COEFFICIENT_WIDTH, structure_prior
 from odr_pyomo.estimate.starts.gaps import loosened_in_gaps
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Mask
@@ -74,6 +74,21 @@ def idle_parameters(state: State) -> bool:
             chosen = best.active.copy()
             chosen[:count] |= (system.uses == needs).all(axis=1)
             yield chosen, best.point
+
+    return _by_way_of(state, larger())
+
+
+def denominator(state: State) -> bool:
+    """A denominator that is one has no effect until its numerator is in. Fit the whole ratio, and look on."""
+    best, system = state.best, state.best.problem.system
+
+    def larger() -> Iterator[tuple[Mask, Point]]:
+        for d in system.denominators:
+            own = np.isin(np.arange(system.size), [k for k, (owner, _) in system.candidates.items() if owner == d])
+            below = own & (np.arange(system.size) >= len(system.coefficients))
+            if not best.active[below].any():
+                sizes = best.problem.prior_std / COEFFICIENT_WIDTH / np.count_nonzero(below)
+                yield best.active | own, replace(best.point, theta=np.where(below, sizes, best.point.theta))
 
     return _by_way_of(state, larger())
 

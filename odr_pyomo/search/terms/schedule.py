@@ -58,7 +58,7 @@ class Schedule:
         #: A parameter that the search drops goes back to its start, not to where some larger model left it.
         self._rest: tuple[System, Floats] = specification.system, declared_start(specification.system)
         #: Whether a part of the record has chosen the terms, so that all of it need only confirm them.
-        self.confirming = False
+        self.confirming, self._grows = False, self.settings.grow
         #: Each noise model that `finish` turned down, and by how many nats.
         self.outscored: list[tuple[str, float]] = []
 
@@ -77,16 +77,18 @@ class Schedule:
         self.ladder = self._ladder(first, dispensable=dispensable)
         return self
 
-    def confirm(self, part: Schedule, last: Stage) -> Stage:
-        """Finish from the `last` stage of a search on a `part` of the record."""
+    def confirm(self, part: Schedule, last: Stage, grow: bool = False) -> Stage:
+        """Finish from the `last` stage of a search on a `part` of the record, or under other noise levels."""
         (hyper, point, _), found = self.first_look, last.hyper.specification
         noise = replace(hyper.specification.noise, prior_std=found.noise.prior_std)
-        whole = replace(found, record=self.specification.record, noise=noise)
+        settings = replace(self.settings, declared=found.search.declared)  # its library may have been widened
+        whole = replace(found, record=self.specification.record, noise=noise, search=settings)
         start = Point(point.states, part.theta(last.solution))
         hyper = replace(hyper, specification=whole, slack=np.maximum(hyper.slack, last.hyper.slack)).with_prior_at(
             start
         )
         self._rest, self.confirming = (whole.system, start.theta), True
+        self._grows = grow and self.settings.grow
         # A misfit's gain grows with the length of the record.
         longer = len(self.specification.record.value) / len(part.specification.record.value)
         self.lack_of_fit = np.sqrt(1 + (part.lack_of_fit**2 - 1) * longer)
@@ -145,10 +147,6 @@ class Schedule:
         if best.solution.laplace is None:
             raise ConvergenceError(f"No fit converged. {best.solution.outcome.advice}")
         return self.under_wider_noise(best) if best.hyper.found_noisy.any() else best
-
-    @property
-    def _grows(self) -> bool:
-        return self.settings.grow and not self.confirming
 
     def grow_ladder(self, most: int | None = None) -> None:
         """Grow the library at the stage where the misfit first shows, and tighten on from there, while that helps."""

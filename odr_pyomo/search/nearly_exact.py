@@ -1,0 +1,158 @@
+"""Records that were computed, not measured. Their errors are those of an integrator: small and smooth.
+
+Against a noise level near zero such errors are worth thousands of nats, and buy any number of terms. So the law is
+sought with the record blurred: its σ is set so that errors of a given size count as only so many values.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from odr_pyomo.declarations.laboratory.resolution import evenly_spaced, last_digit
+from odr_pyomo.declarations.noise import ColumnNoise
+from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.estimate.noise.smoothing import FINEST_NOISE, Series, roughness
+from odr_pyomo.objective.loss import loss_of
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.findings import SMOOTH_ERRORS, ResultWarning
+from odr_pyomo.search.terms.schedule import Schedule
+from odr_pyomo.search.terms.stage import Stage
+
+#: As shares of a column's spread: the most roughness of a computed record, and the errors first allowed for.
+PRECISE, TOLERATED = 2e-3, 0.03
+#: A quarter of the differences of white noise are below 0.32 of their rms. An integrator's are between its steps.
+QUIET = 1 / 8
+#: The lag-1 correlation from which a series is smooth.
+SMOOTH = 0.5
+#: An integrator's errors are at most this many times the kinks that it leaves between its steps.
+MOST_PER_KINK = 1e5
+#: A column's errors count as this many values while terms are sought, and as that many in the answer.
+TO_CHOOSE, TO_REPORT = 150, 4
+#: A term that only follows an integrator's errors does not cut them by this factor.
+SHARPER = 5.0
+#: An integrator gains or loses a little at every step, as a term of up to this share of the rate would.
+FAINT = 0.01
+#: It strays by chance, too: by this share of the errors allowed for, while a state crosses its spread.
+STRAY = 0.1
+
+
+def _columns(stage: Stage) -> list[Series]:
+    return [stage.hyper.measurement.series(c) for c in range(len(stage.hyper.measurement.level))]
+
+
+def _spreads(stage: Stage) -> Floats:
+    return np.array([series.value.std() for series in _columns(stage)])
+
+
+def _kinks(series: Series) -> float:
+    """How rough a column is, as a share of its spread. Infinite where that is an instrument's noise."""
+    if evenly_spaced(np.diff(series.time)[np.diff(series.run) == 0]):  # the clock's own rounding is no roughness
+        series = replace(series, time=np.arange(float(len(series.time))))
+    samples = roughness(series)[1]
+    squares = float(samples @ samples)
+    if samples[1:] @ samples[:-1] >= SMOOTH * squares:  # they show only the motion
+        return 0.0 if squares < len(samples) * PRECISE**2 * series.value.var() else np.inf
+    rms, rounding = np.sqrt(squares / len(samples)), np.median(last_digit(series.value)) / 3
+    quiet = np.quantile(np.abs(samples), 0.25) < max(QUIET * rms, rounding)
+    return float(rms / series.value.std()) if quiet else np.inf
+
+
+def tolerated(stage: Stage) -> Floats | None:
+    """The errors to allow for in each column, if the record is a computed one and nothing is declared of its noise."""
+    specification = stage.hyper.specification
+    settings, noise = specification.search, specification.noise
+    declared = any(own != ColumnNoise() for own in noise.columns) or noise.dynamics_std is not None
+    if declared or np.nan_to_num(noise.process).any() or specification.system.discrete or not settings.open_states:
+        return None
+    computed = settings.uses("nearly_exact") and max(map(_kinks, _columns(stage))) < PRECISE
+    return TOLERATED * _spreads(stage) if computed else None
+
+
+def blurred(
+    specification: Specification, errors: Floats, worth: int = TO_CHOOSE, time_scale: float = np.inf
+) -> Specification:
+    """With σ's under which `errors` count as `worth` values in each column. A `time_scale` lets the states stray."""
+    counts, direct = np.bincount(specification.record.column), specification.system.direct
+    columns = tuple(ColumnNoise(std=float(std)) for std in errors * np.sqrt(np.maximum(counts / worth, 1.0)))
+    process = np.zeros_like(specification.noise.process)
+    process[direct[direct >= 0]] = STRAY * errors[direct >= 0] / np.sqrt(time_scale)
+    process *= np.isnan(specification.noise.process)
+    return replace(specification, noise=replace(specification.noise, columns=columns, process=process))
+
+
+def errors_of(stage: Stage) -> Floats:
+    """The rms error of each column."""
+    column, errors = stage.solution.problem.record.column, loss_of(stage.solution.problem).errors(stage.solution.point)
+    variances = np.bincount(column, errors**2) / np.bincount(column)
+    return np.maximum(np.sqrt(variances), FINEST_NOISE / 10 * _spreads(stage))
+
+
+def _share(stage: Stage) -> float:
+    return float(np.max(errors_of(stage) / _spreads(stage)))
+
+
+def _rounding(series: Series) -> float:
+    """The errors that the last digits of the values and of the times can account for, or that no fit could see."""
+    within = np.diff(series.run) == 0
+    steps, moves = np.diff(series.time)[within], np.diff(series.value)[within]
+    clock = steps.std() / steps.mean() * np.sqrt(np.mean(moves**2)) if evenly_spaced(steps) else 0.0
+    digits = np.sqrt(np.mean(last_digit(series.value) ** 2)) / 2
+    return float(max(digits + 2 * clock, FINEST_NOISE / 3 * series.value.std()))
+
+
+def is_inexact(stage: Stage) -> bool:
+    return bool(np.any(errors_of(stage) > [_rounding(series) for series in _columns(stage)]))
+
+
+def _polished(stage: Stage) -> Stage:
+    """Under exact dynamics, and to the last digit: a search stops within a share of σ that may be all its errors."""
+    hyper = replace(stage.hyper, slack=0 * stage.hyper.slack, noisy=stage.hyper.noisy & False)
+    refit = stage.search.fitter.fit(hyper.problem(stage.solution.active), stage.solution.point, 0.0)
+    return Stage(replace(stage.search, hyper=hyper), stage.tuned, refit) if refit.converged else stage
+
+
+def sharpened(native: Specification, schedule: Schedule, stage: Stage) -> tuple[Schedule, Stage]:
+    """The search carried on under ever less blur, while that finds terms which take away most of the errors."""
+    wider = replace(native, search=replace(native.search, grow=True))
+    stage = _polished(stage)
+    while is_inexact(stage):
+        finer = Schedule(blurred(wider, errors_of(stage)), schedule.fitter, schedule.workers)
+        closer = _polished(finer.confirm(schedule, stage, grow=True))
+        enough = _share(closer) * max(SHARPER ** (closer.size - stage.size), 2) < _share(stage)
+        if not closer.solution.converged or (is_inexact(closer) and not enough):
+            break
+        schedule, stage = finer, closer
+    return schedule, stage
+
+
+def _without_faint_terms(stage: Stage) -> Stage:
+    """Over a long run such a bias adds up, so that a term for it cuts the errors as much as a true one."""
+    solution, system = stage.solution, stage.solution.problem.system
+    values, active = loss_of(solution.problem).evaluate(solution.point), solution.active.copy()
+    for k, c in ((k, c) for k, c in enumerate(system.coefficients) if active[k] and not system.required[k]):
+        size = abs(solution.point.theta[k]) * np.sqrt(np.mean(np.square(values(c.term))))
+        active[k] = size > min(FAINT, SHARPER * _share(stage)) * stage.hyper.rate[c.state]
+    if np.array_equal(active, solution.active) or not stage.search.settings.uses("faint_terms"):
+        return stage
+    refit = stage.search.fitter.fit(stage.hyper.problem(system.complete(active)), solution.point, 0.0)
+    fewer = replace(stage, refit=refit)
+    return fewer if refit.converged and _share(fewer) < 2 * TOLERATED else stage
+
+
+def as_reported(native: Specification, schedule: Schedule, stage: Stage) -> tuple[Schedule, Stage] | None:
+    """The last choice of terms, under the σ's that their errors justify. None if no integrator can have left those."""
+    if _share(stage) > min(2 * TOLERATED, MOST_PER_KINK * max(map(_kinks, _columns(stage)))):
+        return None
+    stage = _without_faint_terms(stage)
+    message = (
+        f"The data have no measurement noise, and these equations miss them by {100 * _share(stage):.1g}% of "
+        "their spread. An integrator leaves such errors at a loose tolerance, such as the default of `solve_ivp`, so "
+        "they were counted as noise. A small effect that no term describes would look the same. If the data are "
+        "simulated, tighten `rtol` and `atol`. Declare `noise` to have every digit fitted."
+    )
+    settings = replace(native.search, warnings=(*native.search.warnings, ResultWarning(SMOOTH_ERRORS, message)))
+    specification = blurred(replace(native, search=settings), errors_of(stage), TO_REPORT)
+    last = Schedule(specification, schedule.fitter, schedule.workers)
+    return last, last.confirm(schedule, stage)

@@ -1,0 +1,65 @@
+"""The one search: what it lists, and its budget."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from helpers import codes, discover, message, noisy, oscillator, terms
+
+import odr_pyomo as odr
+from odr_pyomo.declarations.search import EFFORTS
+from odr_pyomo.estimate import budget
+from odr_pyomo.search import explain
+from odr_pyomo.search.proposers.alternative import Alternative
+from odr_pyomo.search.queue import Proposer
+from odr_pyomo.search.reading import Look
+
+
+def one_channel():
+    data = oscillator()
+    return odr.Trajectory(data.t, data.x[:, 0], ["x"])
+
+
+def test_what_was_considered_is_listed_best_first_and_survives_saving(tmp_path):
+    result = odr.discover(one_channel(), solver="embedded")
+    listed = result.to_dict()["considered"]
+    gaps = [entry["behind"] for entry in listed]
+    assert listed[0] == {"description": "order 2 for x", "behind": 0} and gaps == sorted(gaps)
+    assert any(entry["description"].startswith("the data as given") and entry["behind"] > 0 for entry in listed)
+    result.save(tmp_path / "a.json")
+    assert odr.load(tmp_path / "a.json").to_dict()["considered"] == listed
+    result.write_report(tmp_path / "a.html")
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert "What was considered" in page and "order 2 for x" in page
+
+
+def test_the_driver_takes_a_hypothesis_that_it_has_never_heard_of(monkeypatch):
+    t = np.linspace(0, 10, 100)
+    data = noisy(lambda _, x: -np.tanh(x), [4], t, ["x"])
+
+    def propose(*_):
+        return [Alternative("a saturating loss", {"terms": ["tanh(x)"]}), Alternative("nonsense", {"terms": ["y"]})]
+
+    monkeypatch.setattr(explain, "PROPOSERS", [Proposer("own", propose, (Look.LIBRARY,), lambda r: r.lineage[-1])])
+    result = discover(data, degree=1)
+    assert terms(result) == pytest.approx({("x", "tanh(x)"): -1}, rel=0.03)
+    assert result["considered"][0]["description"] == "a saturating loss"
+
+
+def test_a_search_that_runs_out_of_budget_says_so_and_one_that_ends_does_not(monkeypatch):
+    assert "budget_spent" not in codes(discover(one_channel()))
+    monkeypatch.setitem(EFFORTS, "thorough", dataclasses.replace(EFFORTS["thorough"], budget=0.1))
+    result = discover(one_channel())
+    assert result["states"] == ["x"] and "exhaustive" in message(result, "budget_spent")
+    assert discover(one_channel(), effort="exhaustive")["states"] == ["x", "x_dot"]
+
+
+@pytest.mark.slow
+def test_hopeless_data_get_the_same_work_and_answer_with_any_workers(monkeypatch):
+    walks = np.cumsum(np.cumsum(np.random.default_rng(0).normal(size=(150, 2)), axis=0), axis=0)
+    budgets, grant = [], budget.Budget.grant
+    monkeypatch.setattr(budget.Budget, "grant", lambda own, problem: (budgets.append(own), grant(own, problem)))
+    data = odr.Trajectory(np.arange(150.0), walks, ["a", "b"])
+    first, second = (discover(data, effort="quick", workers=n) for n in (1, 2))
+    assert first["equations"] == second["equations"] and first["considered"] == second["considered"]
+    assert budgets[0].used == budgets[-1].used < 2 * budgets[0].limit
