@@ -8,7 +8,7 @@ estimated: discretisation/jumps.py gives their equations.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +29,13 @@ class Event:
     column: str | None = None
     #: Whether a measurement at the very time shows the states before the change.
     measured_before: bool = False
+
+    def say(self, shown: Iterable[Container[str]]) -> list[int]:
+        """Its weight for each column, where events at one time disagree on the side of a measurement.
+
+        It is more where it changes one of the states that the column shows.
+        """
+        return [1 + any(state in names for state, _ in self.changes) for names in shown]
 
     @property
     def expressions(self) -> tuple[sp.Expr, ...]:

@@ -77,3 +77,9 @@ def test_a_map_accumulates_over_the_steps_between_two_samples():
         solver="embedded",
     )
     assert result.parameters == pytest.approx({"r": 0.9, "share": 0.5}, rel=0.003)
+
+
+def test_a_row_is_scored_on_both_sides_of_a_dose_that_falls_on_an_accumulated_sample():
+    has = {"accumulation", "doses"}
+    columns = combined.fitted(*sorted(has)).score(combined.data(has, seed=1), continues=False, samples=0)["columns"]
+    assert all(column["rmse"] < 1.5 * combined.NOISE for column in columns.values())

@@ -217,10 +217,9 @@ class Timetable:
         """`run` with its events. `rows` are those of its measurements in the data."""
         if not self.listed:
             return run
-        # Where events at one time disagree on a measurement's side, one that changes what it shows has more say.
         occurrences, earliest, (before, after) = [], run.mesh[0], np.zeros((2, len(rows)), dtype=np.intp)
         for k, each in enumerate(self.listed):
-            say = np.array([1 + any(state in shown for state, _ in each.event.changes) for shown in self._shown])
+            say = np.array(each.event.say(self._shown))
             shift = sp.S(self._shift(each.event, number))
             for time, amount, row in self._listed_in(each, number):
                 due = time + self._at_starts(shift, number)

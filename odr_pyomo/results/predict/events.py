@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations.dynamics.events import entries, read_event
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.io.event_dates import dated_events
-from odr_pyomo.problem.arrays import Floats, Indices
+from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.events import Occurrence, in_column, instants
 from odr_pyomo.problem.formulas.expressions import Scope, symbol_names
 from odr_pyomo.problem.system import System
@@ -66,15 +67,19 @@ def of_new_run(result: Analysis, run: int, data: Trajectory) -> tuple[Occurrence
     return (*written, *(o for _, o in _listed(result, run, data)))
 
 
-def measured_at(result: Analysis, run: int, data: Trajectory, rows: Indices) -> Floats:
-    """The times of these rows. One that shows the states before an event at its time is a rounding earlier."""
+def measured_at(result: Analysis, run: int, data: Trajectory) -> Floats:
+    """Each cell's time, columns × rows. One that shows the states before an event at its time is a rounding earlier."""
     system, own = result.findings.problem.system, result.findings.problem.record.runs[run]
-    t = new_data.times_on(new_data.clock_of(result, run), data)[rows]
+    t = new_data.times_on(new_data.clock_of(result, run), data)
     listed = [(-1, o) for o in own.events if not system.events[o.event].column] + _listed(result, run, data)
     first = {points[-1]: points[0] for points, _ in instants(o for _, o in listed)}
+    earlier, shown = t.copy(), [symbol_names(column.expression) for column in system.columns]
+    before, after = np.zeros((2, len(shown), len(t)), dtype=np.intp)
     for row, o in (pair for pair in listed if pair[1].estimate is None):
-        t[(t == o.time) & (system.events[o.event].measured_before | (rows < row))] = first[o.time]
-    return t
+        event, earlier[t == o.time] = system.events[o.event], first[o.time]
+        side, say = event.measured_before | (np.arange(len(t)) < row), np.outer(event.say(shown), t == o.time)
+        before, after = np.maximum(before, say * side), np.maximum(after, say * ~side)
+    return np.where(before >= np.maximum(after, 1), earlier, t)
 
 
 def given(result: Analysis, run: int, events: Any) -> dict[str, Any]:

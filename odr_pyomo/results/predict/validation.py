@@ -179,8 +179,12 @@ def score(
 
 def _measurements(result: Analysis, run: int, data: Trajectory) -> tuple[Floats, Floats]:
     """The rows that measure something, in order: their times, and columns × rows."""
-    system, t = result.findings.problem.system, events.measured_at(result, run, data, np.arange(len(data.t)))
+    system, times = result.findings.problem.system, events.measured_at(result, run, data)
     values = np.array([new_data.column(system, data, column.name) for column in system.columns])
+    # A row becomes two where some of its cells are from before an event, and some from after.
+    late = times > times.min(axis=0)
+    t = np.append(times.min(axis=0), times.max(axis=0))
+    values = np.hstack([np.where(late, np.nan, values), np.where(late, values, np.nan)])
     rows = np.flatnonzero(~np.isnan(values).all(axis=0))
     if not len(rows):
         raise InputError(
