@@ -112,8 +112,9 @@ class Additions:
         curvature = np.maximum(hessian.diagonal()[own:], 0.0)
         std = np.where(curvature > 0, curvature, FLAT**-2) ** -0.5
         hessian[own:, own:] -= np.diag(curvature)
-        added, scale = at[size:], np.where(curvature > 0, std, np.maximum(np.abs(at[size:]), 1.0))
-        # Inside the call these would take mypy minutes.
+        added = at[size:]
+        least = abs(added).clip(min=1.0)
+        scale = np.where(curvature > 0, std, least)
         tails = {"theta": added, "rest": added, "prior_mean": added, "prior_std": std, "scale": scale}
         longer: dict[str, Any] = {name: np.append(getattr(quadratic, name), tail) for name, tail in tails.items()}
         gradient = np.pad(quadratic.gradient, (0, more)) + slopes[:count, kept].sum(axis=0)

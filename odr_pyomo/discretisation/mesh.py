@@ -74,7 +74,8 @@ def carried(values: Floats, old: Record, new: Record) -> Floats:
     left = np.concatenate([first + np.searchsorted(a.mesh, b.mesh, "right") - 1 for first, a, b in pairs])
     stretch = np.searchsorted(old.starts, np.maximum(left, old.edges[new.run_of]), "right")
     low, high = old.starts[stretch - 1], old.starts[stretch]
-    nodes = np.minimum(np.maximum(np.minimum(left - 1, high - 4), low)[:, None] + np.arange(4), high[:, None] - 1)
+    lowest = np.minimum(left - 1, high - 4).clip(min=low)
+    nodes = (lowest[:, None] + np.arange(4)).clip(max=high[:, None] - 1)
     times, weights = old.times[nodes], np.ones(nodes.shape)
     repeated = np.diff(nodes, prepend=-1) == 0  # in a run of fewer than four points
     for m in range(4):

@@ -17,6 +17,7 @@ def fastest_decay(evaluation: Evaluation, weights: Floats) -> float:
     states = len(evaluation.system.states)
     slopes = evaluation.by_state[:states] * weights
     slopes = np.where(np.isfinite(slopes), slopes, 0.0)
-    size = np.maximum(-np.einsum("ddn->n", slopes), np.sqrt(np.maximum(np.einsum("den,edn->n", slopes, slopes), 0)))
+    trace, squares = np.einsum("ddn->n", slopes), np.einsum("den,edn->n", slopes, slopes)
+    size = np.maximum(-trace, squares.clip(min=0) ** 0.5)
     chosen = np.argsort(-np.nan_to_num(size))[:POINTS]
     return float(max(-np.linalg.eigvals(slopes[..., chosen].transpose(2, 0, 1)).real.min(), 0.0))

@@ -66,7 +66,8 @@ def considered(findings: Findings) -> list[dict[str, Any]]:
     """Every hypothesis that was scored, best first. Other sets of terms are named by how they differ."""
     system, found = findings.problem.system, list(findings.considered)
     own = term_lists(system, findings.problem.active)
-    for rival in findings.rivals if found and findings.weight else ():
+    weight = findings.weight or 0.0
+    for rival in findings.rivals if found and weight else ():
         other = term_lists(system, rival.active)
         changes = [
             f"{word} {term} in {state}'"
@@ -75,7 +76,7 @@ def considered(findings: Findings) -> list[dict[str, Any]]:
             for term in terms
             if term not in lacking[state]
         ]
-        gap = float(np.log(findings.weight / rival.weight))
+        gap = float(np.log(weight / rival.weight))
         found.append(Considered(", ".join(["the answer", *changes]), gap))
     return [vars(each).copy() for each in sorted(found, key=lambda each: each.behind)]
 

@@ -74,7 +74,7 @@ class Reading:
         self.stage = stage
         self.scores.append(self._scored(stage))
         short = stage.size <= FEW_TERMS * len(self.specification.search.open_states)
-        self.settled = short and self.schedule.exact and np.isfinite(self.score) and not stage.leaves_a_pattern
+        self.settled = short and self.schedule.exact and self.score < np.inf and not stage.leaves_a_pattern
 
     def _scored(self, stage: Stage) -> float:
         solution, settings = stage.solution, self.specification.search

@@ -47,7 +47,8 @@ def confirmed(
     The level is either declared or `tuned` to this fit. With an `open_form`, the noise may yet grow with the signal.
     """
     short = len(own) < FEWEST_FOR_SHAPE
-    if len(found) * fit.point.states.size > MOST_NUMBERS or fit.problem.correlation[fit.problem.record.column[own[0]]]:
+    column = int(fit.problem.record.column[int(own[0])])
+    if len(found) * fit.point.states.size > MOST_NUMBERS or fit.problem.correlation[column]:
         return found[aside[found]] if short else found
     try:
         here = linearise(fit.problem, fit.point)

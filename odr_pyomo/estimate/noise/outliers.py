@@ -40,7 +40,8 @@ def _far_from_median(series: Series) -> Floats:
     if len(outlier_size) > 7:
         windows = sliding_window_view(np.pad(series.value, 3, "reflect"), 7)
         middle = np.median(windows, axis=1)
-        spread = np.maximum(1.5 * np.median(np.abs(windows - middle[:, None]), axis=1), first_noise(series))
+        distances = np.abs(windows - middle[:, None])
+        spread = (1.5 * np.median(distances, axis=1)).clip(min=first_noise(series))
         run = np.pad(series.run, 3, "edge")
         far = (np.abs(series.value - middle) > 2 * OUTLIER_THRESHOLD * spread) & (run[:-6] == run[6:])
         outlier_size[far] = (series.value - middle)[far]

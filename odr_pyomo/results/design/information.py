@@ -123,6 +123,8 @@ def _start_std(findings: Findings, ranges: Ranges) -> Floats:
     """How well the next analysis will know the start before it sees the data: not at all, unless it is declared."""
     problem, record = findings.problem, findings.problem.record
     std = np.ptp(findings.point.states, axis=0) + ranges.high - ranges.low + 10 * problem.state_std
-    std = np.where(np.isnan(record.known[record.edges[ranges.run]]), std, 1e-3 * problem.state_std)
+    known = record.known[record.edges[ranges.run]]
+    unknown, tight = np.isnan(known), 1e-3 * problem.state_std
+    std = np.where(unknown, std, tight)
     std[problem.system.effect_states] = np.maximum(problem.spreads, 1e-6)
     return std

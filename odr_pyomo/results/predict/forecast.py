@@ -149,7 +149,9 @@ def simulate(
     ends = np.concatenate([np.empty((2, 0, x.shape[1])), *map(band, draws.drawn(t[: len(x)]))], axis=1)
     low, high = np.full((2, *x.shape), np.nan) if samples else (x.copy(), x.copy())
     count = ends.shape[1]
-    low[:count], high[:count] = np.fmin(ends[0], x[:count]), np.fmax(ends[1], x[:count])
+    reached = x[:count]
+    least, most = np.fmin(ends[0], reached), np.fmax(ends[1], reached)
+    low[:count], high[:count] = least, most
     _reach_back_to_limits(findings, draws, low, high)
     return Forecast(
         t[: len(x)], x, low, high, draws.names, NEW_RUN if new else own.name, draws.complete, tuple(draws.messages)
