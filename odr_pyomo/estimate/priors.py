@@ -78,11 +78,15 @@ def automatic_prior(
     names = (*system.states, *system.inputs, system.time)
     varying = record.inputs.std(axis=1) * (np.ptp(record.inputs, axis=1) > 0)  # a constant's may round above zero
     varied = zip(names, (*spreads, *varying, record.times.std()), strict=True)
-    used = set().union(*(symbol_names(coefficient.candidate) for coefficient in system.coefficients))
+    # A grown wave or switch is the same wherever the clock has its zero.
+    holds = [
+        symbol_names(c.candidate) - ({system.time} if isinstance(c, Grown) else set()) for c in system.coefficients
+    ]
+    used = set().union(*holds)
     offsets = {name: size(sp.Symbol(name)) / s for name, s in varied if s > 0 and name in used}
     if far := {name: min(r + 1 - FAR_FROM_ZERO, MOST_WIDENED) for name, r in offsets.items() if r > FAR_FROM_ZERO}:
         for k, term in enumerate(coefficient.candidate for coefficient in system.coefficients):
-            widest = max(far.get(name, 1.0) for name in symbol_names(term) or far)
+            widest = max(far.get(name, 1.0) for name in holds[k] or far)
             # Its square is all but a line. Whether it bends shows only at a coefficient larger by that factor again.
             bends = term.is_polynomial() and degree(term, frozenset(far)) > 1
             std[k] *= widest * (min(widest, MOST_FOR_A_BEND) if bends else 1.0)

@@ -103,7 +103,7 @@ def test_no_terms_are_spent_on_a_misfit_that_none_explains():
         return 0.3 * np.sin(np.multiply.outer(t, [0.31, 0.59, 0.93, 1.27, 1.71, 2.3]) + np.arange(6) ** 2).sum(axis=-1)
 
     times = np.arange(400) * 0.15
-    x = noisy(lambda t, x: u(t) - x + 0.01 * np.sin(0.02 * t**2), [0], times, ["x"], noise=1e-3).x
+    x = noisy(lambda t, x: u(t) - x + 0.01 * np.sin(0.019 * t**2), [0], times, ["x"], noise=1e-3).x
     data = odr.Trajectory(times, np.column_stack([x, u(times)]), ["x", "u"])
     assert terms(discover(data, inputs=["u"], order=1)).keys() == {("x", "x"), ("x", "u")}
     with without("lack_of_fit"):

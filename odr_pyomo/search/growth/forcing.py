@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,8 @@ MOST_BINS = 2**15
 STRAYS, MARGIN = 4.0, 0.05
 #: Noise has such peaks too, and each form widens the whole screen. One that gains fewer nats could not be a rival.
 LEAST_GAIN = 9.0
+#: Half a turn is enough, since the coefficient has a sign.
+PHASE = Inner(np.linspace(-1.2, 1.6, 5), 0.0, 2.0)
 
 #: The nats that some functions along the mesh, one to a row, would gain together as terms of the equation.
 Gain = Callable[[Floats], float]
@@ -35,22 +38,31 @@ def forcing_forms(
     if FORCING[0] not in shapes:
         return
 
-    def gains(frequency: Inner, factor: Floats | float) -> bool:
+    def gained(frequency: Inner, factor: Floats | float) -> float:
         angle = frequency.mean * time.values
-        return gain(factor * np.array([np.sin(angle), np.cos(angle)])) > LEAST_GAIN
+        return gain(factor * np.array([np.sin(angle), np.cos(angle)]))
 
-    for frequency in (frequency for _, frequency in _peaks(time, gradient) if gains(frequency, 1.0)):
-        for shape in (shape for shape in FORCING if shape not in MODULATION):
-            phase = {"phase": Inner(np.linspace(-1.2, 1.6, 5), 0.0, 2.0)} if "phase" in shape.formula else {}
-            yield Form(shape, {"v": time}, {"omega": frequency, **phase})
-    found = [(*peak, w) for w in variables if w.signed for peak in _peaks(time, gradient * w.values)]
-    for _, frequency, w in sorted(found, key=lambda peak: -peak[0])[:1]:
-        if gains(frequency, w.values):
-            yield from (Form(shape, {"v": time, "w": w}, {"omega": frequency}) for shape in MODULATION)
+    for frequency in (frequency for frequency in _peaks(time, gradient) if gained(frequency, 1.0) > LEAST_GAIN):
+        yield from _waves({"v": time}, frequency)
+    found = [(gained(f, w.values), f, w) for w in variables for f in _peaks(time, gradient * w.values, True)]
+    for nats, frequency, w in sorted(found, key=lambda peak: -peak[0])[:1]:
+        if nats > LEAST_GAIN:
+            yield from _waves({"v": time, "w": w}, frequency)
 
 
-def _peaks(time: Variable, gradient: Floats) -> Iterator[tuple[float, Inner]]:
-    """How far each of the strongest peaks stands out, and the range of its frequency."""
+def other_phases(wave: Form, omega: float) -> Iterator[Form]:
+    """The rivals of a wave that is in the model. It has left no peak that would suggest them."""
+    frequency = replace(wave.inner["omega"], grid=np.array([omega]))
+    return (form for form in _waves(wave.arguments, frequency) if form.shape is not wave.shape)
+
+
+def _waves(arguments: Mapping[str, Variable], frequency: Inner) -> Iterator[Form]:
+    for shape in (shape for shape in FORCING if (shape in MODULATION) == ("w" in arguments)):
+        yield Form(shape, arguments, {"omega": frequency} | ({"phase": PHASE} if "phase" in shape.formula else {}))
+
+
+def _peaks(time: Variable, gradient: Floats, highest: bool = False) -> Iterator[Inner]:
+    """The range of frequency of the peaks that stand out most, and with `highest` of that with the most power."""
     bins = int(min(len(np.unique(time.values)), MOST_BINS))
     place = np.rint((time.values - time.low) / time.width * (bins - 1)).astype(np.intp)
     power = np.abs(np.fft.rfft(np.bincount(place, gradient, bins), OVERSAMPLING * bins)) ** 2
@@ -61,11 +73,13 @@ def _peaks(time: Variable, gradient: Floats) -> Iterator[tuple[float, Inner]]:
     ratio = power / np.maximum(level, 1e-300)
     ratio[:OVERSAMPLING] = ratio[len(ratio) // 2 :] = 0.0  # under one period, or under four samples to a period
     resolution = 2 * np.pi / time.width
+    peaks = {int(np.argmax(power * (ratio > 0)))} if highest else set()
     for _ in range(MOST_PEAKS):
-        if ratio[peak := ratio.argmax()] < PEAK:
-            return
-        yield ratio[peak], Inner(omega[peak] + resolution * np.linspace(-0.4, 0.4, 5), omega[peak], omega[-1] / 6, 0.0)
+        if ratio[peak := int(ratio.argmax())] >= PEAK:
+            peaks.add(peak)
         ratio[max(peak - 2 * OVERSAMPLING, 0) : peak + 2 * OVERSAMPLING] = 0.0
+    for peak in sorted(peaks):
+        yield Inner(omega[peak] + resolution * np.linspace(-0.4, 0.4, 5), omega[peak], omega[-1] / 6, 0.0)
 
 
 def switch_forms(

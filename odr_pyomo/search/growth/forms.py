@@ -50,9 +50,9 @@ class Form:
 
     @cached_property
     def cost(self) -> float:
-        """Over many turns a sine is like a random function, and more ready to fit by chance."""
+        """Over many radians a sine is like a random function, and more ready to fit by chance."""
         many = sum(v.width > MANY_TURNS * 2 * np.pi for v in self.arguments.values())
-        return self.shape.cost + MANY_TURNS_COST * many * (self.shape.name == "sin")
+        return self.shape.cost + MANY_TURNS_COST * many * (self.shape.name == "sin" and not self.inner)
 
     @cached_property
     def grid(self) -> Floats:

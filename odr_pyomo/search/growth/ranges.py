@@ -13,6 +13,8 @@ from odr_pyomo.problem.arrays import Floats
 
 #: A variable that dips below zero by less than this share of its range does so by noise.
 DIP = 0.03
+#: A record begins near the zero of its clock if it does so within this share of its length.
+LATE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,13 @@ class Variable:
             return 0.0
         digits = -math.floor(math.log10(self.width / 2))
         return round((self.low + self.high) / 2, digits)
+
+
+class Time(Variable):
+    @cached_property
+    def reference(self) -> float:
+        """The first time, so that the zero of the clock sets no phase. A record that begins near zero keeps that."""
+        return 0.0 if abs(self.low) < LATE * self.width else self.low
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +118,8 @@ def activation(v: Variable) -> Inner:
 
 
 def wavenumber(v: Variable) -> Inner:
-    """From most of a period over the range to three. Less than that would be any smooth bend."""
-    return Inner(np.linspace(5.5, 20, 11) / v.width, 10 / v.width, 15 / v.width, 4.5 / v.width)
+    """From a third of a period over the range to three. Less than that would be any smooth bend."""
+    return Inner(np.linspace(2, 20, 13) / v.width, 5 / v.width, 10 / v.width, 1 / v.width)
 
 
 def ratio(v: Variable, w: Variable, signed: bool = False) -> Inner:

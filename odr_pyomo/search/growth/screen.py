@@ -19,11 +19,11 @@ from odr_pyomo.problem.formulas.expressions import symbol_names, to_text
 from odr_pyomo.search.growth.beam import Beam, Ranking
 from odr_pyomo.search.growth.dictionary import Candidate, Dictionary, Monomial, monomials
 from odr_pyomo.search.growth.equation import Declared, Equation, Term
-from odr_pyomo.search.growth.forcing import forcing_forms, switch_forms
+from odr_pyomo.search.growth.forcing import forcing_forms, other_phases, switch_forms
 from odr_pyomo.search.growth.forms import Form, chosen_shapes, family_forms, forms_of, parsed
 from odr_pyomo.search.growth.library import declared_degree
-from odr_pyomo.search.growth.ranges import Variable
-from odr_pyomo.search.growth.shapes import IN_TIME
+from odr_pyomo.search.growth.ranges import Time, Variable
+from odr_pyomo.search.growth.shapes import FORCING, IN_TIME
 
 #: An equation's shapes take this many variables at most: its own state, those in its terms, and the likeliest others.
 MOST_VARIABLES = 4
@@ -47,10 +47,11 @@ class _Look:
         self.settings, self.active, self.theta = hyper.specification.search, solution.active, solution.point.theta
         self.prior, self.shapes, system = structure_prior(self.system), chosen_shapes(self.settings), self.system
         self.offered = [k for k in offered.tolist() if k < len(system.coefficients) and self.prior.optional[k]]
-        names = [*system.states, *(name for name in system.inputs if name not in system.constants), system.time]
+        names = [*system.states, *(name for name in system.inputs if name not in system.constants)]
         effects = {system.states[d] for d in system.effect_states}
         expressions = [*(sp.Symbol(name) for name in names if name not in effects), *system.delays()]
         self.variables = {to_text(e): Variable(to_text(e), self._along(e)) for e in expressions}
+        self.variables[system.time] = Time(system.time, self._along(sp.Symbol(system.time)))
         #: The slope of the loss in each equation's f, at each mesh point.
         self.gradient = here.loss.operators.average.T @ here.step.multipliers[:, : len(system.states)]
 
@@ -99,6 +100,8 @@ class _Look:
                     steps = 1e-3 * np.diag([inner.std for inner in form.inner.values()])
                     factor = np.prod([self.variables[name].values for name in found[0].monomial], axis=0)
                     exact += list(factor * (form(found[1] + steps) - form(found[1][None])))
+                if form is not None and form.shape in FORCING:
+                    forms += other_phases(form, found[1][0])
         plain = self._plain(
             [v.name for v in variables], {c.term for c in system.coefficients if not isinstance(c, Grown)}
         )

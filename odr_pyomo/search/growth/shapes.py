@@ -49,7 +49,8 @@ def signed(v: Variable) -> bool:
 
 
 def about_zero(*variables: Variable) -> bool:
-    return not any(v.reference for v in variables)
+    """By the range and not the spread, which is small for any variable that soon comes to rest."""
+    return all(v.top < 3 * v.width for v in variables)
 
 
 def like_angles(*variables: Variable) -> bool:
@@ -99,6 +100,10 @@ def _powers(name: str, v: str, where: Callable[..., bool]) -> tuple[Shape, ...]:
 
 def _first(make: Callable[..., Inner], count: int) -> Callable[..., Inner]:
     return lambda v, *_: make(v, count)
+
+
+def _of_difference(v: Variable, w: Variable) -> Inner:
+    return of.wavenumber(Variable("", v.values - w.values))
 
 
 def _steep(_: Variable) -> Inner:
@@ -181,9 +186,10 @@ SHAPES: tuple[Shape, ...] = (
     Shape("sin", "sin(pi*v/180)", KNOWN, lambda v: v.width > 40 and v.signed),
     Shape("sin", "sin(2*v)", KNOWN, like_angles),
     Shape("sin", "cos(2*v)", KNOWN, like_angles),
-    Shape("sin", "sin(j*v)", RARE, about_zero, {"j": of.wavenumber}, degree=0),
-    Shape("sin", "cos(l*v)", RARE, about_zero, {"l": of.wavenumber}, degree=0),
+    Shape("sin", "sin(j*v)", KNOWN, about_zero, {"j": of.wavenumber}),
+    Shape("sin", "cos(l*v)", RARE, about_zero, {"l": of.wavenumber}),
     Shape("sin", "sin(v - w)", COMMON, like_angles, degree=0, symmetric=True),
+    Shape("sin", "sin(j*(v - w))", RARE, alike, {"j": _of_difference}, degree=0, symmetric=True),
     Shape("sin", "cos(v - w)", KNOWN, like_angles, degree=0, symmetric=True),
     Shape("sin", "sin(v)*cos(w)", KNOWN, like_angles, degree=0),
     Shape("sin", "sin(v)*sin(w)", KNOWN, like_angles, degree=0, symmetric=True),
@@ -200,16 +206,9 @@ SHAPES: tuple[Shape, ...] = (
 )
 
 #: Forcing in time. Here `v` is the time, and the range of `omega` comes from the residuals' spectrum.
-MODULATION = (
-    Shape("forcing", "w*sin(omega*v)", RARE + 1, degree=0),
-    Shape("forcing", "w*cos(omega*v)", RARE + 1, degree=0),
-)
-FORCING = (
-    Shape("forcing", "sin(omega*v)", KNOWN, degree=1),
-    Shape("forcing", "cos(omega*v)", KNOWN, degree=1),
-    Shape("forcing", "sin(omega*v + phase)", KNOWN, degree=0),
-    *MODULATION,
-)
+_WAVES = ("sin(omega*(v - v0))", "cos(omega*(v - v0))", "sin(omega*(v - v0) + phase)")
+MODULATION = tuple(Shape("forcing", f"w*{wave}", RARE + 1, degree=0) for wave in _WAVES)
+FORCING = (*(Shape("forcing", wave, KNOWN) for wave in _WAVES), *MODULATION)
 
 #: A change of regime: from some time on, a term is there.
 SWITCH = Shape("switch", "step(v - t_switch)", KNOWN, degree=2, ramp="clip((v - t_switch)/h + 0.5, 0, 1)")
