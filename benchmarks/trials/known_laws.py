@@ -70,7 +70,7 @@ def in_other_units(law, seed, scaled, shifted):
 
 
 def with_idle_column(law, seed):
-    (times, clean, runs), rng = law.records(seed), np.random.default_rng([seed, 2])
+    (times, clean, runs), rng = law.records(seed), np.random.default_rng([seed, zlib.crc32(law.name.encode()), 2])
     names = (*law.states, "idle")
     runs = [odr.Trajectory(times, np.column_stack([run.x, rng.normal(size=len(times))]), names) for run in runs]
     return judged(replace(law, states=names, equations=(*law.equations, "0")), runs, (law, clean))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.special import chdtri
 
+from odr_pyomo.checks.information import bystanders, states_of
 from odr_pyomo.checks.misfit import how_much
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.checks.wording import left_side
@@ -36,6 +37,7 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
     own, (basis, slopes) = whitened @ here.step.minimum.root, _probes(here.point.states[:, :moving])
     probes, suspects = loss.to_rows(0, basis), []
     modelled = [d for d, name in enumerate(system.states[:moving]) if name not in system.rates.values()]
+    modelled = sorted({*modelled} - {*states_of(findings, bystanders(findings))})
     for d in modelled:
         columns = here.whitened_in(d, probes)
         overlap, gram, score = own.T @ columns, columns.T @ columns, columns.T @ unexplained

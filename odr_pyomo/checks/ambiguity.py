@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from odr_pyomo.checks.information import bystanders, states_of
 from odr_pyomo.checks.parting import parting
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.checks.wording import difference
@@ -22,8 +23,11 @@ LARGEST_REFITTED = 20_000
 def check(subject: Subject) -> Iterator[ResultWarning]:
     findings = subject.findings
     system, active = findings.problem.system, findings.problem.active
+    aside = states_of(findings, bystanders(findings))
     for rival in () if subject.warned("uninformative") else findings.rivals:
         changed = np.flatnonzero((rival.active != active) & system.selectable)
+        if all(system.candidates[int(k)][0] in aside for k in changed):
+            continue
         d, term = system.candidates[int(changed[0])]
         coupling = len(changed) == 1 and not active[changed[0]] and term.is_Symbol and term.name != system.states[d]
         if (ODDS_AGAINST_COUPLING if coupling else CONFIDENT_ODDS) * rival.weight > (findings.weight or 0.0):

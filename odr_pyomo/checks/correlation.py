@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from odr_pyomo.checks.information import bystanders
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.estimate.noise.correlation import left_over, overcounting
 from odr_pyomo.problem.findings import ResultWarning
@@ -16,7 +17,9 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
     if subject.here is None or subject.warned("uninformative"):
         return
     problem = findings.problem
-    if found := left_over(problem, findings.point):
+    counts = ~np.isin(np.arange(len(problem.system.columns)), bystanders(findings))
+    names = {column.name for column, counted in zip(problem.system.columns, counts, strict=True) if counted}
+    if found := {name: rho for name, rho in left_over(problem, findings.point).items() if name in names}:
         rho = max(found.values())
         yield ResultWarning(
             "correlated_residuals",
@@ -24,7 +27,7 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
             f"bars are too narrow, perhaps {overcounting(rho):.1f} times or more, and small terms may be spurious. "
             "The data may have been filtered, or the model may miss something slow.",
         )
-    elif (modelled := np.flatnonzero((problem.correlation > 0) & ~declared)).size:
+    elif (modelled := np.flatnonzero((problem.correlation > 0) & ~declared & counts)).size:
         yield ResultWarning(
             "correlated_residuals",
             f"The errors of {', '.join(problem.system.columns[c].name for c in modelled)} are correlated in time "

@@ -1,8 +1,11 @@
-"""`uninformative`: the data hold no dynamics to find, or too little to check the answer."""
+"""`uninformative`: the data hold no dynamics to find, or too little to check the answer.
+
+Where that holds only of a column that the others do not need, it is the remark `idle_column`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy.special import chdtri, fdtrc
@@ -11,7 +14,9 @@ from odr_pyomo.checks.subject import Subject
 from odr_pyomo.objective.first_values import free_first
 from odr_pyomo.objective.loss import loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.problem.findings import Findings, ResultWarning
+from odr_pyomo.problem.cache import kept_on_argument
+from odr_pyomo.problem.findings import IDLE_COLUMN, Findings, ResultWarning
+from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.overlap import measured_alone
 from odr_pyomo.simulation.free_run import idle, regular
 
@@ -20,20 +25,60 @@ FALSE_ALARM = 1e-4
 
 def check(subject: Subject) -> Iterator[ResultWarning]:
     findings = subject.findings
-    for reason in (_called_noise, _never_together, _too_few):
+    for reason in (_no_dynamics, _never_together, _too_few):
         if message := reason(findings):
             yield ResultWarning("uninformative", message)
             return
+    for c in bystanders(findings):
+        aside = "No other equation depends on it, so the verdict and the other warnings leave it out."
+        yield ResultWarning(IDLE_COLUMN, f"{_motion(findings)[1][c]} {aside}")
 
 
+def bystanders(findings: Findings) -> list[int]:
+    """The columns whose motion was put down to noise, where the others have a law and need none of them."""
+    system, (still, called_noise) = findings.problem.system, _motion(findings)
+    if not (called_noise and system.candidates) or all(at_rest or c in called_noise for c, at_rest in enumerate(still)):
+        return []
+    own = states_of(findings, called_noise)
+    sides = system.right_hand_side(findings.point.theta, findings.problem.active)
+    others = [side for d, side in enumerate(sides) if d not in own]
+    others += [column.expression for c, column in enumerate(system.columns) if c not in called_noise]
+    needed = set().union(*map(symbol_names, others))
+    apart = all(system.direct[c] >= 0 for c in called_noise) and not any(system.states[d] in needed for d in own)
+    return list(called_noise) if apart else []
+
+
+def states_of(findings: Findings, columns: Iterable[int]) -> list[int]:
+    """The states that `columns` measure, with their derivatives."""
+    system = findings.problem.system
+    roots = {system.direct[c] for c in columns}
+    return [d for d in range(len(system.states)) if _root(findings, d) in roots]
+
+
+def _no_dynamics(findings: Findings) -> str | None:
+    """The fit of every column stands still, or the motion of one that matters is all put down to noise."""
+    still, called_noise = _motion(findings)
+    if called_noise:
+        return None if bystanders(findings) else next(iter(called_noise.values()))
+    if still and all(still):
+        return (
+            f"Nothing moves by more than the noise in {', '.join(c.name for c in findings.problem.system.columns)}, so "
+            "any equations with a rest point there fit as well. Start the system away from rest or drive it. If it "
+            "does move, sample it more often."
+        )
+    return None
+
+
+@kept_on_argument
 @np.errstate(all="ignore")
-def _called_noise(findings: Findings) -> str | None:
-    """The fit of every column stands still, or a column's motion is all put down to noise."""
+def _motion(findings: Findings) -> tuple[list[bool], dict[int, str]]:
+    """Whether the fit of each column stands still, and a message on each whose motion is all put down to noise."""
     problem, system, record = findings.problem, findings.problem.system, findings.problem.record
     if not (problem.active.any() or system.candidates):
-        return None
+        return [], {}
     fitted, kept = record.value - loss_of(problem).errors(findings.point), regular(findings)
-    run, weight, empty, still = record.run_of[record.point], problem.measurement_std**-2, idle(findings), []
+    run, weight, empty = record.run_of[record.point], problem.measurement_std**-2, idle(findings)
+    still, called_noise = list[bool](), dict[int, str]()
     for c, column in enumerate(system.columns):
         own = (record.column == c) & kept
         total = np.bincount(run[own], weight[own])
@@ -42,20 +87,14 @@ def _called_noise(findings: Findings) -> str | None:
         # One measurement a run shows no motion within it, and yet the runs may tell much.
         still.append(motion < chdtri(2, FALSE_ALARM) and own.sum() > 2 * np.count_nonzero(total))
         chain = [d for d in empty if _root(findings, d) == system.direct[c]] if system.candidates else []
-        if still[-1] and (pattern := _pattern(findings, own)):
-            return f"All the motion of {column.name} was put down to noise, but {pattern}"
-        if chain and (problem.process_noise[chain].any() or (still[-1] and problem.correlation[c] > 0.5)):
-            return (
+        if still[-1] and (pattern := _pattern(findings, own, means)):
+            called_noise[c] = f"All the motion of {column.name} was put down to noise, but {pattern}"
+        elif chain and (problem.process_noise[chain].any() or (still[-1] and problem.correlation[c] > 0.5)):
+            called_noise[c] = (
                 f"All the motion of {column.name} was put down to noise: no term explains any of it. If it is no "
                 "random walk, a state or an input is missing. An oscillation in one column needs `order` 2."
             )
-    if all(still):
-        return (
-            f"Nothing moves by more than the noise in {', '.join(c.name for c in system.columns)}, so any equations "
-            "with a rest point there fit as well. Start the system away from rest or drive it. If it does move, "
-            "sample it more often."
-        )
-    return None
+    return still, called_noise
 
 
 def _root(findings: Findings, d: int) -> int:
@@ -67,10 +106,11 @@ def _root(findings: Findings, d: int) -> int:
     return system.states.index(name)
 
 
-def _pattern(findings: Findings, own: Mask) -> str | None:
-    """Whether each value follows from the one or two before it, by an F test."""
+def _pattern(findings: Findings, own: Mask, means: Floats) -> str | None:
+    """Whether each value, about the `means` of the runs, follows from the one or two before it, by an F test."""
     record = findings.problem.record
-    before, value = predecessors(record), (record.value - record.value[own].mean()) / record.value[own].std()
+    before, value = predecessors(record), record.value / record.value[own].std()
+    value[own] -= means[record.run_of[record.point[own]]] / record.value[own].std()
     rows = np.flatnonzero(own & (before >= 0) & (before[before] >= 0))[:5000]
     rows = rows[own[rows - 1] & own[rows - 2]]
     if len(rows) < 12:

@@ -7,7 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from odr_pyomo.checks.information import bystanders
 from odr_pyomo.checks.subject import Subject
+from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import Findings, ResultWarning
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.simulation.free_run import FreeRun, changing_inputs, free_run
@@ -16,10 +18,17 @@ from odr_pyomo.simulation.free_run import FreeRun, changing_inputs, free_run
 USELESS, GOOD = 0.5, 0.05
 
 
+def unexplained(run: FreeRun) -> Floats:
+    """The share of each column's motion that the free run misses, and zero for a column that takes no part."""
+    shares = run.unexplained.copy()
+    shares[bystanders(run.findings)] = 0.0
+    return shares
+
+
 def in_words(run: FreeRun) -> str:
     """What the free run misses of its worst column."""
-    c = int(np.argmax(run.unexplained))
-    share, name = float(run.unexplained[c]), run.findings.problem.system.columns[c].name
+    c = int(np.argmax(unexplained(run)))
+    share, name = float(unexplained(run)[c]), run.findings.problem.system.columns[c].name
     if math.isnan(run.rmse[c]):
         return "they blow up, or leave the region where their terms are defined"
     if share >= 1:
@@ -31,9 +40,9 @@ def in_words(run: FreeRun) -> str:
 def how_much(findings: Findings) -> str:
     """For the end of a warning: whether the misfit matters, and what to do if it does."""
     run = free_run(findings)
-    if not run.unexplained.any():
+    if not unexplained(run).any():
         return "It matters little for simulation: a free run stays within the noise."
-    if run.unexplained.max() <= GOOD:
+    if unexplained(run).max() <= GOOD:
         return f"It matters little for simulation: in a free run, {in_words(run)}."
     return f"It matters: in a free run, {in_words(run)}."
 
@@ -42,7 +51,7 @@ def advice(findings: Findings) -> str | None:
     """How to get a model for simulation, where noise has taken up a misfit that exact dynamics might lessen."""
     run, problem = free_run(findings), findings.problem
     absorbed = problem.process_noise.any() or (problem.correlation > 0.8).any()
-    far = not np.all(run.rmse <= 2 * run.noise) and run.unexplained.max() > 1e-3 and run.limit != "chaos"
+    far = not np.all(run.rmse <= 2 * run.noise) and unexplained(run).max() > 1e-3 and run.limit != "chaos"
     if not (absorbed and far and problem.active.any()) or (run.limit and not changing_inputs(findings)):
         return None
     return (
@@ -59,7 +68,7 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
     run, inputs = free_run(findings), changing_inputs(findings)
     sides = system.right_hand_side(findings.point.theta, findings.problem.active)
     unused = bool(inputs) and not set(inputs) & set().union(*map(symbol_names, sides))
-    if run.unexplained.max() > (USELESS if unused else 1.5):
+    if unexplained(run).max() > (USELESS if unused else 1.5):
         cause = f", and no equation holds {' or '.join(inputs)}" * unused
         yield ResultWarning(
             "library_inadequate",

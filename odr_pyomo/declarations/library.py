@@ -31,7 +31,7 @@ def known_parts(roles: Roles, words: Vocabulary, declared: Declarations) -> tupl
     """Each state's known part, and whether terms remain to be discovered."""
     rates = {} if declared.get("discrete") else rate_symbols(roles, words.scope)
     scope, balances = equation_scope(words.scope, rates), {}
-    parts = dict.fromkeys(roles.states, REST)
+    parts = dict.fromkeys(roles.states, REST) | dict.fromkeys(roles.white, sp.S.Zero)
     parts.update({state: sp.Symbol(rate) for rate, state in roles.rates.items()})
     written = {}
     for label, formula in table(declared.get("equations"), None, "equations").items():
@@ -79,7 +79,8 @@ def build_coefficients(
     roles: Roles, words: Vocabulary, declared: Declarations, known: Sequence[sp.Expr], open_: Sequence[bool]
 ) -> list[Coefficient]:
     """One coefficient for each candidate of each equation. Denominators add their parameters to `words`."""
-    variables = [words.names[name] for name in (*roles.states, *roles.inputs, *roles.formula_inputs)]
+    names = (*roles.states, *roles.inputs, *roles.formula_inputs)
+    variables = [words.names[name] for name in names if name not in roles.white]
 
     def expand(library: Mapping[str, Any], *key: str) -> list[sp.Expr]:
         terms = []

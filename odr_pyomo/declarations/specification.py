@@ -25,6 +25,7 @@ from odr_pyomo.declarations.roles import Roles, assign_roles
 from odr_pyomo.declarations.runs import build_runs
 from odr_pyomo.declarations.search import SearchSettings, search_settings
 from odr_pyomo.declarations.vocabulary import Vocabulary
+from odr_pyomo.declarations.white import white_columns, with_white_columns
 from odr_pyomo.discretisation.rules import SCHEMES, scheme_of
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.adjustment import ANGLE, Adjustment
@@ -49,6 +50,8 @@ class Specification:
     search: SearchSettings = field(default_factory=SearchSettings)
     #: The number of starts for the parameters, where the user has set it.
     starts: int | None = None
+    #: The measured states that are white noise, and so take no part in the search.
+    white: tuple[str, ...] = ()
 
 
 def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: bool = False) -> Specification:
@@ -72,7 +75,10 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
         refuse_continuous(declared)
     given, experiment = (data, declared), Experiment(data, declared, complete)
     roles = assign_roles(experiment.data, experiment.declared)
-    roles = replace(roles, angles=find_angles(experiment.data, roles, declared))
+    rule = parse_rule(declared.get("rule", "integral"))
+    searched = SCHEMES[rule.name].marginal and not complete  # the paper's procedure stays as published
+    white = white_columns(experiment.data, roles, experiment.declared) if searched else ()
+    roles = replace(roles, angles=find_angles(experiment.data, roles, declared), white=white)
     data = with_angles_unwrapped(experiment.measured(roles), roles, roles.angles)
     words = Vocabulary(data, roles, experiment.declared, _run_names(data))
     typical = experiment.vary(words)
@@ -144,7 +150,7 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
                 raise InputError(
                     f"The parameter {name} is in no equation, candidate or observation. Remove it.{advice}"
                 )
-    record = Record(runs, parse_rule(declared.get("rule", "integral")))
+    record = Record(runs, rule)
     record = with_switches(system, as_map(system, record) if discrete else record)
     _check_record(record, system, roles, declared, column_noise, searching=any(open_))
     unpinned = _check_hidden(system, record, roles, open_)
@@ -156,6 +162,7 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
         dynamics_std=noise_declarations.dynamics_std(roles, words, declared.get("dynamics_std")),
         prior_std=noise_declarations.prior_std(system, roles, words, declared.get("coefficient_std")),
     )
+    noise = with_white_columns(noise, roles)
     hessian = choice(declared.get("hessian", "gauss-newton"), ("gauss-newton", "full"), "hessian")
     starts = None if declared.get("starts") is None else whole(declared["starts"], "starts", least=1, most=10_000)
     angles = (Adjustment(ANGLE, name) for name in roles.angles if declared.get("angles") is None)
@@ -164,7 +171,7 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
         search = replace(search, grow=False, choose_order=False)  # nothing could tell what a wider search finds
     system, record, noise = experiment.finished(system, record, noise)
     noise = with_rounding(noise, record, [roles.labels[column.name] for column in system.columns])
-    return Specification(system, record, noise, hessian == "full", search, starts)
+    return Specification(system, record, noise, hessian == "full", search, starts, white)
 
 
 def parse_rule(value: Any) -> Rule:

@@ -22,6 +22,8 @@ BUDGET_SPENT = "budget_spent"
 POSSIBLE_LIMIT, SENSOR_DRIFT, UNLISTED_EVENT = "possible_limit", "sensor_drift", "unlisted_event"
 #: Those of the warnings on small errors that are no random noise.
 INTERPOLATED, ROUNDED, SMOOTH_ERRORS = "interpolated_values", "rounded_values", "smooth_errors"
+#: That of the remark on a column that takes no part in the law.
+IDLE_COLUMN = "idle_column"
 #: Starts that end within this many nats of the best have reached it.
 SAME_OPTIMUM = 0.1
 

@@ -2,8 +2,19 @@
 
 from __future__ import annotations
 
-from odr_pyomo.checks.misfit import in_words
-from odr_pyomo.problem.findings import BUDGET_SPENT, SENSOR_DRIFT, STOPPED_EARLY, UNLISTED_EVENT, Findings
+from odr_pyomo.checks.information import bystanders
+from odr_pyomo.checks.misfit import in_words, unexplained
+from odr_pyomo.problem.findings import (
+    BUDGET_SPENT,
+    IDLE_COLUMN,
+    INTERPOLATED,
+    ROUNDED,
+    SENSOR_DRIFT,
+    SMOOTH_ERRORS,
+    STOPPED_EARLY,
+    UNLISTED_EVENT,
+    Findings,
+)
 from odr_pyomo.simulation.free_run import free_run
 
 #: The warning that matters most is the first of these.
@@ -17,21 +28,23 @@ DOUBTS = {
     BUDGET_SPENT: "the search used up its budget, and a better model may exist",
     "unidentifiable": "the data cannot fix every number",
     "ambiguous_model": "other terms are not ruled out",
-    "smooth_errors": "that noise is small and smooth, like an integrator's error",
+    SMOOTH_ERRORS: "that noise is small and smooth, like an integrator's error",
     "coarse_mesh": "the time steps are too coarse for them",
     "correlated_residuals": "the errors are correlated",
 }
 #: These warnings say nothing against the model.
-REMARKS = ("hidden_convention", "whole_numbers", "edited_loss", "rounded_values")
+REMARKS = ("hidden_convention", "whole_numbers", "edited_loss", IDLE_COLUMN, ROUNDED)
 #: What these say is in the sentence on the adjustments.
-ON_ADJUSTMENTS = (SENSOR_DRIFT, UNLISTED_EVENT, "interpolated_values")
+ON_ADJUSTMENTS = (SENSOR_DRIFT, UNLISTED_EVENT, INTERPOLATED)
 #: Up to these shares of the motion may go unexplained.
 CLOSE, ROUGH = 0.05, 0.5
 
 
 def verdict(findings: Findings) -> str:
     guesses = [adjustment.description for adjustment in findings.adjustments if adjustment.matters]
-    return _on_the_equations(findings) + f" The answer depends on {' and on '.join(guesses)}." * bool(guesses)
+    aside = ", ".join(findings.problem.system.columns[c].name for c in bystanders(findings))
+    more = f" That leaves out {aside}, for which no law was found." * bool(aside)
+    return _on_the_equations(findings) + more + f" The answer depends on {' and on '.join(guesses)}." * bool(guesses)
 
 
 def _on_the_equations(findings: Findings) -> str:
@@ -41,7 +54,7 @@ def _on_the_equations(findings: Findings) -> str:
     run = free_run(findings)
     if not run.stretches:
         return "These equations would take too long to run on their own, so they were not tried."
-    missed = run.unexplained.max()
+    missed = unexplained(run).max()
     over = {
         "chaos": f" for {run.horizon:.2g} time units at a time, as far as chaos allows",
         "process noise": f" for {run.horizon:.2g} time units at a time, as far as the process noise allows",

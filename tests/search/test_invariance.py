@@ -2,9 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import discover, noisy, runs, terms, values, without
+from helpers import codes, discover, lorenz_slope, message, noisy, oscillator, runs, solved, terms, values, without
+from scipy.signal import lfilter
 
 import odr_pyomo as odr
+from odr_pyomo.declarations.specification import specify
+
+RNG = np.random.default_rng
 
 
 def changed(data, factors=1.0, pace=1.0, zero=0.0):
@@ -13,6 +17,14 @@ def changed(data, factors=1.0, pace=1.0, zero=0.0):
 
 def beside(run, column):
     return odr.Trajectory(run.t, np.column_stack([run.x, column]), [*run.names, "z"])
+
+
+def white(*data, **declared):
+    return specify(data, declared).white
+
+
+def decay(count=120):
+    return noisy(lambda _, x: -0.5 * x, [3], np.linspace(0, 8, count), ["x"])
 
 
 @pytest.mark.parametrize("unit", [1e-3, 400.0])
@@ -81,3 +93,88 @@ def test_a_season_of_any_phase_modulates_a_decay(seed):
     result = discover(changed([run], zero=1950.0))
     assert terms(result) == pytest.approx({("n", "n"): -0.4, ("n", "n*sin(omega*(t - 1950) + phase)"): 0.9}, rel=0.05)
     assert values(result) == pytest.approx({"omega": 1, "phase": 0.8}, rel=0.05)
+
+
+@pytest.mark.parametrize("noise", [RNG(1).normal(7, 30, 150), RNG(2).standard_t(2, 150)], ids=["normal", "spiky"])
+def test_a_column_of_noise_changes_nothing_else(noise):
+    alone, both = discover(oscillator()), discover(beside(oscillator(), noise))
+    assert terms(both) == pytest.approx(terms(alone), rel=1e-3) and both["equations"]["z"] == "0"
+    assert both["verdict"] == alone["verdict"] and both["weight"] == pytest.approx(alone["weight"], abs=0.01)
+    assert codes(both) == ["idle_column"] and " z," in message(both, "idle_column")
+
+
+def test_noise_is_nearly_always_recognised():
+    assert sum(white(beside(decay(), RNG(seed).normal(size=120))) == ("z",) for seed in range(1, 41)) >= 39
+
+
+def _logistic_map(count):
+    values = [0.3]
+    while len(values) < count:
+        values.append(4 * values[-1] * (1 - values[-1]))
+    return np.array(values)
+
+
+K, ERRORS = np.arange(120), RNG(3).normal(size=120)
+MOVING = {
+    "a faint and fast wave": 0.9 * np.sin(1.6 * K + 0.4) + ERRORS,
+    "a map": _logistic_map(120),
+    "a decay within one step": 9.0 * (K == 0) + ERRORS,
+    "a brief pulse": 8.0 * (np.abs(K - 70) <= 1) + ERRORS,
+}
+
+
+@pytest.mark.parametrize("name", MOVING)
+def test_a_faint_or_fast_motion_is_no_noise(name):
+    assert white(beside(decay(), ERRORS)) and not white(beside(decay(), MOVING[name]))
+
+
+def test_a_random_signal_that_drives_the_system_is_no_noise():
+    response = odr.Trajectory(0.1 * K, lfilter([0, 0.1], [1, -0.9], ERRORS) + RNG(4).normal(0, 0.02, 120), ["x"])
+    assert not white(beside(response, ERRORS))
+
+
+def test_chaos_that_is_sampled_coarsely_is_no_noise():
+    t = 0.7 * np.arange(1, 101)
+    assert not white(odr.Trajectory(t, solved(lorenz_slope, [-8, 8, 27], t), ["x", "y", "z"]))
+
+
+@pytest.mark.parametrize(
+    "declared",
+    [
+        {"equations": {"z": "..."}},
+        {"degree": 2, "exclude": ["z**2"]},
+        {"equations": {"x": "-0.5*x"}, "grow": True},
+        {"noise": 0.02},
+        {"order": 2},
+        {"rule": "central"},
+        {"discrete": True},
+    ],
+    ids=str,
+)
+def test_what_the_user_says_of_a_column_stands(declared):
+    assert not white(beside(decay(), ERRORS), **declared)
+
+
+def test_noise_is_not_told_from_few_values_nor_where_it_is_all():
+    assert not white(beside(decay(30), ERRORS[:30]))
+    assert not white(odr.Trajectory(K, RNG(5).normal(size=(120, 2)), ["x", "z"]))
+
+
+@pytest.mark.slow
+def test_a_random_walk_that_nothing_needs_leaves_the_verdict_alone():
+    alone, both = discover(decay(), degree=2), discover(beside(decay(), np.cumsum(ERRORS)), degree=2)
+    assert terms(both).keys() == terms(alone).keys() and codes(both) == ["idle_column"]
+    assert both["verdict"] == f"{alone['verdict']} That leaves out z, for which no law was found."
+
+
+def test_a_random_walk_that_an_equation_needs_does_not():
+    walk = np.cumsum(ERRORS)
+    response = odr.Trajectory(0.1 * K, lfilter([0.05, 0.05], [1, -0.9], walk) + RNG(4).normal(0, 0.02, 120), ["x"])
+    result = discover(beside(response, walk), equations={"x": "z + ..."}, terms=["x"], exclude={"z": ["x"]})
+    assert "uninformative" in codes(result) and "idle_column" not in codes(result)
+
+
+def test_a_level_that_differs_from_run_to_run_is_no_pattern():
+    data = runs(lambda _, x: -0.5 * x, [[3], [1], [-2]], 8, ["x"], count=60)
+    result = discover([beside(run, n + RNG(9 + n).normal(0, 0.05, 60)) for n, run in enumerate(data)], degree=1)
+    assert terms(result).keys() == {("x", "x")} and not codes(result)
