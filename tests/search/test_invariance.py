@@ -2,11 +2,28 @@
 
 import numpy as np
 import pytest
-from helpers import codes, discover, lorenz_slope, message, noisy, oscillator, runs, solved, terms, values, without
+from helpers import (
+    OSCILLATOR,
+    codes,
+    discover,
+    lorenz_slope,
+    message,
+    noisy,
+    oscillator,
+    runs,
+    solved,
+    terms,
+    values,
+    without,
+)
 from scipy.signal import lfilter
 
 import odr_pyomo as odr
 from odr_pyomo.declarations.specification import specify
+from odr_pyomo.search.growth import screen
+from odr_pyomo.search.growth.forms import forms_of
+from odr_pyomo.search.growth.ranges import Variable
+from odr_pyomo.search.growth.shapes import SHAPES
 
 RNG = np.random.default_rng
 
@@ -35,11 +52,12 @@ def test_a_sine_is_found_in_any_unit_over_half_a_period(unit):
     assert values(result) == pytest.approx({"j_p": 1 / unit}, rel=0.01)
 
 
-def test_a_fitted_sine_has_the_same_odds_in_any_unit():
-    data = runs(lambda _, p: -np.sin(p), [[2.9], [1.5], [-0.4]], 7, ["p"])
-    small, large = (discover(changed(data, unit), shapes=["sin"]) for unit in (1e-3, 1e4))
-    assert terms(small).keys() == terms(large).keys() == {("p", "sin(j_p*p)")}
-    assert np.log1p(-small["weight"]) == pytest.approx(np.log1p(-large["weight"]), abs=0.1)
+def test_a_shape_with_a_fitted_scale_costs_the_same_in_any_unit():
+    def costs(unit):
+        forms = forms_of(SHAPES, [Variable("x", unit * np.linspace(-1, 2, 20))])
+        return {form.key: form.cost for form in forms if form.inner}
+
+    assert costs(1e-3) == costs(1e4)
 
 
 @pytest.mark.slow
@@ -100,7 +118,20 @@ def test_a_column_of_noise_changes_nothing_else(noise):
     alone, both = discover(oscillator()), discover(beside(oscillator(), noise))
     assert terms(both) == pytest.approx(terms(alone), rel=1e-3) and both["equations"]["z"] == "0"
     assert both["verdict"] == alone["verdict"] and both["weight"] == pytest.approx(alone["weight"], abs=0.01)
-    assert codes(both) == ["idle_column"] and " z," in message(both, "idle_column")
+    assert codes(both) == ["idle_column"] and " z," in message(both, "idle_column") and not both["adjustments"]
+
+
+def test_a_column_of_noise_enters_no_shape_and_takes_no_process_noise(monkeypatch):
+    offered, build = set(), screen.Dictionary
+
+    def noting(variables, *rest):
+        offered.update(v.name for v in variables)
+        return build(variables, *rest)
+
+    monkeypatch.setattr(screen, "Dictionary", noting)
+    data = [beside(decay(60), RNG(seed).normal(size=60)) for seed in (1, 2)]
+    assert terms(discover(data)).keys() == {("x", "x")} and offered == {"x"}
+    assert specify(data, {"noise": {"dynamics": 0.1}}).noise.process.tolist() == [0.1, 0]
 
 
 def test_noise_is_nearly_always_recognised():
@@ -119,13 +150,15 @@ MOVING = {
     "a faint and fast wave": 0.9 * np.sin(1.6 * K + 0.4) + ERRORS,
     "a map": _logistic_map(120),
     "a decay within one step": 9.0 * (K == 0) + ERRORS,
+    "a ringing that is too fast to follow": ERRORS * (1.2 + np.sin(0.1 * K)),
     "a brief pulse": 8.0 * (np.abs(K - 70) <= 1) + ERRORS,
 }
 
 
 @pytest.mark.parametrize("name", MOVING)
 def test_a_faint_or_fast_motion_is_no_noise(name):
-    assert white(beside(decay(), ERRORS)) and not white(beside(decay(), MOVING[name]))
+    other = odr.Trajectory(K, np.sin(0.1 * K), ["x"])
+    assert white(beside(other, ERRORS)) and not white(beside(other, MOVING[name]))
 
 
 def test_a_random_signal_that_drives_the_system_is_no_noise():
@@ -162,9 +195,16 @@ def test_noise_is_not_told_from_few_values_nor_where_it_is_all():
 
 @pytest.mark.slow
 def test_a_random_walk_that_nothing_needs_leaves_the_verdict_alone():
-    alone, both = discover(decay(), degree=2), discover(beside(decay(), np.cumsum(ERRORS)), degree=2)
+    alone, both = discover(decay(), degree=2), discover(beside(decay(), np.cumsum(RNG(5).normal(size=120))), degree=2)
     assert terms(both).keys() == terms(alone).keys() and codes(both) == ["idle_column"]
     assert both["verdict"] == f"{alone['verdict']} That leaves out z, for which no law was found."
+
+
+def test_what_a_smooth_column_lacks_is_not_held_against_the_others():
+    wandering = lfilter([1], [1, -1.8, 0.81], RNG(2).normal(size=150))
+    with without("advice"):
+        result = discover(beside(oscillator(), wandering), degree=1, libraries={"z": {"terms": ["z"]}})
+    assert terms(result).keys() == OSCILLATOR.keys() and codes(result) == ["idle_column"]
 
 
 def test_a_random_walk_that_an_equation_needs_does_not():
