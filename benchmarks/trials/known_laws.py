@@ -57,6 +57,7 @@ def in_other_units(law, seed, scaled, shifted):
     (times, clean, runs), states = law.records(seed), sp.symbols(list(law.states))
     rng = np.random.default_rng([seed, zlib.crc32(law.name.encode()), 1])
     *factors, pace = (float(f"{factor:.2g}") for factor in 10 ** (rng.uniform(-3, 3, len(states) + 1) * scaled))
+    *factors, pace = (1 if f == 1 else f for f in (*factors, pace))  # a factor of 1.0 would be fitted in the truth
     zero = shifted * round(law.length * 10 ** rng.uniform(1, 5))
     back = {TIME: (TIME - zero) / pace, **{x: x / a for x, a in zip(states, factors, strict=True)}}
     forth = {TIME: pace * TIME + zero, **{x: a * x for x, a in zip(states, factors, strict=True)}}

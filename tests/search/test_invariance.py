@@ -113,7 +113,7 @@ def test_a_season_of_any_phase_modulates_a_decay(seed):
     assert values(result) == pytest.approx({"omega": 1, "phase": 0.8}, rel=0.05)
 
 
-@pytest.mark.parametrize("noise", [RNG(1).normal(7, 30, 150), RNG(2).standard_t(2, 150)], ids=["normal", "spiky"])
+@pytest.mark.parametrize("noise", [RNG(1).normal(7, 30, 150), RNG(2).standard_t(1.5, 150)], ids=["normal", "spiky"])
 def test_a_column_of_noise_changes_nothing_else(noise):
     alone, both = discover(oscillator()), discover(beside(oscillator(), noise))
     assert terms(both) == pytest.approx(terms(alone), rel=1e-3) and both["equations"]["z"] == "0"
@@ -157,7 +157,7 @@ MOVING = {
 
 @pytest.mark.parametrize("name", MOVING)
 def test_a_faint_or_fast_motion_is_no_noise(name):
-    other = odr.Trajectory(K, np.sin(0.1 * K), ["x"])
+    other = odr.Trajectory(K, np.sin(0.1 * K) + RNG(6).normal(0, 0.1, 120), ["x"])
     assert white(beside(other, ERRORS)) and not white(beside(other, MOVING[name]))
 
 
@@ -193,9 +193,12 @@ def test_noise_is_not_told_from_few_values_nor_where_it_is_all():
     assert not white(odr.Trajectory(K, RNG(5).normal(size=(120, 2)), ["x", "z"]))
 
 
-@pytest.mark.slow
-def test_a_random_walk_that_nothing_needs_leaves_the_verdict_alone():
-    alone, both = discover(decay(), degree=2), discover(beside(decay(), np.cumsum(RNG(5).normal(size=120))), degree=2)
+@pytest.mark.parametrize("seed", [3, 5])
+def test_a_random_walk_that_nothing_needs_leaves_the_verdict_alone(seed):
+    alone, both = (
+        discover(decay(), degree=2),
+        discover(beside(decay(), np.cumsum(RNG(seed).normal(size=120))), degree=2),
+    )
     assert terms(both).keys() == terms(alone).keys() and codes(both) == ["idle_column"]
     assert both["verdict"] == f"{alone['verdict']} That leaves out z, for which no law was found."
 

@@ -27,11 +27,6 @@ def positive(*variables: Variable) -> bool:
     return all(v.low > 0 for v in variables)
 
 
-def far_from_one(v: Variable) -> bool:
-    """Its logarithm is then mostly a constant, which only its units set."""
-    return v.low > 0 and not 1 / 20 < v.top < 20
-
-
 def nonnegative(*variables: Variable) -> bool:
     return all(v.nonnegative for v in variables)
 
@@ -123,7 +118,7 @@ SHAPES: tuple[Shape, ...] = (
     ),
     Shape("reciprocal", "1/(v**2 + w**2)**1.5", RARE, about_zero, symmetric=True),
     Shape("log", "log(v)", COMMON, positive),
-    Shape("log", "log(L/v)", COMMON, far_from_one, {"L": of.level}),
+    Shape("log", "log(L/v)", COMMON, positive, {"L": of.level}),
     Shape("exp", "exp(a*(v - v0))", COMMON, anywhere, {"a": of.rate}, degree=2),
     Shape("exp", "1 - exp(-v/Ks)", KNOWN, nonnegative, {"Ks": of.level}, own_degree=0),
     Shape("exp", "exp(A*v) - 1", COMMON + 1, signed, {"A": of.rate}, degree=0),
