@@ -80,6 +80,18 @@ def test_a_variable_that_soon_comes_to_rest_is_not_far_from_zero():
     assert terms(result) == pytest.approx({("y", "y"): -0.3, ("y", "1/(Ki_z**2 + z**2)"): 4}, rel=0.02)
 
 
+@pytest.mark.parametrize("heuristic", ["between_grid_points", "long_sets"])
+def test_an_exact_record_gives_its_shape_wherever_the_grid_lies(heuristic):
+    def slope(_, s):
+        return [0.35 * (2.5 - s[0]), 2 * np.tanh(s[0] / 0.9) - 0.12 * s[1]]
+
+    data = noisy(slope, [0.5, 0], np.linspace(0, 30, 150), ["u", "y"], noise=0)
+    true = {("u", "1"), ("u", "u"), ("y", "y"), ("y", "tanh(g_u*u)")}
+    assert terms(discover(data)).keys() == true
+    with without(heuristic):
+        assert terms(discover(data)).keys() != true
+
+
 def test_the_zero_of_the_clock_sets_no_phase():
     data = runs(lambda t, v: -0.4 * v + np.cos(1.7 * t), [[2], [-1]], 15, ["v"])
     with without("state_delay"):  # for speed

@@ -36,6 +36,8 @@ PAIRED = 250
 MOST_GROWN, MOST_WAVES = 4, 2
 #: A set of more terms than this is imitating something, and is not extended.
 MOST_TERMS = 10
+#: One of more than this may be imitating a shape however well it fits, and is searched as widely as a misfit.
+FEW_TERMS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +63,16 @@ class Beam:
         self.row = np.append(np.zeros(count, dtype=np.intp), dictionary.row)
         self.inner = np.array([len(f.inner) if (f := _form(term)) else 0 for term in self.terms])[self.owner]
         self.costs = np.array([equation.cost(term) for term in self.terms])[self.owner] + PARAMETER * self.inner
+        #: The columns whose next one is the same term at the next point of its grid, and their products with that.
+        self.left = np.flatnonzero(np.diff(self.owner) == 0)
+        self.overlap = np.einsum("ij,ij->j", self.columns[:, self.left], self.columns[:, self.left + 1])
         self.seen: dict[frozenset[Term], Fitted] = {}
         self.best, self.fitting = np.inf, False
 
     def search(self, current: Fitted, seeds: Sequence[Sequence[Term]]) -> Ranking:
         self._keep(current)
-        self.fitting = fitting = self.equation.lack_of_fit(current) == 1
+        short = len(current.terms) <= FEW_TERMS or not self.settings.uses("long_sets")
+        self.fitting = fitting = short and self.equation.lack_of_fit(current) == 1
         starts = [self._fit(terms, {}) for terms in ((), *seeds[: len(seeds) * self.settings.uses("polynomial_seeds")])]
         queue, extended = [current, *(start for start in starts if start is not None)], set[frozenset[Term]]()
         for start in queue[1:] if self.settings.uses("pairs") else ():
@@ -134,7 +140,7 @@ class Beam:
         basis, residual = self._left(fit)
         products = np.vstack([basis.T, residual]) @ self.columns
         room = np.maximum(self.squares - np.einsum("ij,ij->j", products[:-1], products[:-1]), 1e-13 * self.squares) + 1
-        gain = products[-1] ** 2 / room / 2
+        gain = self._gains(products, room)
         change = np.log(room / 100 + 1) / 2 + self.costs - gain
         # A set must beat the others of its size to be extended, or come near the best to be a rival.
         rest = sorted(other.score for other in self.seen.values() if len(other.terms) == len(fit.terms) + 1)
@@ -147,6 +153,22 @@ class Beam:
         found = (self._joined(fit, [j], bar) for j in shortlist)
         for child in sorted((child for child in found if child is not None), key=lambda child: child.score)[:3]:
             self._pruned(child)
+
+    def _gains(self, products: Floats, room: Floats) -> Floats:
+        """What each column would gain, or a blend of it with a neighbour on its grid, in which it has the larger part.
+
+        On a precise record a true shape loses more by lying between two points of its grid than a false one lacks.
+        """
+        pull, a, b = products[-1], self.left, self.left + 1
+        gain = pull**2 / room / 2
+        if not self.settings.uses("between_grid_points"):
+            return gain
+        overlap = self.overlap - np.einsum("ij,ij->j", products[:-1, a], products[:-1, b])
+        apart = np.maximum(room[a] * room[b] - overlap**2, 1e-12 * room[a] * room[b])
+        first, second = (room[b] * pull[a] - overlap * pull[b]) / apart, (room[a] * pull[b] - overlap * pull[a]) / apart
+        blend = (first * pull[a] + second * pull[b]) / 2 * (first * second > 0)
+        np.maximum.at(gain, np.where(np.abs(first) > np.abs(second), a, b), blend)
+        return gain
 
     def _enough(self, fit: Fitted) -> bool:
         """Whether one more term makes `fit` as long as the best set."""
