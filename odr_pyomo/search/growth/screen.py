@@ -25,7 +25,7 @@ from odr_pyomo.search.growth.library import declared_degree
 from odr_pyomo.search.growth.ranges import Time, Variable
 from odr_pyomo.search.growth.shapes import FORCING, IN_TIME
 
-#: An equation's shapes take this many variables at most: its own state, those in its terms, and the likeliest others.
+#: An equation's shapes take this many variables at most: those in its terms, its own state, and the likeliest others.
 MOST_VARIABLES = 4
 #: Monomials are offered up to this degree, and a variable's own powers up to that.
 DEGREE, POWER = 3, 5
@@ -65,12 +65,11 @@ class _Look:
         system = self.system
         varying = [v for v in self.variables.values() if v.name != system.time and v.width > 1e-9 * v.top]
         terms = (system.coefficients[k].term for k in self._own(d) if self.active[k])
-        used = {system.states[d]}.union(*map(symbol_names, (system.known[d], *terms)))
+        used = set().union(*map(symbol_names, (system.known[d], *terms)))
 
-        def promise(v: Variable) -> tuple[bool, float]:
-            return symbol_names(parsed(v.name)) <= used, abs(
-                self.gradient[:, d] @ (v.values - v.values.mean())
-            ) / v.values.std()
+        def promise(v: Variable) -> tuple[bool, bool, float]:
+            slope = abs(self.gradient[:, d] @ (v.values - v.values.mean())) / v.values.std()
+            return symbol_names(parsed(v.name)) <= used, v.name == system.states[d], slope
 
         chosen = sorted(varying, key=promise, reverse=True)[:MOST_VARIABLES]
         return tuple(v.name for v in varying if v in chosen)
