@@ -136,6 +136,7 @@ def true_form(law, runs, **keywords):
     }
     for state in (state for state in law.states if f"{state}_dot" in texts):  # its rate was not measured
         texts[f"{state}''"], _ = texts.pop(f"{state}_dot"), texts.pop(state)
+        keywords["order"] = {**keywords.get("order", {}), state: 2}
     result = odr.fit(runs, equations=texts, parameters=starts, solver="embedded", workers=1, **keywords).to_dict()
     return [read(result["equations"][state], law.states) for state in law.states], result
 

@@ -147,3 +147,27 @@ def test_a_later_start_finds_the_activation_energy_that_the_first_misses():
     assert len(result["terms"]) == 4 and values(result) == pytest.approx({"E_y": 4}, abs=0.2)
     with without("every_start"):
         assert len(discover(data, **library)["terms"]) > 4
+
+
+def test_no_shape_wins_by_an_idle_constant_or_by_mixing_a_state_with_its_rate():
+    """A gas bubble. Its powers of r are also what Hill's shapes become as their constant goes to zero."""
+
+    def slope(_, s):
+        return [s[1], (-1.5 * s[1] ** 2 + s[0] ** -3 - 1 - 0.15 * s[1] / s[0]) / s[0]]
+
+    data = noisy(slope, [1.65, 0], np.linspace(0, 20, 300), ["r", "v"], noise=0.01)
+    data = odr.Trajectory(data.t, data.x[:, 0], ["r"])
+    true = {("r_dot", term) for term in ("r_dot**2/r", "r**(-4)", "1/r", "r_dot/r**2")}
+    assert terms(discover(data, order=2)).keys() == true
+
+
+def test_an_equation_is_screened_on_all_the_variables_that_it_holds():
+    def run(k, g):
+        def slope(_, s):
+            return [s[2], s[3], -(k**2) * s[0] + g * s[1], -s[1]]
+
+        own = noisy(slope, [1, 1, 0, 0], np.linspace(0, 6, 60), [*"xyuv"], noise=0.01, seed=round(k))
+        return odr.Trajectory(own.t, np.column_stack([own.x, np.tile([k, g], (60, 1))]), [*"xyuvkg"])
+
+    data = [run(k, g) for k, g in ((1.4, 0.3), (2, 1), (2.7, 0.6), (3.5, 3), (4.2, 5))]
+    assert {term for state, term in terms(discover(data, inputs=["k", "g"])) if state == "u"} == {"k**2*x", "g*y"}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,8 @@ from odr_pyomo.problem.arrays import Floats
 
 #: A variable that dips below zero by less than this share of its range does so by noise.
 DIP = 0.03
+#: A share of a term that the search does not look for.
+UNSEEN = 0.003
 #: A record begins near the zero of its clock if it does so within this share of its length.
 LATE = 0.1
 
@@ -85,6 +87,12 @@ class Inner:
 def level(v: Variable, count: int = 8) -> Inner:
     """A half-saturation constant."""
     return Inner(np.geomspace(v.top / 50, 2 * v.top, count), v.top / 2, 2 * v.top, 0.0)
+
+
+def level_of_power(n: int, v: Variable) -> Inner:
+    """Where its nth power is lost beside all those of v, the shape is a plain power with a parameter for free."""
+    lower, usual = max(v.low, 0.0) * UNSEEN ** (1 / n), level(v)
+    return replace(usual, grid=usual.grid[usual.grid > lower], lower=lower)
 
 
 def steepness(v: Variable, count: int = 5) -> Inner:

@@ -25,8 +25,9 @@ from odr_pyomo.search.growth.library import declared_degree
 from odr_pyomo.search.growth.ranges import Time, Variable
 from odr_pyomo.search.growth.shapes import FORCING, IN_TIME
 
-#: An equation's shapes take this many variables at most: those in its terms, its own state, and the likeliest others.
-MOST_VARIABLES = 4
+#: An equation's shapes take its own state and those in its terms, up to the first number. The likeliest others fill
+#: up to the second.
+MOST_VARIABLES, USUAL_VARIABLES = 6, 4
 #: Monomials are offered up to this degree, and a variable's own powers up to that.
 DEGREE, POWER = 3, 5
 
@@ -65,18 +66,20 @@ class _Look:
         system = self.system
         varying = [v for v in self.variables.values() if v.name != system.time and v.width > 1e-9 * v.top]
         terms = (system.coefficients[k].term for k in self._own(d) if self.active[k])
-        used = set().union(*map(symbol_names, (system.known[d], *terms)))
+        used = {system.states[d]}.union(*map(symbol_names, (system.known[d], *terms)))
 
-        def promise(v: Variable) -> tuple[bool, bool, float]:
+        def promise(v: Variable) -> tuple[bool, float]:
             slope = abs(self.gradient[:, d] @ (v.values - v.values.mean())) / v.values.std()
-            return symbol_names(parsed(v.name)) <= used, v.name == system.states[d], slope
+            return symbol_names(parsed(v.name)) <= used, slope
 
-        chosen = sorted(varying, key=promise, reverse=True)[:MOST_VARIABLES]
+        count = min(max(sum(promise(v)[0] for v in varying), USUAL_VARIABLES), MOST_VARIABLES)
+        chosen = sorted(varying, key=promise, reverse=True)[:count]
         return tuple(v.name for v in varying if v in chosen)
 
     def screened(self, names: Sequence[str], states: Sequence[int]) -> Iterator[tuple[int, Ranking]]:
         system, variables = self.system, [self.variables[name] for name in names]
         forms = [*forms_of(self.shapes, variables), *family_forms(self.settings, variables)]
+        forms = [form for form in forms if not self._mixes_units(form)]
         # An angle enters only through sines of whole turns.
         periodic = [f for f in forms if f.shape.name == "sin" and not f.inner and "/" not in f.shape.formula]
         forms = [f for f in forms if not any(v.name in system.angles for v in f.arguments.values())] + [
@@ -128,6 +131,15 @@ class _Look:
             inner = {form: current[k][1] for k in inside if k in current and (form := current[k][0].form)}
             if (now := equation.fit(terms, inner)) is not None:
                 yield d, Beam(equation, self.settings).search(now, self._seeds(d, list(declared)))
+
+    def _mixes_units(self, form: Form) -> bool:
+        """Whether it takes the difference of a state and a derivative, which the unit of time would change."""
+        rates = self.system.rates
+
+        def order(name: str) -> int:
+            return 1 + order(rates[name]) if name in rates else 0
+
+        return "v - w" in form.shape.formula and len({order(v.name) for v in form.arguments.values()}) > 1
 
     def _current(self, k: int, forms: list[Form], names: Sequence[str]) -> tuple[Candidate, Floats] | None:
         """A grown term as a candidate among `forms`, which gain its own if they lack it, and its inner values."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -78,10 +79,10 @@ class Shape:
 
 
 def _hill(n: int, cost: float) -> tuple[Shape, Shape]:
-    where = about_zero if n % 2 == 0 else nonnegative
+    where, level = about_zero if n % 2 == 0 else nonnegative, partial(of.level_of_power, n)
     return (
-        Shape("hill", f"v**{n}/(Kh{n}**{n} + v**{n})", cost, where, {f"Kh{n}": of.level}, 2 if n == 2 else 1, 0),
-        Shape("inhibition", f"1/(Ki{n}**{n} + v**{n})", cost, where, {f"Ki{n}": of.level}, 2 if n == 2 else 1),
+        Shape("hill", f"v**{n}/(Kh{n}**{n} + v**{n})", cost, where, {f"Kh{n}": level}, 2 if n == 2 else 1, 0),
+        Shape("inhibition", f"1/(Ki{n}**{n} + v**{n})", cost, where, {f"Ki{n}": level}, 2 if n == 2 else 1),
     )
 
 
@@ -113,6 +114,7 @@ SHAPES: tuple[Shape, ...] = (
     Shape("reciprocal", "1/v", COMMON, positive, degree=2, own_degree=0),
     Shape("reciprocal", "1/v**2", COMMON + 1, positive, degree=2, own_degree=0),
     Shape("reciprocal", "1/v**3", KNOWN, positive, own_degree=0),
+    Shape("reciprocal", "1/v**4", KNOWN, positive, own_degree=0),
     Shape(
         "reciprocal", "1/v**q", KNOWN, positive, {"q": lambda _: of.exponent(0.3, 0.7, 1.4, 2.5, 5, lower=0.05)}, 1, 0
     ),
