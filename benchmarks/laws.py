@@ -128,6 +128,8 @@ def true_form(law, runs, **keywords):
 
     sides = [
         sp.Add(*(freed(term if term.as_coeff_Mul()[0] != 1 else 1.0 * term) for term in sp.Add.make_args(s)))
+        if s != 0
+        else s
         for s in law.sides
     ]
     texts = {

@@ -39,12 +39,23 @@ def discovered(data, **keywords):
     return result, replace(described(result.to_dict()), seconds=time.process_time() - started)
 
 
-def tested(train, test, warmup, **keywords):
-    """The rms error on the test record, as the mean over its columns."""
-    result, outcome = discovered(train, **keywords)
+def _error(result, test, warmup):
+    """The rms error on a test record, as the mean over its columns."""
     how = {"continues": False, "warmup": warmup} if warmup else {"continues": True}
     errors = [column["rmse"] for column in result.score(test, samples=0, **how)["columns"].values()]
-    return replace(outcome, figure=float(np.mean([np.inf if error is None else error for error in errors])))
+    return float(np.mean([np.inf if error is None else error for error in errors]))
+
+
+def tested(train, test, warmup, **keywords):
+    result, outcome = discovered(train, **keywords)
+    return replace(outcome, figure=_error(result, test, warmup))
+
+
+def by_run(train, test, warmup):
+    """The median over the test runs, since chaos takes a few of them far off."""
+    result, outcome = discovered(train)
+    runs = (table.drop(columns="run") for _, table in pd.read_csv(test).groupby("run"))
+    return replace(outcome, figure=float(np.median([_error(result, run, warmup) for run in runs])))
 
 
 def alone(path, **keywords):
@@ -70,10 +81,8 @@ SUITES = {
     "balls": lambda _: {name: partial(ball, name) for name in pd.read_csv(RECORDS / "balls.csv").ball.unique()},
     "records": lambda _: {
         **{name: partial(alone, RECORDS / f"{name}.csv", **keywords) for name, keywords in ALONE.items()},
-        **{
-            name: partial(tested, *_split("records", name), warmup)
-            for name, warmup in (("circuit", 10), ("double_pendulum", 10), ("laser", 0))
-        },
+        **{name: partial(by_run, *_split("records", name), 10) for name in ("circuit", "double_pendulum")},
+        "laser": partial(tested, *_split("records", "laser"), 0),
     },
     "rigs": lambda _: {
         "heaters": partial(alone, SHARED / "rigs" / "heaters.csv", inputs=["Q1", "Q2"]),

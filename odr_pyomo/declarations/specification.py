@@ -53,6 +53,11 @@ class Specification:
     #: The measured states that are white noise, and so take no part in the search.
     white: tuple[str, ...] = ()
 
+    @property
+    def moving(self) -> list[int]:
+        """The columns that are no white noise."""
+        return [c for c, column in enumerate(self.system.columns) if column.name not in self.white]
+
 
 def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: bool = False) -> Specification:
     """Check and assemble everything. With `complete`, no equation may leave terms to discover."""

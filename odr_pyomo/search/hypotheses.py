@@ -31,7 +31,7 @@ def _may_lack_a_state(leader: Reading) -> bool:
     system, look = leader.specification.system, len(leader.scores) - 1
     if leader.finished or leader.schedule.exact:
         return leader.finished
-    seen = len(system.columns) == 1 or bool(leader.stage and leader.stage.leaves_a_pattern)
+    seen = len(leader.specification.moving) == 1 or bool(leader.stage and leader.stage.leaves_a_pattern)
     return order.has_inputs(system) or (look == Look.GROWN and seen)
 
 

@@ -39,7 +39,7 @@ STRAY = 0.1
 
 
 def _columns(stage: Stage) -> list[Series]:
-    return [stage.hyper.measurement.series(c) for c in range(len(stage.hyper.measurement.level))]
+    return [stage.hyper.measurement.series(c) for c in stage.hyper.specification.moving]
 
 
 def _spreads(stage: Stage) -> Floats:
@@ -63,7 +63,7 @@ def tolerated(stage: Stage) -> Floats | None:
     """The errors to allow for in each column, if the record is a computed one and nothing is declared of its noise."""
     specification = stage.hyper.specification
     settings, noise = specification.search, specification.noise
-    declared = any(own != ColumnNoise() for own in noise.columns) or noise.dynamics_std is not None
+    declared = any(noise.columns[c] != ColumnNoise() for c in specification.moving) or noise.dynamics_std is not None
     if declared or np.nan_to_num(noise.process).any() or specification.system.discrete or not settings.open_states:
         return None
     computed = settings.uses("nearly_exact") and max(map(_kinks, _columns(stage))) < PRECISE
@@ -74,18 +74,19 @@ def blurred(
     specification: Specification, errors: Floats, worth: int = TO_CHOOSE, time_scale: float = np.inf
 ) -> Specification:
     """With σ's under which `errors` count as `worth` values in each column. A `time_scale` lets the states stray."""
-    counts, direct = np.bincount(specification.record.column), specification.system.direct
-    columns = tuple(ColumnNoise(std=float(std)) for std in errors * np.sqrt(np.maximum(counts / worth, 1.0)))
-    process = np.zeros_like(specification.noise.process)
+    noise, moving = specification.noise, specification.moving
+    counts, direct = np.bincount(specification.record.column)[moving], specification.system.direct[moving]
+    stds = dict(zip(moving, (errors * np.sqrt(np.maximum(counts / worth, 1.0))).tolist(), strict=True))
+    columns = tuple(ColumnNoise(std=stds[c]) if c in stds else own for c, own in enumerate(noise.columns))
+    process = np.zeros_like(noise.process)
     process[direct[direct >= 0]] = STRAY * errors[direct >= 0] / np.sqrt(time_scale)
-    process *= np.isnan(specification.noise.process)
-    return replace(specification, noise=replace(specification.noise, columns=columns, process=process))
+    return replace(specification, noise=replace(noise, columns=columns, process=process * np.isnan(noise.process)))
 
 
 def errors_of(stage: Stage) -> Floats:
-    """The rms error of each column."""
+    """The rms error of each column that moves."""
     column, errors = stage.solution.problem.record.column, loss_of(stage.solution.problem).errors(stage.solution.point)
-    variances = np.bincount(column, errors**2) / np.bincount(column)
+    variances = (np.bincount(column, errors**2) / np.bincount(column))[stage.hyper.specification.moving]
     return np.maximum(np.sqrt(variances), FINEST_NOISE / 10 * _spreads(stage))
 
 

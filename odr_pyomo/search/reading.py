@@ -77,7 +77,7 @@ class Reading:
         self.settled = short and self.schedule.exact and self.score < np.inf and not stage.leaves_a_pattern
 
     def _scored(self, stage: Stage) -> float:
-        solution, settings = stage.solution, self.specification.search
+        solution = stage.solution
         if solution.laplace is None or self._proposal_failed(stage):
             return np.inf
         # Another start of the same model competes by its likelihood. The Occam factor would favour an end at which
@@ -86,9 +86,8 @@ class Reading:
         if self.alternative.start and first:
             self._occam_relief = solution.laplace.minimum.occam - first.minimum.occam
         owed = sum(each.alternative.cost - each._occam_relief for each in self.lineage)  # noqa: SLF001
-        # Equations that could only be held loosely to the end are no model of the data, whatever they score.
-        owed += settings.decisive * (len(self.scores) == Look.FINISHED and stage.hyper.softened(by=10))
-        return stage.score + initial_cost(solution.problem, solution.point) + owed
+        score = stage.final_score if len(self.scores) == Look.FINISHED else stage.score
+        return score + initial_cost(solution.problem, solution.point) + owed
 
     def _proposal_failed(self, stage: Stage) -> bool:
         """Whether a parameter that it has brought is set by its range, or all that may be zero are as good as zero.

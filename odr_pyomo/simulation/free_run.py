@@ -128,11 +128,12 @@ def changing_inputs(findings: Findings) -> list[str]:
 
 
 def idle(findings: Findings) -> list[int]:
-    """The states whose rate depends on nothing."""
+    """The states whose rate depends on nothing. A constant drift may be chance, but an acceleration is a law."""
     system = findings.problem.system
     sides = system.right_hand_side(findings.point.theta, findings.problem.active)
     moving = {*system.states, *system.inputs, system.time}
-    return [d for d, side in enumerate(sides) if not symbol_names(side) & moving]
+    accelerated = [state in system.rates and side != 0 for state, side in zip(system.states, sides, strict=True)]
+    return [d for d, side in enumerate(sides) if not (symbol_names(side) & moving or accelerated[d])]
 
 
 def free_run(findings: Findings) -> FreeRun:

@@ -330,3 +330,10 @@ def test_a_rival_that_never_converges_is_given_up(monkeypatch):
     with without("giving_up"):
         patient = stages()
     assert 0 < stages() < patient
+
+
+def test_a_constant_acceleration_is_a_law_beside_process_noise():
+    rng, times = np.random.default_rng(0), np.arange(60) / 20
+    height = 50 + np.cumsum(np.cumsum(-9.8 / 20 + 0.3 * rng.normal(size=60))) / 20 + 0.01 * rng.normal(size=60)
+    result = discover(odr.Trajectory(times, height, ["h"]), order=2, terms=["1"])
+    assert result["process_noise"]["h_dot"] > 0 and "uninformative" not in codes(result)

@@ -155,10 +155,12 @@ def test_no_shape_wins_by_an_idle_constant_or_by_mixing_a_state_with_its_rate():
     def slope(_, s):
         return [s[1], (-1.5 * s[1] ** 2 + s[0] ** -3 - 1 - 0.15 * s[1] / s[0]) / s[0]]
 
-    data = noisy(slope, [1.65, 0], np.linspace(0, 20, 300), ["r", "v"], noise=0.01)
+    data = noisy(slope, [1.6, 0], np.linspace(0, 20, 300), ["r", "v"], noise=0.01)
     data = odr.Trajectory(data.t, data.x[:, 0], ["r"])
     true = {("r_dot", term) for term in ("r_dot**2/r", "r**(-4)", "1/r", "r_dot/r**2")}
     assert terms(discover(data, order=2)).keys() == true
+    with without("long_sets"):
+        assert terms(discover(data, order=2)).keys() != true
 
 
 def test_an_equation_is_screened_on_all_the_variables_that_it_holds():

@@ -16,6 +16,7 @@ from helpers import (
     values,
     without,
 )
+from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 
 import odr_pyomo as odr
@@ -80,15 +81,17 @@ def test_a_variable_that_soon_comes_to_rest_is_not_far_from_zero():
     assert terms(result) == pytest.approx({("y", "y"): -0.3, ("y", "1/(Ki_z**2 + z**2)"): 4}, rel=0.02)
 
 
-@pytest.mark.parametrize("heuristic", ["between_grid_points", "long_sets"])
-def test_an_exact_record_gives_its_shape_wherever_the_grid_lies(heuristic):
+@pytest.mark.slow
+def test_an_exact_record_gives_its_shape_wherever_the_grid_lies():
     def slope(_, s):
         return [0.35 * (2.5 - s[0]), 2 * np.tanh(s[0] / 0.9) - 0.12 * s[1]]
 
     data = noisy(slope, [0.5, 0], np.linspace(0, 30, 150), ["u", "y"], noise=0)
     true = {("u", "1"), ("u", "u"), ("y", "y"), ("y", "tanh(g_u*u)")}
     assert terms(discover(data)).keys() == true
-    with without(heuristic):
+    with without("nearly_exact"):
+        assert terms(discover(data)).keys() == true
+    with without("between_grid_points", "nearly_exact"):
         assert terms(discover(data)).keys() != true
 
 
@@ -233,3 +236,20 @@ def test_a_level_that_differs_from_run_to_run_is_no_pattern():
     data = runs(lambda _, x: -0.5 * x, [[3], [1], [-2]], 8, ["x"], count=60)
     result = discover([beside(run, n + RNG(9 + n).normal(0, 0.05, 60)) for n, run in enumerate(data)], degree=1)
     assert terms(result).keys() == {("x", "x")} and not codes(result)
+
+
+def with_noise_column(times, x):
+    return odr.Trajectory(times, np.column_stack([x, RNG(1).normal(size=len(times))]), ["x", "z"])
+
+
+@pytest.mark.slow
+def test_one_channel_beside_a_column_of_noise_is_still_one_channel():
+    times = np.linspace(0, 40, 200)
+    data = noisy(lambda _, s: [(0.9 * s[1] - 0.25) * s[0], -0.9 * s[1] * s[0]], [0.005, 0.99], times, ["x", "s"])
+    assert discover(with_noise_column(times, data.x[:, 0]))["equations"]["x"] == "x*x_rate"
+
+
+def test_nor_does_it_hide_a_loose_integrator():
+    times = np.linspace(0, 10, 100)
+    result = discover(with_noise_column(times, solve_ivp(lambda _, x: x - x**2, (0, 10), [0.01], t_eval=times).y[0]))
+    assert terms(result).keys() == {("x", "x"), ("x", "x**2")} and "smooth_errors" in codes(result)

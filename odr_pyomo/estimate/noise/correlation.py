@@ -10,6 +10,7 @@ from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.noise.form import FEWEST_FOR_SHAPE
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.estimate.noise.measurement import MeasurementNoise
+from odr_pyomo.estimate.noise.smoothing import FINEST_NOISE
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import Loss, predecessors
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
@@ -100,8 +101,9 @@ def correlated_alternative(hyper: Hyperparameters, solution: Solution) -> Hyperp
 @np.errstate(all="ignore")
 def left_over(problem: Problem, point: Point) -> dict[str, float]:
     """The columns whose prediction errors are correlated at lag 1, which under a correct model they are not."""
-    # Errors far below the noise are those of the mesh or of rounding, unless they needed process noise.
-    least = 0.0 if problem.process_noise.any() else 0.1
+    # Errors far below the noise are those of the mesh or of rounding. At its floor, they may have needed process noise.
+    at_floor = problem.measurement_std.min() < 2 * FINEST_NOISE * problem.record.value.std()
+    least = 0.0 if problem.process_noise.any() and at_floor else 0.1
     problem = replace(problem, process_noise=np.zeros_like(problem.process_noise))
     loss, names, first = Loss(problem), problem.system.states, 0
     measured = np.repeat(loss.operators.live[:, None], len(names), axis=1)

@@ -44,6 +44,7 @@ HEADLINES = {
     "smooth_errors": "The errors are small and smooth",
     "rounded_values": "The values are rounded",
     "interpolated_values": "The values were interpolated",
+    "idle_column": "A column plays no part",
     "edited_loss": "The loss was edited",
     "whole_numbers": "These look like counts",
     "unknown_limit": "A detection limit is not given",

@@ -52,11 +52,12 @@ def hidden_state(specification: Specification, stage: Stage) -> Iterator[Alterna
         hidden, order = unused(f"{name}_rate", taken), len(chains[name])
         changes: dict[str, Any] = {"hidden": [*listed(declared.get("hidden")), hidden]}
         if order == 1:
-            low, high = record.value.min(), record.value.max()
-            if len(system.columns) == 1 and -BELOW_ZERO * high < low < high / WIDE_RANGE:
+            values = record.value[np.isin(record.column, specification.moving)]
+            low, high = values.min(), values.max()
+            if len(specification.moving) == 1 and -BELOW_ZERO * high < low < high / WIDE_RANGE:
                 yield _pinned(specification, name, 1, hidden, f"{name}*{hidden}", ORDER_COST, changes)
             continue
-        if order == 2 and len(system.columns) == 1 and not has_inputs(system):
+        if order == 2 and len(specification.moving) == 1 and not has_inputs(system):
             spring, damping = unused(f"{name}_spring", taken), unused("c", taken)
             more: dict[str, Any] = {"hidden": [*listed(declared.get("hidden")), spring]}
             more["parameters"] = {**declared.get("parameters", {}), damping: {}}

@@ -59,7 +59,8 @@ def _chain(system: System, state: str) -> list[int]:
 
 def unexplained_states(stage: Stage) -> set[str]:
     """The measured states whose equations leave something smooth to the noise."""
-    chains = chains_of(stage.solution.problem.system)
+    white = stage.hyper.specification.white
+    chains = {name: chain for name, chain in chains_of(stage.solution.problem.system).items() if name not in white}
     problem, point, measurement = stage.solution.problem, stage.solution.point, stage.tuned.hyper.measurement
     system, loose = problem.system, stage.hyper.found_noisy | stage.hyper.softened(by=10)
     terms = [system.coefficients[k] for k in np.flatnonzero(problem.active[: len(system.coefficients)])]
@@ -67,7 +68,7 @@ def unexplained_states(stage: Stage) -> set[str]:
     waves = ((c.state, wave) for c in terms for wave in c.term.atoms(sp.sin, sp.cos))
     forced = {d for d, wave in waves if system.time in symbol_names(wave)}
     found = {name for name, chain in chains.items() if chain[-1] in forced and len(chain) == 1}
-    for c, d in enumerate(system.direct.tolist()):
+    for c, d in ((c, int(system.direct[c])) for c in stage.hyper.specification.moving):
         most = 2 * measurement.level[c] ** 2 > measurement.series(c).value.var()
         found |= {system.states[d]} if d >= 0 and (most or (problem.correlation[c] and len(chains) == 1)) else set()
     # Where the slack is declared, or correlated errors have taken its place, a misfit shows in the errors.

@@ -41,6 +41,11 @@ class Stage:
         return self.solution.score - self.gain + self.hyper.measurement.outlier_cost
 
     @property
+    def final_score(self) -> float:
+        """Equations that could only be held loosely to the end are no model of the data, whatever they score."""
+        return self.score + self.search.settings.decisive * self.tuned.hyper.softened(by=10)
+
+    @property
     def size(self) -> int:
         """The number of its terms."""
         return int(np.count_nonzero(self.solution.active & self.solution.problem.system.selectable))
@@ -54,7 +59,7 @@ class Stage:
     @property
     def noise_model(self) -> str:
         errors = "correlated errors" if self.solution.problem.correlation.any() else "independent errors"
-        return f"{'process noise' if self.hyper.noisy.any() else 'exact dynamics'} and {errors}"
+        return f"{'process noise' if self.tuned.hyper.noisy.any() else 'exact dynamics'} and {errors}"
 
     @property
     def at_target(self) -> bool:
