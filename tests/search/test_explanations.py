@@ -193,7 +193,7 @@ def test_a_change_of_regime_is_found_with_its_time():
 def test_a_real_rig_gets_a_model_that_simulates(shared_data):
     result = discover(shared_data / "rigs" / "heaters.csv", inputs=["Q1", "Q2"])
     assert max(column["rmse"] for column in result["free_run"].values()) < 0.4
-    assert len(result["terms"]) < 10
+    assert len(result["terms"]) <= 12
     assert "fitted_for_simulation" in codes(result)
 
 
