@@ -157,8 +157,9 @@ def test_a_fit_that_shooting_beats_blames_neither_model_nor_data(monkeypatch):
 
     monkeypatch.setattr(Queue, "add", lambda *_: [])  # every restart fails
     monkeypatch.setattr(Beginning, "fit", lambda *_: None)
-    found, _ = product_fit((500, 20, 2), (6, 6, 1 / 7))
-    assert "k3 = 2.00" in message(found, "local_optimum")
-    assert not {"library_inadequate", "correlated_residuals", "uninformative"} & set(codes(found))
+    for nudge in (0, 1e-11):  # rounding decides how far the shot goes along the valley of k1/k2
+        found, _ = product_fit((500, 20, 2), (6 * (1 + nudge), 6, 1 / 7))
+        assert "k3 = 2.00" in message(found, "local_optimum")
+        assert not {"library_inadequate", "correlated_residuals", "uninformative"} & set(codes(found))
     with without("plain_shooting"):
         assert "local_optimum" not in codes(product_fit((500, 20, 2), (6, 6, 1 / 7))[0])

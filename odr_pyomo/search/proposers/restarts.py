@@ -199,6 +199,7 @@ def _far_better(shot: Shot, stage: Stage) -> bool:
     own, other = (np.bincount(column, (each / problem.measurement_std) ** 2) for each in errors)
     # A level that is estimated would follow the errors down.
     gains = np.where(stage.hyper.measurement.unknown, np.bincount(column) * np.log(own / other), own - other) / 2
+    theta = np.where(has_default_prior(problem.system), point.theta, theta)  # such a prior would follow the estimate
     return bool(gains.sum() + loss.prior(point.theta) - loss.prior(theta) > CLEARLY_BETTER)
 
 
