@@ -28,7 +28,7 @@ DOUBTS = {
     BUDGET_SPENT: "the search used up its budget, and a better model may exist",
     "unidentifiable": "the data cannot fix every number",
     "ambiguous_model": "other terms are not ruled out",
-    SMOOTH_ERRORS: "that noise is small and smooth, like an integrator's error",
+    SMOOTH_ERRORS: "what they miss was put down to an integrator's errors",
     "coarse_mesh": "the time steps are too coarse for them",
     "correlated_residuals": "the errors are correlated",
 }

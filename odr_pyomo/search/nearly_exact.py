@@ -54,7 +54,9 @@ def _kinks(series: Series) -> float:
     squares = float(samples @ samples)
     if samples[1:] @ samples[:-1] >= SMOOTH * squares:  # they show only the motion
         return 0.0 if squares < len(samples) * PRECISE**2 * series.value.var() else np.inf
-    rms, rounding = np.sqrt(squares / len(samples)), np.median(last_digit(series.value)) / 3
+    # A sensor may be quieter than its last digit, too, but not where there are this many.
+    rounding = min(np.median(last_digit(series.value)) / 3, FINEST_NOISE * series.value.std())
+    rms = np.sqrt(squares / len(samples))
     quiet = np.quantile(np.abs(samples), 0.25) < max(QUIET * rms, rounding)
     return float(rms / series.value.std()) if quiet else np.inf
 
@@ -148,10 +150,11 @@ def as_reported(native: Specification, schedule: Schedule, stage: Stage) -> tupl
         return None
     stage = _without_faint_terms(stage)
     message = (
-        f"The data have no measurement noise, and these equations miss them by {100 * _share(stage):.1g}% of "
-        "their spread. An integrator leaves such errors at a loose tolerance, such as the default of `solve_ivp`, so "
-        "they were counted as noise. A small effect that no term describes would look the same. If the data are "
-        "simulated, tighten `rtol` and `atol`. Declare `noise` to have every digit fitted."
+        f"The data have no measurement noise, and these equations miss them by {100 * _share(stage):.1g}% of their "
+        "spread. An integrator leaves such errors at a loose tolerance, such as the default of `solve_ivp`. They were "
+        "counted as noise, and as a larger one, since they follow one another. A small effect that no term describes "
+        "would look the same. If the data are simulated, tighten `rtol` and `atol`. Declare `noise` to have every "
+        "digit fitted."
     )
     settings = replace(native.search, warnings=(*native.search.warnings, ResultWarning(SMOOTH_ERRORS, message)))
     specification = blurred(replace(native, search=settings), errors_of(stage), TO_REPORT)

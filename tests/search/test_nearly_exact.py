@@ -92,6 +92,13 @@ def test_a_term_that_a_fixed_library_lacks_is_not_put_down_to_the_integrator():
     assert "smooth_errors" not in codes(result) and "library_inadequate" in codes(result)
 
 
+@pytest.mark.parametrize(("decimals", "blurred"), [(3, False), (6, True)])
+def test_a_quiet_sensor_with_few_digits_is_no_integrator(decimals, blurred):
+    data = loosely(lambda _, x: x - x**2, [0.01], np.linspace(0, 10, 100), ["x"])
+    result = discover(odr.Trajectory(data.t, np.round(data.x, decimals), ["x"]), degree=2)
+    assert ("smooth_errors" in codes(result)) == blurred
+
+
 def rounded_growth(unit, count, noise=0.0):
     t = np.linspace(0, 8, count)
     x = 3 * -np.expm1(-0.5 * t) + noise * np.random.default_rng(0).normal(size=count)
