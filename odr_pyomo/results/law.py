@@ -23,6 +23,7 @@ from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.functions import delay
 from odr_pyomo.results.digits import Rounded, in_full, leading_place
+from odr_pyomo.results.laboratory.products import with_factor, with_references
 from odr_pyomo.results.laboratory.quantities import typical
 from odr_pyomo.results.rounding import Entry, Role, Weight, with_enough_digits
 from odr_pyomo.search import start_values
@@ -234,21 +235,21 @@ def _named(findings: Findings, e: sp.Expr, used: set[str], but: str = "") -> sp.
     """`e` with the name of each definition in its place, the longest first, wherever that shortens it."""
     system = findings.problem.system
     e, definitions = typical(system, e), [(name, typical(system, body)) for name, body in system.definitions]
-    if not definitions or sp.count_ops(e) > MOST_OPERATIONS:
+    if sp.count_ops(e) > MOST_OPERATIONS:
         return e
     limit = sp.count_ops(dict(definitions)[but]) if but else math.inf
-    for name, body in sorted(definitions, key=lambda pair: -sp.count_ops(pair[1])):
+    # One name may fit a product only once another has been taken out of it.
+    for name, body in 2 * sorted(definitions, key=lambda pair: -sp.count_ops(pair[1])):
         if (
             0 < sp.count_ops(body) < limit
             and body.free_symbols
             and type(body) is not delay
             and body.free_symbols <= e.free_symbols
         ):
-            shorter = e.subs(body, sp.Symbol(name))
-            if sp.count_ops(shorter) < sp.count_ops(e):
-                e = shorter
-                used.add(name)
-    return e
+            e = with_factor(e, sp.Symbol(name), body)
+            e = min(e, e.subs(body, sp.Symbol(name)), key=sp.count_ops)
+            used.update([name] * e.has(sp.Symbol(name)))
+    return with_references(e, lambda number: Figure(in_full(number)))
 
 
 def _inner(findings: Findings, equations: list[Equation], definitions: list[tuple[str, sp.Expr]]) -> dict[int, sp.Expr]:
