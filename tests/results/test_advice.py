@@ -10,7 +10,7 @@ from helpers import solved, terms
 
 import odr_pyomo as odr
 from odr_pyomo.cli import main
-from odr_pyomo.results.design import criteria
+from odr_pyomo.results.design import choice, criteria
 from odr_pyomo.results.design.choice import Choice
 from odr_pyomo.results.design.ranges import ranges_of
 from odr_pyomo.results.design.rivals import Rivals, rivals_of
@@ -177,3 +177,32 @@ def test_a_delayed_input_gives_no_information_that_is_not_there():
     parameters = {"k": {"start": 0.2}, "b": {"start": 0.5}, "lag": {"start": 3.0}}
     advice = odr.fit(run(t, u, 1), **declared, parameters=parameters, solver="embedded").advise({"x": 0}, until=200)
     assert all(0.1 * now < expected < now for now, expected in advice.errors.values())
+
+
+def test_a_hidden_rate_is_not_set_and_the_advice_does_what_is_expected():
+    def swing(start, times, seed):
+        x = solved(lambda _, s: [s[1], -s[0] - 0.2 * s[1]], start, times)[:, 0]
+        return odr.Trajectory(times, x + NOISE * np.random.default_rng(seed).normal(size=len(x)), ["x"])
+
+    declared = {"equations": {"x''": "-k*x - c*x'"}, "parameters": {"k": {}, "c": {"start": 0.2}}, "order": 2, **EXACT}
+    result = odr.fit(first := swing([0, 2], np.linspace(0, 12, 60), 0), **declared, solver="embedded")
+    advice = result.advise()
+    assert list(advice.start) == ["x"] and advice.assumed == {"x_dot": 0} and "from rest at x = " in advice.summary
+    both = odr.fit([first, swing([advice.start["x"], 0], advice.times, 1)], **declared, solver="embedded")
+    for name, (_, expected) in advice.errors.items():
+        assert both.estimates["std"][name] == pytest.approx(expected, rel=0.2)
+    assert result.advise({"x": 0, "x_dot": (0, 3)}).start == {"x": 0, "x_dot": 3}
+
+
+def test_a_driven_run_is_steered_by_its_input_alone(monkeypatch):
+    t = np.linspace(0, 10, 41)
+    states = solved(lambda t, s: [s[1] - s[0], t / 5 - 0.5 * s[1]], [1.0, 2.0], t)
+    x = states[:, 0] + NOISE * np.random.default_rng(0).normal(size=41)
+    declared = {"equations": {"x": "z - x", "z": "u - k*z"}, "parameters": {"k": {}}, "hidden": ["z"], **EXACT}
+    result = odr.fit(odr.Trajectory(t, np.column_stack([x, t / 5]), ["x", "u"]), inputs=["u"], **declared)
+    advice = result.advise()
+    assert advice.start == {"x": pytest.approx(1, abs=0.1)} and advice.assumed == {"z": pytest.approx(2, abs=0.2)}
+    assert "z =" not in advice.summary and "as in the fitted run: z" in str(advice) and "slow" not in str(advice)
+    monkeypatch.setattr(choice, "MOST_WORK", 1)
+    hurried = result.advise()
+    assert "slow to simulate" in hurried.notes[-1] and advice.errors["k"][1] < hurried.errors["k"][1]

@@ -29,14 +29,17 @@ from odr_pyomo.solvers.runtime.workers import one_thread
 SLIGHT_DOUBT = 0.05
 #: The figure shows so many models, at that many times.
 MOST_CURVES, CURVE_POINTS = 5, 200
+HURRIED = "This run is slow to simulate, so fewer experiments were tried. An earlier `until` allows more."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Advice:
     """One experiment. Print it for a sentence on what to do and what to expect."""
 
-    #: The value of each state at the first of `times`.
+    #: The value at the first of `times` of each state that is measured, or that you named.
     start: dict[str, float]
+    #: What the other states are taken to start at. They are not to be set.
+    assumed: dict[str, float]
     #: For each input that was chosen, its value at each of `times`.
     inputs: dict[str, Floats]
     #: When to measure.
@@ -58,6 +61,7 @@ class Advice:
         """As plain data, ready for JSON."""
         return {
             "start": dict(self.start),
+            "assumed": dict(self.assumed),
             "inputs": {name: values.tolist() for name, values in self.inputs.items()},
             "times": self.times.tolist(),
             "goal": self.goal,
@@ -109,22 +113,28 @@ def advise(result: Analysis, run: int, seed: Any, **options: Any) -> Advice:
     )
     pairs = zip(rivals.index, result.findings.std[rivals.index], criteria.errors_after(rivals, gains[0]), strict=True)
     errors = {system.names[k]: (float(before), float(after)) for k, before, after in pairs if before > 0}
-    first = zip(system.states, ranges.starts(point[None])[:, 0].tolist(), strict=True)
-    start = {name: value for d, (name, value) in enumerate(first) if d not in system.effect_states}
+    first = dict(zip(system.states, ranges.starts(point[None])[:, 0].tolist(), strict=True))
+    start = {name: first[name] for name, settable in zip(first, ranges.settable, strict=True) if settable}
+    assumed = {name: first[name] for d, name in enumerate(first) if name not in start and d not in system.effect_states}
+    resting = [name for name, value in assumed.items() if name in system.rates and not value]
+    hidden = [name for name in assumed if name not in resting]
     signals = {
         name: Signal(u.times, u.levels[:, 0], "hold" if u.held else "linear")
         for name, u in ranges.inputs(point[None]).items()
     }
     noise = dict(zip(system.states, problem.state_std.tolist(), strict=True))
+    values = ", ".join(f"{name} = {_rounded(value, noise[name])}" for name, value in start.items())
+    opening = f"Start {'from rest ' * bool(resting)}at {values}" if start else "Start as in the fitted run"
     return Advice(
         start=start,
+        assumed=assumed,
         inputs={name: signal(times) for name, signal in signals.items()},
         times=times,
         goal="separate" if rivals.in_doubt else "tighten",
         doubt=doubt,
         errors=errors,
-        summary=f"{_what_to_do(start, noise, signals, times, ranges)} {_what_to_expect(rivals, doubt, errors)}",
-        notes=tuple(_notes(result, ranges, curves)),
+        summary=f"{_what_to_do(opening, signals, times, ranges)} {_what_to_expect(rivals, doubt, errors)}",
+        notes=(*_notes(result, ranges, curves, hidden), *[HURRIED] * choice.hurried),
         _curves=curves,
         _signals=signals,
         _noise=dict(zip((column.name for column in system.columns), result.findings.noise.tolist(), strict=True)),
@@ -142,12 +152,10 @@ def _difference(rivals: Rivals, model: int) -> str:
 
 
 def _curves(rivals: Rivals, ranges: Ranges, point: Floats) -> tuple[Curve, ...]:
-    t, curves = np.linspace(ranges.first, ranges.last, CURVE_POINTS), []
-    for k in range(min(len(rivals.weights), MOST_CURVES)):
-        model, starts = rivals.as_findings(rivals.active[k]), ranges.starts(point[None])
-        values = predictions(model, ranges, rivals.theta[k, :, None], starts, point[None], t)
-        curves.append(Curve(_difference(rivals, k), float(rivals.weights[k]), t, values[:, :, 0]))
-    return tuple(curves)
+    t, theta = np.linspace(ranges.first, ranges.last, CURVE_POINTS), rivals.theta[:MOST_CURVES]
+    model, points = rivals.as_findings(rivals.active.any(axis=0)), np.tile(point, (len(theta), 1))
+    values = predictions(model, ranges, theta.T, ranges.starts(points), points, t)[0]
+    return tuple(Curve(_difference(rivals, k), float(rivals.weights[k]), t, values[:, :, k]) for k in range(len(theta)))
 
 
 def _rounded(value: float, std: float) -> str:
@@ -155,10 +163,8 @@ def _rounded(value: float, std: float) -> str:
     return f"{value:.{int(np.clip(np.log10(max(abs(value) / std, 1.0)) + 2, 4, 12))}g}"
 
 
-def _what_to_do(
-    start: Mapping[str, float], noise: Mapping[str, float], signals: Mapping[str, Signal], times: Floats, ranges: Ranges
-) -> str:
-    parts = ["Start at " + ", ".join(f"{name} = {_rounded(value, noise[name])}" for name, value in start.items())]
+def _what_to_do(opening: str, signals: Mapping[str, Signal], times: Floats, ranges: Ranges) -> str:
+    parts = [opening]
     for name, signal in signals.items():
         if not np.ptp(signal.values):
             parts.append(f"hold {name} at {signal.values[0]:.4g}")
@@ -174,7 +180,8 @@ def _what_to_do(
         n = max(len(times) // 3, 1)
         densest = int(np.argmin(times[n:] - times[:-n]))
         spacing = f"most densely between {times[densest]:.3g} and {times[densest + n]:.3g}"
-    return f"{'; '.join(parts)}; and measure {len(times)} times from {times[0]:g} to {times[-1]:g}, {spacing}."
+    first = 0.0 if abs(times[0]) < 1e-12 * np.ptp(times) else times[0]
+    return f"{'; '.join(parts)}; and measure {len(times)} times from {first:g} to {times[-1]:g}, {spacing}."
 
 
 def _what_to_expect(rivals: Rivals, doubt: tuple[float, float], errors: Mapping[str, tuple[float, float]]) -> str:
@@ -201,8 +208,10 @@ def _what_to_expect(rivals: Rivals, doubt: tuple[float, float], errors: Mapping[
     )
 
 
-def _notes(result: Analysis, ranges: Ranges, curves: tuple[Curve, ...]) -> list[str]:
+def _notes(result: Analysis, ranges: Ranges, curves: tuple[Curve, ...], hidden: list[str]) -> list[str]:
     findings, notes = result.findings, []
+    if hidden:
+        notes.append(f"What is not measured is taken to start as in the fitted run: {', '.join(hidden)}.")
     if process_noise(findings).any() or findings.problem.correlation.any():
         notes.append("The expectations leave out process noise and correlated errors, and so are too hopeful.")
     if findings.planned_events(ranges.run):

@@ -21,6 +21,8 @@ MOST_PLACED = 120
 MOST_ESTIMATES = 25
 #: Uneven times must lower the cost by this much. They are placed in that many lots.
 WORTH_UNEVEN, LOTS = 0.1, 6
+#: The search takes about this much `Information.work` at most, which is some seconds.
+MOST_WORK = 100_000_000
 
 
 class Choice:
@@ -33,6 +35,8 @@ class Choice:
         )
         #: Of the first few models, whose paths count.
         self.weights = rivals.plausibility[:count] / rivals.plausibility[:count].sum()
+        #: Whether the search had fewer rounds than it would like.
+        self.hurried = False
 
     def information(self, points: Floats, times: Floats) -> list[Information]:
         return [Information(self.rivals, k, self.ranges, points, times) for k in range(len(self.weights))]
@@ -46,10 +50,11 @@ class Choice:
         times = self.ranges.even(min(self.ranges.samples, MOST_PLACED))
         return times, np.full(len(times), self.ranges.samples / len(times))
 
-    def costs(self, points: Floats) -> Floats:
-        """Infinite where the chosen model blows up."""
+    def costs(self, points: Floats, *known: Information) -> Floats:
+        """Infinite where the chosen model blows up. The information along the first paths may be `known`."""
         times, counts = self.even_times()
-        paths = self.information(points, times)
+        others = range(len(known), len(self.weights))
+        paths = [*known, *(Information(self.rivals, k, self.ranges, points, times) for k in others)]
         return np.where(paths[0].finite, self._cost(paths, [path.total(counts) for path in paths]), np.inf)
 
     def point(self, rng: np.random.Generator) -> Floats:
@@ -57,9 +62,14 @@ class Choice:
         size = self.ranges.size
         strata = rng.permuted(np.tile(np.linspace(-0.25, 1.25, BATCH), (size, 1)), axis=1).T
         points = np.unique(np.clip(strata, 0, 1), axis=0) if size else np.zeros((1, 0))
-        costs = self.costs(points)
         rounds = min(1 + size // 2, 7) if size else 0
-        for radius in FIRST_RADIUS * np.geomspace(1, 0.2, rounds):
+        chosen = Information(self.rivals, 0, self.ranges, points, self.even_times()[0])
+        # The rivals' paths are much alike, so where the work would be too much, they go before the rounds do.
+        passes = max(MOST_WORK // max(chosen.work, 1), 1)
+        kept = self.weights[: max(passes // (1 + rounds), 1)]
+        self.weights, self.hurried = kept / kept.sum(), passes <= rounds
+        costs = self.costs(points, chosen)
+        for radius in FIRST_RADIUS * np.geomspace(1, 0.2, min(rounds, passes - 1)):
             parents = points[np.argsort(costs, kind="stable")[np.arange(BATCH) % min(4, len(points))]]
             moved = parents + radius * rng.standard_normal(parents.shape)
             moved = np.clip(

@@ -8,6 +8,7 @@ copies of the experiment that are integrated side by side, with the integrator o
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,14 @@ AGREEMENT = 0.2
 MOST_GROWTH = 300.0
 #: Nothing is expected of a model beyond this multiple of the largest values in the data and the ranges.
 FARTHEST = 10.0
+#: A call for slopes costs as much as this many more copies.
+OVERHEAD = 1000
 
 
-def predictions(findings: Findings, ranges: Ranges, theta: Floats, starts: Floats, points: Floats, t: Floats) -> Floats:
-    """Times × measured columns × copies, and NaN from where a copy blows up.
+def predictions(
+    findings: Findings, ranges: Ranges, theta: Floats, starts: Floats, points: Floats, t: Floats
+) -> tuple[Floats, int]:
+    """Times × measured columns × copies, and NaN from where a copy blows up. Also how many slopes that took.
 
     Each copy has a column of `theta` and of `starts`, and the inputs of a row of `points`.
     """
@@ -50,13 +55,20 @@ def predictions(findings: Findings, ranges: Ranges, theta: Floats, starts: Float
     changes = np.concatenate([t, *(np.add.outer(u.times, lags).ravel() for u in ranges.free.values())])
     times = np.unique(changes[changes <= t[-1]])
     scale = np.maximum(equations.scale, np.abs(starts).max(axis=1))
+    slope, slopes_taken = equations.slope, itertools.count()
+
+    def counted(now: Any, x: Floats) -> Floats:
+        next(slopes_taken)
+        return slope(now, x)
+
+    equations.slope = counted
     integrator = integrator_for(equations, starts, ranges.first, times, scale)
     states, reached = np.full((len(times), *starts.shape), np.nan), 0
     with np.errstate(all="ignore"):
         for block in walk(equations, integrator, ranges.first, times):
             states[reached : reached + len(block)], reached = block, reached + len(block)
         values = equations.observe(times[:, None], states.transpose(1, 0, 2)).transpose(1, 0, 2)
-    return values[np.searchsorted(times, t), :, 1:]
+    return values[np.searchsorted(times, t), :, 1:], next(slopes_taken)
 
 
 class Information:
@@ -72,7 +84,9 @@ class Information:
         theta[rivals.index] += nudges[: self.size]
         starts = (ranges.starts(points)[:, :, None] + nudges[self.size :, None]).reshape(states, -1)
         copies = np.repeat(points, nudges.shape[1], axis=0)
-        values = predictions(findings, ranges, np.tile(theta, count), starts, copies, times)
+        values, calls = predictions(findings, ranges, np.tile(theta, count), starts, copies, times)
+        #: What this cost, in slopes of one copy. Unlike a time, it is the same on every machine.
+        self.work = calls * (len(copies) + OVERHEAD)
         values = values.reshape(len(times), -1, count, nudges.shape[1]).transpose(2, 0, 1, 3)
         best, columns = values[..., 0], np.arange(values.shape[2])
         #: Which experiments this model survives.

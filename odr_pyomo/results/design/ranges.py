@@ -10,7 +10,7 @@ import numpy as np
 
 from odr_pyomo.declarations.keywords import number, resolve, table, whole
 from odr_pyomo.errors import InputError
-from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.limits import MAX_ROWS
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.predict.draws import used_names
@@ -29,7 +29,12 @@ class Profiles:
     held: bool
 
     def __call__(self, t: Any) -> Floats:
-        copies, k = np.arange(self.levels.shape[1]), np.maximum(np.searchsorted(self.times, t, "right") - 1, 0)
+        copies: Any
+        early, late = np.maximum(np.searchsorted(self.times, (np.min(t), np.max(t)), "right") - 1, 0)
+        if early == late and not np.isnan(t).any():  # as within a step of the integrator, where this is far quicker
+            copies, k = slice(None), early
+        else:
+            copies, k = np.arange(self.levels.shape[1]), np.maximum(np.searchsorted(self.times, t, "right") - 1, 0)
         if self.held:
             return self.levels[k, copies]
         k = np.minimum(k, len(self.times) - 2)
@@ -60,6 +65,8 @@ class Ranges:
     #: For each state. The two are equal where it is not to be chosen.
     low: Floats
     high: Floats
+    #: The states that a person sets: those that are measured, and those that `start` names.
+    settable: Mask
     free: Mapping[str, FreeInput]
     given: Mapping[str, Callable[[Any], Any]]
 
@@ -108,13 +115,17 @@ def ranges_of(result: Analysis, run: int, options: Mapping[str, Any]) -> Ranges:
     states = findings.point.states
     low = states[record.edges[run]].copy()
     low[system.effect_states] = 0.0
-    high, start = low.copy(), options["start"]
-    if start is None:
-        measured = system.direct[system.direct >= 0]
+    rates = np.isin(system.states, list(system.rates)) & (not system.discrete)
+    settable = np.isin(np.arange(len(low)), system.direct)
+    low[rates & ~settable & np.isnan(record.known[record.edges[run]])] = 0.0
+    high, start, measured = low.copy(), options["start"], settable.copy()
+    # What is driven is steered by its inputs or its doses, and its state is not for anyone to choose.
+    if start is None and not (own.events or set(system.inputs).difference(system.constants) & set(used)):
         low[measured], high[measured] = states.min(axis=0)[measured], states.max(axis=0)[measured]
     labels = {name: system.labels[name] for d, name in enumerate(system.states) if d not in system.effect_states}
     for label, value in table(start, None, "start").items():
         d = system.states.index(resolve(label, labels, "state"))
+        settable[d] = True
         low[d], high[d] = _range(value, "start", label) if np.ndim(value) else (number(value, "start", label),) * 2
         if low[d] < system.state_lower[d] or high[d] > system.state_upper[d]:
             raise InputError(
@@ -148,7 +159,7 @@ def ranges_of(result: Analysis, run: int, options: Mapping[str, Any]) -> Ranges:
             fixed[name] = value
     given = {name: u for name, u in inputs_for(result, run, fixed or None).items() if name in fixed}
     check_span(result, given, first, last)
-    return Ranges(run, first, last, count, spacing, low, high, free, given)
+    return Ranges(run, first, last, count, spacing, low, high, settable, free, given)
 
 
 def _range(value: Any, *key: str) -> tuple[float, float]:
