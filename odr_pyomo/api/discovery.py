@@ -6,6 +6,7 @@ import logging
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
@@ -22,7 +23,8 @@ from odr_pyomo.results.verdict import verdict
 if TYPE_CHECKING:
     from odr_pyomo.results.design.advice import Advice
     from odr_pyomo.results.linear.plant import Plant
-    from odr_pyomo.results.predict.ensemble import Ensemble
+    from odr_pyomo.results.posterior.table import Posterior
+    from odr_pyomo.results.predict.ensemble import Ensemble, Source
     from odr_pyomo.results.predict.forecast import Forecast
 
 log = logging.getLogger("odr_pyomo")
@@ -32,7 +34,8 @@ class Discovery:
     """Equations with their errors, as `discover`, `fit` and `load` return them. It prints as a summary.
 
     - The answer: `verdict`, `equations`, `coefficients`, `parameters`, `estimates`, `noise`, `warnings`, `to_dict`.
-    - How good it is: `free_run`, `log_likelihood`, `score`, `profile`, `why`, `starts`, `plot`, `write_report`.
+    - How good it is: `free_run`, `log_likelihood`, `score`, `profile`, `posterior`, `why`, `starts`, `plot`,
+      `write_report`.
     - Using it: `simulate`, `denoised`, `linearize`, `steady_states`, `advise`, `save`, `to_latex`, `to_sympy`,
       `to_function`, `to_pyomo`, `to_sbml`.
     - The Pyomo model of the fit: `model`, `inspect`, `write_model`.
@@ -71,11 +74,11 @@ class Discovery:
 
     @property
     def estimates(self) -> Any:
-        """A DataFrame with a row for each coefficient, parameter, derived quantity and estimated initial value.
+        """A DataFrame of everything that was estimated: `kind`, `state`, `term`, `value`, `std` and `inclusion`.
 
-        Its columns are `kind`, `state`, `term`, `value`, `std` and `inclusion`.
+        The kinds are coefficient, rate, parameter, derived, initial, spread, noise, process_noise and individual.
         """
-        return tables.estimates(self.to_dict())
+        return tables.estimates(self._analysis, self.to_dict())
 
     @property
     def noise(self) -> dict[str, float]:
@@ -141,6 +144,18 @@ class Discovery:
 
         return profile(self._analysis, names, level)
 
+    def posterior(self, draws: int = 2000, seed: int = 0) -> Posterior:
+        """Draws from the posterior, which need not be Gaussian: a DataFrame with a column for each of `estimates`.
+
+        It prints as a summary, with its effective sample size and any reason not to trust it. `simulate`, `linearize`
+        and `to_pyomo` take it as `posterior`, and `to_arviz()` hands it to ArviZ. It takes the chosen terms as right.
+
+        >>> draws = result.posterior(draws=4000, seed=0)  # doctest: +SKIP
+        """
+        from odr_pyomo.results.posterior.table import posterior
+
+        return posterior(self._analysis, draws, seed)
+
     def denoised(self, run: str | int | None = None) -> Trajectory:
         """The estimate of every state at the data's times. `run` is a name or a position, by default the first."""
         from odr_pyomo.results import new_data
@@ -160,6 +175,7 @@ class Discovery:
         run: str | int | None = None,
         samples: int | None = None,
         seed: int = 0,
+        posterior: Any = None,
     ) -> Forecast:
         """Forecast up to the time or date `until`, or at `times`, with a 95% band from `samples` draws.
 
@@ -167,11 +183,13 @@ class Discovery:
         with `times`, they hold at the first. `inputs` is a table of numbers, formulas, functions or pairs
         (times, values), or data with a column for each, and for doses. `events`, as in the model file, take the place
         of all the model's own. A model that blows up gives the part before that. The rows are `step` apart. The band
-        takes 1000 draws from `seed` by default, and `samples=0` leaves it out, which is far quicker.
+        takes 1000 draws from `seed` by default, and `samples=0` leaves it out, which is far quicker. They
+        are from the Gaussian about the estimates, or else rows of the table `posterior`.
         """
         from odr_pyomo.results.predict.forecast import simulate
 
-        forecast = simulate(self._analysis, until, step, times, start, start_time, inputs, run, samples, seed, events)
+        given = (until, step, times, start, start_time, inputs, run, samples, seed, events)
+        forecast = simulate(self._analysis, *given, self._source(posterior))
         for message in forecast.messages:
             log.warning("%s", message)
         return forecast
@@ -200,10 +218,10 @@ class Discovery:
         return score(self._analysis, data, like, continues, start, warmup, samples, seed, table(reading, READING_KEYS))
 
     def to_latex(self, errors: bool = True) -> str:
-        """The model and its parameters as amsmath's `aligned`, with or without their standard errors."""
+        """The model and its `estimates` as amsmath's `aligned`, with or without errors. It leaves out individuals."""
         from odr_pyomo.output.export.typeset import latex
 
-        return latex(self._analysis.findings, errors)
+        return latex(self._analysis, errors)
 
     def to_sympy(self, run: str | int | None = None) -> list[sp.Eq]:
         """The differential equations, as `sympy.dsolve` takes them. What differs by run has a value with `run`.
@@ -245,6 +263,7 @@ class Discovery:
         smoothing: float = 0.01,
         scenarios: int | None = None,
         seed: int = 0,
+        posterior: Any = None,
     ) -> Any:
         """The equations as a Pyomo.DAE model, not yet discretised and with no objective.
 
@@ -254,8 +273,8 @@ class Discovery:
         `time` is (first, last) or your own ContinuousSet, and by default the span of `run`. With `block`, the
         components go into that model or block of yours. `inputs` prescribes those that are not yours to choose,
         as for `simulate`. A kink is rounded over the share `smoothing` of its argument's spread in the data.
-        `scenarios` adds so many blocks `scenario[k]`, each under one draw from the posterior, which share the
-        inputs and the start.
+        `scenarios` adds so many blocks `scenario[k]`, which share the inputs and the start. Each is under one draw
+        from the Gaussian about the estimates, or one row of the table `posterior`.
 
         >>> m = result.to_pyomo(time=(0, 10))  # doctest: +SKIP
         >>> m.state["x", 0].fix(1)  # doctest: +SKIP
@@ -265,7 +284,7 @@ class Discovery:
         import_pyomo()
         from odr_pyomo.output.export.pyomo_model import to_pyomo
 
-        return to_pyomo(self._analysis, time, block, inputs, run, smoothing, scenarios, seed)
+        return to_pyomo(self._analysis, time, block, inputs, run, smoothing, scenarios, seed, self._source(posterior))
 
     def linearize(
         self,
@@ -276,18 +295,20 @@ class Discovery:
         time: Any = None,
         samples: int | None = None,
         seed: int = 0,
+        posterior: Any = None,
     ) -> Plant:
         """The linear model about a steady state or a given point: `A`, `B`, `C`, `D` and `poles`, with their `std`.
 
         What `state` and `inputs` give is held, and the rest is chosen to make the point steady. An input stays at its
         mean in the data where that will do. Of several steady states, the first of `steady_states` is taken. `run`
-        gives the parameters, and `time` the time where the equations hold it. The errors come from `samples` draws.
+        gives the parameters, and `time` the time where the equations hold it. The errors come from `samples` draws,
+        as the band of `simulate` does.
 
         >>> result.linearize(inputs={"u": 0.75}).to_control()  # doctest: +SKIP
         """
         from odr_pyomo.results.linear.plant import linearize
 
-        return linearize(self._analysis, self._ensemble(samples, seed), state, inputs, run, time)
+        return linearize(self._analysis, self._ensemble(samples, seed, posterior), state, inputs, run, time)
 
     def steady_states(
         self,
@@ -297,6 +318,7 @@ class Discovery:
         time: Any = None,
         samples: int | None = None,
         seed: int = 0,
+        posterior: Any = None,
     ) -> Any:
         """A DataFrame of the steady states under constant `inputs`, with their errors and their `stability`.
 
@@ -304,13 +326,21 @@ class Discovery:
         """
         from odr_pyomo.results.linear.plant import steady_states
 
-        return steady_states(self._analysis, self._ensemble(samples, seed), inputs, run, time)
+        return steady_states(self._analysis, self._ensemble(samples, seed, posterior), inputs, run, time)
 
-    def _ensemble(self, samples: int | None, seed: int) -> Ensemble:
+    def _source(self, posterior: Any) -> Source | None:
+        if posterior is None:
+            return None
+        from odr_pyomo.results.posterior.ensemble import Sampled
+
+        return partial(Sampled, self._analysis, posterior)
+
+    def _ensemble(self, samples: int | None, seed: int, posterior: Any) -> Ensemble:
         from odr_pyomo.results.predict.ensemble import Ensemble
         from odr_pyomo.results.predict.forecast import generator, sample_count
 
-        return Ensemble(self._analysis.findings, sample_count(samples), generator(seed))
+        source = self._source(posterior) or partial(Ensemble, self._analysis.findings)
+        return source(sample_count(samples), generator(seed))
 
     def advise(
         self,
@@ -326,9 +356,10 @@ class Discovery:
         """The next experiment: one that separates the rival models, or else tightens the estimates.
 
         `start` gives each state a range (low, high) or one value. A state that it leaves out starts as in `run`,
-        and without `start` each measured state has its range in the data. `inputs` gives each input a range, in
-        which it takes `levels` values in turn, or a course as for `simulate`. The experiment lasts `until` that
-        time and has `samples` sample times, by default as `run` does.
+        and a hidden rate at rest. Without `start`, each measured state has its range in the data, unless inputs or
+        events drive the run. `inputs` gives each input a range, in which it takes `levels` values in turn, or a
+        course as for `simulate`. The experiment lasts `until` that time and has `samples` sample times, by default
+        as `run` does.
 
         The answer has `start`, `inputs`, `times`, `doubt`, `errors` and `plot()`, and prints as a sentence.
 

@@ -2,35 +2,55 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from odr_pyomo.problem.findings import Findings
+from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.laboratory.levels import with_errors
 
 
-def estimates(summary: dict[str, Any]) -> Any:
-    """From the JSON object. A number that the data do not fix is NaN."""
+class Estimate(NamedTuple):
+    """A row of `estimates`. A number that the data do not fix is None or NaN."""
+
+    name: str
+    kind: str
+    state: str | None
+    term: str | None
+    value: float | None
+    std: float | None
+    inclusion: float | None = None
+
+
+def initial_name(state: str, run: str, runs: int) -> str:
+    return f"initial[{state}, {run}]" if runs > 1 else f"initial[{state}]"
+
+
+def estimate_rows(result: Analysis, summary: dict[str, Any]) -> Iterator[Estimate]:
+    """Everything that was estimated. `summary` is the JSON object."""
+    for t in summary["terms"]:
+        name = f"coefficient[{t['state']}, {t['term']}]"
+        yield Estimate(name, "coefficient", t["state"], t["term"], t["coefficient"], t["std"], t["inclusion"])
+    for r in (r for r in summary["reactions"] if r["formula"] is None):
+        yield Estimate(f"rate[{r['reaction']}]", "rate", None, r["reaction"], r["rate"], r["std"], r["inclusion"])
+    for kind, key in (("parameter", "parameters"), ("derived", "derived")):
+        yield from (Estimate(name, kind, None, None, own["value"], own["std"]) for name, own in summary[key].items())
+    for own in summary["initial"]:
+        name = initial_name(own["state"], own["run"], len(summary["runs"]))
+        yield Estimate(name, "initial", own["state"], None, own["value"], own["std"])
+    for level, value, std in with_errors(result):
+        yield Estimate(level.name, level.kind, None if level.kind == "spread" else level.of, level.part, value, std)
+    for run in summary["runs"]:
+        for name, own in run.get("parameters", {}).items():
+            yield Estimate(f"individual[{name}, {run['name']}]", "individual", None, None, own["value"], own["std"])
+
+
+def estimates(result: Analysis, summary: dict[str, Any]) -> Any:
     import pandas as pd
 
-    rows = [
-        (
-            f"coefficient[{t['state']}, {t['term']}]",
-            "coefficient",
-            t["state"],
-            t["term"],
-            t["coefficient"],
-            t["std"],
-            t["inclusion"],
-        )
-        for t in summary["terms"]
-    ]
-    for kind, key in (("parameter", "parameters"), ("derived", "derived")):
-        rows += [(name, kind, None, None, own["value"], own["std"], None) for name, own in summary[key].items()]
-    for own in summary["initial"]:
-        name = f"initial[{own['state']}, {own['run']}]" if len(summary["runs"]) > 1 else f"initial[{own['state']}]"
-        rows.append((name, "initial", own["state"], None, own["value"], own["std"], None))
-    table = pd.DataFrame(rows, columns=["name", "kind", "state", "term", "value", "std", "inclusion"])
+    table = pd.DataFrame(estimate_rows(result, summary), columns=Estimate._fields)
     return table.astype(dict.fromkeys(["value", "std", "inclusion"], float)).set_index("name")
 
 

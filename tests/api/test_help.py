@@ -45,6 +45,7 @@ def test_attributes():
     assert result.coefficients == {"x": {}, "y": {"y": pytest.approx(-0.2, abs=0.01)}}
     assert result.parameters == {"k": pytest.approx(1, abs=0.01)} and result.warnings == [] and result.starts.empty
     table = result.estimates
-    assert list(table.index) == ["coefficient[y, y]", "k", "period", "initial[x]", "initial[y]"]
+    assert list(table.index) == ["coefficient[y, y]", "k", "period", "initial[x]", "initial[y]", "noise[x]", "noise[y]"]
+    table = table[table["kind"] != "noise"]
     assert (np.abs(table["value"] - [-0.2, 1, 2 * np.pi, 2, 0]) < 3 * table["std"]).all() and table["std"].max() < 0.01
     assert result.free_run["x"]["rmse"] == pytest.approx(result.noise["x"], rel=0.05)

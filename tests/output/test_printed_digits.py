@@ -98,7 +98,7 @@ def test_the_first_states_have_the_digits_that_their_course_needs():
 def test_chaos_adds_no_digit():
     result = odr.discover(lorenz(count=700, noise=0.2), degree=2, solver="embedded")
     assert result.free_run["x"]["limit"] is None
-    for entry in result.estimates.itertuples():
+    for entry in result.estimates.query("kind != 'noise'").itertuples():
         assert plus_minus(abs(entry.value), entry.std) in str(result)
 
 

@@ -40,7 +40,7 @@ from odr_pyomo.problem.problem import Signal
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import in_full
-from odr_pyomo.results.predict.ensemble import Ensemble
+from odr_pyomo.results.predict.ensemble import Ensemble, Source
 from odr_pyomo.results.predict.forecast import generator
 from odr_pyomo.results.predict.inputs import check_span, inputs_for
 from odr_pyomo.simulation.signals import Formula
@@ -55,10 +55,20 @@ NAMES = (
 
 
 def to_pyomo(
-    result: Analysis, time: Any, block: Any, inputs: Any, run: Any, smoothing: Any, scenarios: Any, seed: Any
+    result: Analysis,
+    time: Any,
+    block: Any,
+    inputs: Any,
+    run: Any,
+    smoothing: Any,
+    scenarios: Any,
+    seed: Any,
+    source: Source | None,
 ) -> Any:
     """See `Discovery.to_pyomo`."""
     count = 0 if scenarios is None else whole(scenarios, "scenarios", most=MOST_SCENARIOS)
+    if source and not count:
+        raise InputError("`posterior` gives the scenarios their draws. Say how many with `scenarios`.")
     rng, export = generator(seed), _Export(result, run, number(smoothing, "smoothing", least=0))
     m = pyo.ConcreteModel(name="discovered") if block is None else _checked(block)
     own = m.component("time")
@@ -77,11 +87,11 @@ def to_pyomo(
     export.add_shared(m, time)
     export.add_system(m, time, result.findings.point.theta)
     if count:
-        draws, first = Ensemble(result.findings, count, rng).theta[:, 1:], points[0]
+        ensemble, first = (source or partial(Ensemble, result.findings))(count, rng), points[0]
         m.scenarios = pyo.RangeSet(count)
         m.scenario = pyo.Block(m.scenarios)
-        for b, theta in zip(m.scenario.values(), draws.T, strict=True):
-            export.add_system(b, time, theta, rng)
+        for k, b in m.scenario.items():
+            export.add_system(b, time, ensemble.theta[:, k], rng.normal(0, ensemble.spreads[:, k]))
             b.same_start = pyo.Constraint(m.states, rule=lambda b, s: b.state[s, first] == _shared(b).state[s, first])
     return m
 
@@ -247,12 +257,13 @@ class _Export:
         if self.given:
             m.given_input = pyo.Constraint(list(self.given), time, rule=self._given_input)
 
-    def add_system(self, b: Any, time: Any, theta: Floats, rng: np.random.Generator | None = None) -> None:
-        """The states and their equations under `theta`. With `rng`, for a run drawn from the population."""
+    def add_system(self, b: Any, time: Any, theta: Floats, deviations: Floats | None = None) -> None:
+        """The states and their equations under `theta`. Unless a run was named, for one with these `deviations`."""
         m, system, values = _shared(b), self.system, self.values(theta)
-        if rng is not None and self.typical:
-            spreads = zip(system.effects, self.problem.spreads, strict=True)
-            values |= {effect.state: rng.normal(0, spread) for effect, spread in spreads if effect.state in values}
+        if deviations is not None and self.typical:
+            values |= {
+                e.state: own for e, own in zip(system.effects, deviations.tolist(), strict=True) if e.state in values
+            }
         b.coefficient = _mutable(m.terms, {term: float(theta[k]) for term, k in self.terms.items()})
         b.parameter = _mutable(m.parameters, values)
         limits = zip(system.states, system.state_lower.tolist(), system.state_upper.tolist(), strict=True)

@@ -17,7 +17,11 @@ import sympy as sp
 from odr_pyomo.checks.wording import primed
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.functions import both, either, function_of
+from odr_pyomo.results import summary
+from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import Rounded, in_full
+from odr_pyomo.results.laboratory.levels import with_errors
+from odr_pyomo.results.laboratory.quantities import typical
 from odr_pyomo.results.law import Figure, in_order, law, law_without_errors
 
 _LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon "
@@ -236,10 +240,41 @@ class Typesetter:
                 yield self.name(system.names[k]), [self.estimate(number), *doubt]
 
 
-def latex(findings: Findings, errors: bool) -> str:
+def _beside_the_law(result: Analysis) -> Iterator[tuple[list[str | sp.Expr], float | None, float | None]]:
+    """What else was estimated, in words and names, with its value and its standard error."""
+    system, facts = result.findings.problem.system, summary.as_dict(result)
+    for name, own in facts["derived"].items():
+        yield [sp.Symbol(name)], own["value"], own["std"]
+    for own in facts["initial"]:
+        run = [" in ", sp.Symbol(own["run"])] * (len(facts["runs"]) > 1)
+        yield ["initial ", sp.Symbol(own["state"]), *run], own["value"], own["std"]
+    for level, value, std in with_errors(result):
+        names = [part for name in level.of.split(", ") for part in (", ", sp.Symbol(name))][1:]
+        if level.kind == "spread":
+            k = system.names.index(level.of)
+            if k < len(system.coefficients):
+                state = system.states[system.coefficients[k].state]
+                names = ["the coefficient of ", typical(system, system.coefficients[k].term), " for ", sp.Symbol(state)]
+            opening = "spread of the log of " if system.effects[level.place].log else "spread of "
+        elif level.part in ("additive", "proportional", None):
+            opening = f"{level.part or 'process'} noise of "
+        else:
+            opening = f"{level.part} of the noise of "
+        yield [opening, *names, *([" in ", sp.Symbol(level.run)] if level.run else [])], value, std
+
+
+def latex(result: Analysis, errors: bool) -> str:
     """An `aligned` environment, for use inside any display."""
-    lines = []
-    for left, parts in Typesetter(findings, LATEX, errors).rows():
+    typesetter, lines = Typesetter(result.findings, LATEX, errors), []
+    rows = list(typesetter.rows())
+    for words, value, std in _beside_the_law(result):
+        if value is None:
+            shown = typesetter.words("not identifiable")
+        else:
+            number = Rounded.to_error(value, std) if errors and std and std > 0 else Rounded.to_digits(value, 4)
+            shown = typesetter.estimate(number)
+        rows.append((typesetter.words(*words), [shown]))
+    for left, parts in rows:
         lines.append(f"{left} &= {parts[0]}")
         for part in parts[1:]:
             if len(re.sub(r"\\[a-z]+|[{}^_\\ ]", "", lines[-1] + part)) > LINE:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -68,18 +69,30 @@ def _interval(findings: Findings, expression: sp.Expr, run: int, value: float, s
     return float(low), float(high)
 
 
-def derived(findings: Findings) -> dict[str, dict[str, float | None]]:
-    """Each derived quantity. One that differs by run is given for each."""
-    system, runs, found = findings.problem.system, findings.problem.record.runs, {}
+def _formulas(findings: Findings) -> Iterator[tuple[str, sp.Expr, int]]:
+    """Each derived quantity's name, formula and run. One that differs by run is given for each."""
+    system, runs = findings.problem.system, findings.problem.record.runs
     differing = {*system.constants, *(p.symbol for p in system.parameters if p.run is not None)}
     for name, expression in system.derived:
         differs = bool(symbol_names(expression) & differing)
         for r, run in enumerate(runs if differs else runs[:1]):
-            value, std = estimate(findings, expression, r)
-            ends = (np.nan,) * 2 if value is None or std is None else _interval(findings, expression, r, value, std)
-            low, high = (end if np.isfinite(end) else None for end in ends)
-            found[f"{name}_{run.name}" if differs else name] = {"value": value, "std": std, "low": low, "high": high}
+            yield f"{name}_{run.name}" if differs else name, expression, r
+
+
+def derived(findings: Findings) -> dict[str, dict[str, float | None]]:
+    found = {}
+    for name, expression, r in _formulas(findings):
+        value, std = estimate(findings, expression, r)
+        ends = (np.nan,) * 2 if value is None or std is None else _interval(findings, expression, r, value, std)
+        low, high = (end if np.isfinite(end) else None for end in ends)
+        found[name] = {"value": value, "std": std, "low": low, "high": high}
     return found
+
+
+def derived_draws(findings: Findings, theta: Floats) -> dict[str, Floats]:
+    """Each derived quantity, under each column of `theta`."""
+    zeros = np.zeros(theta.shape[1])
+    return {name: translate(e)(_values(findings, theta, r), NUMPY) + zeros for name, e, r in _formulas(findings)}
 
 
 def reactions(findings: Findings) -> list[dict[str, Any]]:

@@ -25,6 +25,7 @@ from odr_pyomo.results.predict.ensemble import Ensemble
 POINTS, MOST_STEADY_STATES = 400, 10
 #: A step response goes on for this many of the slowest time constants.
 SETTLING = 6.0
+ROUGH = "The data do not fix every unknown, so the errors are only a rough guide. `posterior` gives better ones."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -189,7 +190,7 @@ def linearize(result: Analysis, ensemble: Ensemble, state: Any, inputs: Any, run
         dt=field.step,
         std={name: _std(values) for name, values in parts.items()}
         | {"point": dict(zip(field.names, _std(z).tolist(), strict=True))},
-        notes=(*_notes(result, locator, located), *ensemble.messages),
+        notes=(*_notes(result, locator, located), *ensemble.messages, *[ROUGH] * ensemble.rough),
         _located=located,
         _span=span,
     )
@@ -223,8 +224,6 @@ def _notes(result: Analysis, locator: Locator, located: Located) -> Iterator[str
         yield f"Of the plausible models, {located.lost:.0%} have no steady state here. The errors are too small."
     if (other := np.mean((located.growth > 0) != (located.growth[0] > 0))) > TAIL:
         yield f"Of the plausible models, {other:.0%} are {'stable' if located.growth[0] > 0 else 'unstable'} here."
-    if result.findings.unidentifiable.any():
-        yield "The data do not fix every unknown of this model, so the errors are only a rough guide."
 
 
 def steady_states(result: Analysis, ensemble: Ensemble, inputs: Any, run: Any, time: Any) -> Any:

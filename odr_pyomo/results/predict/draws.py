@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.names import unused
 from odr_pyomo.problem.system import System
 from odr_pyomo.results.predict.accumulation import per_row
-from odr_pyomo.results.predict.ensemble import Ensemble
+from odr_pyomo.results.predict.ensemble import Ensemble, Source
 from odr_pyomo.results.predict.population import first_states
 from odr_pyomo.simulation.equations import Equations, Slope
 from odr_pyomo.simulation.signals import Inputs
@@ -90,7 +91,15 @@ def band(draws: Floats) -> Floats:
 class Draws:
     """The best estimate and `samples` draws. `messages` is final once `drawn` is exhausted."""
 
-    def __init__(self, findings: Findings, scenario: Scenario, samples: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        findings: Findings,
+        scenario: Scenario,
+        samples: int,
+        rng: np.random.Generator,
+        source: Source | None = None,
+    ) -> None:
+        self._source = source or partial(Ensemble, findings)
         self.findings, self.scenario, self.samples, self.rng = findings, scenario, samples, rng
         self.system, self.columns = findings.problem.system, quantities(findings.problem.system)
         self.names = tuple(self.columns)
@@ -98,7 +107,7 @@ class Draws:
         self.complete = True
         # Terms that are collinear on the data agree along its trajectory, but not from another start.
         doubted = bool(scenario.given) and any(warning.code == "unidentifiable" for warning in findings.warnings)
-        if samples and (doubted or findings.unidentifiable.any()):
+        if samples and source is None and (doubted or findings.unidentifiable.any()):
             self.messages.append("The data do not fix every unknown of this model, so the band is only a rough guide.")
 
     def best(self, times: Floats) -> Floats:
@@ -119,7 +128,7 @@ class Draws:
         if not (self.samples and len(times)):
             return
         findings, scenario, system = self.findings, self.scenario, self.system
-        ensemble = Ensemble(findings, self.samples, self.rng)
+        ensemble = self._source(self.samples, self.rng)
         equations = Equations(findings, ensemble.theta, scenario.run, scenario.inputs, list(self.columns.values()))
         now, x = self._start(ensemble, equations)
         noise = ensemble.process_noise[:, 1:]

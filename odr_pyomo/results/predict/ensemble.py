@@ -7,6 +7,8 @@ The second is what keeps a band narrow: a draw with other coefficients starts wh
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from odr_pyomo.objective.linearisation import linearise
@@ -61,6 +63,8 @@ class Ensemble:
         self.spreads = np.outer(findings.problem.spreads, np.ones(1 + samples))
         self.process_noise = np.outer(process_noise(findings), np.ones(1 + samples))
         self.messages: list[str] = []
+        #: Whether the draws stand for a posterior that is known to be far from Gaussian.
+        self.rough = bool(findings.unidentifiable.any())
 
     def states(self, n: int) -> Floats:
         """States × copies, at the mesh point `n`."""
@@ -76,3 +80,7 @@ class Ensemble:
                 self.messages.append("The error of the starting state is unknown. That of one sample stands for it.")
             x[:, 1:] += normal(covariance, theta.shape[1] - 1, self.rng)
         return x
+
+
+#: What makes an ensemble, from the number of draws and a generator.
+Source = Callable[[int, np.random.Generator], Ensemble]

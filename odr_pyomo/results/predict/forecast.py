@@ -22,6 +22,7 @@ from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.predict.accumulation import without_samples
 from odr_pyomo.results.predict.draws import Draws, Scenario, band
+from odr_pyomo.results.predict.ensemble import Source
 from odr_pyomo.results.predict.events import given as given_events
 from odr_pyomo.results.predict.inputs import check_span, inputs_for
 from odr_pyomo.results.predict.population import NEW_RUN, is_new
@@ -106,6 +107,7 @@ def simulate(
     samples: int | None = None,
     seed: int = 0,
     events: Any = None,
+    source: Source | None = None,
 ) -> Forecast:
     """See `Discovery.simulate`. This logs nothing."""
     new = is_new(result.findings, run)
@@ -143,7 +145,7 @@ def simulate(
     signals = without_samples(findings.problem, r, inputs_for(result, r, inputs) | given_events(result, r, events))
     scenario = Scenario(r, first, signals, given, new)
     check_span(result, scenario.inputs, first, t[-1])
-    draws = Draws(findings, scenario, samples, generator(seed))
+    draws = Draws(findings, scenario, samples, generator(seed), source)
     draws.messages += [f"The new run has the inputs, doses and declared start of run {own.name}."] * new
     x = draws.best(t)
     ends = np.concatenate([np.empty((2, 0, x.shape[1])), *map(band, draws.drawn(t[: len(x)]))], axis=1)

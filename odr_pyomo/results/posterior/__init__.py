@@ -1,0 +1,1 @@
+"""The posterior itself, and not the Gaussian that stands for it: its density, a sampler, and the draws."""
