@@ -85,7 +85,7 @@ def _motion(findings: Findings) -> tuple[list[bool], dict[int, str]]:
         means = np.bincount(run[own], (weight * fitted)[own]) / total
         motion = weight[own] @ (fitted[own] - means[run[own]]) ** 2
         # One measurement a run shows no motion within it, and yet the runs may tell much.
-        still.append(motion < chdtri(2, FALSE_ALARM) and own.sum() > 2 * np.count_nonzero(total))
+        still.append(bool(motion < chdtri(2, FALSE_ALARM) and own.sum() > 2 * np.count_nonzero(total)))
         chain = [d for d in empty if _root(findings, d) == system.direct[c]] if system.candidates else []
         if still[-1] and (pattern := _pattern(findings, own, means)):
             called_noise[c] = f"All the motion of {column.name} was put down to noise, but {pattern}"
