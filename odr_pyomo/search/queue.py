@@ -91,6 +91,9 @@ class Queue:
         leader = self.leader
         if due := self._due(leader):
             return lambda: self._ask(due, leader)
+        for rival in self.readings:
+            if due := self._owed(rival, leader):
+                return lambda: self._ask(due, rival)
         racing = min(self._racing(), key=lambda reading: (len(reading.lineage), reading.score), default=None)
         return None if racing is None else lambda: self._look(racing)
 
@@ -101,6 +104,17 @@ class Queue:
         if leader.stage is None:
             return [proposer for proposer in asked if proposer.rescues]
         return [p for p in asked if look in p.after and not (leader.finished and self._racing())]
+
+    def _owed(self, rival: Reading, leader: Reading) -> list[Proposer]:
+        """Where the leader only rereads a record that `rival` explains better, that one gets the same help."""
+        parent, lineage = rival.parent, leader.lineage
+        if rival.alternative.rereads or len(rival.scores) != 1 or parent not in lineage[1:] or rival in lineage:
+            return []
+        assert parent is not None
+        since = lineage[: lineage.index(parent)]
+        if not (all(each.alternative.rereads for each in since) and parent.scores and rival.score < parent.scores[0]):
+            return []
+        return [proposer for proposer in self._due(rival) if any(each.source is proposer for each in since)]
 
     def _racing(self) -> list[Reading]:
         leader = self.leader
@@ -119,7 +133,8 @@ class Queue:
                     return
                 elif (base, proposal.description) not in self._tried:
                     self._tried.add((base, proposal.description))
-                    self.add(base, proposal)
+                    for reading in self.add(base, proposal):
+                        reading.source = proposer
 
     def add(self, base: Reading, alternative: Alternative) -> list[Reading]:
         """The readings that `alternative` makes of `base`, after their first look."""

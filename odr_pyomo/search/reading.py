@@ -32,6 +32,8 @@ class Reading:
     specification: Specification
     alternative: Alternative
     parent: Reading | None = None
+    #: Who proposed it.
+    source: object = None
     schedule: Schedule = field(init=False)
     stage: Stage | None = None
     #: Its score after each look.
