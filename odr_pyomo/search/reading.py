@@ -9,6 +9,7 @@ import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.estimate.priors import initial_cost
+from odr_pyomo.search.forecast_error import forecast_error
 from odr_pyomo.search.proposers.alternative import Alternative
 from odr_pyomo.search.terms.schedule import Schedule
 from odr_pyomo.search.terms.stage import Stage
@@ -17,6 +18,8 @@ from odr_pyomo.search.terms.stage import Stage
 CLEAR = 3.0
 #: A reading that fits exactly with so few terms to an equation is not imitating another.
 FEW_TERMS = 4
+#: Forecasts are compared over this many time scales, and are far worse by this factor.
+HORIZON, FAR_WORSE = 5.0, 1.5
 
 
 class Look(IntEnum):
@@ -80,7 +83,7 @@ class Reading:
 
     def _scored(self, stage: Stage) -> float:
         solution = stage.solution
-        if solution.laplace is None or self._proposal_failed(stage):
+        if solution.laplace is None or self._proposal_failed(stage) or self._forecasts_worse(stage):
             return np.inf
         # Another start of the same model competes by its likelihood. The Occam factor would favour an end at which
         # parameters have no effect.
@@ -90,6 +93,16 @@ class Reading:
         owed = sum(each.alternative.cost - each._occam_relief for each in self.lineage)  # noqa: SLF001
         score = stage.final_score if len(self.scores) == Look.FINISHED else stage.score
         return score + initial_cost(solution.problem, solution.point) + owed
+
+    def _forecasts_worse(self, stage: Stage) -> bool:
+        """Whether it ends with more states than an earlier reading, process noise, and far worse forecasts."""
+        count, ended = len(self.specification.system.states), len(self.scores) == Look.FINISHED
+        fewer = [r.stage for r in self.lineage[1:] if r.stage and len(r.specification.system.states) < count]
+        if not (ended and fewer and stage.tuned.hyper.found_noisy.any() and stage.search.settings.uses("forecasts")):
+            return False
+        horizon = HORIZON * fewer[-1].hyper.time_scale
+        best = min(forecast_error(each.solution, horizon) for each in fewer)
+        return forecast_error(stage.solution, horizon) > FAR_WORSE * best
 
     def _proposal_failed(self, stage: Stage) -> bool:
         """Whether a parameter that it has brought is set by its range, or all that may be zero are as good as zero.

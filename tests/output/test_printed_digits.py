@@ -27,7 +27,8 @@ def forms(result):
 def miss(result, lines, start=None):
     """The rms distance of the first state from its course under the equations in full."""
     states = result.denoised()
-    full = solved(result.to_function(), states.x[0], states.t, states.t[0])[:, 0]
+    with np.errstate(over="ignore", invalid="ignore"):  # in a step that the integrator then rejects
+        full = solved(result.to_function(), states.x[0], states.t, states.t[0])[:, 0]
     typed = integrated(
         typed_in.model_of(lines, ()), start or dict(zip(states.names, states.x[0], strict=True)), states.t, {}
     )
