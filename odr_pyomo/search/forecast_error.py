@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from odr_pyomo.estimate.fitter import Solution
+from odr_pyomo.problem.problem import Fit
 from odr_pyomo.simulation.budget import Budget
 from odr_pyomo.simulation.stretch import first_points, followed, own_equations
 
@@ -17,7 +17,7 @@ FORECASTS, TOLERANCE = 16, 1e-4
 
 
 @np.errstate(all="ignore")
-def forecast_error(solution: Solution, horizon: float) -> float:
+def forecast_error(solution: Fit, horizon: float) -> float:
     """The median rms error, as a share of the columns' spreads. It is one at most, which is as good as a constant."""
     problem, record = solution.problem, solution.problem.record
     spreads = np.array([record.value[record.column == c].std() for c in range(len(problem.system.columns))])

@@ -4,12 +4,14 @@ import dataclasses
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import codes, discover, fit, lorenz, message, noisy, runs, solved, starts, terms, values, without
 
 import odr_pyomo as odr
 from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.problem.outcome import Outcome
+from odr_pyomo.search.forecast_error import forecast_error
 from odr_pyomo.search.proposers import delay
 
 
@@ -337,3 +339,22 @@ def test_a_constant_acceleration_is_a_law_beside_process_noise():
     height = 50 + np.cumsum(np.cumsum(-9.8 / 20 + 0.3 * rng.normal(size=60))) / 20 + 0.01 * rng.normal(size=60)
     result = discover(odr.Trajectory(times, height, ["h"]), order=2, terms=["1"])
     assert result["process_noise"]["h_dot"] > 0 and "uninformative" not in codes(result)
+
+
+@pytest.mark.slow
+def test_a_filtered_record_gets_no_more_derivatives_than_help_its_forecasts(shared_data):
+    """An electronic Lorenz circuit. The published model of it scores 0.068."""
+    result = odr.discover(shared_data / "records" / "circuit_train.csv", solver="embedded")
+    tests = pd.read_csv(shared_data / "records" / "circuit_test.csv").query("run < 6").groupby("run")
+    scores = (result.score(run.drop(columns="run"), continues=False, warmup=10, samples=0) for _, run in tests)
+    assert np.median([score["columns"]["x"]["rmse"] or np.inf for score in scores]) < 0.5
+
+
+def test_the_error_of_a_forecast_is_that_of_the_closed_form():
+    times = np.linspace(0, 10, 101)
+    data = odr.Trajectory(times, 2 * times, ["x"])
+    findings = odr.fit(
+        data, equations={"x": "1.5"}, noise={"x": 1e-4, "dynamics": 10}, solver="embedded"
+    )._analysis.findings
+    expected = 0.5 * np.sqrt(np.mean(times[1:21] ** 2)) / data.x.std()
+    assert forecast_error(findings, 2.05) == pytest.approx(expected, rel=1e-3)
