@@ -62,7 +62,8 @@ def test_a_whole_day(tmp_path):
     assert "days since 2024-03-01" in done.stderr and "Notes" in done.stderr
     result, saved = json.loads(done.stdout), (out / "result.json").read_bytes()
     assert {(t["state"], t["term"]): t["coefficient"] for t in result["terms"]} == pytest.approx(TRUTH, rel=0.03)
-    assert json.loads(saved).items() >= result.items() and result["labels"]["Prey_1000s"] == "Prey (1000s)"
+    assert json.loads(saved).items() >= (result | {"format_version": 3}).items()
+    assert result["labels"]["Prey_1000s"] == "Prey (1000s)"
     assert all(column["rmse"] < 1 for column in result["holdout"]["columns"].values())
 
     assert sorted(path.name for path in out.iterdir()) == ["report.html", "result.json", "states.csv"]
