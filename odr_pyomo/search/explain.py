@@ -78,7 +78,8 @@ def _despite_smooth_errors(queue: Queue, part: Specification) -> Answer | None:
     if queue.leader.settled and not nearly_exact.is_inexact(stage):
         return None
     log.info("allowing for small, smooth errors")
-    blurred = partial(nearly_exact.blurred, errors=errors, time_scale=stage.hyper.time_scale)
+    time_scale = stage.hyper.time_scale if len(errors) > 1 else np.inf  # a lone state has no cycle to stray along
+    blurred = partial(nearly_exact.blurred, errors=errors, time_scale=time_scale)
     rough = Queue(queue.fitter, queue.workers, PROPOSERS, lambda other: (cut := queue.prepared(other)) and blurred(cut))
     rough.begin(blurred(part))
     best = rough.run()

@@ -53,6 +53,13 @@ def test_nor_is_the_chance_by_which_it_strays_along_a_limit_cycle():
 
 
 @pytest.mark.slow
+def test_a_lone_state_keeps_its_order_under_the_blur():
+    times = np.linspace(0, 12, 200)
+    data = [loosely(lambda _, x: -2.5 * x / (0.6 + x + 0.4 * x**2), [x], times, ["x"]) for x in (1, 4, 7)]
+    assert discover(data)["states"] == ["x"]
+
+
+@pytest.mark.slow
 def test_an_instrument_s_precise_record_is_not_blurred(shared_data):
     table = np.loadtxt(shared_data / "pendulum.csv", delimiter=",", skiprows=1)[:1500]
     assert "smooth_errors" not in codes(discover(odr.Trajectory(*table.T, ["a"]), order=2, terms=["sin(a)", "a_dot"]))
