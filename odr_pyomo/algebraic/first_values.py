@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 import sympy as sp
 
+from odr_pyomo.objective.coupling import population_covariance
 from odr_pyomo.objective.first_values import condition_points
 from odr_pyomo.problem.problem import Problem
 
@@ -21,8 +22,10 @@ def add_first_values(m: Any, problem: Problem, at: Callable[[sp.Expr, int], Any]
         for n, i in np.argwhere(condition_points(problem)).tolist():
             m.initial_condition.add(at(system.conditions[i].expression, n) == 0)
     if system.effects:
-        pairs = zip(system.effects, problem.spreads, strict=True)
-        units = [at(sp.Symbol(e.state), n) / spread for e, spread in pairs for n in record.edges[:-1].tolist()]
+        whitener = np.linalg.inv(np.linalg.cholesky(population_covariance(problem))).tolist()
+        weighted = [[(w, e) for w, e in zip(row, system.effects, strict=True) if w] for row in whitener]
+        firsts = record.edges[:-1].tolist()
+        units = [sum(w * at(sp.Symbol(e.state), n) for w, e in row) for row in weighted for n in firsts]
         m.population_loss = pyo.Expression(
             expr=0.5 * pyo.quicksum(unit**2 for unit in units), doc="each run's deviations"
         )

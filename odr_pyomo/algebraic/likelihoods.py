@@ -99,7 +99,9 @@ def expected_curvature(m: Any, problem: Problem) -> tuple[list[Any], list[float]
 
 
 def same_likelihoods(built: Problem, problem: Problem) -> bool:
-    """The model holds each likelihood's scale, and each population's spread, as a number."""
+    """The model holds each likelihood's scale, and each population's covariance, as numbers."""
+    if (built.spreads, built.effect_correlations) != (problem.spreads, problem.effect_correlations):
+        return False
     if built.working is None or problem.working is None:
-        return built.working is problem.working and built.spreads == problem.spreads
-    return built.spreads == problem.spreads and np.array_equal(built.working.scale, problem.working.scale, True)
+        return built.working is problem.working
+    return np.array_equal(built.working.scale, problem.working.scale, True)

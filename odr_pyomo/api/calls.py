@@ -130,6 +130,7 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
     - `method`: "greedy" (default), or "paper" for the published procedure.
     - `rule`: the discretisation, "integral", "radau", "central" or "weak". It is chosen by default.
     - `shared_noise`: one noise level for all columns, as in unweighted least squares.
+    - `correlated`: groups of varying parameters, as [["CL", "V"]], each of which has a full covariance.
     - `dynamics_std`: how far x' may be from its equation, in place of process noise.
     - `coefficient_std`: the width of the coefficients' prior.
     - `hessian`: "gauss-newton" (default) or "full", for the evidence and the errors.

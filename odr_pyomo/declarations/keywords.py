@@ -77,6 +77,7 @@ class Declarations(TypedDict, total=False):
     dynamics_std: Annotated[Any, "method"]
     coefficient_std: Annotated[Any, "method"]
     shared_noise: Annotated[bool, "method"]
+    correlated: Annotated[Sequence[Sequence[str]], "method"]
     hessian: Annotated[str, "method"]
     starts: Annotated[int, "method"]
     evaluate: Annotated[bool, "method"]

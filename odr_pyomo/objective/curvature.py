@@ -54,6 +54,9 @@ def _full_gram(here: Linearisation, multipliers: Floats, excess: Floats) -> Floa
     variables, index, free = [*system.states, *earlier], here.quadratic().index, np.flatnonzero(~loss.known)
     inner = np.array([[along_mesh(evaluation.by_names, a, b) for b in variables] for a in variables]).transpose(2, 0, 1)
     inner[:, range(loss.states), range(loss.states)] += excess[:, : loss.states]
+    if loss.coupling:
+        effects = system.effect_states
+        inner[np.ix_(here.problem.record.edges[:-1], effects, effects)] += loss.coupling.matrix
     hessian = sparse.bsr_array((inner, np.arange(loss.count), np.arange(loss.count + 1))).tocsr()
     mixed = np.array([[along_mesh(evaluation.by_theta, k, v) for v in variables] for k in index])
     mixed = mixed.reshape(len(index), len(variables), loss.count).transpose(2, 1, 0).reshape(hessian.shape[0], -1)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.objective.coupling import Coupling
 from odr_pyomo.objective.evaluation import NUMPY, Evaluation, given_values, partials, translate
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.experiment import Condition
@@ -34,7 +35,8 @@ def first_normaliser(problem: Problem) -> float:
     """What the densities of the conditions and of the deviations add to the normaliser of the measurements."""
     runs = len(problem.record.runs)
     count = np.count_nonzero(condition_points(problem)) + runs * len(problem.spreads)
-    return float(count * np.log(2 * np.pi) / 2 + runs * np.log(problem.spreads).sum())
+    coupled = Coupling(problem).half_log_det if any(problem.effect_correlations) else 0.0
+    return float(count * np.log(2 * np.pi) / 2 + runs * np.log(problem.spreads).sum() + coupled)
 
 
 def further_normaliser(problem: Problem, std: Floats) -> float:

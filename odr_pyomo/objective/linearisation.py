@@ -61,16 +61,19 @@ class Linearisation:
         #: The volume term of the evidence, once it is asked for.
         self.volume: float | None = like.volume if like else None
         self.band: Band = like.band if like else band_at(loss, self.evaluation)
-        parts = self.blocks, loss.covariance, loss.variance
+        blocks = loss.coupling.mixed(self.blocks, loss.covariance) if loss.coupling else self.blocks
+        parts = blocks, loss.covariance, loss.variance
         stiff = loss.operators.scheme.stiff and not isinstance(self.band, DelayedBand)
         self.factor = factorise(self.band, *parts) if stiff else Cholesky(self.band.assemble(*parts))
         self.centre = np.where(loss.precision > 0, loss.mean, point.states)
         self.centre[loss.known] = self.problem.record.known[loss.known]
+        self.centre = loss.with_coupling(self.centre.reshape(-1, 1)).reshape(self.centre.shape)
         self._value = loss.misfit(self.centre) + loss.divergence(self.evaluation) + loss.tangent(point.theta)
         if len(loss.noisy):
             pull = self._divergence_by_state()
-            self._value += np.vdot(pull, self.centre - point.states - loss.covariance * pull / 2)
-            self.centre -= loss.covariance * pull
+            shift = loss.with_coupling((loss.covariance * pull).reshape(-1, 1)).reshape(pull.shape)
+            self._value += np.vdot(pull, self.centre - point.states - shift / 2)
+            self.centre -= shift
         shifted = self.rows + self.band.apply(self.blocks, (self.centre - point.states)[..., None])[..., 0]
         self.residual = self.factor.whiten(shifted.reshape(-1, 1))[:, 0]
         if not np.isfinite(self.residual @ self.residual):
@@ -219,7 +222,8 @@ class Linearisation:
         """For each column w: λ = L⁻ᵀw, and the shift Σ Gᵀ λ that it causes in X (both flat)."""
         multipliers = self.factor.finish(whitened)
         shift = self.band.transpose_apply(self.blocks, multipliers.reshape(*self.rows.shape, -1))
-        return multipliers, (shift * self.loss.covariance[..., None]).reshape(-1, whitened.shape[1])
+        shift = (shift * self.loss.covariance[..., None]).reshape(-1, whitened.shape[1])
+        return multipliers, self.loss.with_coupling(shift)
 
     def _through(self, shifts: Floats) -> Floats:
         """L⁻¹ G @ shifts, for flat columns of shifts in X."""
@@ -243,6 +247,7 @@ class Linearisation:
         """The covariance at fixed θ of all of X (flat) with its `entries`. Rows of them in different runs add up."""
         shifts = np.zeros((self.centre.size, entries.shape[-1]))
         shifts[entries, np.arange(entries.shape[-1])] = self.loss.covariance.ravel()[entries]
+        shifts = self.loss.with_coupling(shifts)
         return shifts - self._pushed(self._through(shifts))[1]
 
     def state_sensitivity(self) -> Floats:

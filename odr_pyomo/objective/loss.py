@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from odr_pyomo.discretisation.rules import operators
+from odr_pyomo.objective.coupling import Coupling
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.first_values import condition_points, further_normaliser
 from odr_pyomo.objective.likelihood import working_data
@@ -98,6 +99,7 @@ class Loss:
         variance[:, own] = np.where(self.operators.live[:, None], problem.dynamics_std**2, 1.0)
         #: Of each row. One that does not exist is zero, with unit variance.
         self.variance = variance
+        self.coupling = Coupling(problem) if any(problem.effect_correlations) else None
 
     @cached_property
     def band(self) -> Band:
@@ -167,7 +169,14 @@ class Loss:
 
     def misfit(self, states: Floats) -> float:
         """The part of the loss that is a function of X alone."""
-        return self.scatter + float(np.vdot(self.precision, (states - self.mean) ** 2)) / 2
+        coupled = self.coupling.loss(states) if self.coupling else 0.0
+        return self.scatter + float(np.vdot(self.precision, (states - self.mean) ** 2)) / 2 + coupled
+
+    def with_coupling(self, shifts: Floats) -> Floats:
+        """Σv, from `shifts` (flat X × columns) that are v times `covariance`. They are overwritten."""
+        if self.coupling:
+            self.coupling.correlate(shifts, self.covariance)
+        return shifts
 
     def prior(self, theta: Floats) -> float:
         problem = self.problem
@@ -202,7 +211,7 @@ class Loss:
         observed = self.variance[:, self.states :][self.measured[:, self.states :]]
         observed = observed[observed > 0]  # a condition is exact
         logs = np.log(self.std).sum() - np.log(observed).sum() / 2 - np.log(self.covariance[free]).sum() / 2
-        logs += further_normaliser(self.problem, self.std)
+        logs += further_normaliser(self.problem, self.std) - (self.coupling.half_log_det if self.coupling else 0.0)
         count = len(self.std) - np.count_nonzero(free) + self.states * len(steps)
         return float(logs + self.states * np.log(steps).sum() + count * HALF_LOG_2PI)
 

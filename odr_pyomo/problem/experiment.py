@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -77,6 +78,24 @@ class Effect:
     log: bool = True
     #: The population's standard deviation, where it is declared.
     spread: float | None = None
+    #: Effects that have the same number here are correlated.
+    group: int | None = None
+
+
+def correlated_pairs(effects: Sequence[Effect]) -> list[tuple[int, int]]:
+    """The places of each two effects whose correlation is estimated."""
+    pairs = itertools.combinations(enumerate(effects), 2)
+    return [(i, j) for (i, one), (j, other) in pairs if one.group is not None and one.group == other.group]
+
+
+def effect_covariance(
+    effects: Sequence[Effect], spreads: Sequence[float] | Floats, correlations: Sequence[float] | Floats
+) -> Floats:
+    """Ω, from each effect's spread and the correlation of each of the `correlated_pairs`."""
+    matrix = np.eye(len(effects))
+    for (i, j), correlation in zip(correlated_pairs(effects), correlations, strict=True):
+        matrix[i, j] = matrix[j, i] = correlation
+    return matrix * np.outer(spreads, spreads)
 
 
 @dataclass(frozen=True, eq=False)

@@ -253,6 +253,8 @@ class Problem:
     working: Working | None = field(default=None, compare=False)
     #: For each of the system's effects, the standard deviation of its population.
     spreads: tuple[float, ...] = ()
+    #: For each of the effects' `correlated_pairs`.
+    effect_correlations: tuple[float, ...] = ()
     #: With process noise, the tangent of ½ log det S in θ, which is then minimised with L.
     tangent: Tangent | None = None
 

@@ -209,7 +209,7 @@ def as_text(result: Analysis, warnings: bool = True) -> str:
         [textwrap.fill(verdict(findings), WIDTH)],
         list(equation_lines(findings)),
         list(parameter_lines(findings)),
-        *presentation.blocks(findings, plus_minus),
+        *presentation.blocks(result, plus_minus),
         [
             textwrap.fill(text, WIDTH, initial_indent=f"{heading + ':':<{width}}", subsequent_indent=" " * width)
             for heading, text in facts

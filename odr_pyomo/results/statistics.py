@@ -139,7 +139,7 @@ def _noise_numbers(findings: Findings, settings: Mapping[str, Any]) -> tuple[lis
         if not (name in bars or entry.keys() & {"std", "relative", "size", "sigma"} or entry.get("kind") == "poisson"):
             levels, forms = [*levels, c], forms + bool(findings.proportional[c] and "kind" not in entry)
         forms += bool(problem.correlation[c] and "correlation" not in entry)
-    spreads = sum(effect.spread is None for effect in problem.system.effects)
+    spreads = sum(effect.spread is None for effect in problem.system.effects) + len(problem.effect_correlations)
     given = entries.get("dynamics", {})
     process = int(np.count_nonzero(problem.process_noise))
     process = max(process - sum(map(bool, given.values())), 0) if isinstance(given, Mapping) else 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.results.analysis import Analysis
-from odr_pyomo.results.laboratory.levels import with_errors
+from odr_pyomo.results.laboratory.levels import POPULATION, with_errors
 
 
 class Estimate(NamedTuple):
@@ -41,7 +41,7 @@ def estimate_rows(result: Analysis, summary: dict[str, Any]) -> Iterator[Estimat
         name = initial_name(own["state"], own["run"], len(summary["runs"]))
         yield Estimate(name, "initial", own["state"], None, own["value"], own["std"])
     for level, value, std in with_errors(result):
-        yield Estimate(level.name, level.kind, None if level.kind == "spread" else level.of, level.part, value, std)
+        yield Estimate(level.name, level.kind, None if level.kind in POPULATION else level.of, level.part, value, std)
     for run in summary["runs"]:
         for name, own in run.get("parameters", {}).items():
             yield Estimate(f"individual[{name}, {run['name']}]", "individual", None, None, own["value"], own["std"])

@@ -136,3 +136,74 @@ def test_mistakes():
         fit(ramps()[1], **{**RAMP, "parameters": {"slope": {"varies": True, "per_run": True}}})
     with pytest.raises(InputError, match="Unknown candidate of x"):
         discover(ramps()[1], degree=1, varies={"x": ["x**2"]})
+
+
+#: x = base + slope·t, with each run's own pair.
+LINES = {
+    **RAMP,
+    "parameters": {"base": {"start": 1, "varies": True}, "slope": {"start": 1.5, "varies": True}},
+    "initial": {"time": 0, "x": "base"},
+    "noise": {"x": {"kind": "constant"}, "dynamics": 0},
+    "correlated": [["base", "slope"]],
+}
+DESIGN = np.column_stack([np.ones(len(T)), T])
+
+
+@pytest.fixture(scope="module")
+def lines():
+    rng = np.random.default_rng(0)
+    own = rng.multivariate_normal([3, 2], [[1, -0.3], [-0.3, 0.25]], 20)
+    y = own @ DESIGN.T + 0.3 * rng.normal(size=(20, len(T)))
+    return y, odr.fit([odr.Trajectory(T, row, ["x"]) for row in y], **LINES)
+
+
+def test_correlated_effects_and_their_errors_match_dense_algebra(lines):
+    y, result = lines
+
+    def parts(v):
+        omega = np.outer(v[:2], v[:2]) * np.array([[1, v[2]], [v[2], 1]])
+        covariance = DESIGN @ omega @ DESIGN.T + v[3] ** 2 * np.eye(len(T))
+        weights = np.linalg.solve(covariance, DESIGN)
+        mean = np.linalg.solve(DESIGN.T @ weights, weights.T @ y.mean(axis=0))
+        marginal = stats.multivariate_normal(DESIGN @ mean, covariance).logpdf(y).sum()
+        return np.linalg.slogdet(DESIGN.T @ weights)[1] / 2 - marginal, marginal, (y - DESIGN @ mean) @ weights @ omega
+
+    best = optimize.minimize(
+        lambda v: parts(v)[0], [1, 0.5, 0, 0.3], bounds=[(0.1, 3)] * 2 + [(-0.99, 0.99), (0.1, 1)]
+    ).x
+    hessian = optimize.approx_fprime(best, lambda v: optimize.approx_fprime(v, lambda u: parts(u)[0], 1e-4), 1e-4)
+    rows = result.estimates.loc[["spread[base]", "spread[slope]", "correlation[base, slope]", "noise[x]"]]
+    assert rows["value"].tolist() == pytest.approx(best, rel=0.01)
+    assert rows["std"].tolist() == pytest.approx(np.linalg.inv(hessian).diagonal() ** 0.5, rel=0.04)
+    entry, (_, marginal, deviations) = result.to_dict(), parts(rows["value"].to_numpy())
+    assert entry["log_likelihood"] == pytest.approx(marginal, abs=0.01)
+    assert entry["aic"] == pytest.approx(2 * 6 - 2 * marginal, abs=0.02)
+    base = entry["population"]["spreads"]["base"]
+    assert base["shrinkage"] == pytest.approx(1 - deviations[:, 0].std(ddof=1) / base["value"], abs=1e-3)
+    assert base["std"] == rows["std"].iloc[0]
+    assert entry["population"]["correlations"] == [{"between": ["base", "slope"], **rows.iloc[2][["value", "std"]]}]
+    assert "base with slope: -0." in str(result) and "correlation of" in result.to_latex()
+
+
+def test_correlations_reach_forecasts_the_pyomo_model_and_the_file(lines, tmp_path):
+    result, table = lines[1], lines[1].estimates["value"]
+    spreads, r = table[["spread[base]", "spread[slope]"]].to_numpy(), table["correlation[base, slope]"]
+    std = np.sqrt(spreads[0] ** 2 + 4 * spreads[1] ** 2 + 4 * r * spreads.prod()) * np.sqrt(1 + 1 / 20)
+    forecast = result.simulate(times=[2.0], start_time=0, run="new", samples=4000)
+    assert forecast.high[0, 0] - forecast.low[0, 0] == pytest.approx(2 * 1.96 * std, rel=0.06)
+    assert odr.evidence(result.model) == pytest.approx(result.to_dict()["neg_log_evidence"], abs=5e-3)
+    result.save(tmp_path / "result.json")
+    assert odr.load(tmp_path / "result.json").to_dict() == result.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("groups", "message"),
+    [
+        ([["base"]], "two parameters or more"),
+        ([["base", "k"]], "Only what `varies`"),
+        ([["base", "slope"]] * 2, "twice"),
+    ],
+)
+def test_mistaken_groups(groups, message):
+    with pytest.raises(InputError, match=message):
+        fit(ramps()[1], **{**LINES, "correlated": groups})

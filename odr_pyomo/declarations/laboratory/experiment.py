@@ -77,7 +77,7 @@ class Experiment:
 
     def system(self, system: System) -> System:
         parts: dict[str, Any] = {"reactions": self._reactions, "conditions": self.conditions, "derived": self._derived}
-        return replace(system, effects=tuple(self._effects), **parts)
+        return replace(system, effects=population.in_groups(self._effects, self._given, len(self.data)), **parts)
 
     def finished(self, system: System, record: Record, noise: Noise) -> tuple[System, Record, Noise]:
         """With each column's likelihood, and each measurement's censoring."""

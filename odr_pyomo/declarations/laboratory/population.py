@@ -10,7 +10,7 @@ from typing import Any
 import sympy as sp
 
 from odr_pyomo.declarations.dynamics.maps import with_rates
-from odr_pyomo.declarations.keywords import flag, listed, positive, table
+from odr_pyomo.declarations.keywords import flag, listed, positive, resolve, table
 from odr_pyomo.declarations.library import equation_of
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary
@@ -94,3 +94,24 @@ def vary_coefficients(
         k = offered[term]
         coefficients[k] = replace(coefficients[k], term=own_value(term, effects[e]), plain=term)
         effects[e] = replace(effects[e], of=f"coefficient[{state}, {coefficients[k].name}]")
+
+
+def in_groups(effects: Sequence[Effect], declared: Mapping[str, Any], runs: int) -> tuple[Effect, ...]:
+    """The `effects`, each with its group under `correlated`."""
+    groups, names = listed(declared.get("correlated"), "correlated"), {effect.of: effect.of for effect in effects}
+    numbers: dict[str, int] = {}
+    with blame("correlated"):
+        for number, group in enumerate([groups] if groups and all(isinstance(g, str) for g in groups) else groups):
+            if len(labels := listed(group, "correlated")) < 2:
+                raise InputError('Each group under `correlated` needs two parameters or more, as in [["CL", "V"]].')
+            for label in labels:
+                name = resolve(label, names, "varying parameter", advice="Only what `varies` can be correlated.")
+                if name in numbers:
+                    raise InputError(f"{label} is under `correlated` twice. Join its groups into one.")
+                numbers[name] = number
+            if runs < len(labels) + 2:
+                raise InputError(
+                    f"The correlations of {len(labels)} parameters take {len(labels) + 2} runs or more, and there are "
+                    f"{runs}. Give more runs, or make the group smaller."
+                )
+    return tuple(replace(effect, group=numbers.get(effect.of)) for effect in effects)

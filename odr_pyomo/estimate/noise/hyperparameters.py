@@ -22,7 +22,7 @@ from odr_pyomo.estimate.noise.measurement import MeasurementNoise
 from odr_pyomo.estimate.priors import automatic_prior
 from odr_pyomo.objective.evaluation import NUMPY, translate
 from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.problem.experiment import Effect
+from odr_pyomo.problem.experiment import Effect, correlated_pairs
 from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.problem.system import System
 from odr_pyomo.problem.tangent import Tangent
@@ -54,12 +54,13 @@ class Hyperparameters:
     floor: Floats | float = 0.0
     #: The standard deviation of the population behind each of the system's effects, once it has been tuned.
     tuned_spreads: tuple[float, ...] | None = None
+    tuned_correlations: tuple[float, ...] = ()
     tangent: Tangent | None = None
 
     @property
     def spreads(self) -> tuple[float, ...]:
         system = self.specification.system
-        return self.tuned_spreads or tuple(effect.spread or first_spread(system, effect) for effect in system.effects)
+        return self.tuned_spreads or tuple(first_spread(system, effect) for effect in system.effects)
 
     @cached_property
     def precision(self) -> Floats:
@@ -135,6 +136,7 @@ class Hyperparameters:
             marginal=scheme_of(record).marginal,
             working=self.measurement.working,
             spreads=self.spreads,
+            effect_correlations=self.tuned_correlations or (0.0,) * len(correlated_pairs(system.effects)),
             tangent=self.tangent,
         )
 
@@ -159,8 +161,8 @@ class Hyperparameters:
 
 
 def first_spread(system: System, effect: Effect) -> float:
-    if effect.log:
-        return FIRST_SPREAD
+    if effect.spread or effect.log:
+        return effect.spread or FIRST_SPREAD
     return FIRST_SPREAD * (abs(system.parameter(system.by_symbol[effect.of][0]).start) or 1.0)
 
 

@@ -4,7 +4,7 @@ For the logarithm s of a level, −log p has two parts. The loss falls at the ra
 unit residuals that the level scales. The determinants rise at the rate γ, their effective number. One
 further factorisation gives both, and s ← s + ½ log(Q / γ) converges to the optimum (MacKay's update).
 
-The scale of a likelihood, and the spread of a population, are levels like any other.
+The scale of a likelihood is a level like any other. A population's covariance is found in the same rounds.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ import numpy as np
 from odr_pyomo.declarations.relations import no_relations
 from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters, first_spread
+from odr_pyomo.estimate.noise.population import Deviations
 from odr_pyomo.estimate.reweighting import fitted_values
 from odr_pyomo.objective.likelihood import about
 from odr_pyomo.objective.linearisation import Linearisation, linearise
@@ -73,7 +74,7 @@ class LinearModel:
         same = all(
             getattr(problem, name) is getattr(mine, name) for name in ("measurement_std", "dynamics_std", "prior_std")
         )
-        same = same and problem.spreads == mine.spreads
+        same = same and (problem.spreads, problem.effect_correlations) == (mine.spreads, mine.effect_correlations)
         self.own = self._like if plain and same and problem.marginal else self.under(hyper)
 
     def under(self, hyper: Hyperparameters) -> Linearisation:
@@ -167,13 +168,12 @@ def _round(
     measurement, (loss, rest) = hyper.measurement, _parts(here)
     level, slack, gain = measurement.level.copy(), hyper.slack.copy(), 0.0
 
-    def rates(columns: Indices, noisy: Indices, effect: int = -1) -> tuple[float, float]:
+    def rates(columns: Indices, noisy: Indices) -> tuple[float, float]:
         nudged_level, nudged_slack = measurement.level.copy(), hyper.slack.copy()
         nudged_level[columns] *= np.exp(NUDGE)
         nudged_slack[noisy] *= np.exp(NUDGE)
         nudged = replace(hyper, measurement=replace(measurement, level=nudged_level), slack=nudged_slack)
-        spreads = tuple(spread * np.exp(NUDGE * (e == effect)) for e, spread in enumerate(hyper.spreads))
-        other_loss, other_rest = _parts(model.under(replace(nudged, tuned_spreads=spreads)), not counted(columns))
+        other_loss, other_rest = _parts(model.under(nudged), not counted(columns))
         rise = other_rest - (_parts(here, False)[1] if counted(columns) else rest)
         return max((loss - other_loss) * 2 / -np.expm1(-2 * NUDGE), 0.0), max(rise / NUDGE, 1e-6)
 
@@ -209,12 +209,22 @@ def _round(
     for d in states:
         widest = 30 * np.sqrt(hyper.spread[d] * hyper.rate[d])
         slack[d] = update(slack[d], *rates(none, np.array([d])), hyper.tightest[d], widest)
-    system, spreads = hyper.specification.system, list(hyper.spreads)
-    for e, effect in enumerate(system.effects):
-        if effect.spread is None:
-            low, high = (factor * first_spread(system, effect) for factor in SPREAD_RANGE)
-            # Slack that is about to go would otherwise claim the differences between runs for itself.
-            low = spreads[e] if hyper.softened() and not len(states) else low
-            spreads[e] = update(spreads[e], *rates(none, none, e), low, high)
-    tuned = replace(hyper, measurement=replace(measurement, level=level), slack=slack, tuned_spreads=tuple(spreads))
+    tuned = replace(hyper, measurement=replace(measurement, level=level), slack=slack)
+    if hyper.spreads:
+        tuned, more = _with_population(tuned, here, held_up=hyper.softened() and not len(states))
+        gain += more
     return tuned, gain, residual_share
+
+
+def _with_population(hyper: Hyperparameters, here: Linearisation, held_up: bool) -> tuple[Hyperparameters, float]:
+    """With the likeliest spreads and correlations, and the nats that they gain.
+
+    Slack that is about to go would claim the differences between runs for itself, so under it spreads are `held_up`.
+    """
+    system, now = hyper.specification.system, np.array(hyper.spreads)
+    first = np.array([first_spread(system, effect) for effect in system.effects])
+    free = np.array([effect.spread is None for effect in system.effects])
+    low = np.where(free & (not held_up), np.maximum(SPREAD_RANGE[0] * first, now / LARGEST_STEP), now)
+    high = np.where(free, np.minimum(SPREAD_RANGE[1] * first, now * LARGEST_STEP), now)
+    spreads, correlations, gain = Deviations(here).best(np.minimum(low, now), np.maximum(high, now), not held_up)
+    return replace(hyper, tuned_spreads=tuple(spreads.tolist()), tuned_correlations=tuple(correlations.tolist())), gain

@@ -88,10 +88,11 @@ def to_pyomo(
     export.add_system(m, time, result.findings.point.theta)
     if count:
         ensemble, first = (source or partial(Ensemble, result.findings))(count, rng), points[0]
+        deviations = ensemble.deviations()
         m.scenarios = pyo.RangeSet(count)
         m.scenario = pyo.Block(m.scenarios)
         for k, b in m.scenario.items():
-            export.add_system(b, time, ensemble.theta[:, k], rng.normal(0, ensemble.spreads[:, k]))
+            export.add_system(b, time, ensemble.theta[:, k], deviations[:, k])
             b.same_start = pyo.Constraint(m.states, rule=lambda b, s: b.state[s, first] == _shared(b).state[s, first])
     return m
 

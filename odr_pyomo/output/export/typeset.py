@@ -15,13 +15,15 @@ from dataclasses import dataclass
 import sympy as sp
 
 from odr_pyomo.checks.wording import primed
+from odr_pyomo.problem.experiment import correlated_pairs
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.functions import both, either, function_of
+from odr_pyomo.problem.system import System
 from odr_pyomo.results import summary
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import Rounded, in_full
 from odr_pyomo.results.laboratory.levels import with_errors
-from odr_pyomo.results.laboratory.quantities import typical
+from odr_pyomo.results.laboratory.quantities import shrinkage, typical
 from odr_pyomo.results.law import Figure, in_order, law, law_without_errors
 
 _LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon "
@@ -240,6 +242,14 @@ class Typesetter:
                 yield self.name(system.names[k]), [self.estimate(number), *doubt]
 
 
+def _varying(system: System, effect: int) -> list[str | sp.Expr]:
+    """What an effect is on."""
+    if (k := system.names.index(name := system.effects[effect].of)) >= len(system.coefficients):
+        return [sp.Symbol(name)]
+    own = system.coefficients[k]
+    return ["the coefficient of ", typical(system, own.term), " for ", sp.Symbol(system.states[own.state])]
+
+
 def _beside_the_law(result: Analysis) -> Iterator[tuple[list[str | sp.Expr], float | None, float | None]]:
     """What else was estimated, in words and names, with its value and its standard error."""
     system, facts = result.findings.problem.system, summary.as_dict(result)
@@ -250,17 +260,19 @@ def _beside_the_law(result: Analysis) -> Iterator[tuple[list[str | sp.Expr], flo
         yield ["initial ", sp.Symbol(own["state"]), *run], own["value"], own["std"]
     for level, value, std in with_errors(result):
         names = [part for name in level.of.split(", ") for part in (", ", sp.Symbol(name))][1:]
-        if level.kind == "spread":
-            k = system.names.index(level.of)
-            if k < len(system.coefficients):
-                state = system.states[system.coefficients[k].state]
-                names = ["the coefficient of ", typical(system, system.coefficients[k].term), " for ", sp.Symbol(state)]
+        if level.kind == "correlation":
+            one, other = (_varying(system, e) for e in correlated_pairs(system.effects)[level.place])
+            opening, names = "correlation of ", [*one, " with ", *other]
+        elif level.kind == "spread":
+            names = _varying(system, level.place)
             opening = "spread of the log of " if system.effects[level.place].log else "spread of "
         elif level.part in ("additive", "proportional", None):
             opening = f"{level.part or 'process'} noise of "
         else:
             opening = f"{level.part} of the noise of "
         yield [opening, *names, *([" in ", sp.Symbol(level.run)] if level.run else [])], value, std
+        if level.kind == "spread":
+            yield ["shrinkage of ", *names], round(float(shrinkage(result.findings)[level.place]), 2), None
 
 
 def latex(result: Analysis, errors: bool) -> str:

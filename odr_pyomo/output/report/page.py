@@ -119,7 +119,7 @@ def _core(result: Analysis) -> Iterator[str]:
     findings = result.findings
     yield f'<p class="verdict"><strong>{escape(verdict(findings))}</strong></p>'
     yield f'<div class="wide">{typeset.mathml(findings)}</div>'
-    for block in filter(None, presentation.blocks(findings, display.plus_minus)):
+    for block in filter(None, presentation.blocks(result, display.plus_minus)):
         yield f"<pre>{escape(chr(10).join(block))}</pre>"
     for warning in findings.warnings:
         yield _warning(HEADLINES.get(warning.code, warning.code.replace("_", " ").capitalize()), warning.message)

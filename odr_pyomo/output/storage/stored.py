@@ -10,6 +10,7 @@ import numpy as np
 from odr_pyomo.declarations.keywords import choice
 from odr_pyomo.discretisation.rules import SCHEMES
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.experiment import correlated_pairs
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.interpolation import INTERPOLATIONS
@@ -44,7 +45,7 @@ def check(stored: Stored) -> None:
         _shapes(part, active=size)
     _shapes(problem, correlation=columns, dynamics_std=(points, states), process_noise=states, state_std=states)
     _shapes(problem, finite=False, measurement_std=values, prior_mean=size, prior_std=size)
-    _shapes(problem, spreads=len(system.effects))
+    _shapes(problem, spreads=len(system.effects), effect_correlations=len(correlated_pairs(system.effects)))
     _shapes(findings.point, states=(points, states), theta=size)
     _shapes(findings, covariance=(problem.active.sum(),) * 2, unidentifiable=size, noise=columns, proportional=columns)
     _shapes(findings, finite=False, inclusion=size)

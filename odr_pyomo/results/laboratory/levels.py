@@ -1,4 +1,4 @@
-"""The levels that a fit estimates beside θ: of measurement noise, of process noise, and of a population's spread.
+"""The levels that a fit estimates beside θ: of measurement noise, of process noise, and of a population.
 
 A Gaussian measurement has the variance  additive² + (proportional × signal)².  The standard errors come from the
 curvature of the evidence in the logarithms of the levels, with θ and the states integrated out.
@@ -6,6 +6,7 @@ curvature of the evidence in the logarithms of the levels, with θ and the state
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,10 +15,14 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.estimate.fitter import from_point
+from odr_pyomo.estimate.noise.population import Deviations
 from odr_pyomo.estimate.reweighting import fitted_values
+from odr_pyomo.objective.coupling import population_covariance
 from odr_pyomo.objective.likelihood import about, column_scale
+from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
+from odr_pyomo.problem.experiment import correlated_pairs
 from odr_pyomo.problem.names import identifier
 from odr_pyomo.problem.problem import Problem
 from odr_pyomo.results.analysis import Analysis
@@ -30,13 +35,15 @@ STEP = 0.02
 MOST_NUMBERS = 500_000
 #: A level whose logarithm is less certain than this has no standard error.
 VAGUEST = 3.0
+#: The kinds of level that describe a population.
+POPULATION = ("spread", "correlation")
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    #: "noise", "process_noise" or "spread".
+    #: "noise", "process_noise", "spread", or the "correlation" r of two effects, whose level is (1 + r) / (1 − r).
     kind: str
-    #: The column, state or parameter, and its place among the system's columns, states or effects.
+    #: The column, state or parameter, and its place among the system's columns, states, effects or their pairs.
     of: str
     place: int
     value: float
@@ -55,8 +62,18 @@ class Level:
 
     def shown(self, problem: Problem, value: Any, back: bool = False) -> Any:
         """`value` as users know it, or `back` from that. A likelihood's parameter need not be its scale."""
+        if self.kind == "correlation":
+            return to_odds(value) if back else from_odds(value)
         likelihood = problem.system.columns[self.place].likelihood if self.kind == "noise" else None
         return value if likelihood is None else likelihood.to_scale(value) if back else likelihood.from_scale(value)
+
+
+def to_odds(correlation: Any) -> Any:
+    return (1 + correlation) / (1 - correlation)
+
+
+def from_odds(odds: Any) -> Any:
+    return (odds - 1) / (odds + 1)
 
 
 @kept_on_argument
@@ -70,8 +87,11 @@ def levels(result: Analysis) -> tuple[Level, ...]:
     known = [0.0, *(given.values() if isinstance(given, Mapping) else [given])]
     effects = enumerate(zip(system.effects, problem.spreads, strict=True))
     used = ((e, own, s) for e, (own, s) in effects if own.spread is None and problem.active[system.names.index(own.of)])
+    names = (", ".join(system.effects[e].of for e in pair) for pair in correlated_pairs(system.effects))
+    pairs = enumerate(zip(names, problem.effect_correlations, strict=True))
     return (
         *(Level("spread", effect.of, e, float(spread)) for e, effect, spread in used),
+        *(Level("correlation", of, place, to_odds(r)) for place, (of, r) in pairs),
         *_of_measurements(result),
         *(
             Level("process_noise", system.states[d], d, q)
@@ -127,9 +147,12 @@ def with_levels(problem: Problem, own: Sequence[Level], values: Floats) -> Probl
     """`problem` with these `values` of its levels."""
     variance, dynamics, steps = problem.measurement_std**2, problem.dynamics_std**2, problem.record.steps
     correlation, process, spreads = problem.correlation.copy(), problem.process_noise.copy(), list(problem.spreads)
+    between = list(problem.effect_correlations)
     for level, value in zip(own, values.tolist(), strict=True):
         if level.kind == "spread":
             spreads[level.place] = value
+        elif level.kind == "correlation":
+            between[level.place] = from_odds(value)
         elif level.kind == "process_noise":
             process[level.place] = value
             dynamics[steps > 0, level.place] += (value**2 - level.value**2) / steps[steps > 0]
@@ -144,6 +167,7 @@ def with_levels(problem: Problem, own: Sequence[Level], values: Floats) -> Probl
         correlation=correlation,
         process_noise=process,
         spreads=tuple(spreads),
+        effect_correlations=tuple(between),
     )
     if (working := problem.working) is None:
         return changed
@@ -159,9 +183,23 @@ def precision(result: Analysis) -> Floats:
     best = np.array([level.value for level in own])
     steps = np.diag([STEP * (1 - level.value if level.part == "correlation" else 1.0) for level in own])
 
-    def evidence(change: Any) -> float:
+    population = np.array([level.kind in POPULATION for level in own], dtype=bool)
+    effects = [level for level in own if level.kind in POPULATION]
+
+    @functools.cache
+    def factorised(change: tuple[float, ...]) -> tuple[float, Deviations | None]:
         problem = with_levels(findings.problem, own, best * np.exp(change))
-        return from_point(problem, findings.point, findings.outcome, findings.solver).evidence
+        solution = from_point(problem, findings.point, findings.outcome, findings.solver)
+        known = effects and solution.laplace
+        return solution.evidence, Deviations(linearise(problem, findings.point)) if known else None
+
+    def evidence(change: Any) -> float:
+        """A change in a population needs no factorisation of its own."""
+        value, deviations = factorised(tuple(change * ~population))
+        if deviations is None:
+            return value
+        moved = with_levels(replace(findings.problem, working=None), effects, (best * np.exp(change))[population])
+        return value + deviations.cost(population_covariance(moved))
 
     if not (own and findings.problem.marginal):
         return np.zeros((len(own), len(own)))
@@ -169,8 +207,12 @@ def precision(result: Analysis) -> Floats:
         middle = evidence(0.0)
         up, down = (np.array([evidence(sign * step) for step in steps]) - middle for sign in (1, -1))
         bend = np.diag(up + down)
-        if len(own) ** 2 * findings.point.states.size <= MOST_NUMBERS:
-            for i, j in itertools.combinations(range(len(own)), 2):
+        affordable = (len(own) - len(effects)) ** 2 * findings.point.states.size <= MOST_NUMBERS
+        for i, j in itertools.combinations(range(len(own)), 2):
+            if population[i] or population[j]:
+                both = evidence(steps[i] + steps[j]) + evidence(-steps[i] - steps[j]) - 2 * middle
+                bend[i, j] = bend[j, i] = (both - bend[i, i] - bend[j, j]) / 2
+            elif affordable:
                 bend[i, j] = bend[j, i] = evidence(steps[i] + steps[j]) - middle - up[i] - up[j]
     findings.problem.system.cache.clear()
     values, axes = np.linalg.eigh(np.nan_to_num(bend, posinf=0, neginf=0) / np.outer(*[steps.diagonal()] * 2))

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.problem.cache import kept_on_argument
-from odr_pyomo.problem.experiment import Reaction
+from odr_pyomo.problem.experiment import Reaction, correlated_pairs
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import Rounded, time_text
 from odr_pyomo.results.laboratory import cells, quantities
+from odr_pyomo.results.laboratory.levels import with_errors
 from odr_pyomo.results.rounding import Start, Weight, with_enough_digits
 
 PlusMinus = Callable[[float, float], str]
@@ -32,7 +33,7 @@ def extended(result: Analysis, entry: dict[str, Any]) -> dict[str, Any]:
     for rival, shown in zip(findings.rivals if system.nonnegative.any() else (), entry["rivals"], strict=False):
         shown["reactions"] = [system.coefficients[k].name for k in np.flatnonzero(rival.active & system.nonnegative)]
     if system.effects:
-        _add_population(findings, entry)
+        _add_population(result, entry)
     if system.nonnegative.any():
         entry["terms"] = _merged(findings, entry["terms"])
     return entry
@@ -56,8 +57,25 @@ def _merged(findings: Findings, terms: list[dict[str, Any]]) -> list[dict[str, A
     return sorted(merged, key=lambda term: system.states.index(term["state"]))
 
 
-def _add_population(findings: Findings, entry: dict[str, Any]) -> None:
-    problem, system = findings.problem, findings.problem.system
+def _level_errors(result: Analysis) -> dict[tuple[str, int], float]:
+    """The standard errors that there are, by the kind and the place of their level."""
+    return {(level.kind, level.place): std for level, _, std in with_errors(result) if std > 0}
+
+
+def _correlations(result: Analysis) -> list[dict[str, Any]]:
+    problem, errors = result.findings.problem, _level_errors(result)
+    pairs = enumerate(zip(correlated_pairs(problem.system.effects), problem.effect_correlations, strict=True))
+    return [
+        {"between": [problem.system.effects[e].of for e in pair], "value": r, "std": errors.get(("correlation", place))}
+        for place, (pair, r) in pairs
+    ]
+
+
+def _add_population(result: Analysis, entry: dict[str, Any]) -> None:
+    findings, problem, system = result.findings, result.findings.problem, result.findings.problem.system
+    stds, shrinkage = _level_errors(result), quantities.shrinkage(findings).tolist()
+    spreads: dict[str, Any] = {}
+    entry["population"] = {"spreads": spreads, "correlations": _correlations(result)}
     added, (values, errors) = {effect.state for effect in system.effects}, quantities.own_values(findings)
     entry["states"] = [state for state in entry["states"] if state not in added]
     entry["initial"] = [value for value in entry["initial"] if value["state"] not in added]
@@ -68,22 +86,23 @@ def _add_population(findings: Findings, entry: dict[str, Any]) -> None:
             is_term = k < len(system.coefficients)
             typical = entry["terms"][int(problem.active[:k].sum())] if is_term else entry["parameters"][effect.of]
             typical |= {"spread": float(spread), "scale": "log" if effect.log else "linear"}
+            spreads[effect.of] = {"value": float(spread), "std": stds.get(("spread", e)), "shrinkage": shrinkage[e]}
             for run, value, std in zip(entry["runs"], values[:, e].tolist(), errors[:, e].tolist(), strict=True):
                 run.setdefault("parameters", {})[effect.of] = {"value": value, "std": None if np.isnan(std) else std}
 
 
-def blocks(findings: Findings, plus_minus: PlusMinus) -> list[list[str]]:
+def blocks(result: Analysis, plus_minus: PlusMinus) -> list[list[str]]:
     """The derived quantities, the reactions and the population, each as lines."""
 
     def shown(value: float | None, std: float | None) -> str:
         return "not identifiable" if value is None or std is None else plus_minus(value, std) if std else f"{value:.6g}"
 
-    derived = []
+    findings, derived = result.findings, []
     for name, q in quantities.derived(findings).items():
         interval = f"(95%: {q['low']:.4g} to {q['high']:.4g})" if q["std"] and None not in q.values() else ""
         derived.append((f"{name} =", f"{shown(q['value'], q['std'])} {interval}"))
     width = max((len(name) for name, _ in derived), default=0)
-    return [[f"{name:>{width}} {text}".rstrip() for name, text in derived], _reactions(findings), _population(findings)]
+    return [[f"{name:>{width}} {text}".rstrip() for name, text in derived], _reactions(findings), _population(result)]
 
 
 @kept_on_argument
@@ -105,7 +124,8 @@ def _reactions(findings: Findings) -> list[str]:
 
 
 @kept_on_argument
-def _population(findings: Findings) -> list[str]:
+def _population(result: Analysis) -> list[str]:
+    findings = result.findings
     problem, system, runs = findings.problem, findings.problem.system, findings.problem.record.runs
     used = [e for e, effect in enumerate(system.effects) if problem.active[system.names.index(effect.of)]]
     if not used:
@@ -120,8 +140,16 @@ def _population(findings: Findings) -> list[str]:
     rows = [("Run", *(system.effects[e].of for e in used))]
     rows += [(run.name, *itertools.islice(shown, len(used))) for run in runs[:MOST_RUNS]]
     rows += [(f"and {len(runs) - MOST_RUNS} more", *[""] * len(used))] * (len(runs) > MOST_RUNS)
-    spreads = (f"{problem.spreads[e]:.3g}" + " (of the log)" * system.effects[e].log for e in used)
-    return _table([*rows, ("Spread", *spreads)])
+    stds, shrinkage = _level_errors(result), quantities.shrinkage(findings)
+
+    def level(value: float, std: float | None) -> str:
+        return str(Rounded.to_error(value, std)) if std else f"{value:.3g}"
+
+    rows.append(("Spread", *(level(problem.spreads[e], stds.get(("spread", e))) for e in used)))
+    rows.append(("Scale", *("log" if system.effects[e].log else "linear" for e in used)))
+    rows.append(("Shrinkage", *(f"{round(100 * shrinkage[e])}%" for e in used)))
+    pairs = (f"{' with '.join(own['between'])}: {level(own['value'], own['std'])}" for own in _correlations(result))
+    return [*_table(rows), *(f"Correlation between runs, {pair}" for pair in pairs)]
 
 
 def _table(rows: list[Any]) -> list[str]:

@@ -1,7 +1,8 @@
 """The posterior of v: the entries of θ that no equality settles, and then the levels.
 
 θ has the prior of the fit, within its bounds. A level that is all the noise of a column has the prior 1/σ. Any other
-may be zero, where that prior would pile up without limit, and so has a flat one.
+may be zero, where that prior would pile up without limit, and so has a flat one. So have a population's
+correlations, over the values that can hold together.
 """
 
 from __future__ import annotations
@@ -12,8 +13,9 @@ import numpy as np
 from scipy import linalg
 
 from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.experiment import effect_covariance
 from odr_pyomo.results.analysis import Analysis
-from odr_pyomo.results.laboratory.levels import precision
+from odr_pyomo.results.laboratory.levels import from_odds, precision
 from odr_pyomo.results.posterior.marginal import Marginal, conditional, log_likelihood
 
 #: The mesh follows each draw once that changes the density by this many nats.
@@ -57,6 +59,7 @@ class Density:
         noisy = any(level.kind == "process_noise" for level in own)
         self._powers = np.array([level.alone and level.part != "size" and not noisy for level in own], dtype=float)
         self._ceiling = np.array([1.0 if level.part == "correlation" else np.inf for level in own])
+        self._odds = np.array([level.kind == "correlation" for level in own], dtype=bool)
         self.land = False
 
     def parts(self, v: Floats) -> tuple[Floats, Floats]:
@@ -69,13 +72,20 @@ class Density:
         limits = ~system.relations.equal & (system.relations.matrix @ self._basis).any(axis=1)
         slack = theta @ system.relations.matrix[limits].T + system.relations.offset[limits]
         signs = theta[:, system.nonnegative & self._basis.any(axis=1)]
-        return (np.hstack([slack, signs, values, self._ceiling - values]) > 0).all(axis=1) & np.isfinite(v).all(axis=1)
+        inside = (np.hstack([slack, signs, values, self._ceiling - values]) > 0).all(axis=1) & np.isfinite(v).all(
+            axis=1
+        )
+        for row in np.flatnonzero(inside & self._odds.any()):
+            matrix = effect_covariance(system.effects, np.ones(len(system.effects)), from_odds(values[row, self._odds]))
+            inside[row] = np.linalg.eigvalsh(matrix)[0] > 1e-9
+        return inside
 
     def __call__(self, v: Floats, with_first: bool = False) -> Evaluated:
         (theta, values), problem = self.parts(v), self.marginal.problem
         solution = self.marginal.solve(theta, values, self.land)
         units = ((theta - problem.prior_mean) / problem.prior_std)[problem.active]
         log = log_likelihood(solution) - float(units @ units / 2 + self._powers @ np.log(values))
+        log -= 2 * float(np.log1p(values[self._odds]).sum())
         first = conditional(solution, solution.problem.record.edges[:-1]) if with_first and solution.converged else None
         return Evaluated(log, solution.converged, first)
 

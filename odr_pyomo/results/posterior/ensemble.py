@@ -24,12 +24,13 @@ class Sampled(Ensemble):
         self._rows = np.resize(rng.permutation(len(theta)), samples)
         self._values = values[self._rows]
         self.theta = np.hstack([self.theta, theta[self._rows].T])
-        self.spreads, self.process_noise = (
-            np.repeat(a, 1 + samples, axis=1) for a in (self.spreads, self.process_noise)
+        self.spreads, self.effect_correlations, self.process_noise = (
+            np.repeat(a, 1 + samples, axis=1) for a in (self.spreads, self.effect_correlations, self.process_noise)
         )
+        kinds = {"spread": self.spreads, "correlation": self.effect_correlations, "process_noise": self.process_noise}
         for level, own in zip(self._marginal.levels, self._values.T, strict=True):
-            if level.kind != "noise":
-                (self.spreads if level.kind == "spread" else self.process_noise)[level.place, 1:] = own
+            if level.kind in kinds:
+                kinds[level.kind][level.place, 1:] = level.shown(result.findings.problem, own)
         self.rough = False
         self.messages = [f"Of the posterior: {text}" for text in getattr(table, "attrs", {}).get("warnings", ())]
 

@@ -14,6 +14,7 @@ import numpy as np
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.experiment import effect_covariance
 from odr_pyomo.problem.findings import Findings
 
 
@@ -59,12 +60,22 @@ class Ensemble:
     def __init__(self, findings: Findings, samples: int, rng: np.random.Generator) -> None:
         self.findings, self.rng = findings, rng
         self.theta = _theta_draws(findings, samples, rng)
-        #: The spread of each effect of a population, and q for each state.
+        #: The spreads and the correlations of a population's effects, and q for each state.
         self.spreads = np.outer(findings.problem.spreads, np.ones(1 + samples))
+        self.effect_correlations = np.outer(findings.problem.effect_correlations, np.ones(1 + samples))
         self.process_noise = np.outer(process_noise(findings), np.ones(1 + samples))
         self.messages: list[str] = []
         #: Whether the draws stand for a posterior that is known to be far from Gaussian.
         self.rough = bool(findings.unidentifiable.any())
+
+    def deviations(self) -> Floats:
+        """Effects × copies: those of the typical run, and then of new runs from the population."""
+        effects, units = self.findings.problem.system.effects, np.zeros_like(self.spreads)
+        units[:, 1:] = self.rng.normal(size=units[:, 1:].shape)
+        for k, correlations in enumerate(self.effect_correlations.T if len(self.effect_correlations) else ()):
+            matrix = effect_covariance(effects, np.ones(len(effects)), correlations)
+            units[:, k] = np.linalg.cholesky(matrix) @ units[:, k]
+        return self.spreads * units
 
     def states(self, n: int) -> Floats:
         """States × copies, at the mesh point `n`."""

@@ -36,7 +36,7 @@ def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
         parameters=tuple(replace(p, run=None) for p in system.parameters if p.run in (None, like)),
         columns=tuple(system.columns[c] for c in seen),
         conditions=(),  # the new run need not be seen from its start
-        effects=tuple(replace(e, spread=spread) for e, spread in zip(system.effects, problem.spreads, strict=True)),
+        effects=tuple(replace(e, spread=s, group=None) for e, s in zip(system.effects, problem.spreads, strict=True)),
         relations=replace(
             relations,
             matrix=relations.matrix[:, keep],

@@ -30,8 +30,7 @@ def first_states(ensemble: Ensemble, like: int) -> Floats:
     firsts, count, run = findings.point.states[record.edges[:-1]], theta.shape[1], record.runs[like]
     x, free = np.repeat(firsts[like, :, None], count, axis=1), free_first(problem)[like]
     x[free] = np.column_stack([firsts.mean(axis=0), firsts[rng.integers(len(firsts), size=count - 1)].T])[free]
-    x[system.effect_states, 0] = 0.0
-    x[system.effect_states, 1:] = ensemble.spreads[:, 1:] * rng.normal(size=(len(system.effects), count - 1))
+    x[system.effect_states] = ensemble.deviations()
     values: dict[str, Any] = {
         symbol: theta[entries[like % len(entries)]] for symbol, entries in system.by_symbol.items()
     }
