@@ -68,6 +68,7 @@ PROPOSERS = (
     _of(drift.drift, Look.LIBRARY, softest=True),
     _of(jump.jump, Look.LIBRARY),
     _of(order.higher_order, *Look, base=_with_these_states, when=_may_lack_a_state),
+    _of(order.second_order, Look.FINISHED, base=_with_these_states),
     _of(hidden.hidden_state, *Look, base=_with_these_states, when=_may_lack_a_state),
     _of(earlier.earlier_steps, *Look, base=_with_these_states, when=_may_lack_a_state),
     _of(

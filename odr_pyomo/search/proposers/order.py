@@ -30,6 +30,19 @@ def higher_order(specification: Specification, stage: Stage) -> Iterator[Alterna
         yield Alternative(description, {"order": orders}, ORDER_COST * len(some))
 
 
+def second_order(specification: Specification, stage: Stage) -> Iterator[Alternative]:
+    """The plain rival of any first-order law for one channel, however well that fits.
+
+    A first-order equation with enough terms follows any motion that does not turn back, such as a fall.
+    """
+    system = stage.solution.problem.system
+    chains = chains_of(system)
+    if len(specification.moving) == 1 and len(system.states) == len(chains):
+        for name in wanting(specification, stage, also=chains.keys() - specification.white):
+            orders = {other: 1 + (other == name) for other in chains}
+            yield Alternative(f"order 2 for {name}", {"order": orders}, ORDER_COST, margin=-np.inf)
+
+
 def wanting(specification: Specification, stage: Stage, also: Iterable[str] = ()) -> list[str]:
     """The unexplained states that may be given another state. What is known of an equation is known of that order."""
     settings, system = specification.search, stage.solution.problem.system
