@@ -17,8 +17,9 @@ from odr_pyomo.problem.findings import ResultWarning
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results import display, states, summary, tables
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.edges import edges
 from odr_pyomo.results.statistics import statistics
-from odr_pyomo.results.verdict import verdict
+from odr_pyomo.results.verdict import grade, verdict
 
 if TYPE_CHECKING:
     from odr_pyomo.results.design.advice import Advice
@@ -34,8 +35,8 @@ class Discovery:
     """Equations with their errors, as `discover`, `fit` and `load` return them. It prints as a summary.
 
     - The answer: `verdict`, `equations`, `coefficients`, `parameters`, `estimates`, `noise`, `warnings`, `to_dict`.
-    - How good it is: `free_run`, `log_likelihood`, `score`, `profile`, `posterior`, `why`, `starts`, `plot`,
-      `write_report`.
+    - How good it is: `grade`, `baseline`, `free_run`, `log_likelihood`, `score`, `profile`, `posterior`, `why`,
+      `edges`, `starts`, `plot`, `write_report`.
     - Using it: `simulate`, `denoised`, `linearize`, `steady_states`, `advise`, `save`, `to_latex`, `to_sympy`,
       `to_function`, `to_pyomo`, `to_sbml`.
     - The Pyomo model of the fit: `model`, `inspect`, `write_model`.
@@ -59,6 +60,21 @@ class Discovery:
     def verdict(self) -> str:
         """One sentence on how far the result can be trusted."""
         return verdict(self._analysis.findings)
+
+    @property
+    def grade(self) -> str:
+        """The verdict in one word: within_noise, close, rough, short_range, poor or unreliable."""
+        return grade(self._analysis.findings)
+
+    @property
+    def baseline(self) -> dict[str, dict[str, Any]]:
+        """For each column, the rms errors of the best `linear` model and of this `model`, on held-out `rows`."""
+        return summary.baseline_errors(self._analysis.findings)
+
+    @property
+    def edges(self) -> list[dict[str, Any]]:
+        """For each `source` and `target` state, the `inclusion`: how likely the one is in the other's equation."""
+        return edges(self._analysis.findings)
 
     @property
     def coefficients(self) -> dict[str, dict[str, float]]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from odr_pyomo.checks.information import bystanders
 from odr_pyomo.checks.subject import Subject
-from odr_pyomo.estimate.noise.correlation import left_over, overcounting
+from odr_pyomo.estimate.noise.correlation import overcounting
+from odr_pyomo.objective.innovations import left_over
 from odr_pyomo.problem.findings import ResultWarning
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from odr_pyomo.checks.held_out import HeldOut, held_out
 from odr_pyomo.checks.information import bystanders
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.problem.arrays import Floats
@@ -18,15 +19,15 @@ from odr_pyomo.simulation.free_run import FreeRun, changing_inputs, free_run
 USELESS, GOOD = 0.5, 0.05
 
 
-def unexplained(run: FreeRun) -> Floats:
-    """The share of each column's motion that the free run misses, and zero for a column that takes no part."""
+def unexplained(run: FreeRun | HeldOut) -> Floats:
+    """The share of each column's motion that is missed, and zero for a column that takes no part."""
     shares = run.unexplained.copy()
     shares[bystanders(run.findings)] = 0.0
     return shares
 
 
-def in_words(run: FreeRun) -> str:
-    """What the free run misses of its worst column."""
+def in_words(run: FreeRun | HeldOut) -> str:
+    """What is missed of the worst column."""
     c = int(np.argmax(unexplained(run)))
     share, name = float(unexplained(run)[c]), run.findings.problem.system.columns[c].name
     if math.isnan(run.rmse[c]):
@@ -37,14 +38,21 @@ def in_words(run: FreeRun) -> str:
     return f"{percent}% of the motion of {name} is unexplained"
 
 
+def worst(findings: Findings) -> tuple[float, str]:
+    """The greatest share that the free run or the forecast of held-out rows misses, and that in words."""
+    run, held = free_run(findings), held_out(findings)
+    if unexplained(held).max() > unexplained(run).max():
+        return float(unexplained(held).max()), f"in held-out rows, {in_words(held)}"
+    return float(unexplained(run).max()), in_words(run)
+
+
 def how_much(findings: Findings) -> str:
-    """For the end of a warning: whether the misfit matters, and what to do if it does."""
-    run = free_run(findings)
-    if not unexplained(run).any():
+    """For the end of a warning: whether the misfit matters."""
+    run, (missed, words) = free_run(findings), worst(findings)
+    if not missed:
         return "It matters little for simulation: a free run stays within the noise."
-    if unexplained(run).max() <= GOOD:
-        return f"It matters little for simulation: in a free run, {in_words(run)}."
-    return f"It matters: in a free run, {in_words(run)}."
+    words = f"in a free run, {words}" if words == in_words(run) else words
+    return f"It matters{' little for simulation' * (missed <= GOOD and run.limit != 'process noise')}: {words}."
 
 
 def advice(findings: Findings) -> str | None:

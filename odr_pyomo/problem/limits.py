@@ -1,4 +1,4 @@
-"""Sizes past which input is refused before anything is allocated. Each is well above real use."""
+"""The limits of what is taken in. Input beyond a size is refused before anything is allocated."""
 
 MAX_ROWS = 10_000_000
 MAX_STATES = 200
@@ -8,3 +8,6 @@ MAX_EXPRESSION_DEPTH = 100
 MAX_EXPONENT = 100
 #: Fewer distinct times cannot tell a trend from noise.
 MIN_TIMES = 5
+#: No column is taken to be more precise than this share of its spread. Below it lie the errors of the
+#: integrator that made simulated data, which are not noise and would be fitted with false terms.
+FINEST_NOISE = 1e-5

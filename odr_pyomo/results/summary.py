@@ -9,17 +9,20 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.checks import misfit
+from odr_pyomo.checks.baseline import baseline
+from odr_pyomo.checks.held_out import held_out
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.findings import Considered, Findings
 from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.formulas.functions import standard
 from odr_pyomo.problem.system import System
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.edges import edges
 from odr_pyomo.results.laboratory.presentation import extended
 from odr_pyomo.results.laboratory.quantities import deviations, typical
 from odr_pyomo.results.statistics import statistics
 from odr_pyomo.results.tables import start_entries
-from odr_pyomo.results.verdict import verdict
+from odr_pyomo.results.verdict import grade, verdict
 from odr_pyomo.simulation.free_run import free_run
 
 FORMAT_VERSION = 1
@@ -99,6 +102,20 @@ def free_run_errors(findings: Findings) -> dict[str, dict[str, Any]]:
     }
 
 
+def baseline_errors(findings: Findings) -> dict[str, dict[str, Any]]:
+    """For each column, the rms errors of the best linear model and of ours, on the same held-out rows."""
+    held = held_out(findings)
+    return {
+        column.name: {
+            "linear": linear and finite(linear.rmse),
+            "model": finite(held.rmse[c]),
+            "order": linear and linear.order,
+            "rows": int(held.counts[c]),
+        }
+        for c, (column, linear) in enumerate(zip(findings.problem.system.columns, baseline(findings), strict=True))
+    }
+
+
 def initial_values(result: Analysis) -> list[dict[str, Any]]:
     """Each state that was estimated at the start of each run."""
     figures, problem = statistics(result), result.findings.problem
@@ -140,6 +157,7 @@ def as_dict(result: Analysis) -> dict[str, Any]:
         "states": list(system.states),
         "labels": {n: label for n, label in system.labels.items() if n not in system.by_symbol or label != n},
         "verdict": verdict(findings),
+        "grade": grade(findings),
         "equations": texts(None),
         "observations": {
             c.name: to_text(standard(c.expression.xreplace(values)))
@@ -178,6 +196,8 @@ def as_dict(result: Analysis) -> dict[str, Any]:
         ],
         "initial": initial_values(result),
         "free_run": free_run_errors(findings),
+        "baseline": baseline_errors(findings),
+        "edges": edges(findings),
         "advice": misfit.advice(findings),
         "log_likelihood": finite(figures.log_likelihood),
         "sum_of_squares": finite(figures.sum_of_squares),

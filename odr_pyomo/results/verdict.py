@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from odr_pyomo.checks.information import bystanders
-from odr_pyomo.checks.misfit import in_words, unexplained
+from odr_pyomo.checks.misfit import in_words, unexplained, worst
+from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.findings import (
     BUDGET_SPENT,
     IDLE_COLUMN,
@@ -15,7 +16,7 @@ from odr_pyomo.problem.findings import (
     UNLISTED_EVENT,
     Findings,
 )
-from odr_pyomo.simulation.free_run import free_run
+from odr_pyomo.simulation.free_run import free_run, short_range
 
 #: The warning that matters most is the first of these.
 DOUBTS = {
@@ -38,30 +39,55 @@ REMARKS = ("hidden_convention", "whole_numbers", "edited_loss", IDLE_COLUMN, ROU
 ON_ADJUSTMENTS = (SENSOR_DRIFT, UNLISTED_EVENT, INTERPOLATED)
 #: Up to these shares of the motion may go unexplained.
 CLOSE, ROUGH = 0.05, 0.5
+#: The grades, best first.
+GRADES = ("within_noise", "close", "rough", "short_range", "poor", "unreliable")
+WITHIN_NOISE, CLOSELY, ROUGHLY, SHORT_RANGE, POOR, UNRELIABLE = GRADES
 
 
 def verdict(findings: Findings) -> str:
     guesses = [adjustment.description for adjustment in findings.adjustments if adjustment.matters]
     aside = ", ".join(findings.problem.system.columns[c].name for c in bystanders(findings))
     more = f" That leaves out {aside}, for which no law was found." * bool(aside)
-    return _on_the_equations(findings) + more + f" The answer depends on {' and on '.join(guesses)}." * bool(guesses)
+    return _graded(findings)[1] + more + f" The answer depends on {' and on '.join(guesses)}." * bool(guesses)
 
 
-def _on_the_equations(findings: Findings) -> str:
+def grade(findings: Findings) -> str:
+    """The verdict in one word."""
+    return _graded(findings)[0]
+
+
+@kept_on_argument
+def _graded(findings: Findings) -> tuple[str, str]:
+    """By the worse of the free run and the forecast of held-out rows."""
     codes = [warning.code for warning in findings.warnings if warning.code not in (*REMARKS, *ON_ADJUSTMENTS)]
     if "uninformative" in codes:
-        return "Do not rely on these equations: the data, as declared, hold too little to find or check them."
+        return (
+            UNRELIABLE,
+            "Do not rely on these equations: the data, as declared, hold too little to find or check them.",
+        )
     run = free_run(findings)
     if not run.stretches:
-        return "These equations would take too long to run on their own, so they were not tried."
-    missed = unexplained(run).max()
+        return UNRELIABLE, "These equations would take too long to run on their own, so they were not tried."
     over = {
         "chaos": f" for {run.horizon:.2g} time units at a time, as far as chaos allows",
         "process noise": f" for {run.horizon:.2g} time units at a time, as far as the process noise allows",
         "length": f" for the first {run.horizon:.3g} time units",
     }.get(run.limit or "", "")
-    if missed > ROUGH:
-        return f"Run on their own{over}, these equations do not reproduce the data: {in_words(run)}."
-    how = "to within the noise" if not missed else f"{'closely' if missed <= CLOSE else 'roughly'} ({in_words(run)})"
+    opening, (missed, words) = f"Run on their own{over}, these equations", worst(findings)
+    if unexplained(run).max() > ROUGH:
+        if horizon := short_range(findings):
+            only = (
+                f"They hold only for {horizon:.2g} time units at a time, which neither chaos nor true noise explains."
+            )
+            return SHORT_RANGE, f"{opening} do not reproduce the data: {in_words(run)}. {only}"
+        return POOR, f"{opening} do not reproduce the data: {in_words(run)}."
+    if run.limit == "process noise":  # the error chose this horizon, and a few late stretches tell little
+        word, how = ROUGHLY, f"roughly ({in_words(run)})"
+    elif missed > ROUGH:
+        return POOR, f"{opening} follow the data that they were fitted to, but do not forecast: {words}."
+    elif missed:
+        word, how = (CLOSELY, f"closely ({words})") if missed <= CLOSE else (ROUGHLY, f"roughly ({words})")
+    else:
+        word, how = WITHIN_NOISE, "to within the noise"
     doubts = [text for code, text in DOUBTS.items() if code in codes] or ["see the warning"] * bool(codes)
-    return f"Run on their own{over}, these equations follow the data {how}{''.join(f', but {d}' for d in doubts[:1])}."
+    return word, f"{opening} follow the data {how}{''.join(f', but {d}' for d in doubts[:1])}."

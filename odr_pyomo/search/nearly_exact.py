@@ -13,10 +13,11 @@ import numpy as np
 from odr_pyomo.declarations.laboratory.resolution import evenly_spaced, last_digit
 from odr_pyomo.declarations.noise import ColumnNoise
 from odr_pyomo.declarations.specification import Specification
-from odr_pyomo.estimate.noise.smoothing import FINEST_NOISE, Series, roughness
+from odr_pyomo.estimate.noise.smoothing import Series, roughness
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import SMOOTH_ERRORS, ResultWarning
+from odr_pyomo.problem.limits import FINEST_NOISE
 from odr_pyomo.search.terms.schedule import Schedule
 from odr_pyomo.search.terms.stage import Stage
 

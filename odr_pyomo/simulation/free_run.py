@@ -5,6 +5,8 @@ stretches, each run from the estimated state at its start:
 
     chaos            as long as a small error takes to grow tenfold, which depends on the model and not on the fit
     process noise    the longest of a quarter, an eighth, ... of a run over which a quarter of the motion is missed
+
+Noise that only stands in for a misfit is no reason to cut a run.
 """
 
 from __future__ import annotations
@@ -17,11 +19,13 @@ from functools import cached_property
 import numpy as np
 
 from odr_pyomo.objective.evaluation import partials
+from odr_pyomo.objective.innovations import left_over
 from odr_pyomo.objective.loss import loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.cache import Cache, kept_on_argument
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.expressions import symbol_names
+from odr_pyomo.problem.formulas.functions import delay
 from odr_pyomo.simulation.budget import Budget
 from odr_pyomo.simulation.stretch import first_points, followed, own_equations
 
@@ -106,11 +110,14 @@ class FreeRun:
         return loss_of(self.findings.problem).errors(self.findings.point)
 
     @cached_property
-    @np.errstate(all="ignore")
     def unexplained(self) -> Floats:
-        """The share of each column's motion, which is its variance beyond the noise, that the free run misses."""
+        return self.share_of(self.rmse)
+
+    @np.errstate(all="ignore")
+    def share_of(self, rmse: Floats, at_noise: float = AT_NOISE) -> Floats:
+        """The share of each column's motion, which is its variance beyond the noise, that errors of this size miss."""
         motion = np.maximum(self.variance - self.noise**2, self.variance / 10)
-        share = np.where(self.rmse <= AT_NOISE * self.noise, 0.0, (self.rmse**2 - self.noise**2) / motion)
+        share = np.where(rmse <= at_noise * self.noise, 0.0, (rmse**2 - self.noise**2) / motion)
         return np.where(np.isnan(self.variance), 0.0, np.where(np.isnan(share), np.inf, share))
 
 
@@ -134,6 +141,33 @@ def idle(findings: Findings) -> list[int]:
     moving = {*system.states, *system.inputs, system.time}
     accelerated = [state in system.rates and side != 0 for state, side in zip(system.states, sides, strict=True)]
     return [d for d, side in enumerate(sides) if not (symbol_names(side) & moving or accelerated[d])]
+
+
+def _walks(findings: Findings) -> set[int]:
+    """The states that only noise moves."""
+    return {d for d in idle(findings) if findings.problem.process_noise[d]}
+
+
+def _noise_may_cut(findings: Findings) -> bool:
+    """A drive should keep a model near its data. A measured random walk is no law, over any stretch."""
+    system, noisy = findings.problem.system, findings.problem.process_noise.any()
+    return bool(noisy and not changing_inputs(findings) and not _walks(findings) & set(system.direct.tolist()))
+
+
+def is_random(findings: Findings) -> bool:
+    """Whether the process noise is really there: it leaves independent errors, or is that of a rate that wanders."""
+    system = findings.problem.system
+    wanders = any(system.states[d] not in system.rates for d in _walks(findings))
+    return _noise_may_cut(findings) and (wanders or not left_over(findings.problem, findings.point))
+
+
+@kept_on_argument
+@np.errstate(all="ignore")
+def short_range(findings: Findings) -> float | None:
+    """For equations that noise keeps near the data, the length of the stretches over which they hold without it."""
+    free = free_run(findings)
+    part = _Runner(findings).cut_by_error(free.whole or free) if _noise_may_cut(findings) and free.stretches else None
+    return part.horizon if part else None
 
 
 def free_run(findings: Findings) -> FreeRun:
@@ -178,21 +212,24 @@ class _Runner:
 
     @np.errstate(all="ignore")
     def best(self) -> FreeRun:
-        findings, problem = self.findings, self.findings.problem
+        findings = self.findings
         whole, path = self.over(self.spans)
         whole = replace(whole, limit="length") if self.cut or whole.stretches != tuple(self.spans) else whole
         fitted = np.sqrt(whole.mean_square(whole.fit_errors))
         if not whole.stretches or np.all(whole.rmse <= AT_NOISE * np.maximum(fitted, whole.noise)):
             return whole
-        if problem.process_noise.any() and not changing_inputs(findings) and whole.unexplained.max() > MISSED:
-            if set(idle(findings)) & set(np.flatnonzero(problem.process_noise).tolist()):
-                return whole
-            samples = len(np.unique(self.record.point)) / len(self.spans)
-            for halvings in range(2, last := int(math.log2(max(samples, 8))) + 1):
-                part = self._in_stretches(whole.horizon / 2**halvings, "process noise", whole)
-                if part.unexplained.max() <= MISSED * (1 + (halvings == last - 1)):
-                    return part
-        return self.cut_by_chaos(whole, path) if np.isfinite(whole.rmse).all() else whole
+        run = self.cut_by_chaos(whole, path) if np.isfinite(whole.rmse).all() else whole
+        if run.unexplained.max() > MISSED and is_random(findings):
+            return self.cut_by_error(whole) or run
+        return run
+
+    def cut_by_error(self, whole: FreeRun) -> FreeRun | None:
+        samples = len(np.unique(self.record.point)) / len(self.spans)
+        for halvings in range(2, last := int(math.log2(max(samples, 8))) + 1):
+            part = self._in_stretches(whole.horizon / 2**halvings, "process noise", whole)
+            if part.unexplained.max() <= MISSED * (1 + (halvings == last - 1)):
+                return part
+        return None
 
     def cut_by_chaos(self, whole: FreeRun, path: Floats) -> FreeRun:
         horizon = self._tenfold(whole, path)
@@ -202,8 +239,10 @@ class _Runner:
         """The time in which a small error grows tenfold, if the equations are nonlinear and it grows that far."""
         sides = self.system.right_hand_side(self.findings.point.theta, self.findings.problem.active)
         states = set(self.system.states)
-        slopes = (slope for side in sides for name, slope in partials(side).items() if name in states)
-        if not self.equations[0].has_memory and (len(states) == 1 or not any(symbol_names(s) & states for s in slopes)):
+        now = [side.replace(delay, lambda variable, *_: variable) for side in sides]
+        slopes = (slope for side in now for name, slope in partials(side).items() if name in states)
+        room = len(states) > 1 or self.equations[0].has_memory or self.system.discrete
+        if not (room and any(symbol_names(slope) & states for slope in slopes)):
             return None
         times, spread = self.record.times, self.equations[0].spread
         first, last = max(whole.stretches, key=lambda ends: times[ends[1]] - times[ends[0]])

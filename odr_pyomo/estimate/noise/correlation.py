@@ -10,15 +10,12 @@ from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.noise.form import FEWEST_FOR_SHAPE
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.estimate.noise.measurement import MeasurementNoise
-from odr_pyomo.estimate.noise.smoothing import FINEST_NOISE
+from odr_pyomo.objective.innovations import SIGNIFICANT, WEAKEST
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import Loss, predecessors
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
-from odr_pyomo.problem.problem import Point, Problem
 
 STRONGEST = 0.995
-#: A lag-1 correlation counts once it is this large, and this many of its standard errors.
-WEAKEST, SIGNIFICANT = 0.15, 4.0
 #: Process noise is cut by this factor to see whether correlated errors could take its place.
 TIGHTER = 30.0
 LOOKS = 5
@@ -96,33 +93,6 @@ def correlated_alternative(hyper: Hyperparameters, solution: Solution) -> Hyperp
             break
         tighter = replace(tighter, measurement=guess)
     return None if tighter.measurement is measurement else tighter
-
-
-@np.errstate(all="ignore")
-def left_over(problem: Problem, point: Point) -> dict[str, float]:
-    """The columns whose prediction errors are correlated at lag 1, which under a correct model they are not."""
-    # Errors far below the noise are those of the mesh or of rounding. At its floor, they may have needed process noise.
-    at_floor = problem.measurement_std.min() < 2 * FINEST_NOISE * problem.record.value.std()
-    least = 0.0 if problem.process_noise.any() and at_floor else 0.1
-    problem = replace(problem, process_noise=np.zeros_like(problem.process_noise))
-    loss, names, first = Loss(problem), problem.system.states, 0
-    measured = np.repeat(loss.operators.live[:, None], len(names), axis=1)
-    if loss.observed or not (loss.measured | loss.known).all():
-        # A row of η that meets an unmeasured entry predicts no measurement, so each gets a row of its own.
-        loss = Loss(problem, unfolded=True)
-        first, names = len(names), tuple(column.name for column in problem.system.columns)
-        measured = loss.measured[:, first : first + len(names)]
-    try:
-        errors = Linearisation(loss, point).residual.reshape(loss.count, -1)[:, first : first + len(names)]
-    except np.linalg.LinAlgError:
-        return {}
-    found = {}
-    for name, column, real in zip(names, errors.T, measured.T, strict=True):
-        series = column[real]
-        rho = float(series[1:] @ series[:-1] / max(series @ series, 1e-300))
-        if rho > WEAKEST and rho * np.sqrt(len(series)) > SIGNIFICANT and np.mean(series**2) > least:
-            found[name] = rho
-    return found
 
 
 def mostly_correlated(measurement: MeasurementNoise) -> bool:

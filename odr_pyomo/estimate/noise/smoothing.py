@@ -9,10 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
 
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
-
-#: No column is taken to be more precise than this share of its spread. Below it lie the errors of the
-#: integrator that made simulated data, which are not noise and would be fitted with false terms.
-FINEST_NOISE = 1e-5
+from odr_pyomo.problem.limits import FINEST_NOISE
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations.specification import Specification
-from odr_pyomo.estimate.noise.correlation import left_over
+from odr_pyomo.objective.innovations import left_over
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.system import System
 from odr_pyomo.search.proposers.alternative import Alternative

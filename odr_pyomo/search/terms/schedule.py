@@ -20,11 +20,12 @@ from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.estimate.budget import TUNING
 from odr_pyomo.estimate.entries import carried, carried_point, declared_start
 from odr_pyomo.estimate.fitter import Fitter, Solution, from_point
-from odr_pyomo.estimate.noise.correlation import correlated_alternative, left_over, mostly_correlated, overcounting
+from odr_pyomo.estimate.noise.correlation import correlated_alternative, mostly_correlated, overcounting
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.estimate.noise.tuning import tune
 from odr_pyomo.estimate.starts.event_times import with_events_located
 from odr_pyomo.estimate.starts.initial import first_hyperparameters, first_model
+from odr_pyomo.objective.innovations import left_over
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import Visit
 from odr_pyomo.problem.problem import Point

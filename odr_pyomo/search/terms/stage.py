@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from odr_pyomo.estimate.fitter import Solution
-from odr_pyomo.estimate.noise.correlation import left_over
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.estimate.noise.tuning import Tuned
 from odr_pyomo.estimate.priors import structure_prior
+from odr_pyomo.objective.innovations import left_over
 from odr_pyomo.search.terms.greedy import Search
 
 
