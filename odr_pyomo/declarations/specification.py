@@ -12,6 +12,7 @@ import sympy as sp
 
 from odr_pyomo.declarations import noise as noise_declarations
 from odr_pyomo.declarations.delays import check_delays, with_switches
+from odr_pyomo.declarations.diffusion import check_diffusion, declared_diffusion
 from odr_pyomo.declarations.dynamics.angles import find_angles, is_periodic, with_angles_unwrapped
 from odr_pyomo.declarations.dynamics.events import Timetable
 from odr_pyomo.declarations.dynamics.maps import as_map, refuse_continuous
@@ -113,7 +114,8 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
         words.keep_positive(call.args[1])
     expressions.update(history.values(), *(event.expressions for event in timetable.events))
     expressions |= {condition.expression for condition in experiment.conditions}
-    used = set().union(*map(symbol_names, expressions))
+    diffusion = declared_diffusion(roles, words, declared.get("diffusion"))
+    used = set().union(*map(symbol_names, (*expressions, *(known for _, known, _ in diffusion))))
     parameters = tuple(p for name, group in words.parameters.items() if name in used for p in group)
     inputs = (*roles.inputs, *words.constants)
     shown = (*roles.states, *roles.observations, *inputs, *roles.listings, *(p.name for p in parameters))
@@ -137,6 +139,7 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
         history=tuple(history.items()),
         discrete=discrete,
         angles=dict(roles.angles),
+        diffusion=diffusion,
         definitions=tuple((n, e) for n, e in words.definitions.items() if symbol_names(e) <= used),
     )
     check_delays(system)
@@ -176,6 +179,7 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
         search = replace(search, grow=False, choose_order=False)  # nothing could tell what a wider search finds
     system, record, noise = experiment.finished(system, record, noise)
     noise = with_rounding(noise, record, [roles.labels[column.name] for column in system.columns])
+    check_diffusion(system, record, noise, declared)
     return Specification(system, record, noise, hessian == "full", search, starts, white)
 
 

@@ -11,6 +11,7 @@ from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.events import Occurrence
 from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Point, Problem
+from odr_pyomo.problem.random_law import RandomLaw
 
 #: The code of the warning on a search that did not finish.
 STOPPED_EARLY = "stopped_early"
@@ -120,6 +121,8 @@ class Findings:
     adjustments: tuple[Adjustment, ...] = ()
     #: The other readings of the data and noise models. Other sets of terms are the `rivals`.
     considered: tuple[Considered, ...] = ()
+    #: Where a filter has fitted the drift together with its diffusion. `problem` then holds the noise fixed.
+    random_law: RandomLaw | None = None
 
     def planned_events(self, run: int) -> tuple[Occurrence, ...]:
         """The events that a new run like `run` has too. Jumps are only looked for where none was declared."""

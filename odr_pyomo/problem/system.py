@@ -136,6 +136,8 @@ class System:
     discrete: bool = False
     #: For each column or input that is measured modulo a turn, that turn. The record holds them unwrapped.
     angles: dict[str, float] = field(default_factory=dict)
+    #: For each state whose diffusion is declared: the known part of g², and whether terms remain to be discovered.
+    diffusion: tuple[tuple[str, sp.Expr, bool], ...] = ()
     #: The latest losses and linearisations of one analysis. Systems made from this one share it.
     cache: Cache = field(default_factory=Cache, repr=False, compare=False)
 
@@ -210,6 +212,7 @@ class System:
             *self.known,
             *(c.expression for c in self.columns),
             *(c.expression for c in self.conditions),
+            *(known for _, known, _ in self.diffusion),
         ):
             mask[self._parameters_in(expression)] = True
         for expression in (*(e for event in self.events for e in event.expressions), *dict(self.history).values()):

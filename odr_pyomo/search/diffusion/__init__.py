@@ -1,0 +1,1 @@
+"""The search for a random law, and the findings that it leads to."""

@@ -1,0 +1,191 @@
+"""A random law as a rival of the queue's readings: when it gets its look, and when it is the answer.
+
+Those readings hold process noise constant, and maximise over the path. Where the noise drives the motion, both are
+wrong and slow. So a long, rough record is first given to the filter, which has the last word if it leaves nothing to
+explain, or if the noise plainly follows the states. On any other record the queue goes first, and the filter then
+looks at its leader, if that has process noise of an uneven size.
+"""
+
+from __future__ import annotations
+
+import logging
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from odr_pyomo.declarations.diffusion import obstacle
+from odr_pyomo.declarations.specification import Specification, specify
+from odr_pyomo.discretisation import mesh
+from odr_pyomo.errors import ConvergenceError, InputError
+from odr_pyomo.estimate.diffusion.fitter import RandomFit
+from odr_pyomo.estimate.diffusion.start import first_fit
+from odr_pyomo.estimate.fitter import Fitter
+from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
+from odr_pyomo.estimate.priors import structure_prior
+from odr_pyomo.estimate.starts.gaps import broken
+from odr_pyomo.estimate.starts.initial import first_hyperparameters, first_model
+from odr_pyomo.estimate.starts.regression import Regression
+from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.findings import Considered
+from odr_pyomo.problem.problem import Point
+from odr_pyomo.search.diffusion.leftover import Leftover, leftover
+from odr_pyomo.search.diffusion.signs import HEAD, is_rough, is_uneven
+from odr_pyomo.search.diffusion.terms import Chosen, choose
+from odr_pyomo.search.explain import Answer
+from odr_pyomo.search.growth.library import with_cubic_terms
+from odr_pyomo.search.proposers.order import FEW, ORDER_COST, has_inputs
+
+log = logging.getLogger("odr_pyomo")
+
+#: Where more than this share of the forecast errors could have been foreseen, they are a misfit and no noise.
+MOST_FORESEEN = 0.2
+#: A diffusion that gains this many nats for each value offers more than any other reading could.
+PLAIN_GAIN = 0.03
+#: The size of the noise is not modelled on fewer values.
+FEWEST_VALUES = 100
+#: The filter's score holds a prior on each level of noise, of about so many nats, and the queue's holds none.
+LEVEL_COST = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The best random law under one set of declarations."""
+
+    description: str
+    hyper: Hyperparameters
+    chosen: Chosen
+    leftover: Leftover
+    #: With the cost of the declarations.
+    score: float
+    considered: tuple[Considered, ...] = ()
+
+    @property
+    def varies(self) -> bool:
+        """Whether its process noise follows the states, or is correlated between them."""
+        fit, n = self.chosen.fit, len(self.hyper.spread)
+        own = [c for c, is_in in zip(fit.fitter.joint.coefficients, fit.active, strict=False) if is_in]
+        return bool(fit.law.links) or any(n <= c.state < 2 * n and c.term != 1 for c in own)
+
+
+@dataclass(eq=False)
+class Rival:
+    specification: Specification
+    fitter: Fitter
+    trials: list[Trial] = field(default_factory=list)
+    _begun: bool = False
+
+    def before_the_queue(self) -> Trial | None:
+        """The answer, if it needs no other reading."""
+        specification = self.specification
+        if specification.system.diffusion and specification.search.data:
+            return self._declared()
+        long = len(specification.record.times) >= HEAD and not has_inputs(specification.system)
+        if not (long and self._possible(specification) and is_rough(specification)):
+            return None
+        if (best := self._from_the_data()) is None:
+            return None
+        plain = best.varies and _gain(best.chosen.fit) > PLAIN_GAIN and not best.leftover.shape + best.leftover.wave
+        return best if plain or not best.leftover.share else None
+
+    def after_the_queue(self, found: Answer) -> Trial | None:
+        """The answer, if it is better than the leader of the queue."""
+        hyper, solution, given = found.stage.tuned.hyper, found.stage.solution, self.specification
+        if not (hyper.found_noisy.any() and self._possible(given) and is_uneven(solution)):
+            return None
+        if not (self._begun or has_inputs(given.system)):
+            self._from_the_data()
+        cost, comparable = sum(reading.alternative.cost for reading in found.reading.lineage), False
+        if self._possible(hyper.specification) and solution.converged:
+            self._try(found.reading.description, hyper, solution.active, solution.point, cost)
+            comparable = True
+        if (best := self._best()) is None or not best.varies:
+            return None
+        levels = LEVEL_COST * (len(hyper.spread) + len(given.system.columns))
+        whole = len(found.reading.specification.record.value) == len(given.record.value)
+        return (
+            best if comparable or best.score - levels < (found.reading.score if whole else found.stage.score) else None
+        )
+
+    def _possible(self, specification: Specification) -> bool:
+        system, record, noise = specification.system, specification.record, specification.noise
+        free = np.isnan(noise.process).any() and len(record.value) >= FEWEST_VALUES
+        allowed = specification.search.data and specification.search.uses("diffusion") and not specification.white
+        return bool(free and allowed and self.fitter.workspace.edit is None and not obstacle(system, record, noise))
+
+    def _declared(self) -> Trial:
+        if self.fitter.workspace.edit is not None:
+            raise InputError("A `diffusion` is fitted by a filter, which cannot see `edit`. Remove one of them.")
+        self._try("the data as given", *self._start(self.specification), 0.0, insist=True)
+        if (best := self._best()) is None:
+            raise ConvergenceError(
+                "No fit with this `diffusion` converged. Check that it is positive over the data, and give its "
+                "parameters better starts."
+            )
+        return best
+
+    def _from_the_data(self) -> Trial | None:
+        """The declarations as given, and one order more where that leaves a memory in the errors."""
+        self._begun, given = True, self.specification
+        self._try("the data as given", *self._start(given), 0.0)
+        system, settings = given.system, given.search
+        raisable = settings.choose_order and not system.rates and not any(system.known) and len(system.states) <= FEW
+        if raisable and (not self.trials or self.trials[0].leftover.memory):
+            with suppress(InputError, ConvergenceError):
+                raised = specify(settings.data, {**settings.declared, "order": 2})  # type: ignore[typeddict-item]
+                if is_rough(raised):
+                    description = ", ".join(f"order 2 for {name}" for name in system.states)
+                    self._try(description, *self._start(raised), ORDER_COST * len(system.states))
+        return self._best()
+
+    def _start(self, specification: Specification) -> tuple[Hyperparameters, Mask, Point]:
+        """The linear terms, by regression on the smoothed data."""
+        hyper, _, starts = with_cubic_terms(*first_model(*first_hyperparameters(specification, self.fitter)))
+        system = hyper.specification.system
+        active = system.complete((structure_prior(system).degree <= 1) & (not system.alternatives))
+        theta = Regression(hyper.problem(active), starts[0].states).coefficients(starts[0].theta)
+        return hyper, active, Point(starts[0].states, theta)
+
+    def _try(
+        self, description: str, hyper: Hyperparameters, active: Mask, point: Point, cost: float, insist: bool = False
+    ) -> None:
+        log.info("trying a random law for %s", description)
+        record = broken(hyper.specification, hyper.time_scale)
+        hyper, point = replace(hyper, record=record, floor=0.0, tangent=None), mesh.moved(point, hyper.record, record)
+        if (first := first_fit(hyper, active, point)) is None:
+            return
+        bar = min((trial.score for trial in self.trials), default=np.inf) + hyper.specification.search.decisive - cost
+
+        def hopeful(fit: RandomFit) -> bool:
+            return insist or (leftover(fit).memory < MOST_FORESEEN and fit.score < bar + _still_to_gain(fit, first))
+
+        deadline = self.fitter.supervision.deadline
+        chosen = choose(first, hyper.specification.search, hopeful, lambda: time.time() > deadline)
+        if chosen is not None and ((left := leftover(chosen.fit)).share < MOST_FORESEEN or insist):
+            self.trials.append(Trial(description, hyper, chosen, left, chosen.fit.score + cost))
+
+    def _best(self) -> Trial | None:
+        if (best := min(self.trials, key=lambda trial: trial.score, default=None)) is None:
+            return None
+        gaps = {
+            f"{t.description}, as a random law": t.score - best.score for t in sorted(self.trials, key=_worst_first)
+        }
+        return replace(best, considered=tuple(Considered(*pair) for pair in gaps.items()))
+
+
+def _worst_first(trial: Trial) -> float:
+    return -trial.score
+
+
+def _still_to_gain(fit: RandomFit, first: RandomFit) -> float:
+    """Later rounds gain less than the first did."""
+    return max(first.score - fit.score, 0.0)
+
+
+def _gain(fit: RandomFit) -> float:
+    """The nats for each value that the changing size of the forecast errors gains over a constant one."""
+    record, variance = fit.fitter.grid.setting.record, fit.track.std**2
+    usual = (fit.track.weight > 0.5) & (np.roll(fit.track.weight, 1) > 0.5) & ~np.isin(record.point, record.starts)
+    columns = (variance[usual & (record.column == c)] for c in np.unique(record.column[usual]))
+    return float(np.mean([np.log(own.mean()) - np.log(own).mean() for own in columns]) / 2)
