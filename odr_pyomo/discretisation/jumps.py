@@ -7,6 +7,10 @@ nominal length H, so that an event changes only the right-hand side:
 
 An estimated time lies δ(θ) after the time that the mesh lands on. There the states are carried forward by δ·f,
 changed, and carried back by δ·f. That is exact in value and slope at δ = 0, so the mesh follows the estimate.
+
+In a population each run has its own δ, and some are large. Carried back, a concentration would turn negative, where
+the equations may have a pole. So there time itself is stretched, wherever f does not depend on it: the span before the
+event lasts δ longer, and the span after it δ less. That is exact until the event passes a sample.
 """
 
 from __future__ import annotations
@@ -19,6 +23,7 @@ import sympy as sp
 from odr_pyomo.discretisation.scheme import Stencils
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.formulas import functions
+from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.problem import Record
 from odr_pyomo.problem.system import System
 
@@ -46,6 +51,11 @@ def _symbols(number: int) -> tuple[sp.Symbol, ...]:
     return tuple(sp.Symbol(f"event {number} {role}") for role in ("changes", "carries", "offset"))
 
 
+def _stretches(number: int) -> tuple[sp.Symbol, ...]:
+    """The rate at which an event's shift stretches time, and the stretch at no shift."""
+    return tuple(sp.Symbol(f"event {number} {role}") for role in ("stretches", "has stretched"))
+
+
 def flowing(system: System, term: sp.Expr) -> sp.Expr:
     """A term of f as it enters the right-hand side."""
     if not system.events or term == 0:
@@ -55,6 +65,9 @@ def flowing(system: System, term: sp.Expr) -> sp.Expr:
         if event.shift != 0:
             _, carries, offset = _symbols(number)
             stretch += carries * (offset + event.shift) - functions.where(functions.above(carries**2, 0), 1, 0)
+            if system.effects:
+                stretches, stretched = _stretches(number)
+                stretch += stretches * event.shift + stretched
     return functions.where(FLOWS, stretch * term, 0)
 
 
@@ -90,4 +103,40 @@ def event_values(system: System, record: Record) -> dict[str, Floats]:
                     values[offset][[n - 1, n + 1]] = occurrence.listed - occurrence.estimate
                     n += 1
     columns = [event.column for event in system.events if event.column is not None]
+    if system.effects:
+        names += [[symbol.name for symbol in _stretches(number)] for number in range(len(system.events))]
+        if stretches_time(system, record):
+            _stretch_time(record, values)
     return {name: values[name] for name in (FLOWS.name, *columns, *(name for own in names for name in own))}
+
+
+def stretches_time(system: System, record: Record) -> bool:
+    """It does for a population under the stiff rule, if f changes only with the states and with held inputs."""
+    if not system.effects or record.rule.name != "radau":
+        return False
+    held = all(signal.interpolation == "hold" for signal in record.runs[0].signals)
+    timed = any(system.time in symbol_names(part) for part in (*system.known, *(c.term for c in system.coefficients)))
+    return held and not (timed or system.delays())
+
+
+def _stretch_time(record: Record, values: dict[str, Floats]) -> None:
+    """Stretch the spans beside each estimated time, up to the nearest fixed point, in place of carrying the states."""
+    for first, run in zip(record.edges, record.runs, strict=False):
+        moving = [(points, together) for points, together in run.instants if together[0].estimate is not None]
+        ends = (points[[0, -1]] for points, _ in run.instants)
+        fixed = np.unique(np.concatenate([run.mesh[[0, -1]], run.time, run.corners, run.breaks, *ends]))
+        for points, together in moving:
+            if len(together) > 1 or np.isin(points, run.time).any():
+                continue
+            own, n = together[0], first + int(np.searchsorted(run.mesh, points[0]))
+            stretches, stretched = (values[symbol.name] for symbol in _stretches(own.event))
+            sides = (
+                (points[0], fixed[fixed < points[0]][-1:], n + 1),
+                (points[-1], fixed[fixed > points[-1]][:1], n + 3),
+            )
+            for near, far, carrying in (side for side in sides if len(side[1])):
+                share = np.clip((run.mesh - near) / (far - near), 0, 1)
+                rate, span = 6 * share * (1 - share) / (near - far), slice(first, first + len(share))
+                stretches[span] += rate
+                stretched[span] += rate * (own.listed - own.time)
+                values[FLOWS.name][carrying] = 0.0

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -23,6 +24,8 @@ LAG_MARGIN = 1.15
 #: A mesh point that nothing needs gives way to a break within this share of a step.
 CROWDED = 0.3
 
+Values = dict[str, float]
+
 
 def values_in(system: System, run: Run, number: int = 0, theta: Floats | None = None) -> dict[str, float]:
     """What is constant throughout one run: its constants and its start, and with `theta` its parameters."""
@@ -31,6 +34,12 @@ def values_in(system: System, run: Run, number: int = 0, theta: Floats | None = 
     for symbol, entries in system.by_symbol.items() if theta is not None else ():
         values[symbol] = float(np.asarray(theta)[entries[number % len(entries)]])
     return values | {RUN_START.name: float(run.mesh[0])}
+
+
+def deviations(system: System, record: Record, states: Floats | None) -> list[Values]:
+    """How each run deviates from its population, by the `states` on the mesh. Without them none does."""
+    firsts = np.zeros((len(record.runs), len(system.states))) if states is None else states[record.edges[:-1]]
+    return [{system.states[d]: float(first[d]) for d in system.effect_states} for first in firsts]
 
 
 def value_of(expression: sp.Expr, values: Mapping[str, float]) -> float:
@@ -86,16 +95,24 @@ def lead_in(system: System, run: Run, values: Mapping[str, float], active: Mask)
     return max((margin * value_of(lag, values) for margin, lag in zip(margins, lags, strict=True)), default=0.0)
 
 
-def landed(system: System, record: Record, theta: Floats, active: Mask, tolerance: float) -> Record:
-    """`record` with its estimated breaks where `theta` puts them, or itself if none is off by over `tolerance`."""
+def landed(
+    system: System, record: Record, theta: Floats, active: Mask, tolerance: float, own: Sequence[Values] = ()
+) -> Record:
+    """`record` with its estimated breaks where `theta` puts them, or itself if none is off by over `tolerance`.
+
+    In a population, `own` has the deviations of each run.
+    """
+    own = own or deviations(system, record, None)
     runs = [
-        _followed(system, run, values_in(system, run, r, theta), active, tolerance) for r, run in enumerate(record.runs)
+        _followed(system, run, values_in(system, run, r, theta), own[r], active, tolerance)
+        for r, run in enumerate(record.runs)
     ]
     if not any(runs):
         return record
     stiff = scheme_of(record).stiff
     plain = elements.knots(record) if stiff else record
-    moved = tuple(_remeshed(run, **new) if new else run for run, new in zip(plain.runs, runs, strict=True))
+    move = _stretched if stiff and system.effects else _remeshed
+    moved = tuple(move(run, **new) if new else run for run, new in zip(plain.runs, runs, strict=True))
     plain = replace(plain, runs=moved)
     if stiff:
         return elements.collocated(plain)
@@ -110,7 +127,10 @@ def landed(system: System, record: Record, theta: Floats, active: Mask, toleranc
 
 def with_events_at(system: System, record: Record, theta: Floats, tolerance: float) -> Record:
     """The samples' own `record` with its estimated events where `theta` puts them, or itself if none has moved."""
-    due = [_due(system, run, values_in(system, run, r, theta), tolerance, True) for r, run in enumerate(record.runs)]
+    values = (
+        values_in(system, record.runs[r], r, theta) | own for r, own in enumerate(deviations(system, record, None))
+    )
+    due = [_due(system, run, own, tolerance, True) for run, own in zip(record.runs, values, strict=True)]
     runs = (
         run if events is None else _remeshed(run, events=events) for run, events in zip(record.runs, due, strict=True)
     )
@@ -141,12 +161,12 @@ def _due(
 
 
 def _followed(
-    system: System, run: Run, values: Mapping[str, float], active: Mask, tolerance: float
+    system: System, run: Run, values: Values, own: Values, active: Mask, tolerance: float
 ) -> dict[str, object]:
     """The fields of `run` that must change."""
     new: dict[str, object] = {}
     first, last = run.mesh[[0, -1]]
-    if (events := _due(system, run, values, tolerance)) is not None:
+    if (events := _due(system, run, values | own, tolerance)) is not None:
         new["events"] = events
     times = _breaks(system, run, values, active)
     known = np.union1d(run.switches, _breaks(system, run, values_in(system, run), active))
@@ -160,6 +180,28 @@ def _followed(
     return new
 
 
+def _fixed_points(run: Run) -> Floats:
+    knots = [s.times for s in run.signals if s.interpolation != "hold"]
+    ends = np.setdiff1d(run.mesh, run.links)[[0, -1]]
+    return np.concatenate([ends, run.time, replace(run, estimated_switches=()).corners, run.breaks, *knots])
+
+
+def _stretched(run: Run, **new: Any) -> Run:
+    """`run` with its events moved, and the steps beside them stretched to follow, unless one passes a fixed point.
+
+    The loss is then smooth in their times, so steps can be judged across meshes.
+    """
+    if new.keys() != {"events"}:
+        return _remeshed(run, **new)
+    pairs = [(t, t) for t in _fixed_points(run).tolist() if t not in run.links]
+    pairs += [(old.time, moved.time) for old, moved in zip(run.events, new["events"], strict=True)]
+    before, after = np.unique(pairs, axis=0).T
+    if min(np.diff(before).min(), np.diff(after).min()) <= 1e-6 * np.ptp(run.mesh) / len(run.mesh):
+        return _remeshed(run, **new)
+    mesh = np.interp(np.setdiff1d(run.mesh, run.links), before, after)
+    return replace(run, mesh=np.union1d(mesh, run.time), events=new["events"])
+
+
 def _remeshed(run: Run, **new: object) -> Run:
     """`run` with other breaks, and without the points that served the old ones or would crowd the new."""
 
@@ -170,9 +212,7 @@ def _remeshed(run: Run, **new: object) -> Run:
     after = replace(run, **new)  # type: ignore[arg-type]
     if not new.keys() - {"lead_in"}:
         return after
-    knots = [s.times for s in run.signals if s.interpolation != "hold"]
-    ends = np.setdiff1d(run.mesh, run.links)[[0, -1]]
-    needed = np.concatenate([ends, run.time, replace(run, estimated_switches=()).corners, run.breaks, *knots])
+    needed = _fixed_points(run)
     mesh = np.setdiff1d(run.mesh, np.setdiff1d([*run.links, *run.around_estimates], needed))
     gaps = np.pad(np.diff(mesh), 2, "edge")
     step = np.max([gaps[n : n + len(mesh)] for n in range(4)], axis=0)

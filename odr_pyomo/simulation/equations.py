@@ -134,9 +134,14 @@ class Equations:
         times = np.union1d(self._knots, [*switches, *timing.delayed_knots(self.inputs)])
         return times[(times > first) & (times < last)]
 
-    def jumps(self, first: float, last: float) -> Mapping[float, Jump]:
-        """The instants after `first`, up to `last`, at which the states jump. A time asked for shows them after."""
-        return timing.jumps(self.system, self._schedule, self.constants, self.inputs, first, last)
+    def jumps(self, first: float, last: float, x: Floats) -> Mapping[float, Jump]:
+        """The instants after `first`, up to `last`, at which the states jump. A time asked for shows them after.
+
+        Of the states × copies `x`, the deviations from a population may time an event.
+        """
+        constants = self.constants | {self.system.states[d]: x[d].copy() for d in self.system.effect_states}
+        constants |= timing.run_constants(self.system, self.inputs, self._start)
+        return timing.jumps(self.system, self._schedule, constants, self.inputs, first, last)
 
     @cached_property
     def scale(self) -> Floats:

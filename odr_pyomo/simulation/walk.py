@@ -90,7 +90,7 @@ def walk(
     `resets` are further jumps, which follow the equations' own.
     """
     last = float(times[-1])
-    stops, jumps, resets = equations.stops(first, last), equations.jumps(first, last), resets or {}
+    stops, jumps, resets = equations.stops(first, last), equations.jumps(first, last, integrator.x), resets or {}
     now = integrator.reached = first
     # Only rounding parts the two sides of a switch, or of an event. No step is taken between them.
     marks = np.unique([first, *stops, *jumps, last])

@@ -208,3 +208,57 @@ def test_correlations_reach_forecasts_the_pyomo_model_and_the_file(lines, tmp_pa
 def test_mistaken_groups(groups, message):
     with pytest.raises(InputError, match=message):
         fit(ramps()[1], **{**LINES, "correlated": groups})
+
+
+@pytest.mark.slow
+def test_soybean_as_nlme_has_it(shared_data):
+    """Without `pooled_start`, one plot strays to a step and takes the log-likelihood to -757."""
+    names = ["Asym", "xmid", "scal"]
+    result = odr.fit(
+        shared_data / "records" / "soybean.csv",
+        run="Plot",
+        equations={"weight": "weight*(1 - weight/Asym)/scal"},
+        parameters={name: {"start": start, "varies": True} for name, start in zip(names, (20, 50, 8), strict=True)},
+        initial={"time": 0, "weight": "Asym/(1 + exp(xmid/scal))"},
+        noise={"weight": {"kind": "constant"}},
+        correlated=[names],
+    )
+    table = result.estimates
+    found = table["value"][table["kind"].isin(["parameter", "spread", "correlation"])]
+    assert found.tolist() == pytest.approx([19.3, 55.0, 8.4, 5.2, 4.2, 1.4, 0.72, 0.71, 0.96], rel=0.05)
+    assert result.to_dict()["log_likelihood"] == pytest.approx(-740, abs=1)
+
+
+@pytest.mark.slow
+def test_each_subject_has_its_own_lag():
+    t, rng = np.array([0.5, 1, 1.5, 2, 3, 4, 6, 9]), np.random.default_rng(0)
+    lags = np.exp(0.4 * rng.normal(size=8))
+
+    def conc(t, lag):
+        return 10 / 0.8 * (np.exp(-0.2 * np.maximum(t - lag, 0)) - np.exp(-np.maximum(t - lag, 0)))
+
+    result = odr.fit(
+        [odr.Trajectory(t, conc(t, lag) + 0.05 * rng.normal(size=len(t)), ["c"]) for lag in lags],
+        hidden=["gut"],
+        equations={"gut": "-ka*gut", "c": "ka*gut - 0.2*c"},
+        events=[{"time": 0, "lag": "lag", "add": {"gut": 10}}],
+        parameters={"ka": {"start": 2}, "lag": {"start": 0.7, "scale": "log", "varies": True}},
+        initial={"c": 0},
+    )
+    entry = result.to_dict()
+    own = [run["parameters"]["lag"]["value"] for run in entry["runs"]]
+    assert own == pytest.approx(lags, abs=0.03) and not codes(entry)
+    assert entry["parameters"]["lag"]["spread"] == pytest.approx(np.log(lags).std(ddof=1), rel=0.05)
+    again = [{"time": 0, "lag": "lag", "add": {"gut": 10}}]
+    for events in (None, again):
+        forecast = result.simulate(times=t, start_time=0, run=4, events=events, samples=0).to_frame()
+        assert forecast["c"].to_numpy() == pytest.approx(conc(t, lags[4]), abs=0.15)
+    early = result.simulate(times=[0.9], start_time=0, run="new").to_frame()
+    assert early["c_low"][0] == 0 and early["c_high"][0] > 1.5, "some have not begun to absorb, and others have"
+
+
+def test_a_population_loses_a_slip_of_the_pen_and_no_mere_stray():
+    y = ramps(12)[0]
+    y[2, 2], y[7, 3] = 10 * y[2, 2], y[7, 3] + 2.8
+    entry = fit([odr.Trajectory(T, row, ["x"]) for row in y], **{**RAMP, "noise": None})
+    assert [cell["value"] for cell in entry["outliers"]] == [y[2, 2]]

@@ -25,8 +25,9 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
     way = "Start it at its estimate, and fit again." + " Only the default rule does that by itself." * (
         not scheme_of(record).error
     )
+    own = landing.deviations(system, record, subject.findings.point.states)
     for r, run in enumerate(record.runs):
-        values = landing.values_in(system, run, r, theta)
+        values = landing.values_in(system, run, r, theta) | own[r]
         for occurrence in (o for o in run.events if o.estimate is not None and o.time <= run.mesh[-1]):
             shift = system.events[occurrence.event].shift
             if abs((due := occurrence.listed + landing.value_of(shift, values)) - occurrence.time) > CARRIED * step:

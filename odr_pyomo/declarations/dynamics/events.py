@@ -111,6 +111,9 @@ class Timetable:
         measured: Sequence[Column],
     ) -> None:
         self.data, self.roles, self.words, self.listed = data, roles, words, []
+        #: The deviations of the parameters that vary, as the typical run has them.
+        varying = set().union(*(symbol_names(words.names[name]) for name in words.parameters))
+        self._typical = {sp.Symbol(name): sp.S.Zero for name in varying & set(roles.states)}
         self._shown = [symbol_names(column.expression) for column in measured]
         self._start_given = "time" in table(declared.get("initial"), None, "initial")
         columns, states = roles.among(roles.listings), roles.among(roles.states)
@@ -121,11 +124,10 @@ class Timetable:
                 if "dose" in entry:
                     entry = {"add": {entry["dose"][0]: column}}
                 for each in read_event(entry, words.scope, states, column):
-                    for name in symbol_names(each.event.shift) - {*words.parameters, *words.constants}:
+                    for name in symbol_names(each.event.shift) - {*words.parameters, *words.constants, *varying}:
                         raise InputError(
                             f"The time of an event cannot depend on {name}, only on parameters. "
-                            "To act while a state is past a threshold, use step() or where() in its equation. "
-                            "A time that differs between runs takes `per_run`, not `varies`."
+                            "To act while a state is past a threshold, use step() or where() in its equation."
                         )
                     for name in each.runs or ():
                         resolve(name, {run: run for run in words.runs}, "run")
@@ -145,7 +147,7 @@ class Timetable:
 
     def _at_starts(self, shift: sp.Expr, run: int) -> float:
         starts = {sp.Symbol(name): own[run % len(own)].start for name, own in self.words.parameters.items()}
-        return float(sp.S(shift).xreplace(starts))
+        return float(sp.S(shift).xreplace(starts | self._typical))
 
     def _listed_in(self, each: Listed, run: int) -> list[tuple[float, float, int]]:
         """The time, the amount and the row of each occurrence in one run."""
@@ -190,6 +192,8 @@ class Timetable:
         no more, and so the prior is given the step's width.
         """
         names = symbol_names(each.event.shift) & self.words.parameters.keys()
+        if each.event.shift.free_symbols & self._typical.keys():
+            return
         if len(names) != 1 or not (slope := derivative(each.event.shift, name := names.pop())).is_number:
             return
         for number, parameter in enumerate(self.words.parameters[name]):

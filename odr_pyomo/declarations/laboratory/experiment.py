@@ -30,7 +30,7 @@ class Experiment:
     """`data` and `declared` are what the user gave, rewritten in the terms that the rest of `specify` knows."""
 
     def __init__(self, data: Sequence[Trajectory], declared: Declarations, complete: bool) -> None:
-        self._given = declared
+        self._given, self._complete = declared, complete
         self.data, plain = with_column_values(data, declared)
         plain = reactions.with_species(self.data, plain, complete)
         plain, counters = with_counters(self.data, plain)
@@ -87,6 +87,8 @@ class Experiment:
             record = replace(record, runs=tuple(self._censored(r, run) for r, run in enumerate(record.runs)))
         process = noise.process.copy()
         process[[system.states.index(state) for state in self._added]] = 0.0
+        if self._complete and population.taken_as_exact(system, record, self._given):
+            process = np.nan_to_num(process)
         system = replace(system, columns=columns)
         _refuse_impossible(system, record)
         return system, record, replace(noise, process=process, doubts=(*noise.doubts, *self._cells.doubts))

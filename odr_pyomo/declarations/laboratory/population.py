@@ -18,11 +18,14 @@ from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.problem.experiment import Effect
 from odr_pyomo.problem.formulas.expressions import parse, to_text
 from odr_pyomo.problem.names import identifier, unused
-from odr_pyomo.problem.system import Coefficient
+from odr_pyomo.problem.problem import Record
+from odr_pyomo.problem.system import Coefficient, System
 from odr_pyomo.problem.trajectory import Trajectory
 
 #: With fewer runs, the spread of their population must be declared.
 FEWEST_RUNS = 3
+#: With fewer values than this in a column of a run, process noise cannot be told from the differences between runs.
+FEWEST_FOR_PROCESS_NOISE = 30
 
 
 def with_deviations(data: Sequence[Trajectory], declared: Mapping[str, Any]) -> tuple[dict[str, Any], list[Effect]]:
@@ -115,3 +118,11 @@ def in_groups(effects: Sequence[Effect], declared: Mapping[str, Any], runs: int)
                     f"{runs}. Give more runs, or make the group smaller."
                 )
     return tuple(replace(effect, group=numbers.get(effect.of)) for effect in effects)
+
+
+def taken_as_exact(system: System, record: Record, declared: Mapping[str, Any]) -> bool:
+    """Whether this is a population with few samples a run, of whose dynamics the user has said nothing."""
+    noise = declared.get("noise")
+    said = declared.get("dynamics_std") is not None or (isinstance(noise, Mapping) and "dynamics" in noise)
+    few = len(record.value) < FEWEST_FOR_PROCESS_NOISE * len(record.runs) * len(system.columns)
+    return bool(system.effects) and few and not (said or system.discrete) and record.rule.name in ("integral", "radau")

@@ -37,6 +37,9 @@ from odr_pyomo.problem.likelihoods import Likelihood
 TRUSTED_RESIDUAL_SHARE = 0.7
 #: Below this share of its size a signal has died away. This many samples above it show the noise.
 ALIVE, FEWEST_ALIVE = 0.01, 15
+#: The errors of a population have long tails, and each bears on its spreads. So by default it loses only a value
+#: that is this many σ off, as a slip of the pen is.
+GROSS = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,6 +218,8 @@ class MeasurementNoise:
             else:
                 found = np.union1d(np.flatnonzero(aside), np.argsort(-np.abs(unit))[:2])
             found = found[(unit[found] != 0) & ~self.kept[own[found]]]
+            if declared.outliers is None and self.specification.system.effects:
+                found = found[np.abs(unit[found]) > GROSS * clipped_rms(unit[unit != 0])] if len(found) else found
             if fit is not None and len(found):
                 form_is_open = declared.kind is None and not (declared.known or declared.likelihood)
                 found = confirmed(fit, own, found, unit, std[own], aside, not declared.known, form_is_open)

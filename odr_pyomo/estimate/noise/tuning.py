@@ -120,14 +120,17 @@ def _squares(here: Linearisation, errors: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def tune(hyper: Hyperparameters, solution: Solution, rounds: int, process: Mask | bool = False) -> Tuned:
-    """Better measurement noise, and better process noise for the states in `process`."""
+def tune(
+    hyper: Hyperparameters, solution: Solution, rounds: int, process: Mask | bool = False, rough: bool = False
+) -> Tuned:
+    """Better measurement noise, and better process noise for the states in `process`. A `rough` one is not reported."""
     tuned = Tuned(hyper, solution.evidence, np.ones(len(hyper.measurement.level)))
     groups = hyper.measurement.groups()
     states = np.flatnonzero(hyper.estimated & process)
     if not (groups or len(states) or hyper.spreads) or solution.laplace is None:
         return tuned
     reported = bool(hyper.spreads or hyper.measurement.likelihoods) and not hyper.softened() and not len(states)
+    reported = reported and not rough
     if reported:
         least = LEAST_GAIN_REPORTED
     elif hyper.tangent:

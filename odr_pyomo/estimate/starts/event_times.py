@@ -14,7 +14,7 @@ import numpy as np
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import landing
 from odr_pyomo.estimate.fitter import Fitter, Solution
-from odr_pyomo.estimate.starts.initial import begin
+from odr_pyomo.estimate.starts.initial import begin, shoots, smoothed
 from odr_pyomo.estimate.starts.options import with_first_trajectory
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Floats
@@ -31,6 +31,8 @@ def with_events_located(specification: Specification, fitter: Fitter) -> Specifi
     timing = _timing(specification.system)
     if not timing or not specification.search.uses("located_events"):
         return specification
+    if specification.system.effects and shoots(*smoothed(specification)[::2]):
+        return specification  # the shooting of a population moves the events itself
     quick = Fitter(Embedded(), supervision=fitter.supervision.for_worker())
     best = _descended(specification, quick)
     for number in range(len(specification.system.events)):

@@ -95,7 +95,7 @@ def shoots(hyper: Hyperparameters, unseen: Mask) -> bool:
     """Whether the fit begins by shooting."""
     specification, hidden = hyper.specification, unseen.copy()
     hidden[specification.system.effect_states] = False
-    pinned = bool(hidden.any() and not _unguessed(specification, unseen).any())
+    pinned = bool((hidden.any() or specification.system.effects) and not _unguessed(specification, unseen).any())
     return options.integrates(specification, scheme_of(hyper.record).stiff, pinned)
 
 

@@ -6,6 +6,9 @@ under the stiff rule and exact dynamics, and what it finds is only their start.
 
 A positive parameter moves by factors. Any other moves in asinh(θ/s), which is by factors too until it nears zero.
 Through the first descent each keeps the sign of its start: far from the data, a rate that turns negative may gain.
+
+For a population it does more, since the solvers can stray far where each run has few samples: the spreads and the
+noise are tuned along the way, and the mesh follows each run's own estimated events.
 """
 
 from __future__ import annotations
@@ -15,17 +18,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from odr_pyomo.discretisation import elements, mesh
+from odr_pyomo.discretisation import elements, landing, mesh
+from odr_pyomo.estimate.fitter import from_point
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters, declared_floor
 from odr_pyomo.estimate.noise.measurement import MeasurementNoise
+from odr_pyomo.estimate.noise.tuning import tune
 from odr_pyomo.estimate.scales import scales
 from odr_pyomo.estimate.starts.integration import integrated
 from odr_pyomo.objective.contact import with_measurements
+from odr_pyomo.objective.coupling import effect_entries
 from odr_pyomo.objective.linalg.quadratic import Rows
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import HALF_LOG_2PI, Loss
 from odr_pyomo.objective.stiffness import fastest_decay
 from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Point, Record
 from odr_pyomo.problem.system import System
 
@@ -34,12 +41,18 @@ MOST_STEPS, STEPS_A_ROUND, MOST_NEWTON_STEPS, MOST_REFINEMENTS = 150, 4, 6, 6
 LONGEST_STEP = 2.0
 #: The first round ends when a step is worth fewer nats than this, and the whole fit at the other number.
 FIRST_CLOSE, CLOSE = 0.05, 1e-3
+#: A population's rounds are dear, and its levels are tuned again afterwards.
+POPULATION_CLOSE = 0.02
 #: The squared truncation error that is borne, in σ, beside this share of the loss.
 ALLOWED_ERROR, ALLOWED_SHARE = 0.03, 1e-3
 #: A noise level may fall this far below its first estimate. A few values can be fitted perfectly, and mean nothing.
 LEAST_LEVEL = 0.03
 #: The damping that holds the first states where they are.
 FROZEN = 1e16
+#: The share of its spreads that a population has while its runs count as alike.
+POOLED = 1e-3
+#: Its levels have settled once tuning gains fewer nats than this.
+SETTLED = 3.0
 
 
 class _Lost(Exception):
@@ -66,12 +79,13 @@ def shoot(hyper: Hyperparameters, guess: Point, check: Callable[[], None] = lamb
     converged = False
     try:
         # The first noise levels are only roughly right. Later ones follow the fit every few steps.
-        shooter.descend(FIRST_CLOSE, MOST_STEPS // 2)
+        shooter.descend_first()
         shooter.moves.free_signs()
         shooter.retune()
+        close = POPULATION_CLOSE if hyper.spreads else CLOSE
         while not converged and shooter.steps < MOST_STEPS:
-            before, level = shooter.cost(), shooter.descend(CLOSE, STEPS_A_ROUND)
-            converged = not shooter.retune() and (level or before - shooter.cost() < STEPS_A_ROUND * CLOSE)
+            before, level = shooter.cost(), shooter.descend(close, STEPS_A_ROUND)
+            converged = not shooter.retune() and (level or before - shooter.cost() < STEPS_A_ROUND * close)
     except _Lost:
         converged = False
     return Shot(shooter.hyper, shooter.point, shooter.cost(), converged)
@@ -105,7 +119,9 @@ class _Shooter:
         specification, self.check = hyper.specification, check
         system, self.first_level, self.first_spread = specification.system, hyper.measurement.level, hyper.spread
         self.active, self.moves = system.required, _Moves(system, specification.record, guess.theta)
-        self.damping, self.steps = np.nan, 0
+        self.damping, self.steps, self.settled = np.nan, 0, False
+        #: Runs × effects: a damping of its own for each deviation, in units of its prior, and its last step.
+        self.caution, self.last = np.zeros((2, len(hyper.record.runs), len(system.effects)))
         self.hyper = replace(hyper, slack=0 * hyper.slack, noisy=hyper.noisy & False)
         knots = specification.record
         self._on(knots)
@@ -114,10 +130,36 @@ class _Shooter:
         rate = fastest_decay(self.losses.evaluate(start), np.ones(len(knots.times)))
         shortest = max(1 / (rate + 1e-300), 1e-3 * knots.steps[knots.edges[:-1]].max())
         self._on(elements.collocated(elements.graded_to(knots, shortest)))
+        self._land(start, knots)
         self._integrate(Point(first_states(knots, start.states, self.hyper.record), guess.theta))
 
     def _on(self, record: Record) -> None:
         self._under(replace(self.hyper, record=record, floor=declared_floor(self.hyper.specification, record)))
+
+    def _land(self, point: Point, on: Record) -> None:
+        """Put a population's estimated events where `point`, which is on the mesh `on`, has them."""
+        system, record = self.hyper.specification.system, self.hyper.record
+        if system.effects and any(event.shift != 0 for event in system.events):
+            own, near = landing.deviations(system, on, point.states), 1e-6 * float(np.median(record.steps))
+            if (moved := landing.landed(system, record, point.theta, self.active, near, own)) is not record:
+                self._on(moved)
+
+    def _improved(self, trial: Point, tolerance: float) -> tuple[Linearisation, Point, float] | None:
+        """`_solved` on the mesh that `trial` asks for. None, on the mesh as it was, unless that lowers the loss."""
+        hyper, losses, free, old = self.hyper, self.losses, self.free, self.hyper.record
+        self._land(trial, old)
+        if (new := self.hyper.record) is not old:
+            states, effects = mesh.carried(self.point.states, old, new), hyper.specification.system.effect_states
+            for span, before in zip(new.spans, old.spans, strict=True):
+                if span.stop - span.start == before.stop - before.start:  # its steps were only stretched
+                    states[span] = self.point.states[before]
+            firsts = first_states(old, trial.states, new)
+            states[new.edges[:-1]], states[:, effects] = firsts[new.edges[:-1]], firsts[:, effects]
+            trial = Point(states, trial.theta)
+        if (solved := self._solved(trial, tolerance)) is not None and solved[2] < self.loss:
+            return solved
+        self.hyper, self.losses, self.free = hyper, losses, free
+        return None
 
     def _under(self, hyper: Hyperparameters) -> None:
         self.hyper, self.losses = hyper, Loss(hyper.problem(self.active))
@@ -162,7 +204,9 @@ class _Shooter:
         if not self.free.any():
             return self.losses
         size = np.hypot(self.hyper.spread, point.states)
-        return with_measurements(self.losses, self.free * damping / size**2, point.states)
+        pull = self.free * damping / size**2
+        pull.ravel()[effect_entries(self.losses.problem)] += self.caution / np.square(self.hyper.spreads)
+        return with_measurements(self.losses, pull, point.states)
 
     def _solved(self, point: Point, tolerance: float) -> tuple[Linearisation, Point, float] | None:
         """Newton's method on the equations from `point`: its last linearisation, the solution, and the loss there."""
@@ -201,6 +245,17 @@ class _Shooter:
         else:
             self.here, self.point, self.loss = solved
 
+    def descend_first(self) -> None:
+        """A population is first fitted as if its runs were alike. Under guessed spreads, one may stray for good."""
+        if not (spreads := self.hyper.spreads) or not self.hyper.specification.search.uses("pooled_start"):
+            self.descend(FIRST_CLOSE, MOST_STEPS // 2)
+            return
+        self._under(replace(self.hyper, tuned_spreads=tuple(POOLED * spread for spread in spreads)))
+        self._again()
+        self.descend(FIRST_CLOSE + POOLED * self.loss, MOST_STEPS // 2)
+        self._under(replace(self.hyper, tuned_spreads=spreads))
+        self.damping = np.nan
+
     def descend(self, close: float, most: int) -> bool:
         """Take steps under fixed noise levels. Returns whether they reached a minimum."""
         losses, growth = [self.loss], 4.0
@@ -210,8 +265,9 @@ class _Shooter:
             trial, promised = self._proposal()
             if (promised < close and self.damping < 1) or promised < close / 100:
                 return True
-            solved = self._solved(trial, float(np.clip(0.03 * np.sqrt(promised / abs(self.loss)), 1e-4, 0.03)))
-            if solved is None or not solved[2] < self.loss:
+            self._mind_swings(trial)
+            solved = self._improved(trial, float(np.clip(0.03 * np.sqrt(promised / abs(self.loss)), 1e-4, 0.03)))
+            if solved is None:
                 self.damping, growth = self.damping * growth, 2 * growth
                 continue
             ratio, growth = (self.loss - solved[2]) / promised, 4.0
@@ -234,6 +290,12 @@ class _Shooter:
                     raise
                 losses = [self.loss]
         return False
+
+    def _mind_swings(self, trial: Point) -> None:
+        """Damp each deviation that swings to and fro, so that one run does not slow the steps of all."""
+        step = (trial.states - self.point.states).ravel()[effect_entries(self.losses.problem)]
+        swings = step * self.last < -0.4 * self.last**2
+        self.caution, self.last = np.where(swings, np.maximum(3 * self.caution, 1.0), 0.8 * self.caution), step
 
     def _proposal(self) -> tuple[Point, float]:
         """The damped step, and the nats that it promises."""
@@ -262,12 +324,24 @@ class _Shooter:
     def retune(self) -> bool:
         """Take the likeliest noise levels, and size all else anew. Returns whether any of it has changed much."""
         before = self.hyper
-        measurement = likeliest_levels(before.measurement, self.losses.errors(self.point), self.first_level)
-        self.hyper = replace(before, measurement=measurement)
+        errors = self.losses.errors(self.point)
+        if before.spreads:
+            solution = from_point(self.losses.problem, self.point, Outcome("optimal"), "")
+            tuned = tune(before, solution, 2, rough=True)
+            measurement = tuned.hyper.measurement
+            if self.settled:  # until then the errors show the misfit, and not the form of the noise
+                measurement = measurement.after_fit(errors, tuned.residual_share, solution)
+            self.hyper, gain = replace(tuned.hyper, measurement=measurement), solution.evidence - tuned.evidence
+            gain, self.settled = gain if self.settled else np.inf, self.settled or gain < SETTLED
+        else:
+            measurement, gain = likeliest_levels(before.measurement, errors, self.first_level), 0.0
+            self.hyper = replace(before, measurement=measurement)
         self._resize()
         self._again()
         pairs = (measurement.std, before.measurement.std, 0.02), (self.hyper.prior_std, before.prior_std, 0.3)
-        return not all(np.allclose(new, old, rtol=share, atol=0) for new, old, share in pairs)
+        return gain > 5 * POPULATION_CLOSE or not all(
+            np.allclose(new, old, rtol=share, atol=0) for new, old, share in pairs
+        )
 
     def cost(self) -> float:
         return shot_cost(self.losses, self.loss)

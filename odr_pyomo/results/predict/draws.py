@@ -170,7 +170,7 @@ class Draws:
         def reset(x: Floats) -> Floats:
             x[[self.system.states.index(name) for name in given]] = np.reshape(list(given.values()), (-1, 1))
             # As under `initial`, a whole state that is given is the one before any event at that time.
-            whole = len(given) == len(x) and equations.jumps(float(np.nextafter(now, -np.inf)), now)
+            whole = len(given) == len(x) and equations.jumps(float(np.nextafter(now, -np.inf)), now, x)
             return whole[now](x) if whole else x
 
         blocks = walk(equations, integrator, now, times, {self.scenario.time: reset} if given else None)

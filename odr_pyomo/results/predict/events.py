@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations.dynamics.events import entries, read_event
+from odr_pyomo.declarations.laboratory.population import own_value
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.io.event_dates import dated_events
 from odr_pyomo.problem.arrays import Floats
@@ -88,7 +89,10 @@ def given(result: Analysis, run: int, events: Any) -> dict[str, Any]:
         return {}
     system, found = result.findings.problem.system, []
     names = (*system.states, *system.inputs, system.time, *system.by_symbol)
-    scope = Scope({name: sp.Symbol(name) for name in names}, advice="Give a number, or a name that the model has.")
+    own = {e.of: own_value(sp.Symbol(e.of), e) for e in system.effects if e.of in system.by_symbol}
+    scope = Scope(
+        {name: sp.Symbol(name) for name in names} | own, advice="Give a number, or a name that the model has."
+    )
     with blame("events"):
         for entry in entries({"events": dated_events(events, [new_data.clock_of(result, run)])}):
             if entry.keys() & {"column", "runs"}:
@@ -97,6 +101,7 @@ def given(result: Analysis, run: int, events: Any) -> dict[str, Any]:
         for name in {n for each in found for n in symbol_names(each.event.shift)} - {
             *system.by_symbol,
             *system.constants,
+            *(effect.state for effect in system.effects),
         }:
             raise InputError(f"The time of an event cannot depend on {name}, only on parameters.")
     each_time = ((k, each.event.shift, time) for k, each in enumerate(found) for time in each.times)

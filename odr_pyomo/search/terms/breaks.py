@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.discretisation import cells, elements, landing, mesh
+from odr_pyomo.discretisation import cells, elements, jumps, landing, mesh
 from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters, declared_floor
@@ -19,6 +19,8 @@ from odr_pyomo.problem.problem import Record, Signal
 #: A break is landed on anew once it is off by this share of a step, or by the time in which a state moves this
 #: share of its noise.
 STEP_SHARE, NOISE_SHARE = 0.02, 0.2
+#: Where time is stretched to reach an event, it is exact, and may be off by this share.
+STRETCHED_SHARE = 0.15
 #: Averaging over a band of values shifts a threshold by up to the first share of the band where the watched
 #: variable's own rate jumps, and by the second where it does not. The mesh is refined until that is the third share
 #: of the threshold's standard error.
@@ -40,8 +42,11 @@ def following_breaks(hyper: Hyperparameters, solution: Solution) -> Hyperparamet
         return hyper
     steps = record.steps[record.steps > 0]
     tolerance = min(STEP_SHARE * float(np.median(steps)), NOISE_SHARE * float(np.min(hyper.precision / hyper.rate)))
+    if jumps.stretches_time(system, record):
+        tolerance = STRETCHED_SHARE * float(np.median(steps))
     record = _around_thresholds(hyper, solution)
-    record = landing.landed(system, record, solution.point.theta, solution.active, tolerance)
+    own = landing.deviations(system, solution.problem.record, solution.point.states)
+    record = landing.landed(system, record, solution.point.theta, solution.active, tolerance, own)
     if record is hyper.record:
         return hyper
     return replace(hyper, record=record, floor=declared_floor(hyper.specification, record))
@@ -67,8 +72,8 @@ def _around_thresholds(hyper: Hyperparameters, solution: Solution) -> Record:
             std = np.median(_standard_error(switch, evaluate, solution, hyper.precision)[here])
             excess = np.fmax(excess, here * (SMOOTH_BIAS + THRESHOLD_BIAS * bend) * BAND * band / (BEARABLE * std))
             crossing |= here
-    jumps = np.abs(np.diff(evaluate.values[:, : len(system.states)], axis=0, append=0.0))
-    excess = np.fmax(excess, crossing * CORNER_ERROR * old.steps * (jumps / hyper.precision).max(axis=1))
+    leaps = np.abs(np.diff(evaluate.values[:, : len(system.states)], axis=0, append=0.0))
+    excess = np.fmax(excess, crossing * CORNER_ERROR * old.steps * (leaps / hyper.precision).max(axis=1))
     record = _with_speeds(record, evaluate, crossing | inside)
     stiff = scheme_of(record).stiff
     if not (excess.max() > 1 and len(record.times) < mesh.most_points(hyper.specification.record, stiff)):
