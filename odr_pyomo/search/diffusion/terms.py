@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
@@ -16,6 +16,7 @@ import sympy as sp
 from odr_pyomo.declarations.search import SearchSettings
 from odr_pyomo.estimate.diffusion.fitter import RandomFit
 from odr_pyomo.estimate.priors import structure_prior
+from odr_pyomo.objective.linalg.quadratic import Quadratic, Rows
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.search.terms.landscape import Landscape, Prediction
 from odr_pyomo.search.terms.moves import NEGLIGIBLE
@@ -25,6 +26,8 @@ from odr_pyomo.search.terms.state import TIE
 OCCAM = 2.0
 #: A model that promises this many nats is too far away for the quadratic to say which terms it can spare.
 FAR = 40.0
+#: Nats off for a term of a state's diffusion that holds no other state.
+OWN_STATE = 2.0
 #: Where g is proportional to its state, the noise is that of a growth rate. A term without that state pays this.
 NOT_PER_CAPITA = 2.5
 #: The nats to within which the answer is fitted.
@@ -66,16 +69,34 @@ def choose(
 
 
 def _surcharge(fit: RandomFit) -> Floats:
-    """The nats that each term pays beside its usual cost: for the dispersion, and for breaking a per-capita form."""
-    joint, names, prior = fit.fitter.joint, fit.law.states, structure_prior(fit.fitter.joint)
+    """The nats that each term pays beside its usual cost."""
+    joint, states, prior = fit.fitter.joint, [*map(sp.Symbol, fit.law.states)], structure_prior(fit.fitter.joint)
     surcharge = (fit.dispersion - 1) * (prior.each + OCCAM)
-    for d, name in enumerate(names):
-        own = [c.term for k, c in enumerate(joint.coefficients) if fit.active[k] and c.state == len(names) + d]
-        if own == [sp.Symbol(name) ** 2]:
-            surcharge[
-                [k for k, c in enumerate(joint.coefficients) if c.state == d and not c.term.has(sp.Symbol(name))]
-            ] += NOT_PER_CAPITA
+    for d, state in enumerate(states):
+        drift, noise = (
+            {k: c.term for k, c in enumerate(joint.coefficients) if c.state == e} for e in (d, len(states) + d)
+        )
+        surcharge[[k for k, term in noise.items() if term.free_symbols == {state}]] -= OWN_STATE
+        if [term for k, term in noise.items() if fit.active[k]] == [state**2]:
+            surcharge[[k for k, term in drift.items() if not term.has(state)]] += NOT_PER_CAPITA
     return surcharge * prior.optional
+
+
+def _wide(best: RandomFit) -> Quadratic:
+    """In all candidates. Bounds slow the landscape, so a sensor's noise that is on one is held there."""
+    joint, n = best.fitter.joint, len(best.law.states)
+    wide = best.fitter.quadratic(best.theta, np.flatnonzero(joint.selectable | best.active))[0]
+    outputs = np.array([c.state for c in joint.coefficients] + [0] * len(joint.parameters))[wide.index]
+    rows, of_sensors = wide.rows, (outputs >= 2 * n) & (outputs < 2 * n + len(joint.columns))
+    on_bound = rows.slope[rows.slack < 1e-3 * np.abs(rows.slope) @ best.fitter.unit[wide.index]].any(axis=0)
+    free, own = ~(of_sensors & on_bound & (wide.gradient > 0)), ~rows.slope[:, outputs >= n].any(axis=1)
+    vectors = ("index", "theta", "rest", "gradient", "prior_mean", "prior_std", "scale")
+    return replace(
+        wide,
+        gram=wide.gram[np.ix_(free, free)],
+        rows=Rows.on_theta(rows.slack[own], rows.slope[np.ix_(own, free)], rows.equal[own]),
+        **{name: getattr(wide, name)[free] for name in vectors},
+    )
 
 
 def _round(
@@ -83,7 +104,7 @@ def _round(
 ) -> tuple[RandomFit | None, list[tuple[Mask, float]]]:
     """A better model, or else the rivals of `best`."""
     joint = best.fitter.joint
-    wide = best.fitter.quadratic(best.theta, np.flatnonzero(joint.selectable | best.active))[0]
+    wide = _wide(best)
     landscape = Landscape(joint, wide, settings)
     landscape.prior = copy.copy(landscape.prior)
     landscape.prior.each = landscape.prior.each + surcharge
@@ -94,7 +115,8 @@ def _round(
         ranking = landscape.explore(best.active)
     if better := _better(best, here, ranking, surcharge, landscape, settings, tried):
         return better, []
-    gaps = {p.active.tobytes(): (p.active, p.score - here.score) for p in ranking}
+    # A promise that no refit has borne out counts for nothing.
+    gaps = {p.active.tobytes(): (p.active, p.score - here.score) for p in ranking if p.score > here.score}
     for key, fit in tried.items():
         if fit is not None:
             gaps[key] = fit.active, fit.score - best.score + surcharge @ (1.0 * fit.active - best.active)
@@ -117,8 +139,14 @@ def _better(
         if fit is not None and fit.score + surcharge @ fit.active < bar - TIE:
             return fit
     fresh = [p for p in ranking if p.score < here.score + settings.doubt and p.active.tobytes() not in tried]
+    first = 2 * len(best.law.states)
+    levels = np.isin(
+        np.arange(joint.size),
+        [k for k, c in enumerate(joint.coefficients) if 0 <= c.state - first < len(joint.columns)],
+    )
     for p in fresh[: settings.refits]:
         start = np.where(joint.selectable, landscape.quadratic.scatter(p.minimum.theta, best.theta), best.theta)
+        start = np.where(levels, np.maximum(start, best.theta / 10), start)
         if p.score < here.score - FAR:  # the way there leads through the model with the terms of both
             both = joint.complete(p.active | best.active)
             if (fit := fitter.fit(both, best.theta, 1.0, steps=6)) and fit.score < best.score - FAR / 4:
