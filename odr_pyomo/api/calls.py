@@ -20,6 +20,7 @@ from odr_pyomo.io.sources import Source, gather
 from odr_pyomo.output.storage import result_file
 from odr_pyomo.output.storage.folder import writable
 from odr_pyomo.problem.outcome import Outcome
+from odr_pyomo.results import diffusion
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.search import procedure, start_values
 from odr_pyomo.solvers.contract import Solver
@@ -107,6 +108,8 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
     What you know:
 
     - `equations`: by state, a formula. One that ends in "+ ..." has terms to discover.
+    - `diffusion`: by state, g² in dx = f dt + g dW (Itô), as {"x": "s**2*x**2"}. It may end in "+ ...". By default
+      its terms are found wherever there is process noise.
     - `parameters`: by name, any of `start`, `min`, `max`, `scale`, `prior_mean`, `prior_std`, `per_run`,
       `varies`, or a fixed `value`.
     - `definitions`: named formulas, as {"mu": "s/(K + s)"}.
@@ -280,6 +283,9 @@ def from_model(model: Any, solver: str = "user", hessian: str | None = None) -> 
     with one_thread():
         findings = procedure.assess(_solved(model, solver), _wants_full(model, hessian))
     parent = origin(model).analysis or Analysis(findings, (), {})
+    diffusion.refuse_varying(
+        parent.findings, "`from_model`", "The model has it fixed. Declare your change by keywords."
+    )
     findings = replace(findings, adjustments=parent.findings.adjustments)
     return Discovery(Analysis(findings, parent.data, parent.settings, edited=True, held=parent.held), model)
 

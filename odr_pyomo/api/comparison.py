@@ -113,6 +113,8 @@ def compare(
     for source in sources:
         with source.located():
             specifications.append(specify(source.runs, source.declared))
+    if any(specification.system.diffusion for specification in specifications):
+        raise InputError("`compare` cannot rank models with a `diffusion`. Fit each, and compare their `aic` or `bic`.")
     names = list(jobs)
     for name, specification in zip(names, specifications, strict=True):
         if not scheme_of(specification.record).marginal or specification.record.rule != specifications[0].record.rule:

@@ -15,7 +15,7 @@ from odr_pyomo.declarations.keywords import READING_KEYS, table
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import ResultWarning
 from odr_pyomo.problem.trajectory import Trajectory
-from odr_pyomo.results import display, states, summary, tables
+from odr_pyomo.results import diffusion, display, states, summary, tables
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.edges import edges
 from odr_pyomo.results.statistics import statistics
@@ -55,6 +55,11 @@ class Discovery:
     def equations(self) -> dict[str, sp.Expr]:
         """Each state's right-hand side, with every number filled in."""
         return summary.equations(self._analysis.findings)
+
+    @property
+    def diffusion(self) -> dict[str, sp.Expr]:
+        """For each state with process noise, g² in dx = f dt + g dW (Itô), with every number filled in."""
+        return diffusion.squares(self._analysis.findings, summary.named_values(self._analysis.findings))
 
     @property
     def verdict(self) -> str:
@@ -242,7 +247,8 @@ class Discovery:
     def to_sympy(self, run: str | int | None = None) -> list[sp.Eq]:
         """The differential equations, as `sympy.dsolve` takes them. What differs by run has a value with `run`.
 
-        A delayed value is x(t - lag). Events are not among them.
+        A delayed value is x(t - lag). Events are not among them. A noise that follows the states is g*xi_x(t), where
+        xi_x is white noise in Itô's sense.
         """
         from odr_pyomo.output.export import functions
         from odr_pyomo.results import new_data
@@ -260,6 +266,7 @@ class Discovery:
         """The right-hand side f(t, x), as `scipy.integrate.solve_ivp` takes it. `inputs` are as for `simulate`.
 
         It holds between events, and for a map it gives the next value.
+        With process noise f is the drift of dx = f dt + g dW, and `f.diffusion(t, x)` is the matrix g.
         Where a state or an input is a Pyomo variable or expression, f returns a list of Pyomo expressions.
         """
         from odr_pyomo.output.export import functions
@@ -267,7 +274,11 @@ class Discovery:
         from odr_pyomo.results import new_data
 
         analysis, number = self._analysis, new_data.run_number(self._analysis, run)
-        return taking_pyomo(analysis, number, inputs, lambda given: functions.to_function(analysis, number, given))
+        drift: Any = taking_pyomo(
+            analysis, number, inputs, lambda given: functions.to_function(analysis, number, given)
+        )
+        drift.diffusion = functions.diffusion_function(analysis, number, inputs)
+        return drift
 
     def to_pyomo(
         self,
@@ -390,7 +401,7 @@ class Discovery:
     def plot(
         self, kind: str = "fit", *, forecast: Forecast | Sequence[Forecast] | None = None, run: str | int | None = None
     ) -> Any:
-        """A matplotlib figure. `kind` is "fit", "phase", "residuals", "rivals", "inclusion" or "path".
+        """A matplotlib figure. `kind` is "fit", "phase", "residuals", "rivals", "inclusion", "path" or "random".
 
         "fit" and "phase" also draw a `forecast`. `run` picks one run.
         """

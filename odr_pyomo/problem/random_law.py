@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import sympy as sp
 
 from odr_pyomo.problem.arrays import Floats
@@ -43,3 +44,8 @@ class RandomLaw:
         for own in self.terms:
             parts[own.state].append(sp.Float(own.coefficient) * own.term)
         return [sp.Add(*summands) for summands in parts]
+
+    @property
+    def varies(self) -> bool:
+        """Whether the noise is more than one constant q for each state, which is all that a `Problem` can say."""
+        return any(square.free_symbols for square in self.squares()) or bool(np.triu(self.correlation, 1).any())

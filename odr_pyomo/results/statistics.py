@@ -70,6 +70,11 @@ def statistics(result: Analysis) -> Statistics:
         pass
     finally:
         problem.system.cache.clear()
+    if (law := findings.random_law) is not None:
+        log_likelihood = law.log_likelihood
+        others += (
+            len(law.terms) + np.count_nonzero(np.triu(law.correlation, 1)) - np.count_nonzero(problem.process_noise)
+        )
     scale = np.where(findings.std > 0, findings.std, np.inf)[problem.active]
     rank = np.linalg.matrix_rank(findings.covariance / scale / scale[:, None], 1e-12, True) if len(scale) else 0
     unknowns = int(rank + np.count_nonzero((std != 0) & free_first(problem)) + len(levels) + others)

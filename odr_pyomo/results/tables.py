@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odr_pyomo.problem.findings import Findings
+from odr_pyomo.results import diffusion
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.laboratory.levels import POPULATION, with_errors
 
@@ -42,6 +43,9 @@ def estimate_rows(result: Analysis, summary: dict[str, Any]) -> Iterator[Estimat
         yield Estimate(name, "initial", own["state"], None, own["value"], own["std"])
     for level, value, std in with_errors(result):
         yield Estimate(level.name, level.kind, None if level.kind in POPULATION else level.of, level.part, value, std)
+    for t in summary["random_law"]["terms"] if diffusion.varying(result.findings) else ():
+        name = f"diffusion[{t['state']}, {t['term']}]"
+        yield Estimate(name, "diffusion", t["state"], t["term"], t["coefficient"], t["std"], t["inclusion"])
     for run in summary["runs"]:
         for name, own in run.get("parameters", {}).items():
             yield Estimate(f"individual[{name}, {run['name']}]", "individual", None, None, own["value"], own["std"])

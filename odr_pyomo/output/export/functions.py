@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.errors import InputError
 from odr_pyomo.output.export.run_start import run_start
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.results import summary
+from odr_pyomo.results import diffusion, summary
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import in_full
 from odr_pyomo.results.predict.draws import dynamics
 from odr_pyomo.results.predict.inputs import check_span, inputs_for, spans
+from odr_pyomo.simulation.equations import Equations, Slope
 
 log = logging.getLogger("odr_pyomo")
 
@@ -50,7 +52,30 @@ def to_sympy(result: Analysis, run: int | None) -> list[sp.Eq]:
         return side.xreplace(functions).replace(sp.Function("delay"), lambda x, lag: x.subs(t, t - lag))
 
     sides = summary.equations(result.findings, run)
+    if diffusion.varying(result.findings):
+        squares = diffusion.squares(result.findings, summary.named_values(result.findings, run))
+        sides |= {state: sides[state] + sp.sqrt(g) * sp.Function(f"xi_{state}")(t) for state, g in squares.items()}
     return [sp.Eq(left(functions[sp.Symbol(state)]), right(side)) for state, side in sides.items()]
+
+
+def diffusion_function(result: Analysis, run: int, inputs: Any) -> Callable[[Any, Any], Floats]:
+    """The matrix g(t, x) of dx = f dt + g dW. Its first two axes run over the states."""
+    findings, law = result.findings, result.findings.random_law
+    own = findings.problem.process_noise[: len(findings.problem.system.states) - len(findings.problem.system.effects)]
+    root = np.linalg.cholesky(law.correlation) if law else np.eye(len(own))
+
+    @cache
+    def squares() -> Slope:
+        assert law is not None
+        signals = inputs_for(result, run, inputs, columns=False)
+        return Equations(findings, findings.point.theta, run, signals, law.squares()).observe
+
+    def matrix(t: Any, x: Any) -> Floats:
+        x = np.asarray(x, dtype=float)
+        sizes = np.maximum(squares()(t, x), 0.0) if law else np.multiply.outer(own**2, np.ones(x.shape[1:]))
+        return np.einsum("i...,ij->ij...", np.sqrt(sizes), root)
+
+    return matrix
 
 
 def to_function(result: Analysis, run: int, inputs: Any) -> Callable[[Any, Any], Floats]:

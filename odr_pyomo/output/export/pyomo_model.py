@@ -37,7 +37,7 @@ from odr_pyomo.problem.formulas.functions import FUNCTIONS, delay, pyomo_forms
 from odr_pyomo.problem.formulas.switches import switch_times
 from odr_pyomo.problem.limits import MAX_ROWS
 from odr_pyomo.problem.problem import Signal
-from odr_pyomo.results import new_data
+from odr_pyomo.results import diffusion, new_data
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import in_full
 from odr_pyomo.results.predict.ensemble import Ensemble, Source
@@ -66,6 +66,9 @@ def to_pyomo(
     source: Source | None,
 ) -> Any:
     """See `Discovery.to_pyomo`."""
+    diffusion.refuse_varying(
+        result.findings, "A Pyomo.DAE model", "`to_function` gives the drift alone for Pyomo variables."
+    )
     count = 0 if scenarios is None else whole(scenarios, "scenarios", most=MOST_SCENARIOS)
     if source and not count:
         raise InputError("`posterior` gives the scenarios their draws. Say how many with `scenarios`.")

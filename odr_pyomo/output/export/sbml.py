@@ -24,6 +24,7 @@ from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas import functions
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.names import unused
+from odr_pyomo.results import diffusion
 from odr_pyomo.results.digits import in_full
 from odr_pyomo.results.summary import named_values
 
@@ -63,6 +64,7 @@ def to_sbml(findings: Findings, run: int) -> str:
         import libsbml
     except ImportError:
         raise InputError("SBML needs one more library. Run: pip install 'odr-pyomo[petab]'") from None
+    diffusion.refuse_varying(findings, "SBML", "Use `to_sympy` or `to_function`, which carry it.")
     system = findings.problem.system
     for field in dataclasses.fields(system):
         optional = field.default is not dataclasses.MISSING or field.default_factory is not dataclasses.MISSING

@@ -19,7 +19,7 @@ from odr_pyomo.problem.experiment import correlated_pairs
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.functions import both, either, function_of
 from odr_pyomo.problem.system import System
-from odr_pyomo.results import summary
+from odr_pyomo.results import diffusion, summary
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import Rounded, in_full
 from odr_pyomo.results.laboratory.levels import with_errors
@@ -228,6 +228,8 @@ class Typesetter:
             following = markup.word("k") + self.op["+"] + self.number("1")
             left = self.name(equation.state, int(not system.discrete))
             yield left + markup.short_brackets % following * system.discrete, parts or [self.number("0")]
+        for state, square in diffusion.rounded(findings).items():
+            yield self.words("Itô diffusion g² of ") + self.name(state), list(self._signed(square))
         for jump in form.jumps:
             for name, value in jump.changes:
                 after = markup.power % (self.name(name), markup.text % "+")
@@ -255,6 +257,9 @@ def _beside_the_law(result: Analysis) -> Iterator[tuple[list[str | sp.Expr], flo
     system, facts = result.findings.problem.system, summary.as_dict(result)
     for name, own in facts["derived"].items():
         yield [sp.Symbol(name)], own["value"], own["std"]
+    for own in facts.get("random_law", {}).get("correlations", ()):
+        one, other = map(sp.Symbol, own["states"])
+        yield ["correlation of the noises of ", one, " and ", other], own["value"], own["std"]
     for own in facts["initial"]:
         run = [" in ", sp.Symbol(own["run"])] * (len(facts["runs"]) > 1)
         yield ["initial ", sp.Symbol(own["state"]), *run], own["value"], own["std"]

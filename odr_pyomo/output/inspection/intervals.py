@@ -9,6 +9,7 @@ import numpy as np
 
 from odr_pyomo.declarations.keywords import number, resolve
 from odr_pyomo.errors import InputError
+from odr_pyomo.results import diffusion
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.search.procedure import plan
 from odr_pyomo.search.profile import interval
@@ -20,6 +21,7 @@ log = logging.getLogger("odr_pyomo")
 def profile(result: Analysis, names: Sequence[str], level: float) -> dict[str, tuple[float, float]]:
     """The interval of each named entry of θ, or of every active one."""
     findings, system = result.findings, result.findings.problem.system
+    diffusion.refuse_varying(findings, "`profile`", "`estimates` has the standard errors.")
     if not 0 < number(level, "level") < 1:
         raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
     if result.edited and result.edit is None:

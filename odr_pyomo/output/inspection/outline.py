@@ -27,6 +27,7 @@ MOST_FORMULAS = 4
 Line = tuple[str, str]
 
 #: The summands of `divergence` are the slopes of `rhs`, which says more than writing them out.
+_HELD = "plus a line in θ that stands for the rest of the marginal, with every σ held as the fit left it"
 _DIVERGENCE = (
     "½ ∫ Σ ∂rhs[s, t]/∂state[s, t] dt",
     r"\frac12 \int \sum_s \partial\, \texttt{rhs}[s, t]/\partial\, \texttt{state}[s, t]\, dt",
@@ -101,7 +102,7 @@ class _Outline:
             if name != "divergence" or not own:
                 yield from self._family([part], self.formulas.bodies([part]), " = ", "" if own else "changed")
             elif self.problem.process_noise.any():
-                yield f"{self.sign.name(name)} = {self._pick(_DIVERGENCE)}", ""
+                yield f"{self.sign.name(name)} = {self._pick(_DIVERGENCE)}", _HELD * bool(self.problem.tangent)
             else:
                 yield f"{self.sign.name(name)} = 0", "there is no process noise"
 

@@ -17,6 +17,7 @@ from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.formulas.expressions import Scope, parse, symbol_names, to_text
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.problem.system import System
+from odr_pyomo.results import diffusion
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.display import WIDTH, plus_minus
 from odr_pyomo.search.procedure import FINAL_ITERATIONS, curvature, plan
@@ -42,6 +43,8 @@ def why(result: Analysis, model: Any, state: str, term: Any) -> dict[str, Any]:
         "inclusion": None if np.isnan(findings.inclusion[k]) else float(findings.inclusion[k]),
         "note": "",
     }
+    if diffusion.varying(findings):
+        return answer | {"note": "Under a random law only its `inclusion` is known."}
     other = findings.problem.active.copy()
     other[k] = not selected
     other = system.complete(other)

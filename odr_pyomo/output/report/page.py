@@ -65,6 +65,11 @@ FIGURES = {
         "what the equations do on their own. Any band allows for the errors of the "
         "coefficients and of the last state, and for process noise. It takes the chosen terms to be right.",
     ),
+    "random": (
+        "The random law against the data",
+        "The mean and the variance of the change from one sample to the next, the density and the autocorrelation. The "
+        "dots should follow the simulated records, which the time step and the measurement noise blur alike.",
+    ),
     "phase": ("Phase portrait", "The same states against each other."),
     "residuals": (
         "Residuals",

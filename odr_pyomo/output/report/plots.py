@@ -16,6 +16,7 @@ from odr_pyomo.declarations.keywords import choice
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.loss import loss_of
+from odr_pyomo.output.report.random_law import random_law
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
@@ -290,6 +291,7 @@ def rivals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequen
 KINDS: dict[str, Callable[[Any, Analysis, Sequence[int], Sequence[Forecast]], None]] = {
     "fit": fit,
     "phase": phase,
+    "random": random_law,
     "residuals": residuals,
     "path": path,
     "inclusion": inclusion,

@@ -16,6 +16,7 @@ from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.interpolation import INTERPOLATIONS
 from odr_pyomo.problem.names import identifier
 from odr_pyomo.problem.problem import Record
+from odr_pyomo.problem.random_law import RandomLaw
 from odr_pyomo.problem.system import System
 from odr_pyomo.problem.trajectory import Trajectory
 
@@ -52,6 +53,8 @@ def check(stored: Stored) -> None:
     _shapes(stored, finite=False, scales=values)
     if problem.tangent is not None:
         _shapes(problem.tangent, slope=size, centre=size)
+    if (law := findings.random_law) is not None:
+        _check_random_law(law, system)
     for visit in findings.path:
         _shapes(visit, dynamics_std=states)
     _positions("outliers", findings.outliers, values)
@@ -81,6 +84,16 @@ def _check_system(system: System) -> None:
     _shapes(system.relations, matrix=(rows, system.size), offset=rows, equal=rows)
     _positions("state", [state for state, _ in system.candidates.values()], states)
     _positions("alternatives", [k for group in system.alternatives for option in group for k in option], system.size)
+
+
+def _check_random_law(law: RandomLaw, system: System) -> None:
+    states, symbols = len(system.states), {*system.states, *system.inputs, system.time, *system.by_symbol}
+    _shapes(law, covariance=(len(law.terms),) * 2, correlation=(states, states), correlation_std=(states, states))
+    _positions("state", [*law.clipped, *(own.state for own in law.terms)], states)
+    if len(law.known) != states or any(symbol_names(square) - symbols for square in law.squares()):
+        raise ValueError("the diffusion does not match the states")
+    if np.linalg.eigvalsh(law.correlation)[0] <= 0:
+        raise ValueError("`correlation` is not positive definite")
 
 
 def _check_record(record: Record, system: System) -> None:

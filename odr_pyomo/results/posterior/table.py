@@ -12,7 +12,7 @@ import pandas as pd
 from odr_pyomo.declarations.keywords import whole
 from odr_pyomo.errors import InputError
 from odr_pyomo.problem.arrays import Floats, Indices
-from odr_pyomo.results import display, summary, tables
+from odr_pyomo.results import diffusion, display, summary, tables
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.posterior import trust
 from odr_pyomo.results.posterior.columns import columns
@@ -72,6 +72,7 @@ class Posterior(pd.DataFrame):
 
 def posterior(result: Analysis, draws: Any, seed: Any) -> Posterior:
     """See `Discovery.posterior`."""
+    diffusion.refuse_varying(result.findings, "`posterior`", "`estimates` has the standard errors.")
     count, rng = whole(draws, "draws", least=FEWEST_DRAWS, most=MOST_DRAWS), generator(seed)
     names = [row.name for row in tables.estimate_rows(result, summary.as_dict(result))]
     try:

@@ -70,7 +70,7 @@ class Trial:
 
 
 @dataclass(eq=False)
-class Rival:
+class RandomRival:
     specification: Specification
     fitter: Fitter
     trials: list[Trial] = field(default_factory=list)
