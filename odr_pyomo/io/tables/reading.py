@@ -205,7 +205,7 @@ def _reason_to_ignore(table: Table, column: Column, options: Options) -> str | N
         return "all beyond a limit" if all(map(cells.is_censored, column.sample())) else "text"
     labels = [other.label for other in table.columns]
     of_channels = cells.mentions_time(column.label) and any(cells.channel_of(label, labels) for label in labels)
-    if roles.is_clock(column) or (of_channels and shapes.advances(table, column)):
+    if roles.is_clock(column) or roles.counts_frames(table, column) or (of_channels and shapes.advances(table, column)):
         return "another clock"
     if roles.is_index(table, column):
         return "row numbers"

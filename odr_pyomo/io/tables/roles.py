@@ -27,6 +27,8 @@ _CONDITION = re.compile(
     r"(flask|tube|plate|dish|reactor|vessel|tank|site|plot|animal|mouse|rat|individual|participant|strain|culture"
     rf"|treatment|condition|dose|arm|cohort|case|scenario|test|file|dataset){_NUMBERED}"
 )
+#: What a tracking program follows, and its count of pictures. A column `cell` may as well count cells.
+_TRACKED, _FRAME = re.compile(rf"(cell|track|particle){_NUMBERED}"), re.compile(rf"frame{_NUMBERED}")
 _NOTES = re.compile(r"(note|remark|comment)s?")
 _CALENDAR = ("years", "months", "days", "hours", "minutes", "seconds")
 #: A label that covers fewer rows does not mark a run.
@@ -59,6 +61,20 @@ def is_label(table: Table, column: Column) -> bool:
         return False
     values = plain_numbers(table, column)
     return values is not None and not (values % 1).any()
+
+
+def counts_frames(table: Table, column: Column) -> bool:
+    values = plain_numbers(table, column) if is_called(_FRAME, column) else None
+    return values is not None and not (values % 1).any() and bool(np.mean(np.diff(values) > 0) > 0.5)
+
+
+def _labels_tracks(table: Table, column: Column, t: Floats) -> bool:
+    """Whether the rows of each value follow one another, the clock advances within them, and it goes back between."""
+    if not is_called(_TRACKED, column) or (values := plain_numbers(table, column)) is None:
+        return False
+    changes, steps = np.diff(values) != 0, np.diff(t)
+    together = np.count_nonzero(changes) + 1 == len(np.unique(values))
+    return bool(together and (steps[~changes] > 0).all() and (steps[changes] < 0).any())
 
 
 def names_runs(column: Column) -> bool:
@@ -127,7 +143,9 @@ def find_runs(
         certain = is_called(_RUN, column)
         if options.wants(column) or column.empty.all() or is_called(_NOTES, column):
             continue
-        if not (is_label(table, column) or is_notes(column)) or (column.empty.any() and not certain):
+        if not (is_label(table, column) or is_notes(column) or _labels_tracks(table, column, t)):
+            continue
+        if column.empty.any() and not certain:
             continue
         if len(set(column.cells[~column.empty])) * RUN_ROWS > len(t):
             continue
