@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from odr_pyomo.estimate.budget import USUAL_VALUES
 from odr_pyomo.estimate.priors import structure_prior
 from odr_pyomo.objective.filtering import filter as filtering
 from odr_pyomo.objective.filtering.grid import Grid
@@ -117,6 +118,11 @@ class RandomFitter:
         moving = set().union(*map(symbol_names, formulas))
         return np.array([c.state >= n for c in joint.coefficients] + [p.symbol not in moving for p in joint.parameters])
 
+    @property
+    def length(self) -> float:
+        """Tolerances grow in proportion to a long record, so that the work for each row does not."""
+        return max(len(self.grid.setting.record.value) / USUAL_VALUES, 1.0)
+
     def prior(self, active: Mask, theta: Floats) -> float:
         return float(np.sum(((theta - self.prior_mean) / self.prior_std)[active] ** 2)) / 2
 
@@ -152,6 +158,7 @@ class RandomFitter:
     ) -> RandomFit | None:
         """None where the likelihood is not finite at the `start`. It gives up once its loss will stay above `bar`."""
         index, theta = np.flatnonzero(active), np.where(self.joint.selectable & ~active, 0.0, start)
+        tolerance *= self.length
         if (here := self._at(active, theta, index, tolerance)) is None:
             return None
         for _ in range(steps):
@@ -190,7 +197,7 @@ class RandomFitter:
         while grid.memory < LONGEST_MEMORY:
             longer = replace(grid, memory=2 * grid.memory)
             after = filtering.costs(fit.law, longer)[0]
-            if abs(after - before) < FORGOTTEN * max(len(steps) / 4000, 1):
+            if abs(after - before) < FORGOTTEN * self.length:
                 break
             grid, before = longer, after
         return self if grid is self.grid else replace(self, grid=grid)

@@ -10,7 +10,7 @@ import sympy as sp
 
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.objective.evaluation import Evaluation
-from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.problem import Point, Record
 from odr_pyomo.problem.system import Coefficient, Relations, System
 
@@ -20,6 +20,11 @@ FEW_VARIABLES = 3
 HIGHEST_ALONE = 4
 #: No two noises are more alike than this.
 MOST_CORRELATED = 0.99
+#: The noise of an unmeasured state multiplies that state's variance by at most this share in a step. Beyond, its
+#: transitions are far from Gaussian, and the filter would take the term for a way to follow bursts in the data.
+MOST_FEEDBACK = 0.2
+#: A diffusion is held above zero at so many points for each state, leaving out this share at each end of its range.
+LANDMARKS, MOST_LANDMARKS, OUTSKIRTS = 20, 50, 0.005
 
 
 def diffusion_terms(system: System, d: int) -> list[sp.Expr]:
@@ -36,62 +41,69 @@ def diffusion_terms(system: System, d: int) -> list[sp.Expr]:
     return [sp.S.One, *variables, *(p for p in products if not (p.is_Pow and isinstance(p.base, sp.cos))), *higher]
 
 
-def joint_system(specification: Specification, record: Record, path: Floats, least: Floats) -> System:
-    """No variance is negative in the mean along the `path`, and that of each column's errors is at least `least`."""
+def landmarks(path: Floats) -> Indices:
+    """Points that are spread over where the path has been, but for its outskirts, which may be measurement noise."""
+    some = np.arange(0, len(path), 1 + len(path) // 2000)
+    unit = (path[some] - path.mean(axis=0)) / (path.std(axis=0) + 1e-300)
+    low, high = np.quantile(unit, [OUTSKIRTS, 1 - OUTSKIRTS], axis=0)
+    inner = ((unit >= low) & (unit <= high)).all(axis=1)
+    some, unit, chosen = some[inner], unit[inner], [0]
+    distance = np.full(len(some), np.inf)
+    for _ in range(min(LANDMARKS * path.shape[1], MOST_LANDMARKS)):
+        distance = np.minimum(distance, ((unit - unit[chosen[-1]]) ** 2).sum(axis=1))
+        chosen.append(int(distance.argmax()))
+    return some[np.unique(chosen)]
+
+
+def _noise(specification: Specification) -> tuple[list[sp.Expr], list[Coefficient]]:
+    """The known part of each equation of the joint system, and the candidates of those that are for the noise."""
     system, noise = specification.system, specification.noise
     n, declared = len(system.states), {name: (known, is_open) for name, known, is_open in system.diffusion}
-    known, added = list(system.known), list[Coefficient]()
-    for d, name in enumerate(system.states):
-        given = noise.process[d]
-        formula, is_open = declared.get(name, (sp.Float(np.nan_to_num(given) ** 2), np.isnan(given)))
-        known.append(formula if formula else sp.S.Zero)
-        written = {
-            part.as_independent(*map(sp.Symbol, system.states), as_Add=False)[1] for part in sp.Add.make_args(formula)
-        }
-        added += [
-            Coefficient(n + d, t) for t in diffusion_terms(system, d) if is_open and not (formula and t in written)
-        ]
+    known, added, symbols = list(system.known), list[Coefficient](), [*map(sp.Symbol, system.states)]
+    for d, (name, given) in enumerate(zip(system.states, noise.process.tolist(), strict=True)):
+        formula, is_open = declared.get(name, (sp.Float(given**2) if given > 0 else sp.S.Zero, np.isnan(given)))
+        known.append(formula)
+        written = {part.as_independent(*symbols, as_Add=False)[1] for part in sp.Add.make_args(formula) if part != 0}
+        added += [Coefficient(n + d, term) for term in diffusion_terms(system, d) if is_open and term not in written]
     noisy = [known[n + d] != 0 or any(c.state == n + d for c in added) for d in range(n)]
     for c, (column, own) in enumerate(zip(system.columns, noise.columns, strict=True)):
-        known.append(sp.Float((own.std or 0.0) ** 2) + (own.relative or 0.0) ** 2 * column.expression**2)
+        known.append((own.std or 0) ** 2 + (own.relative or 0) ** 2 * column.expression**2)
         if not own.known:
             added.append(Coefficient(2 * n + c, sp.S.One, required=True))
         if not own.known and own.kind != "constant":
             added.append(Coefficient(2 * n + c, column.expression**2, required=own.kind == "proportional"))
-    pairs, first = list(combinations(range(n), 2)), len(known)
-    added += [Coefficient(first + p, sp.S.One) for p, (i, j) in enumerate(pairs) if noisy[i] and noisy[j]]
+    for i, j in combinations(range(n), 2):
+        added += [Coefficient(len(known), sp.S.One)] * (noisy[i] and noisy[j])
+        known.append(sp.S.Zero)
+    return known, added
+
+
+def joint_system(specification: Specification, record: Record, path: Floats, least: Floats) -> System:
+    """No g² that is searched for is negative along the `path`, and no column's errors have a variance below `least`."""
+    system, (known, added) = specification.system, _noise(specification)
+    n, count, old = len(system.states), len(system.coefficients), system.relations
     states = (
         *system.states,
         *(f"diffusion of {name}" for name in system.states),
         *(f"noise of {column.name}" for column in system.columns),
-        *(f"correlation of {system.states[i]} and {system.states[j]}" for i, j in pairs),
+        *(f"correlation of {one} and {other}" for one, other in combinations(system.states, 2)),
     )
-
-    count, old = len(system.coefficients), system.relations
     evaluate = Evaluation(system, record, Point(path, np.ones(system.size)), np.zeros(system.size, dtype=bool))
-    rows: list[tuple[Floats, float]] = []
-    for output in sorted({c.state for c in added}):
-        members = np.array([c.state == output for c in added])
-        if output < 2 * n and known[output] == 0:
-            rows.append(
-                (members * np.array([np.mean(evaluate(c.term)) if c.state == output else 0 for c in added]), 0.0)
-            )
-        for k in np.flatnonzero(members) if output >= 2 * n else ():
-            one = np.eye(len(added))[k]
-            floor = [(one, -least[output - 2 * n] * (added[k].term == 1))] if output < first else []
-            rows += floor or [(one, MOST_CORRELATED), (-one, MOST_CORRELATED)]
+    places, outputs = landmarks(path), np.array([c.state for c in added])
+    values = np.array([np.broadcast_to(evaluate(c.term), len(path))[places] for c in added], dtype=float).T
+    rows = [(row * (outputs == d), 0.0) for d in range(n, 2 * n) if known[d] == 0 and d in outputs for row in values]
+    for c, one in zip(added, np.eye(len(added)), strict=True):
+        if c.state >= 2 * n + len(least):
+            rows += [(one, MOST_CORRELATED), (-one, MOST_CORRELATED)]
+        elif c.state >= 2 * n:
+            rows.append((one, -least[c.state - 2 * n] * (c.term == 1)))
+        elif c.state - n not in system.direct and c.term == sp.Symbol(system.states[c.state - n]) ** 2:
+            rows.append((-one, MOST_FEEDBACK / float(np.median(record.steps[record.steps > 0]))))
     matrix = np.zeros((len(old.offset) + len(rows), system.size + len(added)))
     matrix[: len(old.offset)] = np.insert(old.matrix, [count] * len(added), 0.0, axis=1)
     for row, (weights, _) in enumerate(rows, len(old.offset)):
         matrix[row, count : count + len(added)] = weights
-    offset, equal = (
-        np.append(old.offset, [offset for _, offset in rows]),
-        np.append(old.equal, np.zeros(len(rows), bool)),
-    )
-    return replace(
-        system,
-        states=states,
-        known=(*known, *[sp.S.Zero] * len(pairs)),
-        coefficients=(*system.coefficients, *added),
-        relations=Relations(matrix, offset, equal, ()),
-    )
+    offsets, equal = [offset for _, offset in rows], np.zeros(len(rows), dtype=bool)
+    relations = Relations(matrix, np.append(old.offset, offsets), np.append(old.equal, equal), ())
+    coefficients = (*system.coefficients, *added)
+    return replace(system, states=states, known=tuple(known), coefficients=coefficients, relations=relations)

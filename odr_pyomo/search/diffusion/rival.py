@@ -41,7 +41,7 @@ log = logging.getLogger("odr_pyomo")
 
 #: Where more than this share of the forecast errors could have been foreseen, they are a misfit and no noise.
 MOST_FORESEEN = 0.2
-#: A diffusion that gains this many nats for each value offers more than any other reading could.
+#: The noise plainly follows the states once that gains this many nats for each value.
 PLAIN_GAIN = 0.03
 #: The size of the noise is not modelled on fewer values.
 FEWEST_VALUES = 100
@@ -86,7 +86,8 @@ class RandomRival:
             return None
         if (best := self._from_the_data()) is None:
             return None
-        plain = best.varies and _gain(best.chosen.fit) > PLAIN_GAIN and not best.leftover.shape + best.leftover.wave
+        # Other terms could gain half a nat for each value, times the share that they would explain.
+        plain = best.varies and _gain(best.chosen.fit) > PLAIN_GAIN + (best.leftover.shape + best.leftover.wave) / 2
         return best if plain or not best.leftover.share else None
 
     def after_the_queue(self, found: Answer) -> Trial | None:
@@ -169,7 +170,8 @@ class RandomRival:
         if (best := min(self.trials, key=lambda trial: trial.score, default=None)) is None:
             return None
         gaps = {
-            f"{t.description}, as a random law": t.score - best.score for t in sorted(self.trials, key=_worst_first)
+            f"{t.description}, as a random law": float(t.score - best.score)
+            for t in sorted(self.trials, key=_worst_first)
         }
         return replace(best, considered=tuple(Considered(*pair) for pair in gaps.items()))
 
