@@ -63,7 +63,6 @@ class Declarations(TypedDict, total=False):
     parameters: Mapping[str, Mapping[str, Any]]
     definitions: Mapping[str, Formula]
     equations: Mapping[str, Formula]
-    diffusion: Mapping[str, Formula]
     observations: Mapping[str, Formula]
     initial: Mapping[str, Any]
     history: Mapping[str, Formula]

@@ -83,13 +83,14 @@ def _surcharge(fit: RandomFit) -> Floats:
 
 
 def _wide(best: RandomFit) -> Quadratic:
-    """In all candidates. Bounds slow the landscape, so a sensor's noise that is on one is held there."""
+    """In all candidates. Bounds slow the landscape, so an entry of the noise that presses on one is held there."""
     joint, n = best.fitter.joint, len(best.law.states)
     wide = best.fitter.quadratic(best.theta, np.flatnonzero(joint.selectable | best.active))[0]
     outputs = np.array([c.state for c in joint.coefficients] + [0] * len(joint.parameters))[wide.index]
-    rows, of_sensors = wide.rows, (outputs >= 2 * n) & (outputs < 2 * n + len(joint.columns))
-    on_bound = rows.slope[rows.slack < 1e-3 * np.abs(rows.slope) @ best.fitter.unit[wide.index]].any(axis=0)
-    free, own = ~(of_sensors & on_bound & (wide.gradient > 0)), ~rows.slope[:, outputs >= n].any(axis=1)
+    rows, of_noise = wide.rows, outputs >= n
+    reached = rows.slack < 1e-3 * np.abs(rows.slope) @ best.fitter.unit[wide.index]
+    bounds = rows.slope[reached & (np.count_nonzero(rows.slope, axis=1) == 1)]
+    free, own = ~(of_noise & (bounds * wide.gradient > 0).any(axis=0)), ~rows.slope[:, of_noise].any(axis=1)
     vectors = ("index", "theta", "rest", "gradient", "prior_mean", "prior_std", "scale")
     return replace(
         wide,
