@@ -27,7 +27,7 @@ MOST_PROBE_VALUES = 6_000_000
 def check(subject: Subject) -> Iterator[ResultWarning]:
     """A score test: would some smooth function of the states, added to an equation, fit far better than chance?"""
     findings, here = subject.findings, subject.here
-    if here is None:
+    if here is None or findings.problem.system.wandering:  # the path of a walk is itself fitted to the residuals
         return
     loss, system, quadratic = here.loss, here.problem.system, here.quadratic()
     whitened = here.whitened(quadratic.index)

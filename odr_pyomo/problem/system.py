@@ -138,6 +138,8 @@ class System:
     angles: dict[str, float] = field(default_factory=dict)
     #: For each state whose diffusion is declared: the known part of g², and whether terms remain to be discovered.
     diffusion: tuple[tuple[str, sp.Expr, bool], ...] = ()
+    #: Each parameter that follows a random walk, and the state that stands for it: itself, or its logarithm.
+    wandering: tuple[tuple[str, str], ...] = ()
     #: The latest losses and linearisations of one analysis. Systems made from this one share it.
     cache: Cache = field(default_factory=Cache, repr=False, compare=False)
 

@@ -218,6 +218,8 @@ class _Runner:
         fitted = np.sqrt(whole.mean_square(whole.fit_errors))
         if not whole.stretches or np.all(whole.rmse <= AT_NOISE * np.maximum(fitted, whole.noise)):
             return whole
+        if self.system.wandering and self.findings.problem.process_noise.any():  # it is random by declaration
+            return (whole.unexplained.max() > MISSED and self.cut_by_error(whole)) or whole
         run = self.cut_by_chaos(whole, path) if np.isfinite(whole.rmse).all() else whole
         if run.unexplained.max() > MISSED and is_random(findings):
             return self.cut_by_error(whole) or run

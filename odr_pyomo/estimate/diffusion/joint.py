@@ -29,6 +29,8 @@ LANDMARKS, MOST_LANDMARKS, OUTSKIRTS = 20, 50, 0.005
 
 def diffusion_terms(system: System, d: int) -> list[sp.Expr]:
     """The candidates for g² of state `d`: the products of up to two variables, where an angle is its sine or cosine."""
+    if system.states[d] in dict(system.wandering).values():
+        return [sp.S.One]
     own, variables = sp.Symbol(system.states[d]), list[sp.Expr]()
     for name in (*system.states, *(u for u in system.inputs if u not in system.constants)):
         phase = sp.Symbol(name) * (

@@ -80,6 +80,8 @@ def _check_system(system: System) -> None:
     )
     if strangers := {name for formula in formulas for name in symbol_names(formula)} - symbols:
         raise ValueError(f"a formula holds the unknown name {min(strangers)!r}")
+    if any(identifier(name) != name or state not in system.states for name, state in system.wandering):
+        raise ValueError("a parameter that wanders has no state")
     _shapes(system, finite=False, state_lower=states, state_upper=states)
     _shapes(system.relations, matrix=(rows, system.size), offset=rows, equal=rows)
     _positions("state", [state for state, _ in system.candidates.values()], states)
