@@ -12,11 +12,13 @@ from typing import Any, Unpack
 
 from odr_pyomo.algebraic.workspace import Edit
 from odr_pyomo.api.discovery import Discovery
+from odr_pyomo.checks import steady_state
 from odr_pyomo.declarations.keywords import Declarations, choice, flag, positive, table, whole
 from odr_pyomo.declarations.specification import specify
 from odr_pyomo.errors import InputError
 from odr_pyomo.estimate import fitter
 from odr_pyomo.io.sources import Source, gather
+from odr_pyomo.io.tables.table import STEADY_DOSES
 from odr_pyomo.output.storage import result_file
 from odr_pyomo.output.storage.folder import writable
 from odr_pyomo.problem.outcome import Outcome
@@ -75,6 +77,7 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
     - `day_first`: whether 01/02 is 1 February.
     - `decimal`: the decimal mark, "." or ",".
     - `sheet`: the sheet of a workbook.
+    - `steady_doses`: in NONMEM's layout, the doses to put before one at steady state. By default, as many as it takes.
 
     What the columns are:
 
@@ -114,7 +117,7 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
     - `observations`: columns that are functions of the states, as {"signal": "a*x + b"}.
     - `initial`: by state, its value at the start or {"guess": 1}; and under "time", when that is.
     - `history`: for a delayed state or input, its value before the run.
-    - `events`: as [{"time": [0, 24], "add": {"gut": 100}}], or with "set".
+    - `events`: as [{"time": [0, 24], "add": {"gut": 100}}], or with "set". With a "duration", it is an infusion.
     - `derived`: formulas of the parameters to report, as {"half_life": "log(2)/k"}.
     - `noise`: by column, a standard deviation or a table such as {"kind": "poisson"}. {"dynamics": 0} makes the
       equations exact, which is a fit by simulation error. What is not given is estimated.
@@ -176,7 +179,25 @@ if discover.__doc__:  # not under python -OO
 def analyse(
     source: Source, plan: procedure.Plan, options: Mapping[str, Any], holdout: float | None, complete: bool
 ) -> Analysis:
-    """The result for what `prepare` made of `options`, scored on the `holdout`."""
+    """The result for what `prepare` made of `options`, scored on the `holdout`.
+
+    Where doses at steady state had too few before them, the data are read and fitted again with more.
+    """
+    again, count = source.again, source.declared.get("steady_doses") or STEADY_DOSES
+    while True:
+        result = _analysed(source, plan, options, holdout, complete)
+        if not (lacking := steady_state.doses_lacking(result.findings, source.steady) if source.steady else 0):
+            return result
+        if again is None or count >= steady_state.MOST_DOSES or result.stopped_early:
+            return replace(result, findings=steady_state.with_warning(result.findings, count, lacking))
+        count = min(count + min(lacking, 4 * count), steady_state.MOST_DOSES)
+        log.info("fitting again with %d doses before each steady state", count)
+        source = again(count)
+
+
+def _analysed(
+    source: Source, plan: procedure.Plan, options: Mapping[str, Any], holdout: float | None, complete: bool
+) -> Analysis:
     chosen = {k: options[k] for k in ("solver", "solver_options", "seed") if options.get(k) is not None}
     if holdout is None:
         result = solve(source, plan, complete)

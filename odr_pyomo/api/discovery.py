@@ -34,7 +34,8 @@ log = logging.getLogger("odr_pyomo")
 class Discovery:
     """Equations with their errors, as `discover`, `fit` and `load` return them. It prints as a summary.
 
-    - The answer: `verdict`, `equations`, `coefficients`, `parameters`, `estimates`, `noise`, `warnings`, `to_dict`.
+    - The answer: `verdict`, `equations`, `coefficients`, `parameters`, `estimates`, `noise`, `diffusion`,
+      `warnings`, `to_dict`.
     - How good it is: `grade`, `baseline`, `free_run`, `log_likelihood`, `score`, `profile`, `posterior`, `why`,
       `edges`, `starts`, `plot`, `write_report`.
     - Using it: `simulate`, `denoised`, `linearize`, `steady_states`, `advise`, `save`, `to_latex`, `to_sympy`,
@@ -97,7 +98,8 @@ class Discovery:
     def estimates(self) -> Any:
         """A DataFrame of everything that was estimated: `kind`, `state`, `term`, `value`, `std` and `inclusion`.
 
-        The kinds are coefficient, rate, parameter, derived, initial, spread, noise, process_noise and individual.
+        The kinds are coefficient, rate, parameter, derived, initial, spread, correlation, noise,
+        process_noise and individual.
         """
         return tables.estimates(self._analysis, self.to_dict())
 
@@ -403,6 +405,7 @@ class Discovery:
     ) -> Any:
         """A matplotlib figure. `kind` is "fit", "phase", "residuals", "rivals", "inclusion", "path" or "random".
 
+        A rig has "correlations", and a population "predictions", "predictive", "effects" and "subjects".
         "fit" and "phase" also draw a `forecast`. `run` picks one run.
         """
         from odr_pyomo.output.report.plots import plot

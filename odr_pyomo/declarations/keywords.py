@@ -32,6 +32,7 @@ class Declarations(TypedDict, total=False):
     decimal: Annotated[str, "reading"]
     sheet: Annotated[str, "reading"]
     quantity: Annotated[str, "reading"]
+    steady_doses: Annotated[int, "reading"]
     # What the columns are.
     states: Annotated[Sequence[str], "data"]
     inputs: Annotated[Sequence[str] | Mapping[str, Formula], "data"]

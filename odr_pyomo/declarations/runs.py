@@ -14,7 +14,7 @@ from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.interpolation import INTERPOLATIONS, evenly_spaced
-from odr_pyomo.problem.problem import Run, Signal
+from odr_pyomo.problem.problem import Record, Run, Signal
 from odr_pyomo.problem.trajectory import Trajectory
 
 #: Times closer than this share of the mean step are one time, written with different rounding.
@@ -54,15 +54,18 @@ def build_runs(
             start = times[0]
         first_step = times[min(np.searchsorted(times, first, "right"), len(times) - 1)] - first
         start = first if start > first - SAME_TIME * first_step else start
-        if start == last:
-            raise InputError(f"{where}All measurements are at time {last:g}. A run needs two times or more.")
+        end = last
+        if start == last:  # one sample will do after an earlier event, or beside the other runs of a population
+            end += float(np.median([np.ptp(each.t) for each in data])) * bool(timetable.typical and times[0] == last)
         signals = [_signal(times, roles.values(trajectory, u)[order], styles[u], where + u) for u in roles.inputs]
         # A sampled input shapes the trajectory between measurements, so its samples are mesh points too.
         knots = np.concatenate([s.jumps if s.interpolation == "hold" else s.times for s in signals] or [np.empty(0)])
-        mesh = np.unique([start, *times[np.unique(row)], *knots[(knots > start) & (knots < last)]])
+        mesh = np.unique([start, end, *times[np.unique(row)], *knots[(knots > start) & (knots < last)]])
         signals += [Signal(mesh[:1], np.array(each[r : r + 1])) for each in words.constants.values()]
         run = Run(name, mesh, times[row], column, values[column, row], known[r], guesses[r], tuple(signals))
         runs.append(timetable.placed(run, r, order[row]))
+        if not Record((runs[-1],)).steps.any():
+            raise InputError(f"{where}All measurements are at time {last:g}. A run needs two times or more.")
         own = np.full(values.shape, np.nan)
         for c, quantity in enumerate(roles.columns):
             if quantity in bars:

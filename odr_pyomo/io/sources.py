@@ -13,15 +13,16 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, flag, listed, per_run, table
+from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, flag, listed, per_run, table, whole
 from odr_pyomo.declarations.roles import wanted_columns
 from odr_pyomo.errors import InputError, blame
-from odr_pyomo.io import tables
+from odr_pyomo.io import covariates, tables
 from odr_pyomo.io.event_dates import dated_events
 from odr_pyomo.io.files import as_path
 from odr_pyomo.io.generate import generate
 from odr_pyomo.io.model_file import located, read_model_file
 from odr_pyomo.io.moments import moment
+from odr_pyomo.io.tables.regimens import Steady
 from odr_pyomo.problem.names import identifier, with_lists
 from odr_pyomo.problem.trajectory import Trajectory
 
@@ -39,10 +40,20 @@ class Source:
     located: Callable[[], AbstractContextManager[None]] = nullcontext
     #: The PEtab problem that the runs and the declarations were translated from.
     petab: Translation | None = None
+    #: The doses at steady state, and what reads the data again with so many doses before each.
+    steady: tuple[Steady, ...] = ()
+    again: Callable[[int], Source] | None = None
 
 
 def gather(data: Any, keywords: Mapping[str, Any], paper: bool = False, seed: int | None = None) -> Source:
     """Read `data`. Keywords that are not None take the place of a model file's own entries."""
+    source = _gathered(data, keywords, paper, seed)
+    if not source.steady or source.declared.get("steady_doses") is not None:
+        return source
+    return replace(source, again=lambda count: _gathered(data, {**keywords, "steady_doses": count}, paper, seed))
+
+
+def _gathered(data: Any, keywords: Mapping[str, Any], paper: bool, seed: int | None) -> Source:
     given = {key: value for key, value in table(keywords, Declarations.__annotations__).items() if value is not None}
     given, data = with_lists(given), with_lists(data)
     items = list(data) if isinstance(data, list | tuple) else [data]
@@ -93,14 +104,22 @@ def _from_petab(path: Path, given: Mapping[str, Any]) -> Source:
     return Source(problem.runs, cast(Declarations, declared), (problem.summary,), place, problem)
 
 
-def read_runs(items: Sequence[Any], declared: Declarations, like: Trajectory | None = None) -> Source:
-    """Each item as one run or several. Their clocks take the unit of `like`, or else of the first item."""
+def read_runs(
+    items: Sequence[Any], declared: Declarations, like: Trajectory | None = None, later: bool = False
+) -> Source:
+    """Each item as one run or several. Their clocks take the unit of `like`, or else of the first item.
+
+    `later` data are for a model that has been fitted, whose columns `declared` lists as its states.
+    """
     runs: list[Trajectory] = []
     summary = []
     bars: dict[str, str] = {}
+    readings = []
     options: dict[str, Any] = {key: value for key, value in declared.items() if key in READING_KEYS}
     if options.get("day_first") is not None:
         flag(options["day_first"], "day_first")
+    if options.pop("steady_doses", None) is not None:
+        options["steady_doses"] = whole(declared["steady_doses"], "steady_doses", least=3, most=10_000)
     for key in ("time_unit", "sheet"):
         if not isinstance(options.get(key), str | None):
             with blame(key):
@@ -116,7 +135,8 @@ def read_runs(items: Sequence[Any], declared: Declarations, like: Trajectory | N
             )
         first = like or (runs[0] if runs else None)
         clock = {"time_unit": first.time_unit} if first and first.time_unit and first.time_origin else {}
-        reading = tables.read(item, **{**_columns(declared), **clock, **options})
+        reading = tables.read(item, **{**_columns(declared), **clock, **options}, later=later)
+        readings.append(reading)
         runs += reading.runs
         summary.append(reading.summary)
         bars.update(reading.errors)
@@ -129,14 +149,24 @@ def read_runs(items: Sequence[Any], declared: Declarations, like: Trajectory | N
                 f"{run.name or 'A later run'} and {runs[0].name or 'the first'} differ in their columns: {odd}. "
                 "Rename them to match, or list the columns to model with `states`."
             )
-    return Source(tuple(runs), _on_the_clock(declared, runs), tuple(summary))
+    plain = covariates.with_covariates(runs, declared, dict.fromkeys(c for own in readings for c in own.covariates))
+    if layouts := [own.layout for own in readings if own.layout]:
+        plain = covariates.with_doses(plain, layouts, later)
+        idle = {a for own in layouts for a in own.infusions if not later} - {a for own in layouts for a in own.boluses}
+        runs = [run.select([name for name in run.names if name not in idle]) for run in runs]
+    steady = tuple(
+        dose._replace(run=dose.run or own.runs[0].name) for own in readings if own.layout for dose in own.layout.steady
+    )
+    return Source(tuple(runs), _on_the_clock(cast(Declarations, plain), runs), tuple(summary), steady=steady)
 
 
 def _columns(declared: Declarations) -> dict[str, Any]:
     """What the declarations say about the columns to read."""
     named = wanted_columns({**declared, "states": declared.get("states") or []}) or []
     errors = [str(name) for name in table(declared.get("errors"), None, "errors").values()]
-    return {"columns": wanted_columns(declared), "named": named, "errors": errors}
+    measured = [*listed(declared.get("states"), "states"), *table(declared.get("observations"), None, "observations")]
+    words = {"mentioned": covariates.mentioned(declared), "measured": list(map(str, measured))}
+    return {"columns": wanted_columns(declared), "named": named, "errors": errors, **words}
 
 
 def _with_error_bars(

@@ -44,11 +44,26 @@ def read(result: Analysis, data: Any, names: Sequence[str], options: Mapping[str
     items = list(data) if isinstance(data, list | tuple) else [data]
     if not items:
         raise InputError("There are no data. Pass a file, a DataFrame or a Trajectory, or a list of them.")
-    declared["states"] = [labels[name] for name in names]
-    source = read_runs(items, cast(Declarations, declared), clock_of(result, 0))
+    sources = {name: _column_of(result, name) for name in names}
+    declared["states"] = list(dict.fromkeys([*(labels[name] for name in names), *sources.values()]))
+    source = read_runs(items, cast(Declarations, declared), clock_of(result, 0), later=True)
     for line in source.summary:
         logging.getLogger("odr_pyomo").info("%s", line, extra={"summary": True})
-    return list(source.runs)
+    return [_with_copies(run, {labels[name]: column for name, column in sources.items()}) for run in source.runs]
+
+
+def _column_of(result: Analysis, name: str) -> str:
+    """The column of the data that gave a quantity. A constant may have taken another name."""
+    label = result.findings.problem.system.labels[name]
+    return str((result.settings.get("parameters") or {}).get(label, {}).get("column", label))
+
+
+def _with_copies(run: Trajectory, sources: Mapping[str, str]) -> Trajectory:
+    """`run` with each of these labels that it lacks, as a copy of its source column."""
+    copies = {new: old for new, old in sources.items() if new not in run.names and old in run.names}
+    places = [*range(len(run.names)), *map(run.names.index, copies.values())]
+    arrays = {key: a[:, places] for key, a in vars(run).items() if isinstance(a, np.ndarray) and a.ndim == 2}
+    return Trajectory(**{**vars(run), **arrays, "names": [*run.names, *copies]}) if copies else run
 
 
 def times_on(clock: Trajectory | None, data: Trajectory) -> Floats:

@@ -160,29 +160,6 @@ def test_replicated_counts_are_no_labels(load):
     assert load("t;colonies", rows).runs[0].names == ("colonies", "x")
 
 
-DOSED = "ID,TIME,AMT,DV,EVID\n1,0,100,{dv},{evid}\n1,1,.,8.5,0\n1,2,.,6,0\n1,4,.,3,0\n"
-DECLARED = {"columns": ["DV", "AMT"], "named": ["AMT"]}
-
-
-@pytest.mark.parametrize(
-    ("text", "options", "message"),
-    [
-        (DOSED.format(dv=0, evid=1), {}, "AMT, DV, EVID are in NONMEM's layout.*`states`.*`doses`"),
-        (DOSED.format(dv=0, evid=1), DECLARED, "Empty the measured value"),
-        (DOSED.format(dv=0, evid=1).replace("EVID", "mdv").replace("DV", "c"), {"columns": ["c"]}, "AMT, mdv are"),
-        (DOSED.format(dv=".", evid=1), {}, "NONMEM"),
-        (DOSED.format(dv=".", evid=4), DECLARED, "line 2, EVID asks for more"),
-        (DOSED.format(dv=".", evid=3).replace("EVID", "ADDL"), DECLARED, "line 2, ADDL asks for more"),
-    ],
-)
-def test_event_records_are_not_fitted_as_a_plain_table(tmp_path, text, options, message):
-    (path := tmp_path / "data.csv").write_text(text)
-    with pytest.raises(InputError, match=message):
-        read(path, **options)
-    path.write_text(DOSED.format(dv=".", evid=1))
-    assert_allclose(read(path, **DECLARED).runs[0].select(["DV"]).x[:, 0], [float("nan"), 8.5, 6, 3])
-
-
 def test_real_records_are_read_as_meant_or_draw_a_question(shared_data):
     answers = {
         "orange": ("'Tree' or 'age'", {"time": "age", "run": "Tree"}, 5, 1),
@@ -193,9 +170,8 @@ def test_real_records_are_read_as_meant_or_draw_a_question(shared_data):
         with pytest.raises(InputError, match=question):
             read(path := shared_data / "records" / f"{name}.csv")
         assert [len(run.names) for run in read(path, **options).runs] == [width] * count
-    for name in ("phenobarbital", "warfarin"):
-        with pytest.raises(InputError, match="NONMEM"):
-            read(shared_data / "records" / f"{name}.csv")
+    for name, count, names in (("phenobarbital", 59, ("AMT", "DV")), ("warfarin", 32, ("amt", "cp", "pca"))):
+        assert [run.names for run in read(shared_data / "records" / f"{name}.csv").runs] == [names] * count
 
 
 def test_phases_of_one_record_are_not_runs(load):

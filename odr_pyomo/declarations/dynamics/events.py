@@ -24,7 +24,7 @@ from odr_pyomo.problem.trajectory import Trajectory
 
 log = logging.getLogger("odr_pyomo")
 
-EVENT_KEYS = ("time", "every", "until", "column", "lag", "add", "set", "runs", "measured")
+EVENT_KEYS = ("time", "every", "until", "column", "lag", "add", "set", "duration", "infuse", "runs", "measured")
 MOST_TIMES = 100_000
 #: A step between samples is a jump if it departs from its neighbours by this many times the usual amount.
 CLEAR_JUMP = 6.0
@@ -113,7 +113,7 @@ class Timetable:
         self.data, self.roles, self.words, self.listed = data, roles, words, []
         #: The deviations of the parameters that vary, as the typical run has them.
         varying = set().union(*(symbol_names(words.names[name]) for name in words.parameters))
-        self._typical = {sp.Symbol(name): sp.S.Zero for name in varying & set(roles.states)}
+        self.typical = {sp.Symbol(name): sp.S.Zero for name in varying & set(roles.states)}
         self._shown = [symbol_names(column.expression) for column in measured]
         self._start_given = "time" in table(declared.get("initial"), None, "initial")
         columns, states = roles.among(roles.listings), roles.among(roles.states)
@@ -147,7 +147,7 @@ class Timetable:
 
     def _at_starts(self, shift: sp.Expr, run: int) -> float:
         starts = {sp.Symbol(name): own[run % len(own)].start for name, own in self.words.parameters.items()}
-        return float(sp.S(shift).xreplace(starts | self._typical))
+        return float(sp.S(shift).xreplace(starts | self.typical))
 
     def _listed_in(self, each: Listed, run: int) -> list[tuple[float, float, int]]:
         """The time, the amount and the row of each occurrence in one run."""
@@ -192,7 +192,7 @@ class Timetable:
         no more, and so the prior is given the step's width.
         """
         names = symbol_names(each.event.shift) & self.words.parameters.keys()
-        if each.event.shift.free_symbols & self._typical.keys():
+        if each.event.shift.free_symbols & self.typical.keys():
             return
         if len(names) != 1 or not (slope := derivative(each.event.shift, name := names.pop())).is_number:
             return

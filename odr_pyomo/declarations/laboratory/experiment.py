@@ -9,8 +9,8 @@ from typing import Any, cast
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.declarations.keywords import Declarations
-from odr_pyomo.declarations.laboratory import population, reactions
+from odr_pyomo.declarations.keywords import Declarations, resolve
+from odr_pyomo.declarations.laboratory import infusions, population, reactions
 from odr_pyomo.declarations.laboratory.accumulation import with_counters
 from odr_pyomo.declarations.laboratory.cells import read_cells
 from odr_pyomo.declarations.laboratory.columns import with_column_values
@@ -34,10 +34,11 @@ class Experiment:
         self.data, plain = with_column_values(data, declared)
         plain = reactions.with_species(self.data, plain, complete)
         plain, counters = with_counters(self.data, plain)
+        plain, self._inflows = infusions.with_inflows(plain)
         plain, self._effects = population.with_deviations(self.data, plain)
         self.declared = cast(Declarations, plain)
         #: The states that were added here. They come last, and no candidate holds them.
-        self._added = [*counters, *(effect.state for effect in self._effects)]
+        self._added = [*counters, *self._inflows.values(), *(effect.state for effect in self._effects)]
 
     def measured(self, roles: Roles) -> Sequence[Trajectory]:
         """The data as they are fitted."""
@@ -59,6 +60,8 @@ class Experiment:
         for reaction in self._reactions:
             for d, change in reaction.shares(roles.states):
                 parts[d] += sp.Mul(int(change), reaction.rate, reaction.term)
+        for label, inflow in self._inflows.items():
+            parts[roles.states.index(resolve(label, roles.among(roles.states), "state", "events"))] += sp.Symbol(inflow)
         self._species = reactions.candidate_species(self._own_roles, self._given, declared)
         by_terms = not self._species or any(declared.get(key) is not None for key in ("degree", "terms", "libraries"))
         self._open = [o and (by_terms or s not in self._species) for s, o in zip(roles.states, open_, strict=True)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,12 @@ import numpy as np
 
 from odr_pyomo.errors import InputError, blame, printable
 from odr_pyomo.io.files import as_path
-from odr_pyomo.io.tables import cells, nonmem, questions, roles, shapes
+from odr_pyomo.io.tables import categories, cells, nonmem, questions, roles, shapes
 from odr_pyomo.io.tables.clock import read_clock, run_times
 from odr_pyomo.io.tables.formats.choice import load_file
 from odr_pyomo.io.tables.formats.frames import load_frame
 from odr_pyomo.io.tables.numbers import censored_numbers, decimal_mark
-from odr_pyomo.io.tables.table import Column, Options, Table
+from odr_pyomo.io.tables.table import STEADY_DOSES, Column, Options, Table
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.limits import MAX_STATES
 from odr_pyomo.problem.trajectory import Trajectory
@@ -31,6 +31,9 @@ class Reading:
     summary: str
     #: For each quantity of a long table that has error bars, the column that they were given.
     errors: dict[str, str]
+    #: The columns that describe the runs, if a formula names them.
+    covariates: tuple[str, ...] = ()
+    layout: nonmem.Layout | None = None
 
 
 def read(
@@ -47,6 +50,10 @@ def read(
     quantity: str | None = None,
     named: Sequence[str] = (),
     errors: Sequence[str] = (),
+    mentioned: Collection[str] = (),
+    measured: Collection[str] = (),
+    steady_doses: int = STEADY_DOSES,
+    later: bool = False,
 ) -> Reading:
     """Read delimited text, a workbook, a Parquet, MATLAB or NumPy file, or a DataFrame.
 
@@ -57,12 +64,16 @@ def read(
 
     `quantity` names the column of a long table that says what each value is, and `errors` may name that of
     its error bars. The columns in `named` are read whatever they look like, without leaving out the others.
+
+    The names `mentioned` in formulas choose the covariates, and those `measured` stand in for NONMEM's DV. Each dose
+    at steady state gets `steady_doses` before it. `later` data are for a model that has been fitted.
     """
     if decimal not in (None, ".", ","):
         with blame("data", "decimal"):
             raise InputError(f"`decimal` is {decimal!r}. Set it to '.' or to ','.")
     wanted = [columns] if isinstance(columns, str) else columns
     options = Options(time, time_unit, None, wanted, day_first, decimal, sheet, time_origin, quantity, named, errors)
+    options = replace(options, mentioned=mentioned, measured=measured, steady_doses=steady_doses, later=later)
     path = as_path(source) if isinstance(source, str | os.PathLike) else None
     try:
         table = load_frame(source, options) if path is None else load_file(path, options)
@@ -82,11 +93,12 @@ def _interpret(table: Table, path: Path | None, options: Options) -> Reading:
     if table.decimal == ",":
         table.notes.append("decimal commas")
 
-    nonmem.refuse_event_records(table, options)
+    indicators = categories.add_indicators(table, options)
+    options, layout = nonmem.as_plain_table(table, replace(options, named=[*options.named, *indicators]))
     shapes.split_complex(table)
-    joined = shapes.join_clocks(table, options)
+    joined = None if layout else shapes.join_clocks(table, options)
     parts = [joined] if joined else roles.find_time(table, options)
-    if not joined:
+    if not (joined or layout):
         shapes.spread_long(table, parts, options)
     others = [column for column in table.columns if column not in parts]
     _drop_remarks(table, parts[0], others)
@@ -138,7 +150,13 @@ def _interpret(table: Table, path: Path | None, options: Options) -> Reading:
         summary.append(f"ignored {', '.join(table.ignored[:12])}{', ...' if table.ignored[12:] else ''}")
     errors = {column.label: bars.label for column, bars in table.errors.items() if bars in measured}
     text = f"{path.name if path else 'DataFrame'}: {'; '.join(summary)}"
-    return Reading(tuple(runs), printable(" ".join(text.split())), errors)
+    return Reading(
+        tuple(runs),
+        printable(" ".join(text.split())),
+        errors,
+        layout.covariates if layout else tuple(indicators),
+        layout,
+    )
 
 
 def _values(table: Table, measured: list[Column]) -> tuple[Floats, dict[str, Floats]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,8 @@ from odr_pyomo.problem.names import identifier
 #: The width of an Excel sheet.
 MAX_COLUMNS = 16_384
 MAX_CELLS = 200_000_000
+#: The doses that are at first put before one at steady state.
+STEADY_DOSES = 8
 #: The most that a compressed file may expand to.
 MAX_BYTES = 8 * MAX_CELLS
 #: About eight thousand years, in each of NumPy's coarser units.
@@ -40,6 +42,18 @@ class Options:
     quantity: str | None = None
     named: Sequence[str] = ()
     errors: Sequence[str] = ()
+    mentioned: Collection[str] = ()
+    measured: Collection[str] = ()
+    steady_doses: int = STEADY_DOSES
+    later: bool = False
+
+    @property
+    def words(self) -> list[str]:
+        """Every name that the caller asks for, or that a formula holds."""
+        return [*(self.columns or ()), *self.named, *sorted(self.mentioned)]
+
+    def uses(self, column: Column) -> bool:
+        return self.wants(column) or any(name in self.mentioned for name in column.names)
 
     def wants(self, column: Column) -> bool:
         """Whether the caller asked for `column` by name."""

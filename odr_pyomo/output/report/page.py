@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import json
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
@@ -16,7 +17,8 @@ from odr_pyomo.checks.ambiguity import LARGEST_REFITTED
 from odr_pyomo.checks.wording import candidate
 from odr_pyomo.errors import InputError
 from odr_pyomo.output.export import typeset
-from odr_pyomo.output.report import plots
+from odr_pyomo.output.report import course, plots, population
+from odr_pyomo.output.report.marks import time_label
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.results import display
@@ -26,12 +28,14 @@ from odr_pyomo.results.predict.forecast import Forecast, simulate
 from odr_pyomo.results.provenance import provenance
 from odr_pyomo.results.summary import considered
 from odr_pyomo.results.verdict import verdict
-from odr_pyomo.simulation.free_run import free_run
+from odr_pyomo.simulation.free_run import changing_inputs, free_run
 
 #: Unless another is given, the forecast goes on for this share of the run's length, and this many samples at most.
 AHEAD, MOST_AHEAD = 0.25, 2000
 #: Its band is only looked at, so it needs few draws.
 SAMPLES = 200
+#: The runs of a population that get a panel each.
+MOST_SUBJECTS = 600
 HEADLINES = {
     "fitted_for_simulation": "Fitted by simulation error",
     "prior_dependent": "The ranking depends on the priors",
@@ -62,9 +66,26 @@ FIGURES = {
     "fit": (
         "Data, states and forecast",
         "The solid line is the estimate of the true states, which the data correct at every step. The dashed one is "
-        "what the equations do on their own. Any band allows for the errors of the "
+        "what the equations do on their own, in red if that misses a quarter of the motion or more. Any band "
+        "allows for the errors of the "
         "coefficients and of the last state, and for process noise. It takes the chosen terms to be right.",
     ),
+    "predictions": (
+        "Observed against predicted",
+        "On the left, from the typical values and each run's doses and covariates. On the right, from each run's own "
+        "values. The dots should scatter evenly about the line.",
+    ),
+    "predictive": (
+        "Predictive check",
+        "The study was simulated again and again, each run with its own doses, covariates and sample times. Each line "
+        "of the data should stay within the band of its colour, which holds 95% of the repeats.",
+    ),
+    "effects": (
+        "How the runs differ",
+        "Each run's deviation η from the typical value. A trend between two suggests `correlated`, and one with a "
+        "covariate a term for it. Above a shrinkage of 30%, the data say little of each run, and trends may mislead.",
+    ),
+    "subjects": ("Every run", "The data of each, with its own curve and that of the typical values."),
     "random": (
         "The random law against the data",
         "The mean and the variance of the change from one sample to the next, the density and the autocorrelation. The "
@@ -74,6 +95,11 @@ FIGURES = {
     "residuals": (
         "Residuals",
         "What the fit leaves over. A good one leaves no pattern, and 95% of the dots or more in the grey strip.",
+    ),
+    "correlations": (
+        "What the free run misses",
+        "Errors that follow one another are a disturbance, or motion that the model lacks. Errors that follow an "
+        "earlier input show a response that it lacks, and those that precede the input show feedback.",
     ),
     "rivals": (
         "Where the rivals part",
@@ -174,7 +200,7 @@ def _considered(findings: Findings) -> Iterator[str]:
         yield _table(((f"{each['behind']:.1f}", each["description"]) for each in listed), ("nats behind", "hypothesis"))
 
 
-def _picture(result: Analysis, kind: str, forecasts: Sequence[Forecast]) -> str:
+def _picture(result: Analysis, kind: str, forecasts: Sequence[Forecast], runs: Sequence[int]) -> str:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
@@ -184,7 +210,7 @@ def _picture(result: Analysis, kind: str, forecasts: Sequence[Forecast]) -> str:
     with rc_context(style), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         figure = Figure()
-        plots.KINDS[kind](figure, result, range(len(result.findings.problem.record.runs)), forecasts)
+        plots.KINDS[kind](figure, result, runs, forecasts)
         figure.savefig(svg, format="svg", dpi=150 if figure.get_figheight() < 8 else 90, metadata={"Date": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
     return f'<img alt="{escape(FIGURES[kind][0])}" src="{source}">'
@@ -193,7 +219,7 @@ def _picture(result: Analysis, kind: str, forecasts: Sequence[Forecast]) -> str:
 def _default_forecasts(result: Analysis) -> tuple[list[Forecast], list[str]]:
     """One for each run shown: over the rows kept back, or else a little way on. Also why any is missing."""
     forecasts, notes = [], []
-    for r, run in enumerate(result.findings.problem.record.runs[: plots.MOST_RUNS]):
+    for r, run in enumerate(result.findings.problem.record.runs[: course.MOST_RUNS]):
         end = float(run.mesh[-1])
         until = float(result.held[r].t.max() if result.held else end + AHEAD * np.ptp(run.mesh))
         step = float(np.ptp(run.mesh)) / len(np.unique(run.time))
@@ -215,7 +241,7 @@ def _body(result: Analysis, forecast: Any) -> Iterator[str]:
     yield "<h1>Equations from data</h1>"
     yield _paragraph(
         f"{len(record.value):,} measurements in {names}. A prime is the rate of change over the time axis, "
-        f"{plots.time_label(result, range(len(record.runs)))}. Each ± is one standard error."
+        f"{time_label(result, range(len(record.runs)))}. Each ± is one standard error."
     )
     yield from _core(result)
     if result.holdout:
@@ -227,6 +253,7 @@ def _body(result: Analysis, forecast: Any) -> Iterator[str]:
         ends = sorted(findings.starts, key=lambda own: np.nan_to_num(own.behind, nan=np.inf))
         rows = ((f"{own.behind:.2f}", own.status, *(f"{value:.4g}" for value in own.end)) for own in ends[:50])
         yield _table(rows, ("nats behind", "status", *ends[0].names))
+    effects = findings.problem.system.effects
     for kind, (heading, caption) in FIGURES.items():
         if kind == "rivals":
             yield from _rivals(findings)
@@ -235,11 +262,21 @@ def _body(result: Analysis, forecast: Any) -> Iterator[str]:
                 continue
         if kind == "path" and not findings.problem.system.candidates:
             continue
+        if kind == "correlations" and (effects or not changing_inputs(findings)):
+            continue
+        if kind == "phase" and effects:
+            continue
+        every = range(len(record.runs))
+        size = population.subjects_a_figure(result) if kind == "subjects" else len(every)
         try:
-            picture = _picture(result, kind, forecasts)
+            picture = "".join(
+                _picture(result, kind, forecasts, every[n : n + size]) for n in every[:MOST_SUBJECTS:size]
+            )
         except InputError:  # this result has nothing of the kind
             continue
         yield f"<h2>{escape(heading)}</h2>{_paragraph(caption)}{picture}"
+        if kind == "subjects" and len(every) > math.ceil(MOST_SUBJECTS / size) * size:
+            yield _paragraph('The later runs are left out here. `plot("subjects", run=...)` draws any one.')
         if kind == "fit":
             yield from map(_paragraph, dict.fromkeys(notes))
             messages = dict.fromkeys(text for each in forecasts for text in each.messages)

@@ -3,135 +3,30 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from odr_pyomo.checks.parting import parting
-from odr_pyomo.checks.wording import candidate, difference, left_side, primed
+from odr_pyomo.checks.wording import candidate, difference, left_side
 from odr_pyomo.declarations.keywords import choice
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.loss import loss_of
+from odr_pyomo.output.report import population, rig
+from odr_pyomo.output.report.course import fit, smooth
+from odr_pyomo.output.report.marks import MOST_PANELS, dots, label, time_label
 from odr_pyomo.output.report.random_law import random_law
-from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
-from odr_pyomo.results.drawing import AHEAD, DATA, FIT, FREE, HELD, RUNS, WIDTH, grid, legend, literal, note_omitted
+from odr_pyomo.results.drawing import AHEAD, DATA, FIT, HELD, RUNS, WIDTH, grid, legend, literal, note_omitted
 from odr_pyomo.results.predict.draws import quantities
 from odr_pyomo.results.predict.forecast import Forecast
-from odr_pyomo.results.states import states_at
-from odr_pyomo.simulation.free_run import FreeRun, free_run
 from odr_pyomo.solvers.runtime.workers import one_thread
 
-#: A figure shows no more than these, and says so in its title.
-MOST_PANELS, MOST_RUNS, MOST_TERMS = 12, 4, 30
-#: Dots are thinned to about this many a panel.
-MOST_DOTS = 5000
-
-
-def _label(result: Analysis, name: str) -> str:
-    system = result.findings.problem.system
-    return literal(primed(system)[name] if name in system.rates else system.labels.get(name, name), 17, 3)
-
-
-def time_label(result: Analysis, runs: Sequence[int]) -> str:
-    clocks = [clock for run in runs if (clock := new_data.clock_of(result, run))]
-    if not clocks:
-        return "t"
-    if clocks[0].time_origin:
-        same = len({clock.time_origin for clock in clocks}) == 1
-        return f"{clocks[0].time_unit or 'days'} since {clocks[0].time_origin if same else 'the start'}"
-    return clocks[0].time_name
-
-
-def _dots(ax: Any, x: Floats, y: Floats, colour: str, **style: Any) -> None:
-    every, size = math.ceil(max(len(x), 1) / MOST_DOTS), 5 if len(x) < 100 else 3 if len(x) < 500 else 2
-    ax.plot(x[::every], y[::every], "o", color=colour, ms=size, mew=0, rasterized=len(x) > 500, **style)
-
-
-def _smooth(result: Analysis, run: int) -> tuple[Floats, Floats]:
-    """The estimated states on times dense enough to draw."""
-    own = result.findings.problem.record.runs[run]
-    mesh, lifted = own.mesh, np.nextafter(own.breaks, np.inf)
-    times = np.unique([*mesh[:: math.ceil(len(mesh) / 20_000)], *np.linspace(mesh[0], mesh[-1], 400), *lifted])
-    return times, states_at(result, run, times)
-
-
-def fit(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
-    """The data, the denoised states, the free run and any forecast: a row a quantity, and a column a run."""
-    findings, problem = result.findings, result.findings.problem
-    system, record, shown = problem.system, problem.record, quantities(problem.system)
-    every, columns = list(shown), [column.name for column in system.columns]
-    names = [name for k, name in enumerate(every) if k not in system.effect_states]
-    with np.errstate(all="ignore"):
-        seen = Evaluation(system, record, findings.point, problem.active, list(shown.values())).values[
-            :, len(system.states) :
-        ]
-    axes = grid(figure, min(len(names), MOST_PANELS), min(len(runs), MOST_RUNS), 1.8, sharex="col")
-    outlier_size = np.isin(np.arange(len(record.value)), findings.outliers)
-    free = free_run(findings)
-    for stack, r in zip(axes.T, runs, strict=False):
-        run, (times, states) = record.runs[r], _smooth(result, r)
-        for ax, name in zip(stack, names, strict=False):
-            k = every.index(name)
-            if name in columns:
-                own = (record.column == columns.index(name)) & (record.run_of[record.point] == r)
-                for side, marker, label in ((-1, "v", "below this limit"), (1, "^", "above this limit")):
-                    if (beyond := own & (record.censoring == side)).any():
-                        t, limits = record.times[record.point[beyond]], record.value[beyond]
-                        ax.plot(t, limits, marker, color=DATA, mfc="none", ms=5, label=label)
-                own &= record.censoring == 0
-                _dots(ax, record.times[record.point[own]], record.value[own], DATA, label="data")
-                if (own := own & outlier_size).any():
-                    ax.plot(record.times[record.point[own]], record.value[own], "x", color=HELD, label="set aside")
-                if result.held:
-                    held = result.held[r]
-                    _dots(ax, held.t, new_data.column(system, held, name), HELD, label="kept back")
-            line = (run.mesh, seen[record.spans[r], k]) if shown[name] != sp.Symbol(name) else (times, states[:, k])
-            ax.plot(*line, color=FIT, lw=1.5, label="denoised")
-            if name in columns:
-                _free(ax, free, r, columns.index(name))
-            for forecast in (each for each in forecasts if each.run == run.name):
-                _ahead(ax, forecast, forecast.names.index(name))
-            if r == runs[0]:
-                ax.set_ylabel(_label(result, name) + "\n(not measured)" * (name not in columns))
-        stack[-1].set_xlabel(literal(time_label(result, [r]), 60))
-        if len(record.runs) > 1:
-            stack[0].set_title(literal(run.name), fontsize="medium", y=1.0)
-    legend(figure)
-    note_omitted(figure, quantities=(MOST_PANELS, len(names)), runs=(MOST_RUNS, len(runs)))
-
-
-def _free(ax: Any, free: FreeRun, run: int, column: int) -> None:
-    """The free run, with a gap between stretches, on axes that it may stretch threefold and no more."""
-    record, (low, high) = free.findings.problem.record, ax.get_ylim()
-    rows = [np.arange(a + bool(free.whole), b + 1) for a, b in free.stretches if record.run_of[a] == run]
-    if rows:
-        t, y = (
-            np.concatenate([np.append(v[own], np.nan) for own in rows]) for v in (record.times, free.values[:, column])
-        )
-        label = "free run, in stretches" if free.whole else "free run"
-        ax.plot(t, y, color=FREE, lw=1.3, ls=(0, (3, 1.5)), label=label)
-        bottom, top = ax.get_ylim()
-        if top - bottom > 3 * (high - low):
-            ax.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
-
-
-def _ahead(ax: Any, forecast: Forecast, k: int) -> None:
-    """A forecast, on axes that one which runs away may stretch threefold and no more."""
-    low, high = ax.get_ylim()
-    ax.plot(forecast.t, forecast.x[:, k], color=AHEAD, lw=1.5, label="forecast")
-    ax.fill_between(forecast.t, forecast.low[:, k], forecast.high[:, k], color=AHEAD, alpha=0.2, lw=0, label="95% band")
-    bottom, top = ax.get_ylim()
-    if top - bottom > 10 * (high - low):
-        ax.set_ylim(
-            max(np.nanmin([low, *forecast.low[:, k]]), 2 * low - high),
-            min(np.nanmax([high, *forecast.high[:, k]]), 2 * high - low),
-        )
+#: A figure shows no more terms than this, and says so in its title.
+MOST_TERMS = 30
 
 
 def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[Forecast]) -> None:
@@ -148,16 +43,16 @@ def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequenc
     for ax, (i, j) in zip(axes, pairs, strict=True):
         for r in runs:
             span = record.spans[r]
-            states = findings.point.states[span] if system.discrete else _smooth(result, r)[1]
+            states = findings.point.states[span] if system.discrete else smooth(result, r)[1]
             if count == 1:
                 with np.errstate(all="ignore"):
                     rate = Evaluation(system, record, findings.point, problem.active).values
                 states = np.column_stack([findings.point.states[:, 0], rate[:, 0]])[span]
             if (both := ~np.isnan(measured[span, i] + measured[span, j])).any():
-                _dots(ax, measured[span, i][both], measured[span, j][both], DATA, label="data", alpha=0.6)
+                dots(ax, measured[span, i][both], measured[span, j][both], DATA, label="data", alpha=0.6)
             several = 1 < len(runs) <= len(RUNS)
-            label = f" {literal(record.runs[r].name, 16)}" if several else "denoised"
-            ax.plot(states[:, i], states[:, j], color=RUNS[runs.index(r)] if several else FIT, label=label, **line)
+            name = f" {literal(record.runs[r].name, 16)}" if several else "denoised"
+            ax.plot(states[:, i], states[:, j], color=RUNS[runs.index(r)] if several else FIT, label=name, **line)
         for forecast in forecasts if count > 1 and len(runs) == 1 else ():
             ax.plot(
                 forecast.x[:, i],
@@ -168,8 +63,8 @@ def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequenc
                 scalex=forecast.complete,
                 scaley=forecast.complete,
             )
-        ax.set_xlabel(_label(result, system.states[i]))
-        ax.set_ylabel(_label(result, system.states[j]) if count > 1 else f"{lone} {_label(result, system.states[0])}")
+        ax.set_xlabel(label(result, system.states[i]))
+        ax.set_ylabel(label(result, system.states[j]) if count > 1 else f"{lone} {label(result, system.states[0])}")
     legend(figure)
     note_omitted(figure, states=(3, count))
 
@@ -188,9 +83,9 @@ def residuals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Seq
         own = (record.column == c) & np.isin(record.run_of[record.point], runs) & np.isfinite(scaled)
         for number, r in enumerate(runs):
             one = own & (record.run_of[record.point] == r)
-            _dots(ax, record.times[record.point[one]], scaled[one], RUNS[number % len(RUNS)])
+            dots(ax, record.times[record.point[one]], scaled[one], RUNS[number % len(RUNS)])
         ax.fill_between([times.min(), times.max()], -1.96, 1.96, color=DATA, alpha=0.15, lw=0)
-        ax.set_ylabel(_label(result, columns[c].name))
+        ax.set_ylabel(label(result, columns[c].name))
         z = np.linspace(-3.5, 3.5, 71)
         if own.any():
             density, edges = np.histogram(scaled[own], int(np.clip(np.sqrt(own.sum()), 5, 30)), density=True)
@@ -252,9 +147,9 @@ def inclusion(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Seq
         raise InputError("This result has no inclusion probabilities. The default search of `discover` gives them.")
     shown = sorted(sorted(entries, key=lambda k: -chance[k])[:MOST_TERMS], key=lambda k: system.candidates[k][0])
     ax = grid(figure, 1, 1, 0.2 + 0.24 * len(shown), 7.5, left=3.0)[0, 0]
-    for chosen, colour, label in ((True, FIT, "chosen"), (False, DATA, "left out")):
+    for chosen, colour, name in ((True, FIT, "chosen"), (False, DATA, "left out")):
         if rows := [row for row, k in enumerate(shown) if active[k] == chosen]:
-            bars = ax.barh(rows, chance[shown][rows], color=colour, label=label)
+            bars = ax.barh(rows, chance[shown][rows], color=colour, label=name)
             ax.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
     ax.set_yticks(range(len(shown)), [literal(candidate(system, k), 38) for k in shown])
     ax.set(xlim=(0, 1.08), ylim=(len(shown) - 0.4, -0.6), xlabel="probability that the term belongs")
@@ -283,7 +178,7 @@ def rivals(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequen
         ax.set_title(
             literal(f"{own.rival.weight:.2g}: {change}", 100 // (len(found) + 1) + 8, 3), fontsize="small", y=1.0
         )
-        ax.set_xlabel(_label(result, own.variable) if own.variable in system.labels else literal(own.variable))
+        ax.set_xlabel(label(result, own.variable) if own.variable in system.labels else literal(own.variable))
         ax.set_ylabel(literal(left_side(system, own.state)))
     legend(figure)
 
@@ -293,6 +188,11 @@ KINDS: dict[str, Callable[[Any, Analysis, Sequence[int], Sequence[Forecast]], No
     "phase": phase,
     "random": random_law,
     "residuals": residuals,
+    "correlations": rig.correlations,
+    "predictions": population.predictions,
+    "effects": population.effects,
+    "predictive": population.predictive,
+    "subjects": population.subjects,
     "path": path,
     "inclusion": inclusion,
     "rivals": rivals,

@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations.dynamics.events import entries, read_event
+from odr_pyomo.declarations.laboratory.infusions import as_jumps, inflow_name
 from odr_pyomo.declarations.laboratory.population import own_value
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.io.event_dates import dated_events
@@ -93,8 +94,14 @@ def given(result: Analysis, run: int, events: Any) -> dict[str, Any]:
     scope = Scope(
         {name: sp.Symbol(name) for name in names} | own, advice="Give a number, or a name that the model has."
     )
+
+    def inflow(state: str) -> str:
+        if inflow_name(state) not in system.states:
+            raise InputError(f"The fitted model has no infusion into {state}. Give the amount as many small doses.")
+        return inflow_name(state)
+
     with blame("events"):
-        for entry in entries({"events": dated_events(events, [new_data.clock_of(result, run)])}):
+        for entry in as_jumps(entries({"events": dated_events(events, [new_data.clock_of(result, run)])}), inflow):
             if entry.keys() & {"column", "runs"}:
                 raise InputError("The events of a forecast take a `time`. Give a column of doses under `inputs`.")
             found += read_event(entry, scope, {state: system.labels[state] for state in system.states}, None)

@@ -25,23 +25,38 @@ from odr_pyomo.results.predict.events import with_values
 from odr_pyomo.search import procedure
 
 
-def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
-    """`findings` with `run` as its only one. θ keeps its value and covariance, with the parameters of run `like`."""
+def like_run(findings: Findings, like: int) -> Findings:
+    """`findings` with only the parameters of the run `like`, and no conditions. The record is still the old one."""
     problem, system, theta = findings.problem, findings.problem.system, findings.point.theta
     keep = np.array([True] * len(system.coefficients) + [p.run in (None, like) for p in system.parameters], dtype=bool)
-    seen, column = np.unique(run.column, return_inverse=True)
     relations = system.relations
     own = replace(
         system,
         parameters=tuple(replace(p, run=None) for p in system.parameters if p.run in (None, like)),
-        columns=tuple(system.columns[c] for c in seen),
         conditions=(),  # the new run need not be seen from its start
-        effects=tuple(replace(e, spread=s, group=None) for e, s in zip(system.effects, problem.spreads, strict=True)),
         relations=replace(
             relations,
             matrix=relations.matrix[:, keep],
             offset=relations.offset + relations.matrix[:, ~keep] @ theta[~keep],
         ),
+    )
+    priors = {"prior_mean": problem.prior_mean[keep], "prior_std": problem.prior_std[keep]}
+    return replace(
+        findings,
+        problem=replace(problem, system=own, active=problem.active[keep], **priors),
+        point=Point(findings.point.states, theta[keep]),
+        covariance=findings.covariance[np.ix_(keep[problem.active], keep[problem.active])],
+    )
+
+
+def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
+    """`findings` with `run` as its only one. θ keeps its value and covariance, with the parameters of run `like`."""
+    problem, system, theta = findings.problem, findings.problem.system, findings.point.theta
+    (seen, column), alike = np.unique(run.column, return_inverse=True), like_run(findings, like)
+    own = replace(
+        alike.problem.system,
+        columns=tuple(system.columns[c] for c in seen),
+        effects=tuple(replace(e, spread=s, group=None) for e, s in zip(system.effects, problem.spreads, strict=True)),
     )
     values = {sp.Symbol(symbol): sp.Float(theta[ks[like % len(ks)]]) for symbol, ks in system.by_symbol.items()}
     fixed = replace(
@@ -76,17 +91,11 @@ def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
     except ConvergenceError:  # these data do not follow the equations, which is for the score to show
         free = np.where(np.isin(system.states, list(system.rates.values())), q, np.nan)
         found = procedure.infer(Specification(fixed, record, replace(noise, process=free)), plan)
+    kept = {name: getattr(alike.problem, name) for name in ("active", "prior_mean", "prior_std")}
     return replace(
-        findings,
-        problem=replace(
-            found.problem,
-            system=own,
-            active=problem.active[keep],
-            prior_mean=problem.prior_mean[keep],
-            prior_std=problem.prior_std[keep],
-        ),
-        point=Point(found.point.states, theta[keep]),
-        covariance=findings.covariance[np.ix_(keep[problem.active], keep[problem.active])],
+        alike,
+        problem=replace(found.problem, system=own, **kept),
+        point=Point(found.point.states, alike.point.theta),
         outliers=found.outliers,
         warnings=(*findings.warnings, *found.warnings),
     )
