@@ -18,6 +18,7 @@ import warnings
 import zlib
 from dataclasses import dataclass
 
+import composed
 import joblib
 import numpy as np
 import sympy as sp
@@ -64,6 +65,8 @@ class Law:
     length: float
     samples: int = 200
     multiplicative: bool = False
+    #: How many fitted numbers it has, where an answer may have only one more.
+    numbers: int | None = None
 
     @property
     def sides(self):
@@ -83,6 +86,9 @@ def suite(name):
     if name in ("textbook", "held_out"):
         laws = textbook.DEVELOPMENT if name == "textbook" else textbook.HELD_OUT
         return [Law(key, tuple(sides), tuple(sides.values()), *rest) for key, (sides, *rest) in laws.items()]
+    if name in ("composed", "composed_held_out"):
+        laws = composed.DEVELOPMENT if name == "composed" else composed.HELD_OUT
+        return [Law(key, tuple(f), tuple(f.values()), *rest, numbers=n) for key, (f, *rest, n) in laws.items()]
     if not (path := SHARED / "odebench.json").exists():
         raise SystemExit(f"The {name} suite needs {path.name} in ../shared/data, beside the checkout.")
     entries = json.loads(path.read_text())
@@ -155,6 +161,7 @@ def by_operon(law, runs):
     return sides, {}
 
 
+SUITES = ("textbook", "held_out", "composed", "composed_held_out", "odebench", "protocol")
 METHODS = {"ours": discovered, "form": true_form, "operon": by_operon}
 
 
@@ -187,7 +194,7 @@ def run(law, seed, method, one_start):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("suites", nargs="+", choices=("textbook", "held_out", "odebench", "protocol"))
+    parser.add_argument("suites", nargs="+", choices=SUITES)
     parser.add_argument("--method", choices=METHODS, default="ours")
     parser.add_argument("--only", nargs="+", default=[], metavar="NAME", help="these laws, or ODEBench numbers")
     parser.add_argument("--seed", type=int, default=0, help="seeds from 1000 up are for development")

@@ -32,6 +32,8 @@ def judged(law, runs, box, plain=lambda sides: sides, **keywords):
     free = set().union(*(side.free_symbols for side in sides)) - {TIME, *sp.symbols(list(judge.states))}
     complete = set(result["states"]) <= set(law.states) and not free and not any(s.has(sp.nan) for s in sides)
     outcome.right = bool(complete and laws.error_in_box(judge, plain(sides), clean) < 0.1)
+    if law.numbers is not None:
+        outcome.right &= len(result["terms"]) + len(result["parameters"]) <= law.numbers + 1
     if not outcome.right:
         outcome.lead = lead(result, lambda: laws.true_form(law, runs)[1])
     return outcome
@@ -89,6 +91,7 @@ def suite(names, trial):
 
 
 TEXTBOOK = ("textbook", "held_out")
+_CART = "(1 - 0.4*cos(th)**2)"
 #: By file: its equations, and its inputs. A rate that was not measured is a state, as the result names it.
 CASES = {
     "pendulum_units": ({"x": "y", "y": "-0.02*sin(100*x) - 0.15*y"}, []),
@@ -100,6 +103,8 @@ CASES = {
     "loose_tolerance": ({"x": "1.1*x - 0.4*x*y", "y": "0.1*x*y - 0.4*y"}, []),
     "rounded": ({"x": "-0.4*x"}, []),
     "interpolated": ({"x": "x - 0.1*x**2"}, []),
+    "cart": ({"th": "th_dot", "th_dot": f"14*sin(th)/{_CART} - 0.2*th_dot**2*sin(2*th)/{_CART}"}, []),
+    "pulse": ({"x": "v", "v": "-8*sin(x) - 2*cos(x) - 0.25*v**3 - 7*exp(-((t - 6)/3)**2)"}, []),
 }
 
 
@@ -128,6 +133,8 @@ def case(name):
 
 SUITES = {
     "textbook": suite(TEXTBOOK, as_given),
+    "composed": suite(["composed"], as_given),
+    "composed_held_out": suite(["composed_held_out"], as_given),
     "rescaled": suite(TEXTBOOK, partial(in_other_units, scaled=True, shifted=False)),
     "shifted": suite(TEXTBOOK, partial(in_other_units, scaled=False, shifted=True)),
     "idle": suite(TEXTBOOK, with_idle_column),

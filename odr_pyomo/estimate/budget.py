@@ -28,6 +28,8 @@ class Price(NamedTuple):
 
 #: A step of the solver, a ranking of the moves, an update of the noise levels, and the grammar for one equation.
 STEP, RANKING, TUNING, SCREEN = Price(1700, 2.7, 0.17), Price(75_000, 1.3), Price(0, 5.0), Price(220_000, 60.0, 4.6)
+#: One step in fitting a set of composed terms, with its share of the ranking of edits.
+COMPOSING = Price(2500, 0.5)
 
 
 @dataclass(eq=False)

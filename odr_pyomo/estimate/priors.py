@@ -8,6 +8,7 @@ and its evidence alone:
 - Simple terms are likelier. Each pays by its degree and by its number of variables, and less if it depends on
   its own state alone, as decay, friction and crowding do.
 - A nonlinear term is likelier once another equation has it, as a flux leaves one balance and enters another.
+- A composed term pays its description length, and a factor that several terms share is described once.
 """
 
 from __future__ import annotations
@@ -130,6 +131,8 @@ class Grown(Undeclared):
     degree: int
     #: Nats for its shape. They pay for the looking, and a second equation with the same term does not pay again.
     cost: float
+    #: Of a composed term: each factor's formula, and the nats that are saved where another term has it too.
+    factors: tuple[tuple[str, float], ...] = ()
     #: How the term was made.
     origin: Any = field(compare=False, repr=False)
 
@@ -173,6 +176,11 @@ class StructurePrior:
         self.relief = np.zeros(len(terms) + 1)
         self.relief[self.kind] = (REPEAT_RELIEF * np.maximum(self.degree - 1, 0) + shape) * (self.kind > 0)
         self._given, self._twins = np.maximum(self.uses(system.required), 1), _twins(system)
+        #: The entries that hold each factor of a composed term, with what each saves as a repeat.
+        self._holders: dict[str, dict[int, float]] = {}
+        for k, c in enumerate(system.coefficients):
+            for factor, saved in c.factors if isinstance(c, Grown) else ():
+                self._holders.setdefault(factor, {})[k] = saved
 
     def at_range_end(self, active: Mask, theta: Floats) -> Mask:
         """The grown parameters that rest at an end of their range. There a shape only stands in for another."""
@@ -191,6 +199,8 @@ class StructurePrior:
         own = own[theta[own] ** 2 + variance[own] > 1e-24]  # one that a tie holds at zero has no width to narrow
         repeats = np.maximum(self.uses(active) - self._given, 0)
         terms = self.each @ active - self.relief @ repeats + BEYOND_COST * self.undeclared[active].any()
+        for holders in self._holders.values():
+            terms -= sum(sorted({self.kind[k]: saved for k, saved in holders.items() if active[k]}.values())[1:])
         terms += TWIN_COST * sum(active[j] and active[k] for j, k in self._twins)
         return float(terms + narrowing(theta[own], variance[own]).sum())
 

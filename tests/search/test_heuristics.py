@@ -97,7 +97,7 @@ def test_a_power_is_found_beside_the_decay_that_it_needs():
 
 
 def test_no_terms_are_spent_on_a_misfit_that_none_explains():
-    """A faint chirp disturbs a precise record, and any wave takes up a little of it."""
+    """A faint chirp disturbs a precise record, and any wave of the catalogue takes up a little of it."""
 
     def u(t):
         return 0.3 * np.sin(np.multiply.outer(t, [0.31, 0.59, 0.93, 1.27, 1.71, 2.3]) + np.arange(6) ** 2).sum(axis=-1)
@@ -105,8 +105,9 @@ def test_no_terms_are_spent_on_a_misfit_that_none_explains():
     times = np.arange(400) * 0.15
     x = noisy(lambda t, x: u(t) - x + 0.01 * np.sin(0.019 * t**2), [0], times, ["x"], noise=1e-3).x
     data = odr.Trajectory(times, np.column_stack([x, u(times)]), ["x", "u"])
-    assert terms(discover(data, inputs=["u"], order=1)).keys() == {("x", "x"), ("x", "u")}
-    with without("lack_of_fit"):
+    with without("composing"):
+        assert terms(discover(data, inputs=["u"], order=1)).keys() == {("x", "x"), ("x", "u")}
+    with without("composing", "lack_of_fit"):
         assert len(terms(discover(data, inputs=["u"], order=1))) > 2
 
 

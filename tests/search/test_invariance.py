@@ -91,7 +91,7 @@ def test_an_exact_record_gives_its_shape_wherever_the_grid_lies():
     assert terms(discover(data)).keys() == true
     with without("nearly_exact"):
         assert terms(discover(data)).keys() == true
-    with without("between_grid_points", "nearly_exact"):
+    with without("between_grid_points", "nearly_exact", "composing"):
         assert terms(discover(data)).keys() != true
 
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from odr_pyomo.declarations.search import SearchSettings
 from odr_pyomo.estimate.priors import COEFFICIENT_WIDTH
-from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.search.growth.dictionary import Candidate
-from odr_pyomo.search.growth.equation import Equation, Fitted, Term, Values
+from odr_pyomo.search.growth.equation import Equation, Fitted, Term, Values, forms_in
 from odr_pyomo.search.growth.forms import Form
 from odr_pyomo.search.growth.shapes import IN_TIME
 
@@ -48,6 +48,8 @@ class Ranking:
     sets: list[Fitted]
     #: How many times the noise's σ the best set leaves.
     lack_of_fit: float
+    #: The steps that composing took.
+    work: int = 0
 
 
 class Beam:
@@ -84,11 +86,20 @@ class Beam:
                 break
             extended.add(frozenset(queue[0].terms))
             self._extend(queue[0])
+        return self.ranking(current)
+
+    def ranking(self, current: Fitted) -> Ranking:
         factor = self.equation.lack_of_fit(min(self.seen.values(), key=lambda fit: fit.score))
         if factor > 1 and self.settings.uses("lack_of_fit"):
             current = self._tempered(current, factor)
         rivals = sorted((fit for fit in self.seen.values() if fit.score < self.best + RIVAL), key=lambda fit: fit.score)
         return Ranking(current, rivals, factor)
+
+    def best_of_each_size(self) -> list[Fitted]:
+        """By the count of fitted numbers."""
+        ranking = sorted(self.seen.values(), key=lambda fit: fit.score)
+        counts = sorted({fit.numbers for fit in ranking})
+        return [fit for n in counts for fit in [fit for fit in ranking if fit.numbers == n][: self.settings.beam]]
 
     def _tempered(self, current: Fitted, factor: float) -> Fitted:
         """Score the sets again with what even the best leaves counted as noise. Returns `current` so scored.
@@ -134,7 +145,7 @@ class Beam:
         basis = np.linalg.qr(np.vstack([fit.columns, np.eye(count)]))[0][: len(fit.columns)]
         return basis, self.equation.target - basis @ (basis.T @ self.equation.target)
 
-    def _extend(self, fit: Fitted) -> None:
+    def _extend(self, fit: Fitted, most: int = REFINED) -> None:
         if len(fit.terms) >= MOST_TERMS or fit.score - fit.loss + LEAST_TERM > self.best + RIVAL:
             return
         basis, residual = self._left(fit)
@@ -145,7 +156,7 @@ class Beam:
         # A set must beat the others of its size to be extended, or come near the best to be a rival.
         rest = sorted(other.score for other in self.seen.values() if len(other.terms) == len(fit.terms) + 1)
         bar = max(rest[self.settings.beam - 1] if len(rest) >= self.settings.beam else np.inf, self.best + RIVAL)
-        shortlist = list(self._shortlist(fit, change))
+        shortlist = list(self._shortlist(fit, change, most))
         if self.fitting:  # only a rival is of use then, or one of the very best steps towards one
             hope = np.maximum(fit.loss - gain - len(residual) / 2, 0) * (self.inner > 0) + PARAMETER * (1 + self.inner)
             near = fit.score + change - REFINABLE * hope < self.best + RIVAL
@@ -155,26 +166,16 @@ class Beam:
             self._pruned(child)
 
     def _gains(self, products: Floats, room: Floats) -> Floats:
-        """What each column would gain, or a blend of it with a neighbour on its grid, in which it has the larger part.
-
-        On a precise record a true shape loses more by lying between two points of its grid than a false one lacks.
-        """
-        pull, a, b = products[-1], self.left, self.left + 1
-        gain = pull**2 / room / 2
         if not self.settings.uses("between_grid_points"):
-            return gain
-        overlap = self.overlap - np.einsum("ij,ij->j", products[:-1, a], products[:-1, b])
-        apart = np.maximum(room[a] * room[b] - overlap**2, 1e-12 * room[a] * room[b])
-        first, second = (room[b] * pull[a] - overlap * pull[b]) / apart, (room[a] * pull[b] - overlap * pull[a]) / apart
-        blend = (first * pull[a] + second * pull[b]) / 2 * (first * second > 0)
-        np.maximum.at(gain, np.where(np.abs(first) > np.abs(second), a, b), blend)
-        return gain
+            return products[-1] ** 2 / room / 2
+        overlap = self.overlap - np.einsum("ij,ij->j", products[:-1, self.left], products[:-1, self.left + 1])
+        return blended_gains(products[-1], room, overlap, self.left)
 
     def _enough(self, fit: Fitted) -> bool:
         """Whether one more term makes `fit` as long as the best set."""
         return len(fit.terms) + 1 >= len(min(self.seen.values(), key=lambda other: other.score).terms)
 
-    def _shortlist(self, fit: Fitted, change: Floats) -> Iterator[int]:
+    def _shortlist(self, fit: Fitted, change: Floats, refined: int) -> Iterator[int]:
         """The most promising column of each of the most promising terms."""
         taken, forms = set(fit.terms), Counter[object]()
         full = sum(isinstance(term, Candidate) for term in fit.terms) >= MOST_GROWN
@@ -190,7 +191,7 @@ class Beam:
             taken.add(term)
             forms[_form(term) or term] += 1
             yield j
-            if forms.total() >= REFINED:
+            if forms.total() >= refined:
                 break
         # A term of the library is cheap to try, and its shape-free rivals crowd it out.
         if count := len(self.equation.declared):
@@ -219,8 +220,23 @@ class Beam:
             self._pruned(self._joined(fit, plain[list(np.divmod(flat, len(plain)))].tolist(), np.inf))
 
 
+def blended_gains(pull: Floats, room: Floats, overlap: Floats, left: Indices, digits: int = 12) -> Floats:
+    """What each column would gain, or a blend of it with a neighbour on its grid, in which it has the larger part.
+
+    On a precise record a true shape loses more by lying between two points of its grid than a false one lacks.
+    `overlap` holds the products of the columns `left` with their next ones, to so many `digits`.
+    """
+    gain, a, b = pull**2 / room / 2, left, left + 1
+    apart = np.maximum(room[a] * room[b] - overlap**2, 10.0**-digits * room[a] * room[b])
+    first, second = (room[b] * pull[a] - overlap * pull[b]) / apart, (room[a] * pull[b] - overlap * pull[a]) / apart
+    blend = (first * pull[a] + second * pull[b]) / 2 * (first * second > 0)
+    np.maximum.at(gain, np.where(np.abs(first) > np.abs(second), a, b), blend)
+    return gain
+
+
 def _form(term: Term) -> Form | None:
-    return term.form if isinstance(term, Candidate) else None
+    """The first of its forms. A term of the catalogue has no other."""
+    return next(iter(forms_in(term)), None)
 
 
 def _is_wave(term: Term) -> bool:

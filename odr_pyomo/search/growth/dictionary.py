@@ -6,6 +6,7 @@ is whitened, and a candidate a is known by its coordinates Qᵀa. The basis come
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from scipy import linalg
 
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.search.growth.forms import Form
+from odr_pyomo.search.growth.nested import Nested
 from odr_pyomo.search.growth.ranges import Variable
 from odr_pyomo.search.growth.shapes import FORCING, SWITCH
 
@@ -29,14 +31,35 @@ Monomial = tuple[str, ...]
 
 @dataclass(frozen=True)
 class Candidate:
-    """A monomial, times a form unless that is None."""
+    """A monomial times some forms. The catalogue's terms have one at most."""
 
-    form: Form | None
+    forms: tuple[Form, ...]
     monomial: Monomial
+
+    @staticmethod
+    def of(factor: Form | str) -> Candidate:
+        return Candidate((), (factor,)) if isinstance(factor, str) else Candidate((factor,), ())
 
     @property
     def names(self) -> set[str]:
-        return {*self.monomial, *(v.name for v in (self.form.arguments.values() if self.form else ()))}
+        return set(self.monomial).union(*(form.names for form in self.forms))
+
+    @property
+    def degree(self) -> int:
+        return len(self.monomial) + len(self.forms)
+
+    @property
+    def inner(self) -> int:
+        """The number of its inner parameters."""
+        return sum(len(form.inner) for form in self.forms)
+
+    @property
+    def composed(self) -> bool:
+        return len(self.forms) > 1 or any(isinstance(form, Nested) for form in self.forms)
+
+    def without(self, factor: Form | str | None) -> Candidate:
+        j = self.monomial.index(factor) if isinstance(factor, str) else len(self.monomial)
+        return Candidate(tuple(f for f in self.forms if f is not factor), self.monomial[:j] + self.monomial[j + 1 :])
 
 
 def monomials(names: Sequence[str], degree: int) -> list[Monomial]:
@@ -51,28 +74,42 @@ class Dictionary:
         """`plain` are the monomials that stand alone. The rows of `exact` lie in the basis exactly."""
         values, ones = {v.name: v.values for v in variables}, np.ones(exact.shape[1])
         beside = monomials(list(values), 2 if len(variables) <= 3 else 1)
-        self.monomials: Mapping[Monomial, Floats] = {
-            m: np.prod([ones, *(values[name] for name in m)], axis=0) for m in (*beside, *plain)
-        }
-        shapes = {form: _unit(form(form.grid) * ones) for form in forms}
+        self._products: dict[Monomial, Floats] = {(): ones, **{(name,): row for name, row in values.items()}}
+        shapes = {form: unit_rows(form(form.grid) * ones) for form in forms}
         shapes = {form: rows for form, rows in shapes.items() if rows.any()}
-        alone = _unit(np.array([self.monomials[m] for m in plain]).reshape(-1, len(ones)))
-        self.basis = _basis(shapes, _unit(np.array([self.monomials[m] for m in beside])), alone, exact, len(variables))
+        alone = unit_rows(np.array([self.product(m) for m in plain]).reshape(-1, len(ones)))
+        self.basis = _basis(
+            shapes, unit_rows(np.array([self.product(m) for m in beside])), alone, exact, len(variables)
+        )
         #: Some of the points, and the matrix that gives a function's coordinates from its values there.
         self.sample, self.from_sample = _sampled(self.basis)
 
-        self.candidates = [Candidate(None, m) for m in plain]
+        self.candidates = [Candidate((), m) for m in plain]
         columns, owners, rows = [alone @ self.basis], [np.arange(len(plain))], [np.zeros(len(plain), dtype=np.intp)]
         for monomial in beside:
             if not (allowed := [form for form in shapes if _allows(form, monomial)]):
                 continue
-            stacked, factor = np.concatenate([shapes[form] for form in allowed]), self.monomials[monomial]
-            columns.append(_unit(stacked @ (factor[:, None] * self.basis)))
+            stacked, factor = np.concatenate([shapes[form] for form in allowed]), self.product(monomial)
+            columns.append(unit_rows(stacked @ (factor[:, None] * self.basis)))
             counts = [len(form.grid) for form in allowed]
             owners.append(len(self.candidates) + np.repeat(np.arange(len(allowed)), counts))
             rows += map(np.arange, counts)
-            self.candidates += [Candidate(form, monomial) for form in allowed]
+            self.candidates += [Candidate((form,), monomial) for form in allowed]
         self.coordinates, self.owner, self.row = np.concatenate(columns).T, np.concatenate(owners), np.concatenate(rows)
+
+    def product(self, monomial: Monomial) -> Floats:
+        if monomial not in self._products:
+            self._products[monomial] = self.product(monomial[:-1]) * self._products[monomial[-1:]]
+        return self._products[monomial]
+
+    def extended(self, rows: Floats) -> Dictionary:
+        """With these functions in its basis too."""
+        other, count = copy.copy(self), self.basis.shape[1]
+        other.basis = linalg.qr(np.hstack([self.basis, unit_rows(rows).T]), mode="economic", check_finite=False)[0]
+        other.basis[:, :count] = self.basis
+        other.coordinates = np.pad(self.coordinates, ((0, other.basis.shape[1] - count), (0, 0)))
+        other.sample, other.from_sample = _sampled(other.basis)
+        return other
 
 
 def _sampled(basis: Floats) -> tuple[Indices | slice, Floats]:
@@ -91,7 +128,7 @@ def _allows(form: Form, monomial: Monomial) -> bool:
     return len(monomial) <= form.shape.degree and own <= form.shape.own_degree
 
 
-def _unit(rows: Floats) -> Floats:
+def unit_rows(rows: Floats) -> Floats:
     """Each row with unit norm, or zero where it is not finite."""
     norms = np.sqrt(np.einsum("ij,ij->i", rows, rows))
     usable = np.isfinite(norms) & (norms > 0)
@@ -103,14 +140,19 @@ def _unit(rows: Floats) -> Floats:
 def _basis(shapes: Mapping[Form, Floats], beside: Floats, alone: Floats, exact: Floats, variables: int) -> Floats:
     # The search is not random: any fixed mixtures do.
     rng, rank = np.random.default_rng(0), min(RANK + RANK_PER_VARIABLE * (variables - 1), MOST_RANK)
-    parts = [_unit(exact), alone if len(alone) < rank else _unit(rng.standard_normal((rank, len(alone))) @ alone)]
+    parts = [
+        unit_rows(exact),
+        alone if len(alone) < rank else unit_rows(rng.standard_normal((rank, len(alone))) @ alone),
+    ]
     if shapes:
         stacked = np.concatenate(list(shapes.values()))
         factors = rng.standard_normal((rank, len(beside))) @ beside
         factors[: rank // 3] = 1.0
-        parts.append(_unit(rng.standard_normal((rank, len(stacked))) @ stacked * factors))
+        parts.append(unit_rows(rng.standard_normal((rank, len(stacked))) @ stacked * factors))
         # A wave in time is like no function of the states, and would be lost among them.
         parts += [rows for form, rows in shapes.items() if form.shape in FORCING and len(form.inner) == 1]
         linear = beside[: 1 + variables]
-        parts += [_unit(rows * factor) for form, rows in shapes.items() if form.shape is SWITCH for factor in linear]
+        parts += [
+            unit_rows(rows * factor) for form, rows in shapes.items() if form.shape is SWITCH for factor in linear
+        ]
     return linalg.qr(np.concatenate(parts).T, mode="economic", check_finite=False)[0]

@@ -11,16 +11,16 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 from scipy.linalg import lapack
 
-from odr_pyomo.estimate.priors import COEFFICIENT_WIDTH, FAR_FROM_ZERO, narrowing, term_cost
+from odr_pyomo.estimate.priors import COEFFICIENT_WIDTH, DEGREE_COST, FAR_FROM_ZERO, narrowing, term_cost
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.search.growth.dictionary import Candidate, Dictionary
 from odr_pyomo.search.growth.forms import Form
-from odr_pyomo.search.growth.shapes import IN_TIME
+from odr_pyomo.search.growth.shapes import IN_TIME, KNOWN
 
 #: A term is an entry of θ in the library, or a grown candidate.
 Term: TypeAlias = int | Candidate
@@ -30,6 +30,8 @@ Values: TypeAlias = Mapping[Form, Floats]
 HIGHER_POWER = 1.5
 #: Nats for a shape that has a monomial beside it, since there are many more such terms.
 PRODUCT = 2.0
+#: Nats for a term that the catalogue lacks, for the same reason.
+COMPOSED = 1.5
 #: A shape must bend by this many squared σ. Otherwise it is a linear term in disguise, which would profit from any
 #: chance likeness of two coefficients, as tanh(g·(x − y)) does in Lorenz's system. Such a set is held back that much.
 BEND, STRAIGHT = 16.0, 10.0
@@ -54,6 +56,11 @@ class Fitted:
     #: Whether the data cannot tell one of its shapes from a straight line.
     straight: bool = False
 
+    @property
+    def numbers(self) -> int:
+        """How many are fitted."""
+        return self.columns.shape[1]
+
 
 @dataclass(frozen=True, eq=False)
 class Declared:
@@ -65,11 +72,25 @@ class Declared:
 
 
 def extra_cost(candidate: Candidate) -> float:
-    return candidate.form.cost + PRODUCT * bool(candidate.monomial) if candidate.form else HIGHER_POWER
+    """Its description length, beyond that of a monomial of its degree."""
+    if not candidate.forms:
+        return HIGHER_POWER
+    # A shape that few laws have is rarer still as one factor of several.
+    forms = sum(form.cost + max(form.shape.cost - KNOWN, 0) * (len(candidate.forms) > 1) for form in candidate.forms)
+    return forms + PRODUCT * bool(candidate.monomial) + COMPOSED * candidate.composed
 
 
-def degree(candidate: Candidate) -> int:
-    return len(candidate.monomial) + (candidate.form is not None)
+def shared_cost(term: Candidate, form: Form) -> float:
+    """What a composed term saves where another has described this factor already."""
+    return form.cost + DEGREE_COST + COMPOSED + PRODUCT * (len(term.forms) == 1 and bool(term.monomial))
+
+
+def is_composed(term: Term) -> TypeGuard[Candidate]:
+    return isinstance(term, Candidate) and term.composed
+
+
+def forms_in(term: Term) -> tuple[Form, ...]:
+    return term.forms if isinstance(term, Candidate) else ()
 
 
 class Equation:
@@ -91,7 +112,11 @@ class Equation:
         self.metric, self.target = root[:, None] * directions, directions @ (whitened.T @ residual) / root
         self.projection = self.metric @ dictionary.basis.T
         self.sampled = self.metric @ dictionary.from_sample
-        self.must_bend, self._lines = must_bend, dict[Term, Floats]()
+        self.must_bend, self._lines, self._costs = must_bend, dict[Term, Floats](), dict[Term, float]()
+        #: The forms of composed terms in other equations, which have been paid for there.
+        self.elsewhere: set[Form] = set()
+        #: How many times a set has been linearised.
+        self.work = 0
         self.columns: dict[tuple[Term, bytes], tuple[Floats, float]] = {
             (k, b""): (self.projection @ term.values[:, None], term.width) for k, term in declared.items()
         }
@@ -112,21 +137,43 @@ class Equation:
     def cost(self, term: Term) -> float:
         if isinstance(term, int):
             return self.declared[term].cost
-        return term_cost(degree(term), term.names, self.state) + extra_cost(term)
+        if term not in self._costs:
+            self._costs[term] = term_cost(term.degree, term.names, self.state) + extra_cost(term)
+        return self._costs[term]
+
+    def factor_cost(self, factor: Candidate) -> float:
+        """About what it adds to the cost of a term that it multiplies."""
+        return DEGREE_COST * factor.degree + sum(form.cost + COMPOSED for form in factor.forms)
+
+    def _relief(self, terms: Sequence[Term]) -> float:
+        """Nats off for each factor of a composed term that is a repeat."""
+        saved: dict[Form, list[float]] = {}
+        for term in filter(is_composed, terms):
+            for form in term.forms:
+                saved.setdefault(form, []).append(shared_cost(term, form))
+        return sum(sum(each) - min(each) * (form not in self.elsewhere) for form, each in saved.items())
+
+    def along(self, term: Term, values: Values) -> Floats:
+        """The values of a term along the mesh."""
+        if isinstance(term, int):
+            return self.declared[term].values
+        product = self.dictionary.product(term.monomial)
+        for form in term.forms:
+            product = product * (form(values[form][None])[0] if form.inner else form.fixed)
+        return product
 
     def column(self, term: Term, values: Values) -> tuple[Floats, float]:
         """The term and its slope by each inner parameter, as columns; and the width of its coefficient's prior."""
-        form = term.form if isinstance(term, Candidate) else None
-        own = values[form] if form and form.inner else np.zeros(0)
-        if (key := (term, own.tobytes())) in self.columns:
+        forms = forms_in(term)
+        if (key := (term, b"".join(values[form].tobytes() for form in forms if form.inner))) in self.columns:
             return self.columns[key]
         assert isinstance(term, Candidate)
-        along = self.dictionary.monomials[term.monomial][None]
-        if form is not None:
-            steps = NUDGE * np.array([inner.std for inner in form.inner.values()])
-            along = along * form(np.vstack([own, own + np.diag(steps)]))
+        along = self.dictionary.product(term.monomial)[None]
+        for form in forms:
+            rows = form(values[form] + NUDGE * form.nudges) if form.inner else form.fixed[None]
+            along = along * rows if len(along) == 1 else np.vstack([along * rows[0], along[0] * rows[1:]])
         # A shape that is refined is evaluated thousands of times, so a sample of the points serves for it.
-        refined = form is not None and form.inner and form.shape not in IN_TIME
+        refined = any(form.inner and form.shape not in IN_TIME for form in forms)
         columns = self.sampled @ along[:, self.dictionary.sample].T if refined else self.projection @ along.T
         columns[:, 1:] = (columns[:, 1:] - columns[:, :1]) / NUDGE
         mean, square = along[0].sum() / along.shape[1], along[0] @ along[0] / along.shape[1]
@@ -138,7 +185,7 @@ class Equation:
     @np.errstate(all="ignore")
     def fit(self, terms: Sequence[Term], values: Values, bar: float = np.inf) -> Fitted | None:
         """The best inner parameters near `values`. None where the score cannot come below `bar`, or is undefined."""
-        forms = list(dict.fromkeys(t.form for t in terms if isinstance(t, Candidate) and t.form and t.form.inner))
+        forms = list(dict.fromkeys(form for term in terms for form in forms_in(term) if form.inner))
         values, best, length = {form: values[form] for form in forms}, None, 1.0
         step, promise = np.zeros(0), np.inf
         for number in range(MOST_STEPS):
@@ -153,17 +200,16 @@ class Equation:
             values = _moved(best.values, length * step)
         if best is None or not self.must_bend:
             return best
-        straight = sum(
-            self._bend(best, j) < BEND for j, term in enumerate(terms) if isinstance(term, Candidate) and term.form
-        )
+        shaped = (j for j, t in enumerate(terms) if isinstance(t, Candidate) and t.forms and not t.composed)
+        straight = sum(self._bend(best, j) < BEND for j in shaped)
         return replace(best, score=best.score + STRAIGHT * straight, straight=bool(straight))
 
     def _bend(self, fit: Fitted, j: int) -> float:
         """The squared size, in σ, of the part of a shape that no straight line in its variables can take over."""
         term = fit.terms[j]
-        assert isinstance(term, Candidate) and term.form is not None
+        assert isinstance(term, Candidate)
         if term not in self._lines:
-            factor, arguments = self.dictionary.monomials[term.monomial], term.form.arguments.values()
+            factor, arguments = self.dictionary.product(term.monomial), term.forms[0].arguments.values()
             lines = np.array([factor, *(factor * (v.values - v.values.mean()) for v in arguments)])
             self._lines[term] = np.linalg.qr(self.projection @ lines.T)[0]
         column = fit.columns[:, j] * fit.sizes[j]
@@ -172,6 +218,7 @@ class Equation:
     def _linearised(self, terms: tuple[Term, ...], values: Values) -> tuple[Fitted, Floats, float] | None:
         """The fit at `values`, the Gauss-Newton step from there, and the nats that it promises."""
         parts, count = [self.column(term, values) for term in terms], len(terms)
+        self.work += 1
         widths = np.array([width for _, width in parts])
         columns = np.array([part[:, 0] for part, _ in parts]).reshape(count, len(self.target)).T * widths
         if not np.isfinite(columns).all() or not widths.all():
@@ -179,17 +226,14 @@ class Equation:
         theta, loss, factor = _ridge(columns, self.target, np.zeros(count))
         step, promise = np.zeros(0), 0.0
         if values:
-            slopes = [
-                sum(
-                    c * part[:, 1:]
-                    for t, c, (part, _) in zip(terms, theta * widths, parts, strict=True)
-                    if _has(t, form)
-                )
-                for form in values
-            ]
+            slopes: dict[Form, Floats | float] = dict.fromkeys(values, 0.0)
+            for term, c, (part, _) in zip(terms, theta * widths, parts, strict=True):
+                end = 1
+                for form in (form for form in forms_in(term) if form.inner):
+                    slopes[form] = slopes[form] + c * part[:, end : (end := end + len(form.inner))]
             inner = [inner for form in values for inner in form.inner.values()]
             offset = (np.concatenate(list(values.values())) - [i.mean for i in inner]) / [i.std for i in inner]
-            columns = np.column_stack([columns, *slopes])
+            columns = np.column_stack([columns, *slopes.values()])
             if not np.isfinite(columns).all():
                 return None
             both, least, factor = _ridge(columns, self.target, np.append(np.zeros(count), offset))
@@ -198,13 +242,9 @@ class Equation:
         inverse = lapack.dtrtri(factor)[0][:count] if len(factor) else factor
         variance = np.einsum("ij,ij->i", inverse, inverse)
         each = np.array([self.cost(term) for term in terms]) + narrowing(theta, variance)
-        score = loss + np.log(np.abs(factor.diagonal())).sum() + each.sum()
+        score = loss + np.log(np.abs(factor.diagonal())).sum() + each.sum() - self._relief(terms)
         dropping = (theta**2 / variance + np.log(variance)) / 2 - each
         return Fitted(terms, values, theta * widths, loss, float(score), columns, dropping, theta), step, promise
-
-
-def _has(term: Term, form: Form) -> bool:
-    return isinstance(term, Candidate) and term.form is form
 
 
 def _ridge(columns: Floats, target: Floats, offset: Floats) -> tuple[Floats, float, Floats]:

@@ -24,6 +24,8 @@ from odr_pyomo.search.growth.ranges import Inner, Variable
 from odr_pyomo.search.growth.shapes import COMMON, IN_TIME, NAMES, SHAPES, Shape
 
 MANY_TURNS, MANY_TURNS_COST = 2.0, 4.0
+#: What users call all products of shapes, and shapes of sums.
+COMPOSED = "composed"
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()")
 
 
@@ -49,6 +51,16 @@ class Form:
         return (self.shape.formula, *(v.name for v in self.arguments.values()))
 
     @cached_property
+    def names(self) -> set[str]:
+        return {name for v in self.arguments.values() for name in v.names}
+
+    @property
+    def stems(self) -> list[str]:
+        """What its inner parameters are called, unless such a name is taken."""
+        about = [v.stem for v in self.arguments.values() if self.shape not in IN_TIME]
+        return ["_".join([stem.rstrip("0123456789"), *about]) for stem in self.inner]
+
+    @cached_property
     def cost(self) -> float:
         """Over many radians a sine is like a random function, and more ready to fit by chance."""
         many = sum(v.width > MANY_TURNS * 2 * np.pi for v in self.arguments.values())
@@ -59,6 +71,11 @@ class Form:
         """Rows of values of the inner parameters."""
         rows = list(itertools.product(*(inner.grid for inner in self.inner.values())))
         return np.array(rows, dtype=float).reshape(len(rows), len(self.inner))
+
+    @cached_property
+    def nudges(self) -> Floats:
+        """A row of zeros, and then a row for each inner parameter that holds its prior's width."""
+        return np.vstack([np.zeros(len(self.inner)), np.diag([inner.std for inner in self.inner.values()])])
 
     @cached_property
     def _given(self) -> dict[str, Floats | float]:
@@ -74,23 +91,39 @@ class Form:
         values = {**self._given, **{name: rows[:, i, None] for i, name in enumerate(self.inner)}}
         return np.atleast_2d(translate(parsed(self.shape.ramp or self.shape.formula))(values, NUMPY))
 
+    @cached_property
+    def fixed(self) -> Floats:
+        """Its values along the trajectory, where it has no parameter."""
+        return self(np.zeros((1, 0)))[0]
+
     def written(self, parameters: Sequence[str]) -> str:
         """The formula, with these names for its inner parameters."""
         names = {name: v.name for name, v in self.arguments.items()} | dict(zip(self.inner, parameters, strict=True))
         names.setdefault("v0", f"({self._reference:.15g})")
-        return _NAME.sub(lambda name: names.get(name[0], name[0]), self.shape.formula)
+        return substituted(self.shape.formula, names)
+
+
+def substituted(formula: str, names: Mapping[str, str]) -> str:
+    return _NAME.sub(lambda name: names.get(name[0], name[0]), formula)
+
+
+def composes(settings: SearchSettings) -> bool:
+    """Whether shapes may be multiplied and nested. Whoever names the shapes to use has to name that too."""
+    named = [entry for entry in settings.shapes or () if entry.isidentifier()]
+    asked = COMPOSED in named or not (named or settings.shapes == ())
+    return asked and COMPOSED not in settings.without_shapes and settings.uses("composing")
 
 
 def chosen_shapes(settings: SearchSettings) -> list[Shape]:
     """The shapes that the settings allow. Names narrow the grammar, and formulas of `v` join it."""
     own = [entry for entry in settings.shapes or () if not entry.isidentifier()]
     names = set(settings.shapes or ()) - set(own)
-    known = [*NAMES, *_families(settings)]
+    known = [*NAMES, COMPOSED, *_families(settings)]
     for key, given in (("shapes", names), ("without_shapes", settings.without_shapes)):
         for name in (name for name in given if name not in known):
             with blame(key):
                 raise unknown("shape", name, known, "A shape of your own is a formula of v, such as 'v/(1 + k*v**2)'.")
-    narrowed = bool(names) or settings.shapes == ()
+    narrowed = bool(names - {COMPOSED}) or settings.shapes == ()
     kept = [
         s for s in (*SHAPES, *IN_TIME) if (s.name in names or not narrowed) and s.name not in settings.without_shapes
     ]

@@ -24,8 +24,8 @@ from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.problem.system import Coefficient, System
 from odr_pyomo.search.growth.dictionary import Candidate
-from odr_pyomo.search.growth.equation import degree, extra_cost
-from odr_pyomo.search.growth.forms import chosen_shapes, parsed
+from odr_pyomo.search.growth.equation import extra_cost, shared_cost
+from odr_pyomo.search.growth.forms import Form, chosen_shapes, parsed
 
 #: With more variables than this, the cubic terms wait for the screen like any other grown term.
 MOST_FOR_CUBIC = 3
@@ -39,9 +39,14 @@ class GrownTerm:
     parameters: Mapping[str, Mapping[str, float]]
 
     @property
+    def factors(self) -> dict[Form, list[str]]:
+        """The names of the parameters of each of its forms."""
+        names = iter(self.parameters)
+        return {form: [next(names) for _ in form.inner] for form in self.candidate.forms}
+
+    @property
     def formula(self) -> str:
-        form = self.candidate.form
-        factors = [f"({form.written(list(self.parameters))})"] if form else []
+        factors = (f"({form.written(names)})" for form, names in self.factors.items())
         return "*".join([*self.candidate.monomial, *factors]) or "1"
 
     @property
@@ -94,7 +99,9 @@ def widened(specification: Specification, terms: Iterable[GrownTerm]) -> Specifi
     def marked(c: Coefficient) -> Coefficient:
         if (c.state, c.candidate) in before or (term := by_expression.get(c.candidate)) is None:
             return before.get((c.state, c.candidate), c)
-        return Grown(**_plain(c), degree=degree(term.candidate), cost=extra_cost(term.candidate), origin=term)
+        made = term.candidate
+        factors = tuple((f.written(names), shared_cost(made, f)) for f, names in term.factors.items() if made.composed)
+        return Grown(**_plain(c), degree=made.degree, cost=extra_cost(made), factors=factors, origin=term)
 
     system = replace(wider.system, coefficients=tuple(map(marked, wider.system.coefficients)))
     return replace(wider, system=system, search=specification.search)

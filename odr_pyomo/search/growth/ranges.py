@@ -30,6 +30,11 @@ class Variable:
         """For the names of parameters."""
         return self.name.removeprefix("delay(").partition(",")[0]
 
+    @property
+    def names(self) -> set[str]:
+        """The variables that it is made of."""
+        return {self.name}
+
     @cached_property
     def low(self) -> float:
         return float(self.values.min())

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,11 +19,14 @@ from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.formulas.expressions import symbol_names, to_text
 from odr_pyomo.search.growth.beam import Beam, Ranking
+from odr_pyomo.search.growth.composing import Screened, composed
 from odr_pyomo.search.growth.dictionary import Candidate, Dictionary, Monomial, monomials
-from odr_pyomo.search.growth.equation import Declared, Equation, Term
+from odr_pyomo.search.growth.equation import Declared, Equation, Term, Values
+from odr_pyomo.search.growth.factors import Factors
 from odr_pyomo.search.growth.forcing import forcing_forms, other_phases, switch_forms
-from odr_pyomo.search.growth.forms import Form, chosen_shapes, family_forms, forms_of, parsed
-from odr_pyomo.search.growth.library import declared_degree
+from odr_pyomo.search.growth.forms import Form, chosen_shapes, composes, family_forms, forms_of, parsed
+from odr_pyomo.search.growth.library import GrownTerm, declared_degree
+from odr_pyomo.search.growth.nested import Atom, Nested
 from odr_pyomo.search.growth.ranges import Time, Variable
 from odr_pyomo.search.growth.shapes import FORCING, IN_TIME
 
@@ -30,12 +35,14 @@ from odr_pyomo.search.growth.shapes import FORCING, IN_TIME
 MOST_VARIABLES, USUAL_VARIABLES = 6, 4
 #: Monomials are offered up to this degree, and a variable's own powers up to that.
 DEGREE, POWER = 3, 5
+#: A gain this large is taken at once, since the next screen will see better.
+DECISIVE = 30.0
 
 
 @np.errstate(all="ignore")
-def screen(hyper: Hyperparameters, solution: Solution, offered: Indices) -> dict[int, Ranking]:
-    """`offered` are the entries of θ in the library that may be chosen."""
-    look = _Look(hyper, solution, linearise(solution.problem, solution.point), offered)
+def screen(hyper: Hyperparameters, solution: Solution, offered: Indices, final: bool) -> dict[int, Ranking]:
+    """`offered` are the entries of θ in the library that may be chosen. A `final` search decides the answer."""
+    look = _Look(hyper, solution, linearise(solution.problem, solution.point), offered, final)
     by_variables: dict[tuple[str, ...], list[int]] = {}
     for d in hyper.specification.search.open_states:
         by_variables.setdefault(look.variables_of(d), []).append(d)
@@ -43,8 +50,10 @@ def screen(hyper: Hyperparameters, solution: Solution, offered: Indices) -> dict
 
 
 class _Look:
-    def __init__(self, hyper: Hyperparameters, solution: Solution, here: Linearisation, offered: Indices) -> None:
-        self.hyper, self.here, self.system = hyper, here, solution.problem.system
+    def __init__(
+        self, hyper: Hyperparameters, solution: Solution, here: Linearisation, offered: Indices, final: bool
+    ) -> None:
+        self.hyper, self.here, self.system, self.final = hyper, here, solution.problem.system, final
         self.settings, self.active, self.theta = hyper.specification.search, solution.active, solution.point.theta
         self.prior, self.shapes, system = structure_prior(self.system), chosen_shapes(self.settings), self.system
         self.offered = [k for k in offered.tolist() if k < len(system.coefficients) and self.prior.optional[k]]
@@ -94,43 +103,55 @@ class _Look:
         values = {term: self._along(term) for term in dict.fromkeys(system.coefficients[k].term for k in entries)}
         exact = [row for row in values.values() if np.isfinite(row).all()]
         # A form that is in the model goes on as it is, on the present trajectory.
-        current: dict[int, tuple[Candidate, Floats]] = {}
-        for k in (k for k in entries if self.prior.grown[k]):
-            if (found := self._current(k, forms, names)) is not None:
-                current[k], form = found, found[0].form
-                if form is not None and form.inner:
-                    steps = 1e-3 * np.diag([inner.std for inner in form.inner.values()])
-                    factor = np.prod([self.variables[name].values for name in found[0].monomial], axis=0)
-                    exact += list(factor * (form(found[1] + steps) - form(found[1][None])))
-                if form is not None and form.shape in FORCING:
-                    forms += other_phases(form, found[1][0])
+        current = {k: found for k in entries if self.prior.grown[k] and (found := self._current(k, forms, names))}
+        for candidate, inner in current.values():
+            exact += self._slopes(candidate, inner)
+            for form in (form for form in candidate.forms if form.shape in FORCING):
+                forms += other_phases(form, inner[form][0])
         plain = self._plain(
             [v.name for v in variables], {c.term for c in system.coefficients if not isinstance(c, Grown)}
         )
-        dictionary = Dictionary(variables, forms, plain, np.reshape(exact, (-1, self.here.loss.count)))
-        current = {k: found for k, found in current.items() if found[0].monomial in dictionary.monomials}
+        listed = [form for form in forms if not isinstance(form, Nested)]
+        dictionary = Dictionary(variables, listed, plain, np.reshape(exact, (-1, self.here.loss.count)))
+        declared = {
+            k: Declared(row, self.hyper.prior_std[k], self.prior.each[k])
+            for k in entries
+            if k not in current and np.isfinite(row := values[system.coefficients[k].term]).all()
+        }
+        found, made = {}, Factors(variables, time, forms, self.shapes)
+        for d, equation in self._equations(states, declared, dictionary):
+            inside = [k for k in self._own(d) if self.active[k]]
+            terms: list[Term] = [current[k][0] if k in current else k for k in inside]
+            inner = {form: own for k in inside if k in current for form, own in current[k][1].items()}
+            if (now := equation.fit(terms, inner)) is not None:
+                beam, seeds = Beam(equation, self.settings), self._seeds(d, list(equation.declared))
+                found[d] = Screened(beam, beam.search(now, seeds), self._library(equation, made), [(), *seeds])
+        rankings = {d: one.ranking for d, one in found.items()}
+        # Polynomials that stand in for a shape bend the states, and composed terms would follow those bends.
+        promise = sum(one.current.score - one.sets[0].score for one in rankings.values() if one.sets)
+        # One run of one channel is a function of time, and more often lacks a state than a composed term.
+        specification = self.hyper.specification
+        lone = self.settings.choose_order and len(specification.moving) == len(specification.record.runs) == 1
+        if composes(self.settings) and (current or promise < DECISIVE) and (self.final or not lone):
+            on = partial(self._equations, states, declared)
+            rankings |= composed(found, made, on, self.final)
+        yield from rankings.items()
+
+    def _equations(
+        self, states: Sequence[int], declared: Mapping[int, Declared], dictionary: Dictionary
+    ) -> Iterator[tuple[int, Equation]]:
+        system, bend = self.system, self.settings.uses("bend")
         flowing = self._along(term_on_mesh(system, sp.S.One))  # no term acts within an event
         rows = self.here.loss.to_rows(0, dictionary.basis * flowing[:, None])
         for d in states:
-            declared = {
-                k: Declared(row, self.hyper.prior_std[k], self.prior.each[k])
-                for k in entries
-                if system.coefficients[k].state == d and k not in current
-                if np.isfinite(row := values[system.coefficients[k].term]).all()
-            }
-            equation = Equation(
-                system.states[d],
-                self.hyper.rate[d],
-                dictionary,
-                declared,
-                *self._whitened(d, rows),
-                self.settings.uses("bend"),
-            )
-            inside = [k for k in self._own(d) if self.active[k]]
-            terms: list[Term] = [current[k][0] if k in current else k for k in inside]
-            inner = {form: current[k][1] for k in inside if k in current and (form := current[k][0].form)}
-            if (now := equation.fit(terms, inner)) is not None:
-                yield d, Beam(equation, self.settings).search(now, self._seeds(d, list(declared)))
+            own = {k: term for k, term in declared.items() if system.coefficients[k].state == d}
+            yield d, Equation(system.states[d], self.hyper.rate[d], dictionary, own, *self._whitened(d, rows), bend)
+
+    def _library(self, equation: Equation, factors: Factors) -> dict[Candidate, Term]:
+        """The terms without parameters that `equation` may hold, by their factors."""
+        terms = ((factors.product(self.system.coefficients[k].term), k) for k in equation.declared)
+        library: dict[Candidate, Term] = {c: c for c in equation.dictionary.candidates if not c.forms}
+        return library | {product: k for product, k in terms if product is not None}
 
     def _mixes_units(self, form: Form) -> bool:
         """Whether it takes the difference of a state and a derivative, which the unit of time would change."""
@@ -141,20 +162,34 @@ class _Look:
 
         return "v - w" in form.shape.formula and len({order(v.name) for v in form.arguments.values()}) > 1
 
-    def _current(self, k: int, forms: list[Form], names: Sequence[str]) -> tuple[Candidate, Floats] | None:
-        """A grown term as a candidate among `forms`, which gain its own if they lack it, and its inner values."""
-        origin = self.system.coefficients[k].origin  # type: ignore[attr-defined]
-        old, values = origin.candidate.form, self.theta[[self.system.by_symbol[p][0] for p in origin.parameters]]
+    def _current(self, k: int, forms: list[Form], names: Sequence[str]) -> tuple[Candidate, Values] | None:
+        """A grown term as a candidate among `forms`, which gain its own if they lack them, and its inner values."""
+        origin: GrownTerm = self.system.coefficients[k].origin  # type: ignore[attr-defined]
         if not origin.candidate.names <= {*names, self.system.time}:
             return None
-        if old is None:
-            return origin.candidate, values
-        same = (f for f in forms if f.key == old.key and (f.shape not in IN_TIME or f.inner is old.inner))
-        if (form := next(same, None)) is None:
-            forms.append(
-                form := Form(old.shape, {n: self.variables[v.name] for n, v in old.arguments.items()}, old.inner)
-            )
-        return Candidate(form, origin.candidate.monomial), values
+        values = {}
+        for old, own in origin.factors.items():
+            same = (f for f in forms if f.key == old.key and (f.shape not in IN_TIME or f.inner is old.inner))
+            if (form := next(same, None)) is None:
+                forms.append(form := replace(old, arguments={n: self._moved(v) for n, v in old.arguments.items()}))
+            values[form] = self.theta[[self.system.by_symbol[p][0] for p in own]]
+        return Candidate(tuple(values), origin.candidate.monomial), values
+
+    def _moved(self, v: Variable) -> Variable:
+        """On the present trajectory."""
+        return replace(v, values=self._along(parsed(v.name))) if isinstance(v, Atom) else self.variables[v.name]
+
+    def _slopes(self, candidate: Candidate, values: Values) -> list[Floats]:
+        """The term's small changes along the mesh, by each of its inner parameters."""
+        here = {form: form(own[None]) for form, own in values.items()}
+        monomial = math.prod(self.variables[name].values for name in candidate.monomial)
+        changes = (
+            math.prod((here[other] for other in here if other is not form), start=monomial)
+            * (form(own + 1e-3 * form.nudges[1:]) - here[form])
+            for form, own in values.items()
+            if form.inner
+        )
+        return [row for rows in changes for row in rows]
 
     def _plain(self, names: Sequence[str], library: set[sp.Expr]) -> list[Monomial]:
         """The monomials that the library lacks. Those within its degree it lacks because they were excluded."""

@@ -6,15 +6,17 @@ import itertools
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from odr_pyomo.errors import InputError
-from odr_pyomo.estimate.budget import SCREEN
+from odr_pyomo.estimate.budget import COMPOSING, SCREEN
 from odr_pyomo.estimate.entries import carried, carried_point, positions
 from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.estimate.priors import structure_prior
+from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.names import unused
 from odr_pyomo.problem.problem import Point
@@ -22,19 +24,19 @@ from odr_pyomo.search.growth.dictionary import Candidate
 from odr_pyomo.search.growth.equation import Fitted
 from odr_pyomo.search.growth.forms import Form
 from odr_pyomo.search.growth.library import GrownTerm, grown_terms, widened, with_library
-from odr_pyomo.search.growth.screen import screen
-from odr_pyomo.search.growth.shapes import IN_TIME
+from odr_pyomo.search.growth.ranges import DIP
+from odr_pyomo.search.growth.screen import DECISIVE, screen
 from odr_pyomo.search.terms.screening import shortlist
-from odr_pyomo.search.terms.state import State
+from odr_pyomo.search.terms.state import State, model_of
 
 log = logging.getLogger("odr_pyomo")
 
 #: A set that is predicted to be up to this many nats worse is still refitted, to be weighed as a rival.
 DOUBT = 5.0
-#: A gain this large is taken at once, since the next screen will see better.
-DECISIVE = 30.0
 #: Two equations are offered one set of inner parameters where theirs differ by less than this share.
 ALIKE = 0.4
+#: Two fits are of one law if their rates differ by less than this share, also away from the data.
+SAME_LAW = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,7 @@ def grow(state: State) -> bool:
     log.info("looking for terms beyond the library")
     state.fitter.budget.count(SCREEN, state.best.problem, len(state.settings.open_states))
     base, hyper, improved, refits = state.best, state.hyper, False, 0
+    fits = [base]
     try:
         proposals = list(_proposals(state))
     except np.linalg.LinAlgError:
@@ -65,13 +68,43 @@ def grow(state: State) -> bool:
         if (prepared := _prepared(proposal, hyper, base)) is not None:
             solution = state.fit(*prepared)
             refits += solution is not None
+            fits += filter(None, [solution])
             improved |= state.take(solution, prepared[2])
+    _forget_rewritings(state, fits)
     return improved
+
+
+@np.errstate(all="ignore")
+def _forget_rewritings(state: State, fits: Sequence[Solution]) -> None:
+    """A composed law can be written in several ways, which fit alike. Only the cheapest is a model."""
+
+    @cache
+    def rates(fit: Solution) -> Floats:
+        return Evaluation(fit.problem.system, fit.problem.record, Point(elsewhere, fit.point.theta), fit.active).values
+
+    def same(one: Solution, other: Solution) -> bool:
+        terms = (term for fit in (one, other) for term in grown_terms(fit.problem.system, fit.active))
+        if one.active.sum() != other.active.sum() or not any(term.candidate.composed for term in terms):
+            return False
+        defined = np.isfinite(rates(one) + rates(other)).all(axis=1)
+        gap, size = (np.linalg.norm(each[defined], axis=0) for each in (rates(one) - rates(other), rates(one)))
+        return bool(defined.any() and np.all(gap <= SAME_LAW * size))
+
+    # Each state on its own, in a range that is wider than the data's. One that is never negative stays so.
+    states = np.random.default_rng(0).permuted(state.best.point.states, axis=0)
+    low, high = states.min(axis=0), states.max(axis=0)
+    middle = np.where(low > -DIP * (high - low), low, (low + high) / 2)
+    elsewhere = middle + 1.7 * (states - middle)
+    for better, worse in itertools.combinations(sorted(fits, key=lambda fit: fit.score), 2):
+        if worse is not state.best and same(better, worse):
+            state.scores[model_of(worse)] = np.inf
+            state.predicted = {m: gap for m, gap in state.predicted.items() if m != model_of(worse)}
 
 
 def _proposals(state: State) -> Iterator[Proposal]:
     """All equations' best sets together, and then each good set of each equation alone."""
-    rankings = screen(state.hyper, state.best, shortlist(state.best))
+    rankings = screen(state.hyper, state.best, shortlist(state.best), state.final)
+    state.fitter.budget.count(COMPOSING, state.best.problem, sum(one.work for one in rankings.values()))
     state.lack_of_fit = max((one.lack_of_fit for one in rankings.values()), default=1.0)
     changes = [
         (d, fit, fit.score - one.current.score)
@@ -142,32 +175,30 @@ class _Names:
         self._declared = {*system.labels, *system.by_symbol, system.time} - grown
         self._declared |= {*hyper.specification.search.declared.get("definitions", ())}
         self._known = [
-            (t.candidate.form, base.point.theta[[system.by_symbol[p][0] for p in t.parameters]], t.parameters)
+            (form, base.point.theta[[system.by_symbol[p][0] for p in names]], {p: t.parameters[p] for p in names})
             for t in kept
-            if t.candidate.form is not None
+            for form, names in t.factors.items()
         ]
         #: The start of each parameter that is new.
         self.values: dict[str, float] = {}
 
     def term(self, candidate: Candidate, values: Mapping[Form, Floats]) -> GrownTerm:
-        form = candidate.form
-        if form is None or not form.inner:
-            return GrownTerm(candidate, {})
-        own, std = values[form], np.array([inner.std for inner in form.inner.values()])
-        for other, theirs, parameters in self._known:
+        parts = [self._parameters(form, values[form]) for form in candidate.forms if form.inner]
+        return GrownTerm(candidate, {name: entry for part in parts for name, entry in part.items()})
+
+    def _parameters(self, form: Form, own: Floats) -> Mapping[str, Mapping[str, float]]:
+        std = np.array([inner.std for inner in form.inner.values()])
+        for other, theirs, known in self._known:
             if other.key == form.key and np.all(np.abs(theirs - own) <= ALIKE * np.abs(own) + 0.01 * std):
                 self.could_share |= theirs is not own
                 if self.sharing or theirs is own or form.shape.name == "family":
-                    return GrownTerm(candidate, parameters)
-        parameters = {}
-        for (stem, inner), value in zip(form.inner.items(), own.tolist(), strict=True):
-            name = stem
+                    return known
+        parameters: dict[str, Mapping[str, float]] = {}
+        for (name, inner), stem, value in zip(form.inner.items(), form.stems, own.tolist(), strict=True):
             if form.shape.name != "family":
-                about = [v.stem for v in form.arguments.values() if form.shape not in IN_TIME]
-                taken = itertools.chain(self._declared, *(p for _, _, p in self._known))
-                name = unused("_".join([stem.rstrip("0123456789"), *about]), taken)
+                name = unused(stem, itertools.chain(self._declared, parameters, *(p for _, _, p in self._known)))
             limits = {"min": inner.lower, "max": inner.upper, "prior_mean": inner.mean, "prior_std": inner.std}
             self.values[name] = float(np.clip(value, inner.lower, inner.upper))
             parameters[name] = {"start": self.values[name], **limits}
         self._known.append((form, own, parameters))
-        return GrownTerm(candidate, parameters)
+        return parameters

@@ -12,6 +12,7 @@ from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.estimate.noise.tuning import Tuned
 from odr_pyomo.estimate.priors import structure_prior
 from odr_pyomo.objective.innovations import left_over
+from odr_pyomo.search.growth.library import grown_terms
 from odr_pyomo.search.terms.greedy import Search
 
 
@@ -68,3 +69,10 @@ class Stage:
     @property
     def beyond_library(self) -> bool:
         return bool(structure_prior(self.solution.problem.system).undeclared[self.solution.active].any())
+
+    @property
+    def composed_in_time(self) -> bool:
+        """Whether a composed term holds the time. A few of those can follow any one channel."""
+        system = self.solution.problem.system
+        terms = (term.candidate for term in grown_terms(system, self.solution.active))
+        return any(term.composed and system.time in term.names for term in terms)

@@ -1,0 +1,100 @@
+"""Which equations of a screen get composed terms, and how a flux that one of them shows reaches the others."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from odr_pyomo.search.growth.beam import Beam, Ranking
+from odr_pyomo.search.growth.composer import Composer, Flux
+from odr_pyomo.search.growth.dictionary import Candidate, Dictionary
+from odr_pyomo.search.growth.equation import Equation, Fitted, Term, forms_in, is_composed
+from odr_pyomo.search.growth.factors import Factors, Pool
+from odr_pyomo.search.growth.shapes import IN_TIME
+
+#: A set with more fitted numbers and shapes than this may be imitating a composed law. Under soft dynamics, which
+#: could not tell the two apart, it must be longer.
+SHORT, SHORT_WHEN_SOFT = 5, 7
+#: One equation's misfit bends the states, and so shows in the others. They wait while theirs is under this share.
+LEAKED = 0.1
+#: Sets within this many nats tie.
+TIED = 2.0
+#: A misfit is explained once it has shrunk by this factor.
+EXPLAINED = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Screened:
+    """One equation, after the catalogue's search."""
+
+    beam: Beam
+    ranking: Ranking
+    #: The terms without parameters, by their factors, and some small sets of those.
+    library: Mapping[Candidate, Term]
+    polynomials: Sequence[Sequence[Term]]
+
+
+def composed(
+    screened: Mapping[int, Screened],
+    factors: Factors,
+    on: Callable[[Dictionary], Iterable[tuple[int, Equation]]],
+    final: bool,
+) -> dict[int, Ranking]:
+    """New rankings for the equations that the catalogue leaves long or wrong. `on` poses them on another basis."""
+    worst = max((one.ranking.current.loss for one in screened.values()), default=0.0)
+    screened = {d: one for d, one in screened.items() if one.ranking.sets and one.ranking.current.loss > LEAKED * worst}
+    if not (wanting := [d for d, one in screened.items() if _wants(one, factors, final)]):
+        return {}
+    dictionary = factors.widened(screened[wanting[0]].beam.equation.dictionary)
+    equations, pool = dict(on(dictionary)), Pool(factors, dictionary, deep=True)
+    found = {d: one.ranking for d, one in screened.items()}
+    seeds = {d: one.beam.best_of_each_size() for d, one in screened.items()}
+
+    def fluxes(but: int) -> list[Flux]:
+        """Those of the best set of each other equation that has any. A rival may win once it is shared."""
+        rivals = ([fit for fit in one.sets if any(map(is_composed, fit.terms))] for d, one in found.items() if d != but)
+        best = (fit for fits in rivals for fit in fits[:1])
+        return list({term: fit.values for fit in best for term in fit.terms if is_composed(term)}.items())
+
+    def begun(d: int) -> Composer:
+        one = screened[d]
+        return Composer(equations[d], one.beam.settings, pool, one.library, [one.ranking.current, *seeds[d]], fluxes(d))
+
+    offered = {}
+    for d in sorted(wanting, key=lambda d: found[d].sets[0].numbers):
+        offered[d], composer = dict(fluxes(d)).keys(), begun(d)
+        found[d] = _earned(composer.compose(screened[d].polynomials), screened[d].ranking, factors)
+        seeds[d] = composer.best_of_each_size()
+    for d in (d for d in found if dict(fluxes(d)).keys() - offered.get(d, set()) and found[d].sets[0].numbers > 1):
+        found[d] = _earned(begun(d).polish(), screened[d].ranking, factors)
+    return {d: replace(ranking, work=equations[d].work) for d, ranking in found.items()}
+
+
+def _earned(new: Ranking, old: Ranking, factors: Factors) -> Ranking:
+    """`new`, unless it only follows a misfit, as enough pulses and chirps would follow any.
+
+    It has to remove most of what the catalogue leaves, or else be as short and hold no time.
+    """
+    if not new.sets:
+        return old
+    best = new.sets[0]
+    timed = any(is_composed(term) and factors.time.name in term.names for term in best.terms)
+    short = best.numbers <= old.sets[0].numbers and not timed
+    return new if short or new.lack_of_fit <= max(old.lack_of_fit / EXPLAINED, 1.0) else old
+
+
+def _wants(one: Screened, factors: Factors, final: bool) -> bool:
+    best, equation = one.ranking.sets[0], one.beam.equation
+    longest = max(_length(fit) for fit in one.ranking.sets if fit.score < best.score + TIED)
+    if one.ranking.lack_of_fit > 1 or longest > (SHORT if final else SHORT_WHEN_SOFT):
+        return True
+    if not final or best.numbers < 2 or all(isinstance(term, int) for term in best.terms):
+        return False
+    if any(map(is_composed, best.terms)):  # its rivals must be weighed too
+        return True
+    pool = Pool(factors, equation.dictionary, deep=False)
+    return Composer(equation, one.beam.settings, pool, one.library, [best], []).promising()
+
+
+def _length(fit: Fitted) -> int:
+    return fit.numbers + len({form for term in fit.terms for form in forms_in(term) if form.shape not in IN_TIME})

@@ -1,0 +1,100 @@
+"""Laws that multiply, divide and nest, by the default call."""
+
+import numpy as np
+import pytest
+import sympy as sp
+from helpers import codes, discover, runs, terms, values
+
+import odr_pyomo as odr
+from odr_pyomo.search.growth import composing, nested
+from odr_pyomo.search.growth.factors import Factors
+from odr_pyomo.search.growth.forms import forms_of, parsed
+from odr_pyomo.search.growth.ranges import Time, Variable
+from odr_pyomo.search.growth.shapes import IN_TIME, SHAPES
+
+
+def made_factors():
+    rng = np.random.default_rng(0)
+    variables = [Variable("a", rng.uniform(0.01, 3, 50)), Variable("b", rng.uniform(0.01, 5, 50))]
+    time = Time("t", np.linspace(100, 110, 50))
+    return Factors(variables, time, list(forms_of(SHAPES, variables)), (*SHAPES, *IN_TIME))
+
+
+def evaluated(form, row, factors):
+    """By SymPy, from its text."""
+    names, variables = [f"p{j}" for j in range(len(row))], (*factors.variables, factors.time)
+    formula = sp.sympify(str(parsed(form.written(names))))
+    return sp.lambdify([*names, *(v.name for v in variables)], formula)(*row, *(v.values for v in variables))
+
+
+def test_a_shape_of_a_sum_is_screened_as_it_is_written():
+    factors = made_factors()
+    one_of_each = {(form.shape, form.signs): (form, row) for form, row in (*factors.sums(), *factors.sweeps())}
+    assert len(one_of_each) > 15
+    for form, row in one_of_each.values():
+        assert form(row[None])[0] == pytest.approx(evaluated(form, row, factors), rel=1e-9, abs=1e-12)
+
+
+def test_a_shape_of_the_catalogue_opens_into_a_multiple_of_itself():
+    factors, count = made_factors(), 0
+    for form in factors.forms:
+        for was in nested.opened(form, row := form.grid[len(form.grid) // 2]):
+            if made := factors.nested(was.shape, was.own, was.weights):
+                monomial = np.prod([factors.atoms[name].values for name in was.monomial], axis=0)
+                ratio, count = monomial * made[0](made[1][None])[0] / form(row[None])[0], count + 1
+                assert ratio == pytest.approx(ratio[0]), form.key
+    assert count > 30
+
+
+def two_substrates():
+    def slope(_, s):
+        flux = s[0] / (2 + s[0]) * s[1] / (1 + s[1])
+        return [-2.5 * flux, 1 - 0.2 * s[1] - 1.5 * flux]
+
+    return runs(slope, [[9, 0.1], [4, 6], [7, 2]], 9, ["s", "o"], count=100, noise=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.solver("ipopt")
+def test_a_product_is_one_term_of_the_pyomo_model_and_two_equations_share_it(tmp_path):
+    result = odr.discover(two_substrates(), workers=1)
+    found, flux = result.to_dict(), "o*s/((K_o + o)*(K_s + s))"
+    assert terms(found) == pytest.approx({("s", flux): -2.5, ("o", flux): -1.5, ("o", "1"): 1, ("o", "o"): -0.2}, 0.05)
+    for name, true in {"K_s": 2, "K_o": 1}.items():
+        assert abs(result.model.parameter[name].value - true) < 4 * found["parameters"][name]["std"] < 0.3 * true
+    result.save(tmp_path / "result.json")
+    assert str(odr.load(tmp_path / "result.json")) == str(result)
+
+
+@pytest.mark.slow
+def test_a_pulse_needs_no_entry_and_follows_the_clock():
+    def slope(t, x):
+        return -0.5 * x + 400 * np.exp(-(((t - 6) / 1.5) ** 2))
+
+    (run,) = runs(slope, [[300]], 15, ["x"], count=150)
+    result = discover(odr.Trajectory(run.t + 2000, run.x, ["x"]), order=1)
+    assert sorted(terms(result).values()) == pytest.approx([-0.5, 400], rel=0.03)
+    assert values(result) == pytest.approx({"W_t": 1.5, "c_t": 6}, rel=0.03)
+
+
+def bead():
+    return runs(
+        lambda _, s: [s[1], -(3 + 2 * s[1] ** 2) * s[0] / (1 + 2 * s[0] ** 2)], [[2, 0], [0.7, 0]], 9, ["x", "v"]
+    )
+
+
+@pytest.mark.slow
+def test_terms_share_a_denominator():
+    result = discover(bead(), equations={"x": "v"})
+    assert terms(result) == pytest.approx({("v", "x/(K_x + x**2)"): -1.5, ("v", "v**2*x/(K_x + x**2)"): -1}, rel=0.05)
+    assert values(result) == pytest.approx({"K_x": 0.5}, rel=0.05)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"shapes": ["monod", "power"]}, {"without_shapes": ["composed"]}])
+def test_nothing_is_composed_where_a_simple_law_fits_or_the_user_says_so(keywords, monkeypatch):
+    monkeypatch.setattr(composing.Composer, "compose", lambda *_: pytest.fail("it composed"))
+    simple = runs(lambda _, s: -1.5 * s / (1.2 + s), [[5], [2.5], [8]], 8, ["s"])
+    if keywords:
+        monkeypatch.setattr(composing, "SHORT", 0)
+    result = discover(simple, **keywords)
+    assert terms(result).keys() == {("s", "s/(K_s + s)")} and not codes(result)
