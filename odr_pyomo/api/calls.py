@@ -8,7 +8,7 @@ import os
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 from odr_pyomo.algebraic.workspace import Edit
 from odr_pyomo.api.discovery import Discovery
@@ -30,6 +30,9 @@ from odr_pyomo.solvers.runtime.checkpoints import Checkpoints
 from odr_pyomo.solvers.runtime.supervision import Supervision
 from odr_pyomo.solvers.runtime.workers import Workers, one_thread
 from odr_pyomo.version import __version__
+
+if TYPE_CHECKING:
+    from odr_pyomo.results.fields.analysis import FieldAnalysis
 
 log = logging.getLogger("odr_pyomo")
 
@@ -77,6 +80,8 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
     - `day_first`: whether 01/02 is 1 February.
     - `decimal`: the decimal mark, "." or ",".
     - `sheet`: the sheet of a workbook.
+    - `space`: the columns that give each row's place, as ["x"] or ["x", "y"]. The states are then fields, and their
+      equations may hold u_x, u_xx and u_xy. Arrays on a grid and an xarray Dataset are read too.
     - `steady_doses`: in NONMEM's layout, the doses to put before one at steady state. By default, as many as it takes.
 
     What the columns are:
@@ -95,6 +100,7 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
     Which terms are candidates:
 
     - `degree`: all monomials of the states and inputs up to this degree.
+    - `derivatives`: with `space`, the highest order of a derivative, up to 6. Default: 4.
     - `terms`: further candidates, as ["sin(x)", "monod(s)*x"].
     - `denominator`: {"degree": 2} makes each equation a ratio.
     - `libraries`: by state, its own `degree`, `terms` or `denominator`.
@@ -116,6 +122,7 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
     - `definitions`: named formulas, as {"mu": "s/(K + s)"}.
     - `observations`: columns that are functions of the states, as {"signal": "a*x + b"}.
     - `initial`: by state, its value at the start or {"guess": 1}; and under "time", when that is.
+    - `boundary`: by field, "no_flux", "periodic", or its values at the two ends. By default nothing is assumed.
     - `history`: for a delayed state or input, its value before the run.
     - `events`: as [{"time": [0, 24], "add": {"gut": 100}}], or with "set". With a "duration", it is an infusion.
     - `derived`: formulas of the parameters to report, as {"half_life": "log(2)/k"}.
@@ -152,7 +159,7 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
     - `scheduler`: the address of a Dask scheduler, whose workers are used instead.
     - `seed`: the noise seed of a model file that generates its data.
     """
-    return Discovery(analyse(*prepare(data, options), options, holdout, complete=False))
+    return face(analyse_any(*prepare(data, options), options, holdout, complete=False))
 
 
 def fit(data: Any, *, holdout: float | None = None, **options: Unpack[Options]) -> Discovery:
@@ -169,11 +176,31 @@ def fit(data: Any, *, holdout: float | None = None, **options: Unpack[Options]) 
 
     It takes the keywords of `discover`, and raises what that does.
     """
-    return Discovery(analyse(*prepare(data, options), options, holdout, complete=True))
+    return face(analyse_any(*prepare(data, options), options, holdout, complete=True))
 
 
 if discover.__doc__:  # not under python -OO
     fit.__doc__ = f"{fit.__doc__}\n    {discover.__doc__[discover.__doc__.index('Keywords that say') :]}"
+
+
+def face(result: Analysis | FieldAnalysis) -> Discovery:
+    """The public face of either kind of analysis."""
+    if isinstance(result, Analysis):
+        return Discovery(result)
+    from odr_pyomo.api.fields import FieldDiscovery
+
+    return FieldDiscovery(result)
+
+
+def analyse_any(
+    source: Source, plan: procedure.Plan, options: Mapping[str, Any], holdout: float | None, complete: bool
+) -> Analysis | FieldAnalysis:
+    """`analyse`, or under `space` that of a field."""
+    if source.declared.get("space") is None:
+        return analyse(source, plan, options, holdout, complete)
+    from odr_pyomo.api import fields
+
+    return fields.analyse(source, plan, options, holdout, complete)
 
 
 def analyse(
@@ -282,6 +309,8 @@ def evidence(model: Any, hessian: str | None = None) -> float:
         >>> SolverFactory("ipopt").solve(model)  # doctest: +SKIP
         >>> odr.evidence(model)  # doctest: +SKIP
     """
+    if hasattr(model, "odr_field"):
+        return float(from_model(model).to_dict()["neg_log_evidence"])
     with one_thread():
         quadratic, minimum = procedure.curvature(_solved(model, ""), _wants_full(model, hessian))
     return float(quadratic.evidence(minimum))
@@ -299,6 +328,10 @@ def from_model(model: Any, solver: str = "user", hessian: str | None = None) -> 
     """
     from odr_pyomo.algebraic.builder import origin
 
+    if hasattr(model, "odr_field"):
+        from odr_pyomo.api import fields
+
+        return fields.from_model(model, solver)
     with one_thread():
         findings = procedure.assess(_solved(model, solver), _wants_full(model, hessian))
     parent = origin(model).analysis or Analysis(findings, (), {})
@@ -316,7 +349,7 @@ def load(path: str | os.PathLike[str], edit: Edit | None = None) -> Discovery:
 
         >>> odr.load("pond/result.json").simulate(until=130)  # doctest: +SKIP
     """
-    return Discovery(result_file.load(path, edit))
+    return face(result_file.load_any(path, edit))
 
 
 def _wants_full(model: Any, hessian: str | None) -> bool:

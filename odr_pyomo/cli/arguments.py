@@ -63,10 +63,13 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="look beyond the library: other shapes, higher orders, dead times (default: unless you give a library)",
     )
+    library.add_argument("--derivatives", type=int, metavar="N", help="with --space, their highest order (default 4)")
     library.add_argument("--shapes", type=_names, metavar="A,B", help="grow only these shapes, such as monod,sin")
     library.add_argument("--without-shapes", type=_names, metavar="A,B", help="grow any shapes but these")
     data = parser.add_argument_group("data")
     data.add_argument("--time", metavar="COLUMN", help="the time column (default: found)")
+    data.add_argument("--space", type=_names, metavar="X,Y", help="the columns that give each row's place, for a field")
+    data.add_argument("--boundary", metavar="KIND", help="with --space: no_flux or periodic (default: not assumed)")
     data.add_argument("--states", type=_names, metavar="A,B", help="the columns to model (default: all numeric)")
     data.add_argument("--inputs", type=_names, metavar="U,V", help="columns that are measured but not modelled")
     data.add_argument(

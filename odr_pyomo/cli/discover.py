@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
         folder.check(options.out, options.force, options.data)
         keywords.setdefault("checkpoint", Path(options.out, folder.CHECKPOINTS))
     prepared = calls.prepare(options.data, keywords)
-    result = calls.analyse(*prepared, keywords, options.holdout, complete=options.command == "fit")
+    result = calls.analyse_any(*prepared, keywords, options.holdout, complete=options.command == "fit")
     try:
         _print(result, options)
     finally:  # a closed pipe, or a profile that fails, must not cost the files
@@ -56,10 +56,13 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _print(analysis: Any, options: argparse.Namespace) -> None:
-    from odr_pyomo.api.discovery import Discovery
+    from odr_pyomo.api.calls import face
     from odr_pyomo.results import display
+    from odr_pyomo.results.analysis import Analysis
+    from odr_pyomo.results.fields import display as field_display
 
-    result = Discovery(analysis)
+    result = face(analysis)
+    shown: Any = display if isinstance(analysis, Analysis) else field_display
     intervals = result.profile() if options.profile else {}
     if options.json:
         summary = result.to_dict()
@@ -69,9 +72,9 @@ def _print(analysis: Any, options: argparse.Namespace) -> None:
             }
         show(json.dumps(summary, indent=2, allow_nan=False))
     else:
-        show(display.as_text(analysis, warnings=False))
+        show(shown.as_text(analysis, warnings=False))
         if intervals:
             show("\n95% profile-likelihood intervals:")
             show("\n".join(f"  {name}: {low:.5g} to {high:.5g}" for name, (low, high) in intervals.items()))
-    for line in display.warning_lines(analysis.findings):
+    for line in shown.warning_lines(analysis.findings):
         print(line, file=sys.stderr)

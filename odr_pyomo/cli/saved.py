@@ -31,6 +31,8 @@ def register(commands: Any) -> None:
     simulate.add_argument("--start-time", help="the first time (default: the end of the data)", **time)
     simulate.add_argument("--step", type=float, metavar="DT", help="the time between rows")
     simulate.add_argument("--run", metavar="NAME", help="the run to continue (default: the first)")
+    for parser in (simulate, score):
+        parser.add_argument("--boundary", metavar="KIND", help="for a field: no_flux, periodic or measured")
     simulate.add_argument("--dates", action="store_true", help="add a last column with the dates")
     inputs = simulate.add_mutually_exclusive_group()
     inputs.add_argument(
@@ -61,17 +63,32 @@ def _given(options: argparse.Namespace, *keys: str) -> dict[str, Any]:
     return given | ({"start": dict(options.start)} if options.start else {})
 
 
+def _refuse(options: argparse.Namespace, what: str, *keys: str) -> None:
+    for key in (key for key in keys if getattr(options, key) not in (None, False)):
+        raise InputError(f"--{key} does not work with {what}. Leave it out.")
+
+
 def run_simulate(options: argparse.Namespace) -> None:
     import numpy as np
 
     from odr_pyomo.api.discovery import Discovery
     from odr_pyomo.io.files import csv_text
     from odr_pyomo.io.moments import as_dates
-    from odr_pyomo.output.storage.result_file import load
+    from odr_pyomo.output.storage.result_file import load_any
     from odr_pyomo.problem.names import unused
     from odr_pyomo.results import new_data
+    from odr_pyomo.results.analysis import Analysis
 
-    analysis = load(options.result)
+    analysis = load_any(options.result)
+    if not isinstance(analysis, Analysis):
+        from odr_pyomo.api.fields import FieldDiscovery
+
+        _refuse(options, "a field", "input", "inputs", "dates")
+        given = _given(options, "until", "start_time", "step", "run", "samples", "boundary")
+        table = FieldDiscovery(analysis).simulate(**given).to_frame()
+        show(csv_text(list(table.columns), table.itertuples(index=False)).removesuffix("\n"))
+        return
+    _refuse(options, "a result without --space", "boundary")
     result = Discovery(analysis)
     clock = new_data.clock_of(analysis, new_data.run_number(analysis, options.run))
     if options.dates and not (clock and clock.time_origin):
@@ -91,9 +108,20 @@ def run_simulate(options: argparse.Namespace) -> None:
 
 
 def run_score(options: argparse.Namespace) -> None:
-    from odr_pyomo.api.calls import load
+    from odr_pyomo.api.calls import face
+    from odr_pyomo.output.storage.result_file import load_any
     from odr_pyomo.results import display
+    from odr_pyomo.results.analysis import Analysis
+    from odr_pyomo.results.fields import display as field_display
 
-    keys = ("like", "continues", "warmup", "samples", "time", "run", "decimal", "sheet", "day_first")
-    score = load(options.result).score(options.data, **_given(options, *keys))
-    show(json.dumps(score, indent=2, allow_nan=False) if options.json else "\n".join(display.score_lines(score)))
+    analysis = load_any(options.result)
+    keys = ("like", "continues", "warmup", "samples", "time", "run", "decimal", "sheet", "day_first", "boundary")
+    given = _given(options, *keys)
+    shown: Any = display if isinstance(analysis, Analysis) else field_display
+    if shown is display:
+        _refuse(options, "a result without --space", "boundary")
+    else:
+        _refuse(options, "a field", "continues", "warmup", "samples", "start")
+        del given["seed"]
+    score = face(analysis).score(options.data, **given)
+    show(json.dumps(score, indent=2, allow_nan=False) if options.json else "\n".join(shown.score_lines(score)))

@@ -33,6 +33,7 @@ class Declarations(TypedDict, total=False):
     sheet: Annotated[str, "reading"]
     quantity: Annotated[str, "reading"]
     steady_doses: Annotated[int, "reading"]
+    space: Annotated[str | Sequence[str], "reading"]
     # What the columns are.
     states: Annotated[Sequence[str], "data"]
     inputs: Annotated[Sequence[str] | Mapping[str, Formula], "data"]
@@ -45,6 +46,7 @@ class Declarations(TypedDict, total=False):
     doses: Annotated[Mapping[str, str], "data"]
     # The candidates.
     degree: Annotated[int | None, "library"]
+    derivatives: Annotated[int, "library"]
     terms: Annotated[Sequence[Formula], "library"]
     denominator: Annotated[Mapping[str, Any], "library"]
     libraries: Mapping[str, Mapping[str, Any]]
@@ -66,6 +68,7 @@ class Declarations(TypedDict, total=False):
     equations: Mapping[str, Formula]
     observations: Mapping[str, Formula]
     initial: Mapping[str, Any]
+    boundary: Mapping[str, Any] | str
     history: Mapping[str, Formula]
     events: Sequence[Mapping[str, Any]]
     derived: Mapping[str, Formula]
@@ -120,6 +123,15 @@ def listed(value: Any, *key: str) -> list[Any]:
         if isinstance(value, Mapping) or not isinstance(value, Iterable):
             raise InputError(f"{_place(key)} must be a list, not {value!r}.")
     return list(value)
+
+
+def axis_names(value: Any) -> list[str]:
+    """The columns that `space` names."""
+    names = [str(name).strip() for name in (value.split(",") if isinstance(value, str) else listed(value, "space"))]
+    if not 1 <= len(set(names)) == len(names) <= 2:
+        with blame("space"):
+            raise InputError(f"`space` names one or two different columns, as ['x'] or ['x', 'y'], not {value!r}.")
+    return names
 
 
 def number(value: Any, *key: str, least: float = -math.inf, infinite: bool = False) -> float:

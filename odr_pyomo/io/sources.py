@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, flag, listed, per_run, table, whole
+from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, axis_names, flag, listed, per_run, table, whole
 from odr_pyomo.declarations.roles import wanted_columns
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.io import covariates, tables
@@ -22,6 +22,7 @@ from odr_pyomo.io.files import as_path
 from odr_pyomo.io.generate import generate
 from odr_pyomo.io.model_file import located, read_model_file
 from odr_pyomo.io.moments import moment
+from odr_pyomo.io.tables.formats.grids import from_xarray
 from odr_pyomo.io.tables.regimens import Steady
 from odr_pyomo.problem.names import identifier, with_lists
 from odr_pyomo.problem.trajectory import Trajectory
@@ -55,7 +56,7 @@ def gather(data: Any, keywords: Mapping[str, Any], paper: bool = False, seed: in
 
 def _gathered(data: Any, keywords: Mapping[str, Any], paper: bool, seed: int | None) -> Source:
     given = {key: value for key, value in table(keywords, Declarations.__annotations__).items() if value is not None}
-    given, data = with_lists(given), with_lists(data)
+    given, data = with_lists(given), data if hasattr(data, "coords") else with_lists(data)
     items = list(data) if isinstance(data, list | tuple) else [data]
     if not items:
         raise InputError("There are no data. Pass a file, a DataFrame or a Trajectory, or a list of them.")
@@ -124,6 +125,12 @@ def read_runs(
         if not isinstance(options.get(key), str | None):
             with blame(key):
                 raise InputError(f"`{key}` must be a name in quotes, not {options[key]!r}.")
+    if options.get("space") is not None:
+        options["space"] = axis_names(options["space"])
+        items = [from_xarray(item) if hasattr(item, "coords") else item for item in items]
+    for key in (key for key in ("boundary", "derivatives") if key in declared and "space" not in options):
+        with blame(key):
+            raise InputError(f"`{key}` is for a field. Name the columns that give each row's place with `space`.")
     for item in items:
         if isinstance(item, Trajectory):
             runs.append(item)
@@ -131,7 +138,7 @@ def read_runs(
         if not (isinstance(item, str | os.PathLike) or hasattr(item, "columns")):
             raise InputError(
                 f"Cannot use a {type(item).__name__} as data. Pass a file's path, a DataFrame, or arrays as "
-                "`Trajectory(t, x, names=[...])`."
+                "`Trajectory(t, x, names=[...])`. An xarray Dataset needs `space`."
             )
         first = like or (runs[0] if runs else None)
         clock = {"time_unit": first.time_unit} if first and first.time_unit and first.time_origin else {}

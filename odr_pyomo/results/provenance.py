@@ -6,7 +6,7 @@ import hashlib
 import json
 import platform
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.plain import plain
 from odr_pyomo.version import __version__
+
+if TYPE_CHECKING:
+    from odr_pyomo.results.fields.analysis import FieldAnalysis
 
 
 def data_hash(runs: Sequence[Trajectory]) -> str:
@@ -26,7 +29,7 @@ def data_hash(runs: Sequence[Trajectory]) -> str:
     return digest.hexdigest()
 
 
-def provenance(result: Analysis) -> dict[str, Any]:
+def provenance(result: Analysis | FieldAnalysis) -> dict[str, Any]:
     """The data's hash, the settings, and the versions that made the result."""
     from importlib.metadata import version
 

@@ -50,6 +50,7 @@ def read(
     quantity: str | None = None,
     named: Sequence[str] = (),
     errors: Sequence[str] = (),
+    space: Sequence[str] = (),
     mentioned: Collection[str] = (),
     measured: Collection[str] = (),
     steady_doses: int = STEADY_DOSES,
@@ -64,6 +65,7 @@ def read(
 
     `quantity` names the column of a long table that says what each value is, and `errors` may name that of
     its error bars. The columns in `named` are read whatever they look like, without leaving out the others.
+    `space` names those that give each row's place, so that a time has many rows.
 
     The names `mentioned` in formulas choose the covariates, and those `measured` stand in for NONMEM's DV. Each dose
     at steady state gets `steady_doses` before it. `later` data are for a model that has been fitted.
@@ -74,6 +76,7 @@ def read(
     wanted = [columns] if isinstance(columns, str) else columns
     options = Options(time, time_unit, None, wanted, day_first, decimal, sheet, time_origin, quantity, named, errors)
     options = replace(options, mentioned=mentioned, measured=measured, steady_doses=steady_doses, later=later)
+    options = replace(options, space=space, named=(*named, *space))
     path = as_path(source) if isinstance(source, str | os.PathLike) else None
     try:
         table = load_frame(source, options) if path is None else load_file(path, options)
@@ -96,9 +99,9 @@ def _interpret(table: Table, path: Path | None, options: Options) -> Reading:
     indicators = categories.add_indicators(table, options)
     options, layout = nonmem.as_plain_table(table, replace(options, named=[*options.named, *indicators]))
     shapes.split_complex(table)
-    joined = None if layout else shapes.join_clocks(table, options)
+    joined = None if layout or options.space else shapes.join_clocks(table, options)
     parts = [joined] if joined else roles.find_time(table, options)
-    if not (joined or layout):
+    if not (joined or layout or (options.space and not options.quantity)):
         shapes.spread_long(table, parts, options)
     others = [column for column in table.columns if column not in parts]
     _drop_remarks(table, parts[0], others)
@@ -108,14 +111,19 @@ def _interpret(table: Table, path: Path | None, options: Options) -> Reading:
     selections: dict[str | None, Indices | slice] = {path.stem if path else None: slice(None)}
     if len(groups) > 1:
         selections = dict(groups.items())
+    if options.space:  # a field's rows may come in any order
+        places = {label: np.arange(len(table))[rows] for label, rows in selections.items()}
+        selections = {label: rows[np.argsort(clock.t[rows], kind="stable")] for label, rows in places.items()}
     times = [run_times(table, parts[0], clock, rows) for rows in selections.values()]
     owner, elapsed = np.empty(len(table), dtype=np.intp), np.empty(len(table))
     for number, (t, rows) in enumerate(zip(times, selections.values(), strict=True)):
         owner[rows], elapsed[rows] = number, t
-    questions.ask_for_runs(table, others, labeller, elapsed, owner, options)
+    if not options.space:
+        questions.ask_for_runs(table, others, labeller, elapsed, owner, options)
 
     x, limits = _values(table, measured)
-    questions.ask_for_states(table, measured, x, owner, options)
+    if not options.space:
+        questions.ask_for_states(table, measured, x, owner, options)
     lines = table.line_numbers()
     runs = []
     for t, (label, rows) in zip(times, selections.items(), strict=True):

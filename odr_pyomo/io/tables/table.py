@@ -42,6 +42,7 @@ class Options:
     quantity: str | None = None
     named: Sequence[str] = ()
     errors: Sequence[str] = ()
+    space: Sequence[str] = ()
     mentioned: Collection[str] = ()
     measured: Collection[str] = ()
     steady_doses: int = STEADY_DOSES

@@ -127,7 +127,7 @@ math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", math, 
 """
 
 
-def _table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
+def html_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
     """The first cell of each row heads it."""
     left = ' style="text-align:left"'  # notebooks align right
     head = "".join(f"<th{left}>{escape(cell)}</th>" for cell in header)
@@ -138,11 +138,11 @@ def _table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
     return f'<div class="wide"><table>{head and f"<thead><tr>{head}</tr></thead>"}<tbody>{body}</tbody></table></div>'
 
 
-def _paragraph(text: str) -> str:
+def paragraph(text: str) -> str:
     return f'<p class="quiet">{escape(text)}</p>'
 
 
-def _warning(headline: str, text: str) -> str:
+def warning_box(headline: str, text: str) -> str:
     return f'<p class="warning"><strong>{escape(headline)}.</strong> {escape(text)}</p>'
 
 
@@ -153,15 +153,15 @@ def _core(result: Analysis) -> Iterator[str]:
     for block in filter(None, presentation.blocks(result, display.plus_minus)):
         yield f"<pre>{escape(chr(10).join(block))}</pre>"
     for warning in findings.warnings:
-        yield _warning(HEADLINES.get(warning.code, warning.code.replace("_", " ").capitalize()), warning.message)
-    yield _table(display.fact_lines(result))
+        yield warning_box(HEADLINES.get(warning.code, warning.code.replace("_", " ").capitalize()), warning.message)
+    yield html_table(display.fact_lines(result))
 
 
 def _score(result: Analysis) -> Iterator[str]:
     if result.holdout:
         header, *rows = display.score_rows(result.holdout)
-        yield _table(rows, header)
-        yield from (_warning("Forecast", text) for text in result.holdout["messages"])
+        yield html_table(rows, header)
+        yield from (warning_box("Forecast", text) for text in result.holdout["messages"])
 
 
 def fragment(result: Analysis) -> str:
@@ -185,19 +185,21 @@ def _rivals(findings: Findings) -> Iterator[str]:
         changes = [f"with {added}"] * bool(added) + [f"without {dropped}"] * bool(dropped)
         rows.append((f"{rival.weight:.1%}", "; ".join(changes)))
     if findings.rivals:
-        yield _table(rows, ("probability", "model"))
+        yield html_table(rows, ("probability", "model"))
     else:
-        yield _paragraph("No other set of terms that the search looked at comes close.")
+        yield paragraph("No other set of terms that the search looked at comes close.")
 
 
 def _considered(findings: Findings) -> Iterator[str]:
     if len(listed := considered(findings)) > 1:
         yield "<h2>What was considered</h2>"
-        yield _paragraph(
+        yield paragraph(
             "Each hypothesis that was scored, and how far it is behind the answer. Each 2.3 nats make it ten times "
             "less probable. One that fell far behind early was not searched to the end."
         )
-        yield _table(((f"{each['behind']:.1f}", each["description"]) for each in listed), ("nats behind", "hypothesis"))
+        yield html_table(
+            ((f"{each['behind']:.1f}", each["description"]) for each in listed), ("nats behind", "hypothesis")
+        )
 
 
 def _picture(result: Analysis, kind: str, forecasts: Sequence[Forecast], runs: Sequence[int]) -> str:
@@ -239,20 +241,20 @@ def _body(result: Analysis, forecast: Any) -> Iterator[str]:
     forecasts, notes = _default_forecasts(result) if forecast is None else (plots.checked(result, forecast), [])
     names = ", ".join(run.name for run in record.runs[:8]) + ", ..." * (len(record.runs) > 8)
     yield "<h1>Equations from data</h1>"
-    yield _paragraph(
+    yield paragraph(
         f"{len(record.value):,} measurements in {names}. A prime is the rate of change over the time axis, "
         f"{time_label(result, range(len(record.runs)))}. Each ± is one standard error."
     )
     yield from _core(result)
     if result.holdout:
         yield "<h2>On data kept back</h2>"
-        yield _paragraph("The fit has not seen these. A perfect forecast has an rms error equal to the noise.")
+        yield paragraph("The fit has not seen these. A perfect forecast has an rms error equal to the noise.")
         yield from _score(result)
     if findings.starts:
         yield "<h2>Where each start ended</h2>"
         ends = sorted(findings.starts, key=lambda own: np.nan_to_num(own.behind, nan=np.inf))
         rows = ((f"{own.behind:.2f}", own.status, *(f"{value:.4g}" for value in own.end)) for own in ends[:50])
-        yield _table(rows, ("nats behind", "status", *ends[0].names))
+        yield html_table(rows, ("nats behind", "status", *ends[0].names))
     effects = findings.problem.system.effects
     for kind, (heading, caption) in FIGURES.items():
         if kind == "rivals":
@@ -274,17 +276,21 @@ def _body(result: Analysis, forecast: Any) -> Iterator[str]:
             )
         except InputError:  # this result has nothing of the kind
             continue
-        yield f"<h2>{escape(heading)}</h2>{_paragraph(caption)}{picture}"
+        yield f"<h2>{escape(heading)}</h2>{paragraph(caption)}{picture}"
         if kind == "subjects" and len(every) > math.ceil(MOST_SUBJECTS / size) * size:
-            yield _paragraph('The later runs are left out here. `plot("subjects", run=...)` draws any one.')
+            yield paragraph('The later runs are left out here. `plot("subjects", run=...)` draws any one.')
         if kind == "fit":
-            yield from map(_paragraph, dict.fromkeys(notes))
+            yield from map(paragraph, dict.fromkeys(notes))
             messages = dict.fromkeys(text for each in forecasts for text in each.messages)
-            yield from (_warning("Forecast", text) for text in messages)
+            yield from (warning_box("Forecast", text) for text in messages)
     yield from _considered(findings)
+    yield from origin_section(origin)
+
+
+def origin_section(origin: dict[str, Any]) -> Iterator[str]:
     settings = {key: json.dumps(value, ensure_ascii=False) for key, value in origin["settings"].items()}
     yield "<h2>Where this came from</h2>"
-    yield _table(
+    yield html_table(
         [
             (
                 "Settings",
@@ -297,8 +303,11 @@ def _body(result: Analysis, forecast: Any) -> Iterator[str]:
 
 
 def page(result: Analysis, forecast: Any = None) -> str:
-    title = ", ".join(result.findings.problem.system.states)
-    body = "\n".join(_body(result, forecast))
+    return document(", ".join(result.findings.problem.system.states), _body(result, forecast))
+
+
+def document(title: str, parts: Iterable[str]) -> str:
+    body = "\n".join(parts)
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'

@@ -14,6 +14,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.io.files import as_path, write_text
 from odr_pyomo.problem.findings import STOPPED_EARLY
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.fields.analysis import FieldAnalysis
 from odr_pyomo.results.states import states_csv
 from odr_pyomo.solvers.runtime.checkpoints import Checkpoints
 
@@ -87,7 +88,7 @@ def set_aside(folder: Path) -> None:
             (folder / file).rename(earlier / file)
 
 
-def write(result: Analysis, name: str | Path, force: bool) -> None:
+def write(result: Analysis | FieldAnalysis, name: str | Path, force: bool) -> None:
     """Write the three files. Only then, and only if the search ran to its end, remove the folder's checkpoints."""
     from odr_pyomo.output.report.page import page
     from odr_pyomo.output.storage import result_file
@@ -96,7 +97,13 @@ def write(result: Analysis, name: str | Path, force: bool) -> None:
     if result.stopped_early and finished(folder):
         log.warning("%s keeps its finished result, since this search did not finish.", folder)
         return
-    texts = {STATES: states_csv(result), REPORT: page(result), RESULT: result_file.dumps(result)}
+    if isinstance(result, Analysis):
+        texts = {STATES: states_csv(result), REPORT: page(result)}
+    else:
+        from odr_pyomo.output.report import fields
+
+        texts = {STATES: result.states_csv(), REPORT: fields.page(result)}
+    texts[RESULT] = result_file.dumps(result)
     check(name, force)  # another command may have finished there meanwhile
     create(folder)
     if files := foreign(folder):

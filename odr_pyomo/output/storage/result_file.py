@@ -16,9 +16,13 @@ from odr_pyomo.errors import InputError, printable
 from odr_pyomo.io.files import as_path
 from odr_pyomo.objective.loss import weighted_at
 from odr_pyomo.output.storage import codec, migration
+from odr_pyomo.output.storage.fields import StoredField, check_field
 from odr_pyomo.output.storage.stored import Stored, check
 from odr_pyomo.results import display
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.fields import display as field_display
+from odr_pyomo.results.fields import summary as field_summary
+from odr_pyomo.results.fields.analysis import FieldAnalysis
 from odr_pyomo.results.provenance import provenance
 from odr_pyomo.results.summary import as_dict
 
@@ -34,11 +38,15 @@ def _checksum(document: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
-def dumps(result: Analysis) -> str:
-    head = {**as_dict(result), "format_version": FORMAT, "provenance": provenance(result)}
-    working = result.findings.problem.working
-    stored = Stored(result.findings, result.data, result.held, result.edited, working.scale if working else None)
-    rest = codec.write(stored, Stored)
+def dumps(result: Analysis | FieldAnalysis) -> str:
+    if isinstance(result, Analysis):
+        working = result.findings.problem.working
+        stored = Stored(result.findings, result.data, result.held, result.edited, working.scale if working else None)
+        summary, rest = as_dict(result), codec.write(stored, Stored)
+    else:
+        summary = field_summary.as_dict(result)
+        rest = codec.write(StoredField(result.findings, result.data, result.held), StoredField)
+    head = {**summary, "format_version": FORMAT, "provenance": provenance(result)}
     head["checksum"] = _checksum({**head, "stored": rest})
     # The part for people is indented, and the arrays take one line.
     readable = json.dumps(head, indent=2, allow_nan=False).removesuffix("\n}")
@@ -46,6 +54,14 @@ def dumps(result: Analysis) -> str:
 
 
 def load(path: str | os.PathLike[str], edit: Edit | None = None) -> Analysis:
+    """As `load_any`, for what has no meaning for a field."""
+    result = load_any(path, edit)
+    if not isinstance(result, Analysis):
+        raise InputError(f"{path} holds a field, which this does not work with. Give a result found without `space`.")
+    return result
+
+
+def load_any(path: str | os.PathLike[str], edit: Edit | None = None) -> Analysis | FieldAnalysis:
     """The analysis in a result file, or in the `result.json` of a folder."""
     file = as_path(path)
     file = file / "result.json" if file.is_dir() else file
@@ -83,7 +99,7 @@ def load(path: str | os.PathLike[str], edit: Edit | None = None) -> Analysis:
     ) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(f"{file} is damaged: {reason}. Use a copy of it, or compute the result again.") from None
-    if edit is not None and not result.edited:
+    if edit is not None and not (isinstance(result, Analysis) and result.edited):
         raise InputError(f"The result in {file} was found without an edit. Load it without, or pass it to `discover`.")
     return result
 
@@ -97,17 +113,26 @@ def _printable(value: Any) -> Any:
     return printable(value) if isinstance(value, str) else value
 
 
-def _restore(document: Mapping[str, Any], edit: Edit | None) -> Analysis:
+def _restore(document: Mapping[str, Any], edit: Edit | None) -> Analysis | FieldAnalysis:
     if "checksum" in document and document["checksum"] != _checksum(document):
         raise ValueError("it was changed after it was saved (without the key `checksum`, it is read as it stands)")
     document = _printable(document)
     earlier, origin = document["format_version"] < FORMAT, dict(document["provenance"])
+    origin["versions"], origin["data_sha256"] = dict(origin["versions"]), str(origin["data_sha256"])
+    if "space" in document:
+        own = codec.read(document["stored"], StoredField, "stored")
+        check_field(own)
+        settings, holdout = dict(origin["settings"]), document.get("holdout")
+        field = FieldAnalysis(own.findings, own.data, settings, own.held_out, holdout, origin)
+        with np.errstate(all="raise", under="ignore"):
+            field_display.as_text(field)
+        json.dumps(field_summary.as_dict(field), allow_nan=False)
+        return field
     stored = codec.read(migration.in_format_3(document["stored"]) if earlier else document["stored"], Stored, "stored")
     check(stored)
     findings = stored.findings
     if stored.scales is not None:
         findings = replace(findings, problem=weighted_at(findings.problem, findings.point, stored.scales))
-    origin["versions"], origin["data_sha256"] = dict(origin["versions"]), str(origin["data_sha256"])
     result = Analysis(
         findings,
         stored.data,

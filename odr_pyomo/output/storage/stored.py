@@ -38,31 +38,33 @@ def check(stored: Stored) -> None:
     """Raise `ValueError` where the parts do not fit each other."""
     findings, problem = stored.findings, stored.findings.problem
     system, record = problem.system, problem.record
-    _check_system(system)
+    check_system(system)
     _check_record(record, system)
     size, states, columns = system.size, len(system.states), len(system.columns)
     points, values = len(record.times), len(record.value)
     for part in (problem, *findings.rivals, *findings.path):
-        _shapes(part, active=size)
-    _shapes(problem, correlation=columns, dynamics_std=(points, states), process_noise=states, state_std=states)
-    _shapes(problem, finite=False, measurement_std=values, prior_mean=size, prior_std=size)
-    _shapes(problem, spreads=len(system.effects), effect_correlations=len(correlated_pairs(system.effects)))
-    _shapes(findings.point, states=(points, states), theta=size)
-    _shapes(findings, covariance=(problem.active.sum(),) * 2, unidentifiable=size, noise=columns, proportional=columns)
-    _shapes(findings, finite=False, inclusion=size)
-    _shapes(stored, finite=False, scales=values)
+        check_shapes(part, active=size)
+    check_shapes(problem, correlation=columns, dynamics_std=(points, states), process_noise=states, state_std=states)
+    check_shapes(problem, finite=False, measurement_std=values, prior_mean=size, prior_std=size)
+    check_shapes(problem, spreads=len(system.effects), effect_correlations=len(correlated_pairs(system.effects)))
+    check_shapes(findings.point, states=(points, states), theta=size)
+    check_shapes(
+        findings, covariance=(problem.active.sum(),) * 2, unidentifiable=size, noise=columns, proportional=columns
+    )
+    check_shapes(findings, finite=False, inclusion=size)
+    check_shapes(stored, finite=False, scales=values)
     if problem.tangent is not None:
-        _shapes(problem.tangent, slope=size, centre=size)
+        check_shapes(problem.tangent, slope=size, centre=size)
     if (law := findings.random_law) is not None:
         _check_random_law(law, system)
     for visit in findings.path:
-        _shapes(visit, dynamics_std=states)
+        check_shapes(visit, dynamics_std=states)
     _positions("outliers", findings.outliers, values)
     if {len(stored.data), len(stored.held_out)} - {0, len(record.runs)}:
         raise ValueError("the data do not match the runs")
 
 
-def _check_system(system: System) -> None:
+def check_system(system: System) -> None:
     states, rows, columns = len(system.states), len(system.relations.offset), [c.name for c in system.columns]
     symbols = {*system.states, *system.inputs, system.time, *system.by_symbol}
     symbols |= {event.column for event in system.events if event.column}
@@ -82,15 +84,15 @@ def _check_system(system: System) -> None:
         raise ValueError(f"a formula holds the unknown name {min(strangers)!r}")
     if any(identifier(name) != name or state not in system.states for name, state in system.wandering):
         raise ValueError("a parameter that wanders has no state")
-    _shapes(system, finite=False, state_lower=states, state_upper=states)
-    _shapes(system.relations, matrix=(rows, system.size), offset=rows, equal=rows)
+    check_shapes(system, finite=False, state_lower=states, state_upper=states)
+    check_shapes(system.relations, matrix=(rows, system.size), offset=rows, equal=rows)
     _positions("state", [state for state, _ in system.candidates.values()], states)
     _positions("alternatives", [k for group in system.alternatives for option in group for k in option], system.size)
 
 
 def _check_random_law(law: RandomLaw, system: System) -> None:
     states, symbols = len(system.states), {*system.states, *system.inputs, system.time, *system.by_symbol}
-    _shapes(law, covariance=(len(law.terms),) * 2, correlation=(states, states), correlation_std=(states, states))
+    check_shapes(law, covariance=(len(law.terms),) * 2, correlation=(states, states), correlation_std=(states, states))
     _positions("state", [*law.clipped, *(own.state for own in law.terms)], states)
     if len(law.known) != states or any(symbol_names(square) - symbols for square in law.squares()):
         raise ValueError("the diffusion does not match the states")
@@ -104,19 +106,19 @@ def _check_record(record: Record, system: System) -> None:
     _positions("rule", [rule.order, rule.window, rule.p, rule.q], LARGEST_SETTING)
     for run in record.runs:
         count = len(run.column)
-        _shapes(run, mesh=len(run.mesh), column=count, time=count, value=count, censoring=count)
-        _shapes(run, finite=False, initial=states, guess=states)
+        check_shapes(run, mesh=len(run.mesh), column=count, time=count, value=count, censoring=count)
+        check_shapes(run, finite=False, initial=states, guess=states)
         _positions("column", run.column, len(system.columns))
         _positions("event", [occurrence.event for occurrence in run.events], len(system.events))
         placed = np.isin(np.append(run.time, run.breaks), run.mesh).all()
         if (np.diff(run.mesh) <= 0).any() or not placed or len(run.signals) != len(system.inputs):
             raise ValueError("a run does not fit its mesh")
         for signal in (*run.signals, *run.speeds.values()):
-            _shapes(signal, times=len(signal.times), values=len(signal.times))
+            check_shapes(signal, times=len(signal.times), values=len(signal.times))
             choice(signal.interpolation, INTERPOLATIONS, "interpolation")
 
 
-def _shapes(part: Any, finite: bool = True, **shapes: Any) -> None:
+def check_shapes(part: Any, finite: bool = True, **shapes: Any) -> None:
     """Each field of `part` that is named has that shape, unless it is None."""
     for name, shape in shapes.items():
         if (array := getattr(part, name)) is None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables.cells import channel_of, names_time
+from odr_pyomo.io.tables.formats.grids import from_grid
 from odr_pyomo.io.tables.table import Column, Options, Table, check_size, stacked
 
 #: A list of strings under one of these names labels the columns of a matrix.
@@ -63,6 +64,8 @@ def _flatten(variables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def from_arrays(variables: Mapping[str, Any], options: Options) -> Table:
     found = list(_flatten(variables))
+    if options.space and (table := from_grid(dict(found), options)) is not None:
+        return table
     lists = {name: array for name, array in found if name in _LABELS and array.ndim}
     labels = next(([str(v).strip() for v in array.astype(str).flat] for array in lists.values()), [])
     usable = [(name, array) for name, array in found if array.ndim in (1, 2) and name not in _LABELS]

@@ -1,0 +1,280 @@
+"""What `discover` and `fit` do under `space`, and the result that they then return."""
+
+from __future__ import annotations
+
+import logging
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NoReturn, cast
+
+import sympy as sp
+
+from odr_pyomo.api.discovery import Discovery
+from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, table
+from odr_pyomo.errors import ConvergenceError, InputError
+from odr_pyomo.io.sources import Source, read_runs
+from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.findings import ResultWarning
+from odr_pyomo.results.fields import display, forecast, summary, validation
+from odr_pyomo.results.fields.analysis import FieldAnalysis
+from odr_pyomo.results.fields.forecast import Field
+from odr_pyomo.search import procedure
+from odr_pyomo.search.fields.procedure import infer
+from odr_pyomo.solvers.runtime.workers import one_thread
+
+log = logging.getLogger("odr_pyomo")
+
+
+def analyse(
+    source: Source, plan: procedure.Plan, options: Mapping[str, Any], holdout: float | None, complete: bool
+) -> FieldAnalysis:
+    """As `calls.analyse`. A named `solver`, or an `edit`, makes the reported fit on the Pyomo model."""
+    if plan.method != "greedy" or source.petab is not None:
+        raise InputError("`space` works with the default `method` only, and not with a PEtab problem.")
+    deadline = plan.searching.supervision.deadline
+    with source.located(), one_thread():
+        kept, held = (source.runs, ()) if holdout is None else validation.split(source.runs, holdout)
+        for line in source.summary:
+            log.info("%s", line, extra={"summary": True})
+        findings = infer(kept, source.declared, complete, lambda: time.time() >= deadline)
+        settings = {**source.declared, **({} if holdout is None else {"holdout": holdout})}
+        result = FieldAnalysis(findings, kept, settings, held)
+        if options.get("edit") is not None or options.get("solver") not in (None, "embedded"):
+            result = _on_pyomo(result, plan, options.get("edit"))
+        return replace(result, holdout=validation.score(result, held, range(len(held)), None)) if held else result
+
+
+def _on_pyomo(result: FieldAnalysis, plan: procedure.Plan, edit: Callable[[Any], Any] | None) -> FieldAnalysis:
+    from odr_pyomo.search.fields import edited
+    from odr_pyomo.solvers.external import PyomoSolver
+    from odr_pyomo.solvers.options import DEFAULTS
+
+    solver = (plan.reporting or plan.searching).solver
+    if not isinstance(solver, PyomoSolver):
+        raise InputError("With `space`, name a solver from `odr-pyomo solvers` that works on the Pyomo model.")
+    model = edited.model_of(result.specification(), result.findings)
+    if edit is not None:
+        edit(model)
+    reply = solver.run(model, {**DEFAULTS.get(solver.kind, {}), **solver.options}, plan.searching.supervision.deadline)
+    if reply.status != "optimal":
+        raise ConvergenceError(
+            f"{solver.name} ended as {reply.status}: {reply.message}. Read its log with `solver_log`."
+        )
+    return replace(result, findings=edited.assess(model, solver.name))
+
+
+def from_model(model: Any, solver: str) -> FieldDiscovery:
+    from odr_pyomo.search.fields import edited
+
+    with one_thread():
+        findings = edited.assess(model, solver)
+    return FieldDiscovery(replace(model.odr_analysis, findings=findings, holdout=None, provenance=None), model)
+
+
+class FieldDiscovery(Discovery):
+    """Partial differential equations with their errors, as `discover` and `fit` return them under `space`.
+
+    It has `verdict`, `grade`, `equations`, `coefficients`, `parameters`, `estimates`, `noise`, `warnings`, `free_run`,
+    `to_dict`, `denoised`, `simulate`, `score`, `plot`, `write_report`, `save`, `to_latex`, `to_sympy`, `to_pyomo`,
+    `model` and `write_model`. Any other member of a `Discovery` raises `InputError`.
+    """
+
+    def __init__(self, analysis: FieldAnalysis, model: Any = None) -> None:
+        self._field, self._model = analysis, model
+
+    @property
+    def equations(self) -> dict[str, sp.Expr]:
+        """Each state's right-hand side, with every number filled in. Each derivative in it is of one field."""
+        return summary.equations(self._field.findings)
+
+    @property
+    def grade(self) -> str:
+        """The verdict in one word."""
+        return summary.graded(self._field.findings)[0]
+
+    @property
+    def verdict(self) -> str:
+        """One sentence on how far the result can be trusted."""
+        return summary.graded(self._field.findings)[1]
+
+    @property
+    def estimates(self) -> Any:
+        """A DataFrame of the coefficients, the parameters and the noise levels."""
+        import pandas as pd
+
+        own = self.to_dict()
+        rows = [
+            ("coefficient", t["state"], t["term"], t["coefficient"], t["std"], t["inclusion"]) for t in own["terms"]
+        ]
+        rows += [("parameter", None, name, p["value"], p["std"], None) for name, p in own["parameters"].items()]
+        rows += [("noise", name, None, level, None, None) for name, level in own["noise"].items()]
+        return pd.DataFrame(rows, columns=["kind", "state", "term", "value", "std", "inclusion"])
+
+    @property
+    def noise(self) -> dict[str, float]:
+        """The standard deviation of each field's errors."""
+        return dict(self.to_dict()["noise"])
+
+    @property
+    def warnings(self) -> list[ResultWarning]:
+        """The reasons to doubt the result, each with a `code` and a `message`."""
+        return list(self._field.findings.warnings)
+
+    @property
+    def free_run(self) -> dict[str, dict[str, Any]]:
+        """For each field, the `rmse` and `r2` of a run from the first profile. Free edges follow the data."""
+        return dict(validation.free_run(self._field)["columns"])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, ready for JSON."""
+        return summary.as_dict(self._field)
+
+    @property
+    def model(self) -> Any:
+        """The Pyomo model, by the method of lines. It is built when first asked for, and is yours to change."""
+        from odr_pyomo.search.fields.edited import model_of
+
+        if self._model is None:
+            self._model = model_of(self._field.specification(), self._field.findings)
+            self._model.odr_analysis = self._field
+        return self._model
+
+    def denoised(self, run: str | int | None = None) -> Field:  # type: ignore[override]
+        """The estimate of every state, on the data's grid or on the mesh. `run` is a name or a position."""
+        return Field.of(self._field.findings, self._field.findings.states[self._field.run_number(run)])
+
+    def simulate(  # type: ignore[override]
+        self,
+        until: float | None = None,
+        *,
+        step: float | None = None,
+        times: Sequence[float] | Floats | None = None,
+        start: Mapping[str, Any] | str | None = None,
+        start_time: float | None = None,
+        boundary: Any = None,
+        run: str | int | None = None,
+        samples: int = 0,
+        seed: int = 0,
+    ) -> Field:
+        """Forecast up to the time `until`, or at `times`, on the places of `denoised`.
+
+        It starts from the denoised field at the end of `run`, or at `start_time`. `start` gives a field's profile, as
+        an array, a formula of space or "measured", and then the start is the first of `times`, or the run's first
+        time. `boundary` is as for `fit`, and by default the fit's. Within the times of the data it may be "measured".
+        With `samples`, so many draws of the coefficients give a 95% band.
+        """
+        when = {"until": until, "step": step, "times": times, "start": start, "start_time": start_time}
+        field = forecast.simulate(self._field, self._field.run_number(run), boundary, samples, seed, when)
+        for message in field.messages:
+            log.warning("%s", message)
+        return field
+
+    def score(  # type: ignore[override]
+        self, data: Any, *, like: str | int | None = None, boundary: Any = None, **reading: Any
+    ) -> dict[str, Any]:
+        """Each field's rms error and R² when the equations forecast new `data`.
+
+        Data that begin just after the fitted run `like` are forecast from its end, and others from their own first
+        profile, smoothed. An edge with no `boundary` follows the data. The other keywords say how to read a file.
+        """
+        findings = self._field.findings
+        given = {key: own for key, own in self._field.settings.items() if key in READING_KEYS}
+        given |= {"states": [findings.system.labels[name] for name in findings.space.fields]} | table(
+            reading, READING_KEYS
+        )
+        runs = read_runs(data if isinstance(data, list | tuple) else [data], cast(Declarations, given)).runs
+        with one_thread():
+            return validation.score(self._field, runs, [self._field.run_number(like)] * len(runs), boundary)
+
+    def to_latex(self, errors: bool = True) -> str:
+        """The equations and the parameters as amsmath's `aligned`, with or without errors."""
+        return display.latex(self._field.findings, errors)
+
+    def to_sympy(self, run: str | int | None = None) -> list[sp.Eq]:
+        """The equations, with each field a function of time and space."""
+        findings = self._field.findings
+        space, sides = findings.space, summary.equations(findings, None if run is None else self._field.run_number(run))
+        point = sp.symbols(space.coordinates)
+        functions = [sp.Function(name)(*point) for name in space.fields]
+        names = {
+            sp.Symbol(n): functions[j].diff(*zip(point, own, strict=True)) for n, (j, own) in space.derivatives.items()
+        }
+        tops = (state for state in findings.system.states if state not in findings.system.rates.values())
+        return [sp.Eq(names[sp.Symbol(state)].diff(point[0]), sides[state].xreplace(names)) for state in tops]
+
+    def to_pyomo(  # type: ignore[override]
+        self, time: Any = None, *, places: int | None = None, boundary: Any = None, run: str | int | None = None
+    ) -> Any:
+        """The equations as a Pyomo.DAE model in time and space, not yet discretised and with no objective.
+
+        It has `time`, a set for each axis under its name, `state[name, t, x]`, `dynamics`, and the mutable
+        `coefficient` and `parameter`. An axis has its `places` points already: difference it with the scheme "CENTRAL"
+        and `nfe=len(m.x) - 1`. The first profile is yours to fix, and so is an edge that has no `boundary`.
+        """
+        from odr_pyomo.algebraic.importing import import_pyomo
+
+        import_pyomo()
+        from odr_pyomo.output.export.pyomo_field import to_pyomo
+
+        findings = self._field.findings
+        return to_pyomo(
+            findings, self._field.run_number(run), time, places, forecast.declared_edges(findings, boundary)
+        )
+
+    def plot(self, *, run: str | int | None = None) -> Any:  # type: ignore[override]
+        """A matplotlib figure of the data, the fit and the residual."""
+        import matplotlib.pyplot as plt
+
+        from odr_pyomo.output.report.fields import draw
+
+        number, figure = self._field.run_number(run), plt.figure()
+        draw(figure, self._field, number)
+        return figure
+
+    def write_model(self, path: Any) -> None:
+        """Write the Pyomo model for any AMPL solver, as .nl with its names."""
+        if not os.fspath(path).endswith(".nl"):
+            raise InputError("A field's model is written as .nl. To read it, print its parts with `pprint`.")
+        super().write_model(path)
+
+    def write_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:  # type: ignore[override]
+        """Write one self-contained HTML page. A file that exists at `path` is replaced only with `overwrite`."""
+        from odr_pyomo.io import files
+        from odr_pyomo.output.report.fields import page
+
+        files.write_text(path, page(self._field), overwrite)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the whole result, its data included, as JSON that `load` reads."""
+        from odr_pyomo.io import files
+        from odr_pyomo.output.storage import result_file
+
+        files.write_text(path, result_file.dumps(self._field), overwrite)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FieldDiscovery, (self._field,)
+
+    def _repr_html_(self) -> str:
+        from odr_pyomo.output.report.fields import fragment
+
+        return fragment(self._field)
+
+    def __str__(self) -> str:
+        return display.as_text(self._field)
+
+    __repr__ = __str__
+
+
+def _refusal(name: str) -> Callable[..., NoReturn]:
+    def refuse(*_: Any, **__: Any) -> NoReturn:
+        raise InputError(f"`{name}` does not work with `space`. See help(result) for what a field's result has.")
+
+    return refuse
+
+
+# These two read only `to_dict`. Whatever else a `Discovery` has or gains is refused by name, until it is written above.
+for _name, _member in vars(Discovery).items():
+    if not _name.startswith("_") and _name not in (*vars(FieldDiscovery), "coefficients", "parameters"):
+        setattr(FieldDiscovery, _name, property(_refusal(_name)) if isinstance(_member, property) else _refusal(_name))

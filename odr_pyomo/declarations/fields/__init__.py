@@ -1,0 +1,1 @@
+"""The declarations of a partial differential equation, turned into those of an ordinary `System`."""

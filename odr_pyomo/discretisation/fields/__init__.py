@@ -1,0 +1,1 @@
+"""Differences, windows and meshes in time and space."""

@@ -1,0 +1,280 @@
+"""The loss of a field by the method of lines, for few times, few sensors or scattered samples.
+
+The states X are values on a mesh, and are fitted together with θ:
+
+    loss = ½ ‖A X − b‖² + ½ ‖η / σdt‖²,        η = ΔX − ∫ f(X) dt
+
+The linear rows hold the measurements, whatever is declared of the first profile and the edges, and a light prior on
+the roughness. That prior decides only what neither the data nor the equations do, such as an edge between samples.
+With time running slowest the normal equations are banded.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from scipy import linalg, sparse
+
+from odr_pyomo.discretisation.fields.mesh import Mesh
+from odr_pyomo.objective.fields.contract import Local, Normal
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.fields.grid import Grid
+from odr_pyomo.problem.fields.law import Law, Summand, equation_states, evaluate
+from odr_pyomo.problem.fields.space import Space
+from odr_pyomo.problem.formulas.expressions import derivative
+
+
+def banded(matrix: Any, width: int = 0) -> Floats:
+    """The lower band of a sparse symmetric matrix, as LAPACK takes it, and at least `width` wide."""
+    own = sparse.tril(matrix, format="coo")
+    band = np.zeros((max(width, int((own.row - own.col).max(initial=0)) + 1), own.shape[0]), order="F")
+    band[own.row - own.col, own.col] = own.data
+    return band
+
+
+def factored(band: Floats) -> Floats:
+    if not np.isfinite(band).all():
+        raise np.linalg.LinAlgError("the equations are undefined on the mesh")
+    band[0] *= 1 + 1e-14
+    return linalg.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
+
+
+def solved(factor: Floats, sides: Floats) -> Floats:
+    return linalg.cho_solve_banded((factor, True), sides, check_finite=False) if sides.size else sides
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """Rows on one state: (matrix @ X[state] − target) / std."""
+
+    state: int
+    matrix: Any
+    target: Floats
+    std: float
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """One run on its mesh. X has a row for each node, and a column for each state."""
+
+    space: Space
+    states: tuple[str, ...]
+    mesh: Mesh
+    #: For each state: the kind of its edges, the places where its equation holds, and σdt.
+    edges: tuple[str, ...]
+    inside: tuple[Mask, ...]
+    slack: Floats
+    measurements: tuple[Linear, ...]
+    held: tuple[Linear, ...]
+    prior: tuple[Linear, ...]
+    smooth: Floats
+
+    def _spread(self, matrix: Any, state: int) -> Any:
+        """`matrix`, which acts on one state, as it acts on all of X."""
+        own, count = sparse.csr_array(matrix), len(self.states)
+        return sparse.csr_array((own.data, own.indices * count + state, own.indptr), (own.shape[0], self.smooth.size))
+
+    def _stacked(self, parts: Sequence[Linear]) -> tuple[Any, Floats]:
+        matrix = sparse.vstack([self._spread(part.matrix / part.std, part.state) for part in parts], format="csr")
+        return matrix, np.concatenate([part.target / part.std for part in parts])
+
+    @cached_property
+    def linear(self) -> tuple[Any, Floats]:
+        """A and b."""
+        return self._stacked((*self.measurements, *self.held, *self.prior))
+
+    @cached_property
+    def grams(self) -> tuple[Any, Any]:
+        """AᵀA, and the same without the measurements."""
+        every, before = self.linear[0], self._stacked((*self.held, *self.prior))[0]
+        return every.T @ every, before.T @ before
+
+    @cached_property
+    def steps(self) -> list[tuple[Any, Any]]:
+        """For each state Δ/σdt and ∫/σdt."""
+        pairs = (self.mesh.steps(inside) for inside in self.inside)
+        return [(change / std, integral / std) for (change, integral), std in zip(pairs, self.slack, strict=True)]
+
+    def operator(self, name: str) -> tuple[int, Any]:
+        """The state behind a name, and the matrix that gives the name's values."""
+        if name in self.states:
+            return self.states.index(name), self.mesh.derivative(self.space.zero, "")
+        field, orders = self.space.derivatives[name]
+        state = self.states.index(self.space.fields[field])
+        return state, self.mesh.derivative(orders, self.edges[state])
+
+    def values(self, formula: sp.Expr, states: Floats, known: dict[str, Any]) -> Floats:
+        """`formula` at each node. `known` holds the parameters, and keeps whatever else has been needed."""
+        if self.space.time not in known:
+            known.update(zip(self.space.coordinates, self.mesh.nodes.T, strict=True))
+        for name in (name for name in self.space.held_by(formula) if name not in known):
+            state, matrix = self.operator(name)
+            known[name] = matrix @ states[:, state]
+        return np.broadcast_to(evaluate(formula, known), len(states))
+
+    def integrals(self, summands: Sequence[Summand], states: Floats, known: dict[str, Any]) -> Floats:
+        """∫ f dt / σdt."""
+        rates = np.zeros(states.shape[::-1])
+        for d, weight, piece in summands:
+            rates[d] += weight * self.values(piece, states, known)
+        return np.concatenate([integral @ rate for (_, integral), rate in zip(self.steps, rates, strict=True)])
+
+    def dynamics(self, summands: Sequence[Summand], states: Floats, known: dict[str, Any]) -> Floats:
+        """η / σdt."""
+        changes = [change @ state for (change, _), state in zip(self.steps, states.T, strict=True)]
+        return np.concatenate(changes) - self.integrals(summands, states, known)
+
+    def jacobian(self, summands: Sequence[Summand], states: Floats, known: dict[str, Any]) -> Any:
+        """Of `dynamics` by X."""
+        slopes: list[dict[str, Any]] = [{} for _ in self.states]
+        for d, weight, piece in summands:
+            for name in self.space.held_by(piece):
+                slopes[d][name] = slopes[d].get(name, 0.0) + weight * self.values(
+                    derivative(piece, name), states, known
+                )
+        blocks = []
+        for d, (change, integral) in enumerate(self.steps):
+            rate = sparse.csr_array((len(states), states.size))
+            for name, slope in slopes[d].items():
+                state, matrix = self.operator(name)
+                rate = rate + self._spread(sparse.diags_array(slope) @ matrix, state)
+            blocks.append(self._spread(change, d) - integral @ rate)
+        return sparse.vstack(blocks, format="csr")
+
+    def grid(self, states: Floats) -> Grid:
+        return Grid(self.mesh.axes, states.T.reshape(-1, *self.mesh.shape))
+
+
+class LinesLoss:
+    """See the module."""
+
+    def __init__(self, law: Law, runs: Sequence[Lines]) -> None:
+        self.law, self.runs = law, runs
+
+    @property
+    def expected(self) -> float:
+        return sum(len(part.target) for run in self.runs for part in run.measurements)
+
+    @cached_property
+    def motion(self) -> float:
+        total = 0.0
+        for run in self.runs:
+            resting = run.smooth.reshape(run.mesh.shape[0], -1, len(run.states)).mean(axis=0)
+            for part in run.measurements:
+                misses = part.matrix @ np.tile(resting[:, part.state], run.mesh.shape[0]) - part.target
+                total += float(misses @ misses) / part.std**2
+        return total
+
+    def at(self, theta: Floats, active: Mask, near: Local | None = None) -> LinesLocal:
+        states = [run.smooth for run in self.runs]
+        if isinstance(near, LinesLocal):
+            pairs = zip(self.runs, near.parts, strict=True)
+            states = [p.states if p.run.mesh is r.mesh else p.run.grid(p.states).at(r.mesh.nodes) for r, p in pairs]
+        return LinesLocal(self, theta, active, states).settled()
+
+    def regression(self, theta: Floats, active: Mask, index: Indices) -> Normal:
+        parts = LinesLocal(self, theta, active, [run.smooth for run in self.runs]).parts
+        equations = []
+        for part in parts:
+            ends = np.cumsum([change.shape[0] for change, _ in part.run.steps])
+            equations.append(np.split(np.column_stack([part.dynamics, part.columns(index, part.states)]), ends[:-1]))
+        tops = equation_states(self.law.system, self.runs[0].space.fields)
+        return Normal.balanced([np.vstack([own[d] for own in equations]) for d in tops])
+
+
+class _RunFit:
+    def __init__(self, law: Law, run: Lines, number: int, theta: Floats, active: Mask, states: Floats) -> None:
+        self.law, self.run, self.number, self.theta, self.active, self.states = law, run, number, theta, active, states
+        self.summands, self.known = law.summands(theta, active, number), law.constants(theta, number)
+        self.dynamics = run.dynamics(self.summands, states, self.known)
+        self.linear = run.linear[0] @ states.ravel() - run.linear[1]
+        self.value = float(self.dynamics @ self.dynamics + self.linear @ self.linear) / 2
+        if not np.isfinite(self.value):
+            raise np.linalg.LinAlgError("the equations are undefined on the mesh")
+        #: How X falls with the residual, and with each entry of θ that `normal` last covered.
+        self.falls = np.zeros((states.size, 1))
+
+    @cached_property
+    def jacobian(self) -> Any:
+        return self.run.jacobian(self.summands, self.states, self.known)
+
+    @cached_property
+    def gram(self) -> Any:
+        return self.jacobian.T @ self.jacobian
+
+    @cached_property
+    def factor(self) -> Floats:
+        return factored(banded(self.gram + self.run.grams[0]))
+
+    @property
+    def occam(self) -> float:
+        """How far the measurements narrow the fields that obey the equations."""
+        before = factored(banded(self.gram + self.run.grams[1]))
+        return float(np.log(self.factor[0] / before[0]).sum())
+
+    def columns(self, index: Indices, states: Floats) -> Floats:
+        known = self.known if states is self.states else self.law.constants(self.theta, self.number)
+        slopes = (self.law.slope(k, self.theta, self.active, self.number) for k in index.tolist())
+        columns = -np.reshape([self.run.integrals(own, states, known) for own in slopes], (-1, len(self.dynamics))).T
+        return np.where(np.isfinite(columns).all(axis=0), columns, 0.0)
+
+    def reduced(self, index: Indices, states: Floats) -> tuple[Floats, Floats]:
+        """The residual and the columns that no move of X can take up."""
+        matrix, both = self.run.linear[0], np.column_stack([self.dynamics, self.columns(index, states)])
+        pulls = self.jacobian.T @ both
+        pulls[:, 0] += matrix.T @ self.linear
+        self.falls = solved(self.factor, pulls)
+        left = np.vstack([both - self.jacobian @ self.falls, -(matrix @ self.falls)])
+        left[len(both) :, 0] += self.linear
+        return left[:, 0], left[:, 1:]
+
+
+class LinesLocal:
+    """The loss about one θ and one X."""
+
+    def __init__(self, loss: LinesLoss, theta: Floats, active: Mask, states: Sequence[Floats]) -> None:
+        self.loss, self.theta, self.active = loss, theta, active
+        runs = enumerate(zip(loss.runs, states, strict=True))
+        self.parts = [_RunFit(loss.law, run, number, theta, active, own) for number, (run, own) in runs]
+        self.value = sum(part.value for part in self.parts)
+        self._index: Indices = np.zeros(0, dtype=np.intp)
+
+    @property
+    def occam(self) -> float:
+        return sum(part.occam for part in self.parts)
+
+    def normal(self, index: Indices) -> Normal:
+        self._index = index
+        return Normal.of([part.reduced(index, part.states) for part in self.parts])
+
+    def regression(self, index: Indices) -> Normal:
+        self._index = index
+        return Normal.of([part.reduced(index, part.run.smooth) for part in self.parts])
+
+    def _stepped(self, theta: Floats, share: float) -> LinesLocal:
+        step = np.append(share, (theta - self.theta)[self._index])
+        states = [part.states - (part.falls @ step).reshape(part.states.shape) for part in self.parts]
+        return LinesLocal(self.loss, theta, self.active, states)
+
+    def settled(self) -> LinesLocal:
+        """After one step of X alone, if that helps."""
+        self.normal(np.zeros(0, dtype=np.intp))
+        return min(self, self._stepped(self.theta, 1.0), key=lambda local: local.value)
+
+    def moved(self, theta: Floats, share: float) -> LinesLocal:
+        """Under tight dynamics a straight step leaves them far behind, so X is first brought back to them."""
+        ahead = self._stepped(theta, share)
+        return ahead if ahead.value < self.value else ahead.settled()
+
+    def errors(self) -> Mapping[int, Floats]:
+        """What each measured state misses its measurements by."""
+        found: dict[int, list[Floats]] = {}
+        for part in self.parts:
+            for rows in part.run.measurements:
+                found.setdefault(rows.state, []).append(rows.matrix @ part.states[:, rows.state] - rows.target)
+        return {state: np.concatenate(own) for state, own in found.items()}

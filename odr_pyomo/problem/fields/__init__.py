@@ -1,0 +1,1 @@
+"""The plain data of fields: states with an index in space."""

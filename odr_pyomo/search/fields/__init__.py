@@ -1,0 +1,1 @@
+"""From the specification of a field to its findings."""
