@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import sympy as sp
 
-ROWS, SUBSTEPS = 4000, 40
+ROWS, SUBSTEPS = 4000, 10
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from odr_pyomo.declarations.keywords import READING_KEYS, table
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import ResultWarning
 from odr_pyomo.problem.trajectory import Trajectory
-from odr_pyomo.results import diffusion, display, states, summary, tables
+from odr_pyomo.results import diffusion, display, states, summary, tables, wandering
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.edges import edges
 from odr_pyomo.results.statistics import statistics
@@ -93,6 +93,11 @@ class Discovery:
         """The value of each parameter. It is NaN where the data do not fix it. `estimates` has the errors."""
         values = {name: own["value"] for name, own in self.to_dict()["parameters"].items()}
         return {name: math.nan if value is None else value for name, value in values.items()}
+
+    @property
+    def wandering(self) -> Any:
+        """A DataFrame of each `parameter` that wanders, by `run` and time `t`: its `value`, and its 95% band."""
+        return wandering.table(self._analysis.findings)
 
     @property
     def estimates(self) -> Any:

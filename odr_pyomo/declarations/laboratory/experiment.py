@@ -16,6 +16,7 @@ from odr_pyomo.declarations.laboratory.cells import read_cells
 from odr_pyomo.declarations.laboratory.columns import with_column_values
 from odr_pyomo.declarations.laboratory.derived import derived_quantities
 from odr_pyomo.declarations.laboratory.initial import initial_conditions
+from odr_pyomo.declarations.laboratory.wandering import with_paces, with_walks
 from odr_pyomo.declarations.library import build_coefficients
 from odr_pyomo.declarations.noise import Noise
 from odr_pyomo.declarations.roles import Roles
@@ -35,10 +36,16 @@ class Experiment:
         plain = reactions.with_species(self.data, plain, complete)
         plain, counters = with_counters(self.data, plain)
         plain, self._inflows = infusions.with_inflows(plain)
+        plain, self._walks = with_walks(self.data, plain)
         plain, self._effects = population.with_deviations(self.data, plain)
         self.declared = cast(Declarations, plain)
         #: The states that were added here. They come last, and no candidate holds them.
-        self._added = [*counters, *self._inflows.values(), *(effect.state for effect in self._effects)]
+        self._added = [
+            *counters,
+            *(walk.state for walk in self._walks),
+            *self._inflows.values(),
+            *(effect.state for effect in self._effects),
+        ]
 
     def measured(self, roles: Roles) -> Sequence[Trajectory]:
         """The data as they are fitted."""
@@ -80,6 +87,7 @@ class Experiment:
 
     def system(self, system: System) -> System:
         parts: dict[str, Any] = {"reactions": self._reactions, "conditions": self.conditions, "derived": self._derived}
+        parts["wandering"] = tuple((walk.parameter, walk.state) for walk in self._walks)
         return replace(system, effects=population.in_groups(self._effects, self._given, len(self.data)), **parts)
 
     def finished(self, system: System, record: Record, noise: Noise) -> tuple[System, Record, Noise]:
@@ -92,6 +100,7 @@ class Experiment:
         process[[system.states.index(state) for state in self._added]] = 0.0
         if self._complete and population.taken_as_exact(system, record, self._given):
             process = np.nan_to_num(process)
+        process = with_paces(process, system, self._walks, self._given)
         system = replace(system, columns=columns)
         _refuse_impossible(system, record)
         return system, record, replace(noise, process=process, doubts=(*noise.doubts, *self._cells.doubts))

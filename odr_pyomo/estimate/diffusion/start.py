@@ -36,7 +36,10 @@ def setting_of(hyper: Hyperparameters, record: Record, path: Floats) -> Setting:
     known = np.array([run.initial for run in record.runs])
     measured = np.isin(np.arange(len(system.states)), system.direct)
     mean, spread = np.where(measured, path.mean(axis=0), path[record.edges[:-1]]), hyper.spread
-    far = np.abs(path[record.edges[:-1]] - mean).max(axis=0)
+    far, reach = np.abs(path[record.edges[:-1]] - mean).max(axis=0), np.maximum(spread, hyper.precision)
+    for rate, state in system.rates.items():  # smoothing may have erased most of a rate
+        d, below = system.states.index(rate), system.states.index(state)
+        reach[d] = max(reach[d], reach[below] / np.median(record.steps[record.steps > 0]) / MARGIN)
     wild = [
         0.0 if own.outliers is False else WILD / 4 / hyper.measurement.series(c).value.std()
         for c, own in enumerate(noise.columns)
@@ -47,8 +50,8 @@ def setting_of(hyper: Hyperparameters, record: Record, path: Floats) -> Setting:
         first_mean=np.where(np.isnan(known), mean, known),
         first_std=np.maximum(spread, far / 2) * np.isnan(known),
         spread=spread,
-        lower=path.min(axis=0) - MARGIN * spread,
-        upper=path.max(axis=0) + MARGIN * spread,
+        lower=path.min(axis=0) - MARGIN * reach,
+        upper=path.max(axis=0) + MARGIN * reach,
         variance=np.nan_to_num(noise.error_bars) ** 2,
         wild=np.array(wild),
     )

@@ -99,7 +99,12 @@ def _steps(law: Law, grid: Grid, firsts: Indices, length: int) -> Iterator[Step]
             moments = moments + h / 6 * (a + 2 * (b + c) + law.rates(moments + h * c, end))
             # A trial θ may be unstable far from the data. The filter then starts afresh there.
             variances = np.einsum("iick->ick", moments[1:])
-            sane = (moments[0] >= lower) & (moments[0] <= upper) & (variances >= 0) & (variances < 100 * spread**2)
+            sane = (
+                (moments[0] >= lower)
+                & (moments[0] <= upper)
+                & (variances >= 0)
+                & (variances < (upper - lower) ** 2 / 4)
+            )
             if (fresh := ~sane.all(axis=0) | (h == 0)).any():
                 lost = _prior(grid, places)
                 lost[0] = np.where(h == 0, lost[0], setting.guess.mean(axis=0)[:, None, None])

@@ -20,9 +20,10 @@ class Setting:
     record: Record
     #: A rough path, on the mesh of the record. Each stretch of the filter starts from it.
     guess: Floats
-    #: The prior of the first states of each run (runs × states), and the range that the means may not leave.
+    #: The prior of the first states of each run, as runs × states.
     first_mean: Floats
     first_std: Floats
+    #: How far each state usually is from its mean, and the range that it cannot plausibly leave.
     spread: Floats
     lower: Floats
     upper: Floats

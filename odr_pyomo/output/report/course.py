@@ -19,6 +19,7 @@ from odr_pyomo.results.drawing import AHEAD, FAILED, FIT, FREE, HELD, grid, lege
 from odr_pyomo.results.predict.draws import quantities
 from odr_pyomo.results.predict.forecast import Forecast
 from odr_pyomo.results.states import states_at
+from odr_pyomo.results.wandering import paths
 from odr_pyomo.simulation.free_run import MISSED, FreeRun, changing_inputs, free_run
 
 #: The figure shows no more runs and inputs than these, and says so in its title.
@@ -40,6 +41,7 @@ def fit(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[
     system, record, shown = problem.system, problem.record, quantities(problem.system)
     every, columns, driving = list(shown), [column.name for column in system.columns], changing_inputs(findings)
     names = [*columns, *(name for k, name in enumerate(every) if name not in columns and k not in system.effect_states)]
+    names = [name for name in names if not any(name == state != own for own, state in system.wandering)]
     with np.errstate(all="ignore"):
         seen = Evaluation(system, record, findings.point, problem.active, list(shown.values())).values
     count = len(system.states)
@@ -66,6 +68,8 @@ def fit(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequence[
             is_state = shown[name] == sp.Symbol(name)
             line = (times, states[:, k]) if is_state else (run.mesh, seen[record.spans[r], count + k])
             ax.plot(*line, color=FIT, lw=1.5, label="denoised")
+            for path in (path for path in paths(findings) if (path.parameter, path.run) == (name, r)):
+                ax.fill_between(path.t, path.low, path.high, color=FIT, alpha=0.2, lw=0)
             if name in columns:
                 _free(ax, free_run(findings), r, columns.index(name))
             for forecast in (each for each in forecasts if each.run == run.name):

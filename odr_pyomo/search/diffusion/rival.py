@@ -42,7 +42,9 @@ log = logging.getLogger("odr_pyomo")
 #: Where more than this share of the forecast errors could have been foreseen, they are a misfit and no noise.
 MOST_FORESEEN = 0.2
 #: The noise plainly follows the states once that gains this many nats for each value.
-PLAIN_GAIN = 0.03
+PLAIN_GAIN = 0.06
+#: Noise drives a state once g² is this share of its spread times its rate.
+DRIVEN = 0.005
 #: The size of the noise is not modelled on fewer values.
 FEWEST_VALUES = 100
 #: The filter's score holds a prior on each level of noise, of about so many nats, and the queue's holds none.
@@ -60,6 +62,15 @@ class Trial:
     #: With the cost of the declarations.
     score: float
     considered: tuple[Considered, ...] = ()
+
+    @property
+    def credible(self) -> bool:
+        """Whether its noise is real, and no stand-in for a drift of the wrong form or for a missing state."""
+        fit, left = self.chosen.fit, self.leftover
+        if not np.any(fit.along[1].mean(axis=1) > DRIVEN * self.hyper.spread * self.hyper.rate):
+            return False
+        # Other terms could gain half a nat for each value, times the share that they would explain.
+        return not left.share or (self.varies and not left.wave and _gain(fit) > PLAIN_GAIN + left.shape / 2)
 
     @property
     def varies(self) -> bool:
@@ -84,11 +95,7 @@ class RandomRival:
         long = len(specification.record.times) >= HEAD and not has_inputs(specification.system)
         if not (long and self._possible(specification) and is_rough(specification)):
             return None
-        if (best := self._from_the_data()) is None:
-            return None
-        # Other terms could gain half a nat for each value, times the share that they would explain.
-        plain = best.varies and _gain(best.chosen.fit) > PLAIN_GAIN + (best.leftover.shape + best.leftover.wave) / 2
-        return best if plain or not best.leftover.share else None
+        return best if (best := self._from_the_data()) and best.credible else None
 
     def after_the_queue(self, found: Answer) -> Trial | None:
         """The answer, if it is better than the leader of the queue."""
@@ -101,7 +108,7 @@ class RandomRival:
         if self._possible(hyper.specification) and solution.converged:
             self._try(found.reading.description, hyper, solution.active, solution.point, cost)
             comparable = True
-        if (best := self._best()) is None or not best.varies:
+        if (best := self._best()) is None or not (best.varies and best.credible):
             return None
         levels = LEVEL_COST * (len(hyper.spread) + len(given.system.columns))
         whole = len(found.reading.specification.record.value) == len(given.record.value)

@@ -10,7 +10,7 @@ from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.estimate.starts.initial import Source, first_model, smoothed
-from odr_pyomo.objective.linearisation import Linearisation, linearise
+from odr_pyomo.objective.linearisation import Linearisation, Step, linearise
 from odr_pyomo.objective.loss import Loss
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.problem import Point
@@ -19,8 +19,8 @@ from odr_pyomo.search.growth.library import with_cubic_terms
 
 #: Roughness is judged on this many sample times.
 HEAD = 1000
-#: The softest dynamics must beat ones that are this much tighter, by so many nats.
-TIGHTER, CLEARLY = 5.0, 3.0
+#: The softest dynamics must beat ones that are this much tighter, by so many nats, at each of so many steps of a fit.
+TIGHTER, CLEARLY, STEPS = 5.0, 3.0, 3
 
 
 def head(specification: Specification) -> Specification | None:
@@ -55,14 +55,23 @@ def is_rough(specification: Specification) -> bool:
     hyper, active, starts = with_cubic_terms(*first_model(hyper, point, Source.SMOOTHED))
     active = hyper.specification.system.complete(np.ones_like(active))
     tight = replace(hyper, slack=np.where(hyper.estimated, hyper.slack / TIGHTER, hyper.slack))
+    point = starts[0]
     try:
-        return _evidence(hyper, active, starts[0]) < _evidence(tight, active, starts[0]) - CLEARLY
+        for _ in range(STEPS):  # the smoother's own errors look rough, and each step of the fit takes some away
+            soft = _step(hyper, active, point)
+            if not _evidence(soft) < _evidence(_step(tight, active, point)) - CLEARLY:
+                return False
+            point = soft.point
     except np.linalg.LinAlgError:
-        return False
+        return point is not starts[0]
+    return True
 
 
-def _evidence(hyper: Hyperparameters, active: Mask, point: Point) -> float:
-    step = Linearisation(Loss(hyper.problem(active)), point).step
+def _step(hyper: Hyperparameters, active: Mask, point: Point) -> Step:
+    return Linearisation(Loss(hyper.problem(active)), point).step
+
+
+def _evidence(step: Step) -> float:
     return step.quadratic.evidence(step.minimum)
 
 
