@@ -25,6 +25,8 @@ MOST_CORRELATED = 0.99
 MOST_FEEDBACK = 0.2
 #: A diffusion is held above zero at so many points for each state, leaving out this share at each end of its range.
 LANDMARKS, MOST_LANDMARKS, OUTSKIRTS = 20, 50, 0.005
+#: They are moved this share of the way to the centre, so that a diffusion may reach zero at the edge of the data.
+INWARDS = 0.05
 
 
 def diffusion_terms(system: System, d: int) -> list[sp.Expr]:
@@ -90,7 +92,8 @@ def joint_system(specification: Specification, record: Record, path: Floats, lea
         *(f"noise of {column.name}" for column in system.columns),
         *(f"correlation of {one} and {other}" for one, other in combinations(system.states, 2)),
     )
-    evaluate = Evaluation(system, record, Point(path, np.ones(system.size)), np.zeros(system.size, dtype=bool))
+    inner = path - INWARDS * (path - path.mean(axis=0))
+    evaluate = Evaluation(system, record, Point(inner, np.ones(system.size)), np.zeros(system.size, dtype=bool))
     places, outputs = landmarks(path), np.array([c.state for c in added])
     values = np.array([np.broadcast_to(evaluate(c.term), len(path))[places] for c in added], dtype=float).T
     rows = [(row * (outputs == d), 0.0) for d in range(n, 2 * n) if known[d] == 0 and d in outputs for row in values]

@@ -83,7 +83,7 @@ def _surcharge(fit: RandomFit) -> Floats:
 
 
 def _wide(best: RandomFit) -> Quadratic:
-    """In all candidates. Bounds slow the landscape, so an entry of the noise that presses on one is held there."""
+    """In all candidates. Limits slow the landscape, so of those on the noise it sees only the ones that are reached."""
     joint, n = best.fitter.joint, len(best.law.states)
     wide = best.fitter.quadratic(best.theta, np.flatnonzero(joint.selectable | best.active))[0]
     outputs = np.array([c.state for c in joint.coefficients] + [0] * len(joint.parameters))[wide.index]
@@ -91,6 +91,11 @@ def _wide(best: RandomFit) -> Quadratic:
     reached = rows.slack < 1e-3 * np.abs(rows.slope) @ best.fitter.unit[wide.index]
     bounds = rows.slope[reached & (np.count_nonzero(rows.slope, axis=1) == 1)]
     free, own = ~(of_noise & (bounds * wide.gradient > 0).any(axis=0)), ~rows.slope[:, of_noise].any(axis=1)
+    own |= (
+        reached
+        & (np.count_nonzero(rows.slope, axis=1) > 1)
+        & (np.count_nonzero(rows.slope[:, best.active[wide.index]], axis=1) > 1)
+    )
     vectors = ("index", "theta", "rest", "gradient", "prior_mean", "prior_std", "scale")
     return replace(
         wide,
