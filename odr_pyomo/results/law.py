@@ -2,6 +2,7 @@
 
 the numbers inside a chosen term are written out            1.5*x*y/(1.2 + x)
 the user's definitions keep their names                     mu*X
+a flux or a denominator that terms share is named once       J, where J = s/(1.5 + s + 0.7*p)
 a variable that lies far from zero is taken from its offset  -0.1*(p - 101325)
 
 Each estimate has as many digits as the model needs to run as it was fitted: see rounding.py.
@@ -26,6 +27,7 @@ from odr_pyomo.results.digits import Rounded, in_full, leading_place
 from odr_pyomo.results.laboratory.products import with_factor, with_references
 from odr_pyomo.results.laboratory.quantities import typical
 from odr_pyomo.results.rounding import Entry, Role, Weight, with_enough_digits
+from odr_pyomo.results.shared_parts import shared_parts
 from odr_pyomo.search import start_values
 
 #: A constant that a shift of the variables leaves within this many standard errors of zero is not shown, unless
@@ -149,10 +151,13 @@ def _rounded(findings: Findings, errors: bool) -> Law:
         figures[sp.Symbol(system.parameter(k).symbol)] = _figure(inside.value, inside.place)
         parameters[k] = replace(own, place=min(own.place, inside.place))
     weights, equations = iter(numbers), []
+    taken = (*system.labels, *system.states, *system.by_symbol, system.time, *dict(system.definitions))
+    shown, parts = shared_parts([[s.term for s in each.summands] for each in form.equations], figures, taken)
+    definitions = (*((name, body.xreplace(figures)) for name, body in parts), *form.definitions)
     for equation in form.equations:
-        summands = [replace(s, term=s.term.xreplace(figures), number=next(weights)) for s in equation.summands]
+        summands = [replace(s, term=shown[s.term].xreplace(figures), number=next(weights)) for s in equation.summands]
         equations.append(replace(equation, summands=tuple(s for s in summands if not s.number.omitted)))
-    return replace(form, equations=tuple(equations), parameters=parameters)
+    return replace(form, equations=tuple(equations), definitions=definitions, parameters=parameters)
 
 
 def _inside_a_term(number: Rounded) -> Rounded:

@@ -16,6 +16,7 @@ from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.estimate.starts.excerpt import excerpt, is_long
 from odr_pyomo.problem.findings import Considered, ResultWarning
 from odr_pyomo.search import nearly_exact
+from odr_pyomo.search.approximation import approximations
 from odr_pyomo.search.hypotheses import PROPOSERS
 from odr_pyomo.search.proposers.alternative import Alternative, noise_by_column
 from odr_pyomo.search.queue import Queue
@@ -66,7 +67,7 @@ def explain(specification: Specification, fitter: Fitter, workers: Workers) -> A
 
 
 def _answer(queue: Queue, schedule: Schedule, stage: Stage) -> Answer:
-    warnings = (*schedule.settings.warnings, *queue.warnings(stage))
+    warnings = (*schedule.settings.warnings, *queue.warnings(stage), *approximations(stage.solution))
     return Answer(queue.leader, schedule, stage, warnings, tuple(queue.considered()))
 
 

@@ -62,6 +62,7 @@ def test_a_product_is_one_term_of_the_pyomo_model_and_two_equations_share_it(tmp
     assert terms(found) == pytest.approx({("s", flux): -2.5, ("o", flux): -1.5, ("o", "1"): 1, ("o", "o"): -0.2}, 0.05)
     for name, true in {"K_s": 2, "K_o": 1}.items():
         assert abs(result.model.parameter[name].value - true) < 4 * found["parameters"][name]["std"] < 0.3 * true
+    assert str(result).count(") J") == 2 and "where J = o*s/(" in str(result)
     result.save(tmp_path / "result.json")
     assert str(odr.load(tmp_path / "result.json")) == str(result)
 
@@ -85,7 +86,9 @@ def bead():
 
 @pytest.mark.slow
 def test_terms_share_a_denominator():
-    result = discover(bead(), equations={"x": "v"})
+    shown = odr.discover(bead(), equations={"x": "v"}, solver="embedded", workers=1)
+    assert str(shown).count("/D") == 2 and "where D = " in str(shown) and "D &=" in shown.to_latex()
+    result = shown.to_dict()
     assert terms(result) == pytest.approx({("v", "x/(K_x + x**2)"): -1.5, ("v", "v**2*x/(K_x + x**2)"): -1}, rel=0.05)
     assert values(result) == pytest.approx({"K_x": 0.5}, rel=0.05)
 
@@ -98,3 +101,19 @@ def test_nothing_is_composed_where_a_simple_law_fits_or_the_user_says_so(keyword
         monkeypatch.setattr(composing, "SHORT", 0)
     result = discover(simple, **keywords)
     assert terms(result).keys() == {("s", "s/(K_s + s)")} and not codes(result)
+
+
+def test_two_equations_share_a_denominator():
+    def slope(_, s):
+        return np.array([-3, -1]) * s / (2 + s[0] + 1.5 * s[1])
+
+    result = discover(runs(slope, [[9, 2], [2, 7], [6, 5]], 14, ["a", "b"], count=60, noise=0.01))
+    assert values(result) == pytest.approx({"K_a": 2, "b_b": 1.5}, rel=0.1) and len(terms(result)) == 2
+
+
+@pytest.mark.slow
+def test_a_law_that_the_shapes_only_follow_is_called_an_approximation():
+    data = runs(lambda _, x: 2 - x + np.sin(x**2 / 2), [[-3], [6], [0]], 4, ["x"], noise=0.002)
+    result = discover(data, shapes=["tanh", "logistic", "hill"], order=1, effort="quick")
+    (message,) = (warning["message"] for warning in result["warnings"] if warning["code"] == "approximation")
+    assert "x from -3 to 6" in message

@@ -5,11 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.search.growth.beam import Beam, Ranking
 from odr_pyomo.search.growth.composer import Composer, Flux
 from odr_pyomo.search.growth.dictionary import Candidate, Dictionary
 from odr_pyomo.search.growth.equation import Equation, Fitted, Term, forms_in, is_composed
 from odr_pyomo.search.growth.factors import Factors, Pool
+from odr_pyomo.search.growth.forms import ALIKE, Form
+from odr_pyomo.search.growth.nested import RECIPROCAL, Opened, opened
 from odr_pyomo.search.growth.shapes import IN_TIME
 
 #: A set with more fitted numbers and shapes than this may be imitating a composed law. Under soft dynamics, which
@@ -44,7 +49,8 @@ def composed(
     worst = max((one.ranking.current.loss for one in screened.values()), default=0.0)
     screened = {d: one for d, one in screened.items() if one.ranking.sets and one.ranking.current.loss > LEAKED * worst}
     if not (wanting := [d for d, one in screened.items() if _wants(one, factors, final)]):
-        return {}
+        found = {d: one.ranking for d, one in screened.items()}
+        return _over_one_denominator(found, {d: one.beam.equation for d, one in screened.items()}, factors)
     dictionary = factors.widened(screened[wanting[0]].beam.equation.dictionary)
     equations, pool = dict(on(dictionary)), Pool(factors, dictionary, deep=True)
     found = {d: one.ranking for d, one in screened.items()}
@@ -67,7 +73,36 @@ def composed(
         seeds[d] = composer.best_of_each_size()
     for d in (d for d in found if dict(fluxes(d)).keys() - offered.get(d, set()) and found[d].sets[0].numbers > 1):
         found[d] = _earned(begun(d).polish(), screened[d].ranking, factors)
+    found = _over_one_denominator(found, equations, factors)
     return {d: replace(ranking, work=equations[d].work) for d, ranking in found.items()}
+
+
+def _over_one_denominator(
+    found: Mapping[int, Ranking], equations: Mapping[int, Equation], factors: Factors
+) -> dict[int, Ranking]:
+    """Where equations write one denominator in different ways, each is first offered the writing that all can share.
+
+    v/(K + v + c·w) and w/(K + w + c·v) are two forms of the catalogue. The whole fit decides.
+    """
+    writings: dict[Form, list[tuple[int, Form, Opened, Floats]]] = {}
+    for d, best in ((d, ranking.sets[0]) for d, ranking in found.items()):
+        for form, was in ((f, each) for f, row in best.values.items() for each in opened(f, row)):
+            if was.shape is RECIPROCAL and (made := factors.nested(was.shape, was.own, was.weights)):
+                writings.setdefault(made[0], []).append((d, form, was, made[1]))
+    rankings = dict(found)
+    for shared, own in writings.items():
+        values = np.array([entry[-1] for entry in own])
+        if len({form for _, form, _, _ in own}) < 2 or np.any(np.ptp(values, axis=0) > ALIKE * values.max(axis=0)):
+            continue
+        for d, form, was, start in own:
+            best, terms = rankings[d].sets[0], list[Term]()
+            for term in best.terms:
+                if isinstance(term, Candidate) and form in term.forms:
+                    term = factors.ordered((*term.without(form).forms, shared), (*term.monomial, *was.monomial))
+                terms.append(term)
+            if (fit := equations[d].fit(terms, {**best.values, shared: start})) is not None:
+                rankings[d] = replace(rankings[d], sets=[replace(fit, score=best.score - TIED), *rankings[d].sets])
+    return rankings
 
 
 def _earned(new: Ranking, old: Ranking, factors: Factors) -> Ranking:

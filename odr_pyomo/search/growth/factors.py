@@ -162,9 +162,10 @@ class Factors:
                     yield from self._on_grid(shape, name, "1", atom.top * np.geomspace(0.01, 2, 6))
                 if name.endswith("**2"):  # 1 − b·cos²θ is a multiple of K + sin²θ
                     continue
-                if len(atom.holds) == 1 and (shape is shape_of.RECIPROCAL or (name in plain and not simple)):
+                ending = name in plain and (not simple or shape_of.EXPONENTS[shape] > 0)  # as √(1 − p/P) does
+                if len(atom.holds) == 1 and (shape is shape_of.RECIPROCAL or ending):
                     for sign in (-1, 1)[: 1 + atom.signed]:
-                        yield from self._on_grid(shape, "1", name, sign * np.array([0.3, 0.6, 0.85]) / atom.top)
+                        yield from self._on_grid(shape, "1", name, sign * np.array([0.3, 0.6, 0.87]) / atom.top)
             if timed or (len(atom.holds) == 1 and not simple and atom.cost <= SUMMAND + HIGHER + 3):
                 yield from self._on_grid(shape_of.EXP, name)
             if simple:

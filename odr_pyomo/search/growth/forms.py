@@ -24,6 +24,8 @@ from odr_pyomo.search.growth.ranges import Inner, Variable
 from odr_pyomo.search.growth.shapes import COMMON, IN_TIME, NAMES, SHAPES, Shape
 
 MANY_TURNS, MANY_TURNS_COST = 2.0, 4.0
+#: Two equations are offered one set of inner parameters where theirs differ by less than this share.
+ALIKE = 0.4
 #: What users call all products of shapes, and shapes of sums.
 COMPOSED = "composed"
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()")

@@ -22,7 +22,7 @@ from odr_pyomo.problem.names import unused
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.search.growth.dictionary import Candidate
 from odr_pyomo.search.growth.equation import Fitted
-from odr_pyomo.search.growth.forms import Form
+from odr_pyomo.search.growth.forms import ALIKE, Form
 from odr_pyomo.search.growth.library import GrownTerm, grown_terms, widened, with_library
 from odr_pyomo.search.growth.ranges import DIP
 from odr_pyomo.search.growth.screen import DECISIVE, screen
@@ -33,8 +33,6 @@ log = logging.getLogger("odr_pyomo")
 
 #: A set that is predicted to be up to this many nats worse is still refitted, to be weighed as a rival.
 DOUBT = 5.0
-#: Two equations are offered one set of inner parameters where theirs differ by less than this share.
-ALIKE = 0.4
 #: Two fits are of one law if their rates differ by less than this share, also away from the data.
 SAME_LAW = 0.01
 
