@@ -18,6 +18,9 @@ from odr_pyomo.problem.findings import ResultWarning
 
 #: How often a test of the residuals may cry wolf on a correct model.
 FALSE_ALARM = 1e-4
+#: Each run of a population is fitted at its mode, which is not its mean. Under a correct model that adds about 0.55
+#: to the test for each deviation, so this much is allowed.
+EACH_DEVIATION = 0.75
 #: Each equation is probed with about this many monomials of the states.
 PROBES = 40
 #: A long record gets fewer, so that they fit in memory.
@@ -38,6 +41,7 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
     probes, suspects = loss.to_rows(0, basis), []
     modelled = [d for d, name in enumerate(system.states[:moving]) if name not in system.rates.values()]
     modelled = sorted({*modelled} - {*states_of(findings, bystanders(findings))})
+    allowed = EACH_DEVIATION * len(system.effects) * len(here.problem.record.runs)
     for d in modelled:
         columns = here.whitened_in(d, probes)
         overlap, gram, score = own.T @ columns, columns.T @ columns, columns.T @ unexplained
@@ -47,7 +51,7 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
         if d in loss.noisy:  # the true score lies between those with and without the probe's own divergence
             scores.append(score + loss.half_weights @ slopes(d))
         gain = min(np.sum((directions.T @ one)[kept] ** 2 / strength[kept]) for one in scores)
-        if kept.any() and gain > chdtri(kept.sum(), FALSE_ALARM / len(modelled)):
+        if kept.any() and gain > chdtri(kept.sum(), FALSE_ALARM / len(modelled)) + allowed:
             suspects.append((gain, system.states[d]))
     freedom = max(len(here.problem.record.value) - int(findings.problem.active.sum()), 1)
     misfit = 2 * (here.step.minimum.loss - loss.divergence(here.evaluation))

@@ -262,3 +262,21 @@ def test_a_population_loses_a_slip_of_the_pen_and_no_mere_stray():
     y[2, 2], y[7, 3] = 10 * y[2, 2], y[7, 3] + 2.8
     entry = fit([odr.Trajectory(T, row, ["x"]) for row in y], **{**RAMP, "noise": None})
     assert [cell["value"] for cell in entry["outliers"]] == [y[2, 2]]
+
+
+@pytest.mark.slow
+def test_many_subjects_raise_no_false_alarm():
+    t, rng = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 9, 12, 16, 20, 24]), np.random.default_rng(0)
+    runs = []
+    for ka, v in [1.2, 8] * np.exp([0.4, 0.25] * rng.normal(size=(80, 2))):
+        clean = 100 / v * ka / (ka - 0.15) * (np.exp(-0.15 * t) - np.exp(-ka * t))
+        runs.append(odr.Trajectory(t, clean + 0.3 * rng.normal(size=len(t)), ["c"]))
+    declared = {
+        "hidden": ["gut"],
+        "equations": {"gut": "-ka*gut", "c": "ka*gut/V - 0.15*c"},
+        "parameters": {
+            name: {"start": start, "scale": "log", "varies": True} for name, start in (("ka", 1), ("V", 10))
+        },
+        "initial": {"time": 0, "gut": 100, "c": 0},
+    }
+    assert not codes(fit(runs, **declared))

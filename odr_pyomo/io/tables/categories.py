@@ -26,18 +26,19 @@ def add_indicators(table: Table, options: Options) -> list[str]:
         labels, codes = roles.label_codes(column)
         if len(labels) > MOST_LEVELS:
             continue
-        levels = {identifier(f"{stem}_{label}"): code for code, label in enumerate(labels) if label not in MISSING}
+        levels = {code: identifier(f"{stem}_{label}") for code, label in enumerate(labels) if label not in MISSING}
         if worded:
+            names = " or ".join(sorted({*levels.values()})[:6])
             raise InputError(
-                f"A formula uses {column.label}, which holds words. Use {' or '.join(list(levels)[:6])} instead: "
+                f"A formula uses {column.label}, which holds words. Use {names} instead: "
                 "each is 1 for its category, and else 0."
             )
         # New data need not hold every category.
         text, coded = roles.is_notes(column), all(label.isdigit() for label in labels)
         absent = [word for word in words if options.later and (text or (coded and word[len(stem) + 1 :].isdigit()))]
-        for word in (word for word in words if word in levels or word in absent):
-            own = [code for name, code in levels.items() if name.casefold() == word.casefold()]
-            values = np.where(np.isin(codes, list(levels.values())), np.isin(codes, own), np.nan)
+        for word in (word for word in words if word in levels.values() or word in absent):
+            own = [code for code, name in levels.items() if name.casefold() == word.casefold()]
+            values = np.where(np.isin(codes, list(levels)), np.isin(codes, own), np.nan)
             table.columns.append(Column(word, values, origin=column.label))
             taken.add(word)
             found.append(word)

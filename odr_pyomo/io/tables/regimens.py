@@ -14,7 +14,8 @@ import numpy as np
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables import roles
-from odr_pyomo.io.tables.numbers import plain_numbers
+from odr_pyomo.io.tables.clock import time_kind
+from odr_pyomo.io.tables.numbers import numbers
 from odr_pyomo.io.tables.table import Column, Options, Table, check_size
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 
@@ -65,8 +66,10 @@ def written_out(
     if not (doses.rate.any() or doses.more.any() or doses.steady.any()):
         return Regimen(rates)
     clock = table.find(options.time, "time") if options.time else None
-    if clock is None or (times := plain_numbers(table, clock)) is None:
+    if clock is None or time_kind(clock) is not None:
         raise InputError("With RATE, ADDL or SS, every TIME must be a plain number, in the unit of II. Convert them.")
+    if np.isnan(times := numbers(table, clock)).any():
+        raise table.fault(clock, np.isnan(times).argmax(), "cannot be a time. Fill it in, or remove the row.")
     check_size(int(len(table) + 2 * (doses.more + options.steady_doses * doses.steady).sum()), len(table.columns))
     names, codes = roles.label_codes(subjects) if subjects else ([], np.zeros(len(table), dtype=np.intp))
     codes = codes[np.maximum.accumulate(np.where(codes >= 0, np.arange(len(codes)), 0))]

@@ -201,10 +201,10 @@ def _what_to_expect(rivals: Rivals, doubt: tuple[float, float], errors: Mapping[
     ratios = {name: after / before for name, (before, after) in errors.items()}
     best, typical = min(ratios, key=ratios.__getitem__), np.median(list(ratios.values()))
     if len(ratios) == 1:
-        return f"The standard error of {best} should fall to {100 * typical:.2g}% of what it is."
+        return f"The standard error of {best} should fall to {_percent(typical)} of what it is."
     return (
-        f"The standard errors should fall to about {100 * typical:.2g}% of what they are, and that of {best} to "
-        f"{100 * ratios[best]:.2g}%."
+        f"The standard errors should fall to about {_percent(typical)} of what they are, and that of {best} to "
+        f"{_percent(ratios[best])}."
     )
 
 
@@ -219,3 +219,7 @@ def _notes(result: Analysis, ranges: Ranges, curves: tuple[Curve, ...], hidden: 
     if any(not np.isfinite(curve.values).all() for curve in curves):
         notes.append("A rival model blows up in this experiment. Be ready to stop it early.")
     return notes
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.99 else f"{share:.0%}"
