@@ -15,6 +15,7 @@ import sympy as sp
 
 from odr_pyomo.declarations.delays import delay_family
 from odr_pyomo.declarations.families import READY
+from odr_pyomo.declarations.friction import friction_family
 from odr_pyomo.declarations.keywords import Declarations, choice, flag, listed, number, per_run, positive, table
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.errors import InputError, blame
@@ -69,6 +70,7 @@ class Vocabulary:
             self.names.setdefault(name, sp.Symbol(self.time))
         self._families.update({name: self._bind(name, family) for name, family in READY.items()})
         self._families["delay"] = delay_family((*roles.states, *roles.inputs), self.time)
+        self._families["friction"] = friction_family([run.t for run in data])
         for head, family in table(declared.get("families"), None, "families").items():
             with blame("families", head):
                 self._add_family(head, family)

@@ -7,6 +7,8 @@ nominal length H, so that an event changes only the right-hand side:
 
 An estimated time lies δ(θ) after the time that the mesh lands on. There the states are carried forward by δ·f,
 changed, and carried back by δ·f. That is exact in value and slope at δ = 0, so the mesh follows the estimate.
+Where the states trigger the event, δ is a function of them, and all three steps are one change. Its slope is the
+saltation matrix.
 
 In a population each run has its own δ, and some are large. Carried back, a concentration would turn negative, where
 the equations may have a pole. So there time itself is stretched, wherever f does not depend on it: the span before the
@@ -22,8 +24,9 @@ import sympy as sp
 
 from odr_pyomo.discretisation.scheme import Stencils
 from odr_pyomo.problem.arrays import Floats, Indices
+from odr_pyomo.problem.events import Event
 from odr_pyomo.problem.formulas import functions
-from odr_pyomo.problem.formulas.expressions import symbol_names
+from odr_pyomo.problem.formulas.expressions import derivative, symbol_names
 from odr_pyomo.problem.problem import Record
 from odr_pyomo.problem.system import System
 
@@ -76,9 +79,29 @@ def changes(system: System, state: str) -> sp.Expr:
     parts = []
     for number, event in enumerate(system.events):
         here = _symbols(number)[0]
-        for value in (value for name, value in event.changes if name == state):
-            parts.append(functions.where(functions.above(here, 0), here * (value - sp.Symbol(state)), 0))
+        after = dict(event.changes) if event.trigger is None else _through_trigger(system, event, event.trigger)
+        if state in after:
+            parts.append(functions.where(functions.above(here, 0), here * (after[state] - sp.Symbol(state)), 0))
     return sp.Add(*parts)
+
+
+def rate_of(system: System, trigger: sp.Expr) -> sp.Expr:
+    """How fast it changes under the equations."""
+    by_state = (derivative(trigger, state) * f for state, f in zip(system.states, system.known, strict=True))
+    return sp.Add(derivative(trigger, system.time), *by_state)
+
+
+def wait(system: System, trigger: sp.Expr) -> sp.Expr:
+    """δ = −g/g', the time until the trigger g is zero."""
+    return -trigger / rate_of(system, trigger)
+
+
+def _through_trigger(system: System, event: Event, trigger: sp.Expr) -> dict[str, sp.Expr]:
+    """Each state, carried to the trigger, changed, and carried back."""
+    states, time, delta = list(map(sp.Symbol, system.states)), sp.Symbol(system.time), wait(system, trigger)
+    there = {x: x + delta * f for x, f in zip(states, system.known, strict=True)} | {time: time + delta}
+    changed = there | {sp.Symbol(name): sp.S(value.xreplace(there)) for name, value in event.changes}
+    return {x.name: changed[x] - delta * f.xreplace(changed) for x, f in zip(states, system.known, strict=True)}
 
 
 def event_values(system: System, record: Record) -> dict[str, Floats]:

@@ -137,6 +137,11 @@ def with_events_at(system: System, record: Record, theta: Floats, tolerance: flo
     return replace(record, runs=tuple(runs)) if any(due) else record
 
 
+def with_events(run: Run, events: tuple[Occurrence, ...]) -> Run:
+    """`run` with these events in place of its own."""
+    return _remeshed(run, events=events)
+
+
 def _due(
     system: System, run: Run, values: Mapping[str, float], tolerance: float, rough: bool = False
 ) -> tuple[Occurrence, ...] | None:

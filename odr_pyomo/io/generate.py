@@ -117,7 +117,7 @@ def _run(recipe: Mapping[str, Any], run: int, count: int) -> tuple[Floats, Float
     due: dict[float, list[Event]] = {}
     for entry in event_tables({"events": recipe.get("events")}):
         for each in read_event(entry, scope, {state: state for state in states}, None):
-            if not each.event.shift.is_number:
+            if not each.event.shift.is_number or each.event.trigger is not None:
                 raise InputError("The times of generated events must be numbers, or formulas of the constants.")
             for time in each.times:
                 due.setdefault(snapped(time + float(each.event.shift), times), []).append(each.event)

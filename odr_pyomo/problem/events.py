@@ -29,6 +29,8 @@ class Event:
     column: str | None = None
     #: Whether a measurement at the very time shows the states before the change.
     measured_before: bool = False
+    #: Where the states trigger it: what then rises through zero. Its occurrences only say where the mesh lands.
+    trigger: sp.Expr | None = None
 
     def say(self, shown: Iterable[Container[str]]) -> list[int]:
         """Its weight for each column, where events at one time disagree on the side of a measurement.
@@ -39,7 +41,7 @@ class Event:
 
     @property
     def expressions(self) -> tuple[sp.Expr, ...]:
-        return (*(value for _, value in self.changes), self.shift)
+        return (*(value for _, value in self.changes), self.shift, *([] if self.trigger is None else [self.trigger]))
 
 
 @dataclass(frozen=True)

@@ -203,6 +203,12 @@ def _when(findings: Findings, number: int) -> Iterator[str | sp.Expr]:
     system, runs = findings.problem.system, findings.problem.record.runs
     event = system.events[number]
     by_run = {run.name: own for run in runs if (own := [o for o in run.events if o.event == number])}
+    if event.trigger is not None:
+        level, moving = event.trigger.as_independent(*map(sp.Symbol, system.states), as_Add=True)
+        sign, count = -1 if moving.could_extract_minus_sign() else 1, sum(map(len, by_run.values()))
+        yield from ("when ", sign * moving, " rises to " if sign > 0 else " falls to ", -sign * level)
+        yield f" ({count} in the data)"
+        return
     schedules = {tuple(sorted(o.listed for o in own)) for own in by_run.values()}
     # A shift that is known is in the listed times already.
     estimated = any(o.estimate is not None for own in by_run.values() for o in own)

@@ -11,6 +11,7 @@ import sympy as sp
 
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.events import Event
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.formulas.functions import delay, kinks
 from odr_pyomo.problem.problem import Fit, Signal
@@ -118,6 +119,22 @@ class Equations:
     @cached_property
     def observe(self) -> Slope:
         return self._on_arrays(self.columns)
+
+    @cached_property
+    def triggered(self) -> list[Event]:
+        """The events that the states trigger."""
+        return [event for event in self._schedule.events if event.trigger is not None]
+
+    @cached_property
+    def gaps(self) -> Slope:
+        """For each of those, what rises through zero."""
+        return self._on_arrays([[self._prepared(event.trigger)] for event in self.triggered])
+
+    @cached_property
+    def changes(self) -> list[Slope]:
+        """For each of those, the states after it."""
+        after = ([dict(e.changes).get(state, sp.Symbol(state)) for state in self.system.states] for e in self.triggered)
+        return [self._on_arrays([[self._prepared(value)] for value in values]) for values in after]
 
     @cached_property
     def slope_on_floats(self) -> Callable[..., tuple[float, ...]]:

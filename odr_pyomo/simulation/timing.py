@@ -107,7 +107,7 @@ def jumps(
         return after
 
     due: dict[float, list[Callable[[Floats], Floats]]] = defaultdict(list)
-    for occurrence in schedule.occurrences:
+    for occurrence in (o for o in schedule.occurrences if schedule.events[o.event].trigger is None):
         groups: list[tuple[float, Any]] = [(occurrence.time, True)]
         if occurrence.estimate is not None and occurrence.time > first:
             times = occurrence.listed + np.ravel(value_of(schedule.events[occurrence.event].shift, constants))

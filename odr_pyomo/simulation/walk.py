@@ -16,6 +16,7 @@ from odr_pyomo.simulation.iteration import Iteration
 from odr_pyomo.simulation.memory import Remembering
 from odr_pyomo.simulation.single import Single
 from odr_pyomo.simulation.timing import rounding
+from odr_pyomo.simulation.triggers import Triggered
 
 #: The relative error of a step of a forecast, and of the draws for its band.
 TOLERANCE, BAND_TOLERANCE = 1e-9, 1e-6
@@ -47,7 +48,8 @@ def integrator_for(
     if equations.system.discrete:
         inner = Iteration(equations, x, first, scale, options.get("kick"))
     else:
-        inner = _continuous(equations, x, first, times, scale, **options)
+        smooth = _continuous(equations, x, first, times, scale, **options)
+        inner = Triggered(smooth, equations) if equations.triggered else smooth
     return inner if equations.memory is None else Remembering(inner, equations.memory, first)
 
 
@@ -62,7 +64,7 @@ def _continuous(
     noise_step: float = math.inf,
     rough: tuple[Budget, float] | None = None,
     usual_gap: Callable[[Floats], Any] = np.median,
-) -> Integrator:
+) -> Batch | Single:
     """`rough` is a lower budget and a looser tolerance. A pulse is taken to outlast the `usual_gap` of the `times`."""
     last, stops = float(times[-1]), len(equations.stops(first, float(times[-1])))
     # A state that lies far from zero needs more digits, to be as exact in its own motion.

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.declarations.dynamics.triggers import read_trigger, shown_times
 from odr_pyomo.declarations.keywords import Declarations, choice, listed, resolve, resolved, table
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary
@@ -17,14 +18,15 @@ from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.events import Event, Occurrence, in_column
 from odr_pyomo.problem.formulas import functions
-from odr_pyomo.problem.formulas.expressions import Scope, derivative, parse, symbol_names, to_text
+from odr_pyomo.problem.formulas.expressions import Scope, derivative, parse, symbol_names, to_text, translate
 from odr_pyomo.problem.problem import Run
 from odr_pyomo.problem.system import Column
 from odr_pyomo.problem.trajectory import Trajectory
 
 log = logging.getLogger("odr_pyomo")
 
-EVENT_KEYS = ("time", "every", "until", "column", "lag", "add", "set", "duration", "infuse", "runs", "measured")
+TIMING_KEYS = ("time", "every", "until", "column", "lag", "duration", "infuse", "runs", "measured")
+EVENT_KEYS = (*TIMING_KEYS, "when", "add", "set")
 MOST_TIMES = 100_000
 #: A step between samples is a jump if it departs from its neighbours by this many times the usual amount.
 CLEAR_JUMP = 6.0
@@ -68,8 +70,15 @@ def read_event(entry: Mapping[str, Any], scope: Scope, states: Mapping[str, str]
                     raise InputError("An event cannot hold a delay. To make it happen later, give it a `lag`.")
     if not changes:
         raise InputError('An event must `add` to a state or `set` one, as in add = { gut = "100" }.')
+    if "when" in entry:
+        for key in (key for key in TIMING_KEYS if key in entry):
+            raise InputError(f"An event with `when` happens whenever that turns true, so it takes no `{key}`.")
+        with blame("events", "when"):
+            return [
+                Listed(Event(tuple(changes.items()), trigger=read_trigger(entry["when"], scope)), (), None, False, True)
+            ]
     if (column is None) == ("time" not in entry):
-        raise InputError("An event needs either a `time`, or a `column` whose filled cells give its times.")
+        raise InputError("An event needs either a `time`, a `column` whose filled cells give its times, or `when`.")
     side = choice(entry.get("measured", "after"), ("before", "after"), "events", "measured")
     lag = parse(entry.get("lag", 0), scope)
     shifts: dict[sp.Expr, list[float]] = {}
@@ -127,7 +136,7 @@ class Timetable:
                     for name in symbol_names(each.event.shift) - {*words.parameters, *words.constants, *varying}:
                         raise InputError(
                             f"The time of an event cannot depend on {name}, only on parameters. "
-                            "To act while a state is past a threshold, use step() or where() in its equation."
+                            'For one that a state triggers, write when = "x > 1".'
                         )
                     for name in each.runs or ():
                         resolve(name, {run: run for run in words.runs}, "run")
@@ -137,6 +146,30 @@ class Timetable:
                 raise InputError(f"The column {label!r} lists no event: all its cells are empty. Fill in the amounts.")
         for each in self.listed:
             self._confine(each)
+            if (trigger := each.event.trigger) is not None:
+                self._check_trigger(each, trigger)
+
+    def _check_trigger(self, each: Listed, trigger: sp.Expr) -> None:
+        names, words = symbol_names(trigger), self.words
+        unseen = names - {*self.roles.measured, *words.parameters, *words.constants, words.time}
+        with blame("events", "when"):
+            if unseen or not names & set(self.roles.measured):
+                raise InputError(
+                    f"`when` must compare measured states, so that the data show its times, but it holds "
+                    f"{', '.join(sorted(unseen)) or 'none'}. Write it in the columns, or give the event's `time`."
+                )
+            if not any(self._listed_in(each, run) for run in range(len(self.data))):
+                log.warning("The data never show %s rising to zero, so that event has no part in the fit.", trigger)
+
+    def _triggered_in(self, trigger: sp.Expr, run: int) -> list[float]:
+        data, words = self.data[run], self.words
+        values: dict[str, Any] = {name: own[run % len(own)].start for name, own in words.parameters.items()}
+        values |= {name: each[run] for name, each in words.constants.items()} | {words.time: data.t}
+        values |= {name: self.roles.values(data, name) for name in symbol_names(trigger) if name in self.roles.measured}
+        with np.errstate(all="ignore"):
+            gap = translate(trigger)(values, functions.NUMPY)
+        t, first = np.unique(data.t[np.isfinite(gap)], return_index=True)
+        return shown_times(t, gap[np.isfinite(gap)][first], not symbol_names(trigger) & words.parameters.keys())
 
     @property
     def events(self) -> tuple[Event, ...]:
@@ -153,6 +186,8 @@ class Timetable:
         """The time, the amount and the row of each occurrence in one run."""
         if each.runs is not None and self.words.runs[run] not in each.runs:
             return []
+        if each.event.trigger is not None:
+            return [(time, 0.0, -1) for time in self._triggered_in(each.event.trigger, run)]
         if each.event.column is None:
             return [(time, 0.0, -1) for time in each.times]
         return in_column(self.data[run].t, self.roles.values(self.data[run], each.event.column))

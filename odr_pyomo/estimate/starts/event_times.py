@@ -16,6 +16,7 @@ from odr_pyomo.discretisation import landing
 from odr_pyomo.estimate.fitter import Fitter, Solution
 from odr_pyomo.estimate.starts.initial import begin, shoots, smoothed
 from odr_pyomo.estimate.starts.options import with_first_trajectory
+from odr_pyomo.estimate.starts.triggers import with_triggers_located
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.formulas.expressions import symbol_names
@@ -28,12 +29,13 @@ NEAR, MOST_FITS = 0.03, 12
 
 def with_events_located(specification: Specification, fitter: Fitter) -> Specification:
     """With the starts of the parameters that time an event, and the events themselves, where soft fits put them."""
-    timing = _timing(specification.system)
+    timing, quick = _timing(specification.system), Fitter(Embedded(), supervision=fitter.supervision.for_worker())
+    if any(event.trigger is not None for event in specification.system.events):
+        specification = with_triggers_located(specification, quick)
     if not timing or not specification.search.uses("located_events"):
         return specification
     if specification.system.effects and shoots(*smoothed(specification)[::2]):
         return specification  # the shooting of a population moves the events itself
-    quick = Fitter(Embedded(), supervision=fitter.supervision.for_worker())
     best = _descended(specification, quick)
     for number in range(len(specification.system.events)):
         for moved in _other_starts(*best, number):

@@ -202,6 +202,11 @@ class _Export:
             raise InputError(
                 f"`time` must be a first and a later last time, as (0, 10), or a ContinuousSet, not {time!r}."
             )
+        if any(event.trigger is not None for event in self.system.events):
+            raise InputError(
+                "A state triggers an event of this model, and a Pyomo.DAE state cannot jump. Use `result.model`, "
+                "which holds the events of the fitted record, or `simulate` or `to_sbml`."
+            )
         for occurrence in self.events:
             if points[0] < occurrence.time < points[-1]:
                 changed = ", ".join(name for name, _ in self.system.events[occurrence.event].changes)

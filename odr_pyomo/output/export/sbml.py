@@ -205,24 +205,33 @@ class _Writer:
 
     def write_events(self) -> None:
         """Those at the start are in the first states, unless a sample precedes them. The rest keep their order."""
+        for number, event in enumerate(self.system.events):
+            if event.trigger is not None:
+                (own := self.model.createEvent()).setId(self.id_of(f"triggered event {number + 1}"))
+                own.setUseValuesFromTriggerTime(True)
+                self.write_event(own, functions.above(event.trigger, 0), dict(event.changes))
         together = Counter(occurrence.time for occurrence in self.run.events)
         for number, occurrence in enumerate(self.run.events):
             if occurrence.time <= self.start and occurrence.time not in self.sampled_first:
                 continue
-            event = self.system.events[occurrence.event]
+            if (event := self.system.events[occurrence.event]).trigger is not None:
+                continue
             time = occurrence.listed - self.start + (0 if occurrence.estimate is None else event.shift)
             time += (occurrence.time in self.sampled_first) * self.moment
             (own := self.model.createEvent()).setId(self.id_of(f"event {number + 1}"))
             own.setUseValuesFromTriggerTime(False)
             if together[occurrence.time] > 1:
                 own.createPriority().setMath(self.math(-number))
-            (trigger := own.createTrigger()).setMath(self.math(functions.at_least(ELAPSED, time)))
-            trigger.setInitialValue(True)
-            trigger.setPersistent(True)
             amount = {sp.Symbol(event.column): sp.Float(occurrence.amount)} if event.column else {}
-            for state, value in event.changes:
-                (assignment := own.createEventAssignment()).setVariable(self.id_of(state))
-                assignment.setMath(self.math(value.xreplace(amount)))
+            self.write_event(own, functions.at_least(ELAPSED, time), {s: v.xreplace(amount) for s, v in event.changes})
+
+    def write_event(self, own: Any, condition: sp.Expr, changes: dict[str, sp.Expr]) -> None:
+        (trigger := own.createTrigger()).setMath(self.math(condition))
+        trigger.setInitialValue(True)
+        trigger.setPersistent(True)
+        for state, value in changes.items():
+            (assignment := own.createEventAssignment()).setVariable(self.id_of(state))
+            assignment.setMath(self.math(value))
 
     def signal(self, name: str, t: sp.Expr) -> Any:
         """A sampled input at SBML's time `t`, piece by piece. Beyond its samples it keeps the nearest value."""

@@ -119,7 +119,12 @@ def given(result: Analysis, run: int, events: Any) -> dict[str, Any]:
 def with_values(system: System, values: dict[sp.Symbol, sp.Expr]) -> dict[str, Any]:
     """The fields of `system` that hold events and histories, with these parameters filled in."""
     events = (
-        replace(e, changes=tuple((s, v.xreplace(values)) for s, v in e.changes), shift=sp.S(e.shift.xreplace(values)))
+        replace(
+            e,
+            changes=tuple((s, v.xreplace(values)) for s, v in e.changes),
+            shift=sp.S(e.shift.xreplace(values)),
+            trigger=None if e.trigger is None else e.trigger.xreplace(values),
+        )
         for e in system.events
     )
     return {"events": tuple(events), "history": tuple((name, h.xreplace(values)) for name, h in system.history)}
