@@ -97,6 +97,7 @@ def _collinear(findings: Findings, here: Linearisation) -> Iterator[ResultWarnin
 
     for d in range(len(system.states)):
         own = [k for k, c in enumerate(system.coefficients) if c.state == d and not (c.reaction or undeclared[k])]
+        own = [k for k in own if system.coefficients[k].follows is None]
         own = sorted(own, key=lambda k: not problem.active[k])[:MOST_COMPARED]
         values = np.array([on_rows(system.coefficients[k].term) for k in own])
         sizes = np.linalg.norm(values.reshape(len(own), len(rows)), axis=1)

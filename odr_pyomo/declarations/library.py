@@ -47,8 +47,9 @@ def known_parts(roles: Roles, words: Vocabulary, declared: Declarations) -> tupl
                 raise InputError(f"In {formula!r}, `...` must be added to the rest, as in '-k*x + ...'.")
             written[label] = expression
     given = {state: expression for state, (_, expression) in _by_state(written, roles, "equations").items()}
-    parts = solved(parts | given, balances, set(given), rates)
-    words.rates = {rates[state].name: part for state, part in parts.items() if state in rates and not part.has(REST)}
+    parts, words.gains = solved(parts | given, balances, set(given), rates)
+    moved = {state for state, part in parts.items() if part.has(REST)}.union(*words.gains.values())
+    words.rates = {rates[state].name: part for state, part in parts.items() if state in rates and state not in moved}
     return [p.xreplace({REST: sp.S.Zero}) for p in parts.values()], [p.has(REST) for p in parts.values()]
 
 
@@ -132,6 +133,13 @@ def build_coefficients(
                 below = expand(table(library["denominator"], ("degree", "terms"), *key), *key)
                 divisor = _denominator(d, state, below, words)
             found = [replace(c, term=c.term / divisor, numerator=c.term) for c in found]
+        if state in words.gains:
+            with blame("equations", roles.labels[state]):
+                if rational or declared.get("varies"):
+                    raise InputError(
+                        "Terms under a mass matrix can have no `denominator`, and cannot vary. Remove that."
+                    )
+            found = _as_forces(found, {roles.states.index(s): g for s, g in words.gains[state].items()}, coefficients)
         coefficients += found
         if len(coefficients) > MAX_CANDIDATES:
             raise InputError(
@@ -141,6 +149,19 @@ def build_coefficients(
     with blame("exclude"):
         _refuse_strangers(nowhere, offered or common)
     return coefficients
+
+
+def _as_forces(
+    found: Sequence[Coefficient], gains: Mapping[int, sp.Expr], before: Sequence[Coefficient]
+) -> list[Coefficient]:
+    """Each candidate times its gain, and then a copy for each other rate that it enters, whose weight follows its."""
+    own = [replace(c, term=c.term * gains[c.state], plain=c.term, gain=gains[c.state]) for c in found]
+    return own + [
+        Coefficient(d, c.term * gain, c.required, follows=k)
+        for k, c in enumerate(found, len(before))
+        for d, gain in gains.items()
+        if d != c.state
+    ]
 
 
 def build_alternatives(

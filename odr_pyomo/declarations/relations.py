@@ -48,6 +48,10 @@ def constrain(system: System, roles: Roles, words: Vocabulary, declared: Declara
             if math.isfinite(bound):
                 weights = sign * np.eye(1, system.size, k)[0]
                 rows.append((weights, -sign * bound, False, f"{parameter.name} {text} {bound:g}"))
+    for k, c in ((k, c) for k, c in enumerate(system.coefficients) if c.follows is not None):
+        weights = np.zeros(system.size)
+        weights[[k, c.follows]] = 1.0, -1.0
+        rows.append((weights, 0.0, True, f"{system.names[k]} == {system.names[c.follows or 0]}"))
     for label in listed(declared.get("nonnegative"), "nonnegative"):
         lower[system.states.index(resolve(label, roles.among(roles.states), "state", "nonnegative"))] = 0.0
     with blame("relations"):

@@ -55,6 +55,8 @@ class Vocabulary:
         self._declared = {}
         #: The rates whose equations are complete, by their names. An observation may hold them.
         self.rates: dict[str, sp.Expr] = {}
+        #: For each state whose terms are forces under a mass matrix, their factor in each rate that they enter.
+        self.gains: dict[str, dict[str, sp.Expr]] = {}
         #: The definitions and the formula inputs, written out.
         self.definitions: dict[str, sp.Expr] = {}
 

@@ -74,7 +74,8 @@ def automatic_prior(
         rates = np.hypot(np.abs(point.states.mean(axis=0)), spreads)
     mean, std = np.zeros(system.size), np.empty(system.size)
     for k, coefficient in enumerate(system.coefficients):
-        std[k] = COEFFICIENT_WIDTH * rates[coefficient.state] / size(coefficient.candidate)
+        term = coefficient.candidate if coefficient.gain is None else coefficient.term
+        std[k] = COEFFICIENT_WIDTH * rates[coefficient.state] / size(term)
     # A variable far from zero, such as a year or a temperature in kelvin, acts through terms that nearly cancel.
     names = (*system.states, *system.inputs, system.time)
     varying = record.inputs.std(axis=1) * (np.ptp(record.inputs, axis=1) > 0)  # a constant's may round above zero
@@ -170,6 +171,8 @@ class StructurePrior:
         self.grown[own], self.each[own] = True, 0.0
         self._inner = [(k, system.parameter(k)) for k in own]
         self.each[system.selectable & system.required] = 0.0
+        following = [k for k, c in enumerate(system.coefficients) if c.follows is not None]
+        self.each[following], self.kind[following], self.averaged[following] = 0.0, 0, False
         if system.nonnegative.any():
             self.each[system.nonnegative], self.kind[system.nonnegative] = reaction_costs(system), 0
         #: By kind.

@@ -38,6 +38,10 @@ class Coefficient:
     reaction: Reaction | None = None
     #: The term as the library gives it, where `term` also holds a factor that varies between runs.
     plain: sp.Expr | None = None
+    #: For a force under a mass matrix: the factor that `term` holds beside `plain`. In each other rate that the force
+    #: enters it has a further coefficient, which `follows` the one with this number.
+    gain: sp.Expr | None = None
+    follows: int | None = None
 
     @property
     def candidate(self) -> sp.Expr:

@@ -1,6 +1,6 @@
 """`equations` as written: each state's rate, or a balance M(x)·x' = f in which the rates appear linearly.
 
-Balances are solved here, once, so that every later step sees x' = M⁻¹f.
+Balances are solved here, once, so that every later step sees x' = M⁻¹f. A term to discover is a part of f.
 """
 
 from __future__ import annotations
@@ -22,6 +22,9 @@ from odr_pyomo.problem.names import rate_name
 REST = sp.Symbol("...")
 #: The inverse of a larger full matrix is too long a formula to work with.
 MOST_COUPLED = 6
+
+#: For each state whose `...` is a force in a balance: the factor with which that enters each rate, a column of M⁻¹.
+Gains = dict[str, dict[str, sp.Expr]]
 
 
 def rate_symbols(roles: Roles, scope: Scope) -> dict[str, sp.Symbol]:
@@ -52,14 +55,16 @@ def balance(left: str, right: object, scope: Scope) -> sp.Expr:
 
 def solved(
     parts: Mapping[str, sp.Expr], balances: Mapping[str, sp.Expr], written: set[str], rates: Mapping[str, sp.Symbol]
-) -> dict[str, sp.Expr]:
-    """Each state's rate with no rate in it. `parts` are the right-hand sides, of which the user has `written` some.
+) -> tuple[dict[str, sp.Expr], Gains]:
+    """Each state's rate with no rate in it, and the gains.
+
+    `parts` are the right-hand sides, of which the user has `written` some.
 
     `balances` are further expressions that are zero, by label. They settle the rates that have no equation.
     """
     symbols = set(rates.values())
     if not balances and not any(part.free_symbols & symbols for part in parts.values()):
-        return dict(parts)
+        return dict(parts), {}
     used = set().union(*(e.free_symbols for e in (*parts.values(), *balances.values()))) & symbols
     in_balances = set().union(*(e.free_symbols for e in balances.values()))
     unsettled = [s for s, rate in rates.items() if s not in written and rate in in_balances]
@@ -82,15 +87,18 @@ def solved(
                 "The highest derivatives must appear linearly, as in \"m*x'' + c*cos(x)*y''\". If one is squared or "
                 "inside a function, it may be a state: declare its `order`."
             )
-        result = _solution(matrix, [row.xreplace(none) for row in rows], involved)
-        if len([rate for rate in result if rate.has(REST)]) > sum(row.has(REST) for row in rows) or any(
-            rate.diff(REST) not in (0, 1, -1) for rate in result
-        ):
-            raise InputError(
-                "Terms cannot be discovered in an equation whose rate has a factor or enters another equation. "
-                "Write its likely terms out with a parameter each, and use `fit` or `compare`."
-            )
-    return {**parts, **dict(zip(involved, result, strict=True))}
+        sides = [row.xreplace(none) for row in rows]
+        result = dict(zip(involved, _solution(matrix, [s.xreplace({REST: 0}) for s in sides], involved), strict=True))
+        gains: Gains = {}
+        for i in (i for i, side in enumerate(sides) if side.has(REST)):
+            if sides[i].diff(REST) not in (1, -1):
+                raise InputError("`...` must be added to the rest of its equation, as in '-k*x + ...'.")
+            column = _solution(matrix, [sp.Integer(j == i) for j in range(len(sides))], involved)
+            own = {state: gain for state, gain in zip(involved, column, strict=True) if gain != 0}
+            home = next(state for state in (involved[i], *own) if state in own and state not in gains)
+            result[home] += REST
+            gains[home] = own
+    return {**parts, **result}, {home: own for home, own in gains.items() if own != {home: 1}}
 
 
 def _solution(matrix: sp.Matrix, sides: list[sp.Expr], states: list[str]) -> list[sp.Expr]:
@@ -120,7 +128,9 @@ def _solution(matrix: sp.Matrix, sides: list[sp.Expr], states: list[str]) -> lis
             for k, column in enumerate(block):
                 signed = ((-1) ** (i + k) * _determinant(own.minor_submatrix(i, k)) * f for i, f in enumerate(given))
                 found[column] = sp.Add(*signed) / _determinant(own)
-    return [found[column] for column in range(len(states))]
+    # Products of typed numbers would print as 0.9799999999999999.
+    tidy = {n: sp.Float(float(f"{float(n):.15g}")) for rate in found.values() for n in rate.atoms(sp.Float)}
+    return [found[column].xreplace(tidy) for column in range(len(states))]
 
 
 def _determinant(matrix: sp.Matrix) -> sp.Expr:

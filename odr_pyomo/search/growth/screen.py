@@ -44,7 +44,10 @@ def screen(hyper: Hyperparameters, solution: Solution, offered: Indices, final: 
     """`offered` are the entries of θ in the library that may be chosen. A `final` search decides the answer."""
     look = _Look(hyper, solution, linearise(solution.problem, solution.point), offered, final)
     by_variables: dict[tuple[str, ...], list[int]] = {}
-    for d in hyper.specification.search.open_states:
+    # Forces that enter several rates would need a metric of all those together, so their libraries do not grow.
+    own = solution.problem.system.coefficients
+    coupled = {each.state for c in own if c.follows is not None for each in (c, own[c.follows])}
+    for d in (d for d in hyper.specification.search.open_states if d not in coupled):
         by_variables.setdefault(look.variables_of(d), []).append(d)
     return dict(found for names, states in by_variables.items() for found in look.screened(names, states))
 
@@ -68,13 +71,18 @@ class _Look:
     def _along(self, expression: sp.Expr) -> Floats:
         return self.here.evaluation(expression) * np.ones(self.here.loss.count)
 
+    def _term(self, k: int) -> sp.Expr:
+        """Under a mass matrix the screen weighs forces, and the gain belongs to its metric."""
+        coefficient = self.system.coefficients[k]
+        return coefficient.term if coefficient.gain is None else coefficient.candidate
+
     def _own(self, d: int) -> list[int]:
         return [k for k in self.offered if self.system.coefficients[k].state == d]
 
     def variables_of(self, d: int) -> tuple[str, ...]:
         system = self.system
         varying = [v for v in self.variables.values() if v.name != system.time and v.width > 1e-9 * v.top]
-        terms = (system.coefficients[k].term for k in self._own(d) if self.active[k])
+        terms = (self._term(k) for k in self._own(d) if self.active[k])
         used = {system.states[d]}.union(*map(symbol_names, (system.known[d], *terms)))
 
         def promise(v: Variable) -> tuple[bool, float]:
@@ -100,7 +108,7 @@ class _Look:
             forms += forcing_forms(self.shapes, time, self.gradient[:, d], variables, partial(self._gain, d))
             forms += switch_forms(self.shapes, time, self.gradient[:, d], factors, partial(self._gain, d))
         entries = [k for d in states for k in self._own(d) if self.active[k] or not self.prior.grown[k]]
-        values = {term: self._along(term) for term in dict.fromkeys(system.coefficients[k].term for k in entries)}
+        values = {term: self._along(term) for term in dict.fromkeys(self._term(k) for k in entries)}
         exact = [row for row in values.values() if np.isfinite(row).all()]
         # A form that is in the model goes on as it is, on the present trajectory.
         current = {k: found for k in entries if self.prior.grown[k] and (found := self._current(k, forms, names))}
@@ -109,14 +117,15 @@ class _Look:
             for form in (form for form in candidate.forms if form.shape in FORCING):
                 forms += other_phases(form, inner[form][0])
         plain = self._plain(
-            [v.name for v in variables], {c.term for c in system.coefficients if not isinstance(c, Grown)}
+            [v.name for v in variables],
+            {self._term(k) for k, c in enumerate(system.coefficients) if not isinstance(c, Grown)},
         )
         listed = [form for form in forms if not isinstance(form, Nested)]
         dictionary = Dictionary(variables, listed, plain, np.reshape(exact, (-1, self.here.loss.count)))
         declared = {
             k: Declared(row, self.hyper.prior_std[k], self.prior.each[k])
             for k in entries
-            if k not in current and np.isfinite(row := values[system.coefficients[k].term]).all()
+            if k not in current and np.isfinite(row := values[self._term(k)]).all()
         }
         found, made = {}, Factors(variables, time, forms, self.shapes)
         for d, equation in self._equations(states, declared, dictionary):
@@ -145,11 +154,16 @@ class _Look:
         rows = self.here.loss.to_rows(0, dictionary.basis * flowing[:, None])
         for d in states:
             own = {k: term for k, term in declared.items() if system.coefficients[k].state == d}
-            yield d, Equation(system.states[d], self.hyper.rate[d], dictionary, own, *self._whitened(d, rows), bend)
+            rate, own_rows = self.hyper.rate[d], rows
+            for gain in {c.gain for c in system.coefficients if c.state == d and c.gain is not None}:
+                along = self._along(gain)
+                rate /= np.sqrt(np.mean(along**2))
+                own_rows = self.here.loss.to_rows(0, dictionary.basis * (flowing * along)[:, None])
+            yield d, Equation(system.states[d], rate, dictionary, own, *self._whitened(d, own_rows), bend)
 
     def _library(self, equation: Equation, factors: Factors) -> dict[Candidate, Term]:
         """The terms without parameters that `equation` may hold, by their factors."""
-        terms = ((factors.product(self.system.coefficients[k].term), k) for k in equation.declared)
+        terms = ((factors.product(self._term(k)), k) for k in equation.declared)
         library: dict[Candidate, Term] = {c: c for c in equation.dictionary.candidates if not c.forms}
         return library | {product: k for product, k in terms if product is not None}
 
@@ -204,7 +218,7 @@ class _Look:
     def _seeds(self, d: int, entries: list[int]) -> list[list[Term]]:
         """The equation's own decay, its own logistic growth, and all that is linear."""
         own = {self.system.states[d]}
-        alone = [k for k in entries if symbol_names(self.system.coefficients[k].term) == own]
+        alone = [k for k in entries if symbol_names(self._term(k)) == own]
         seeds = [[k for k in alone if self.prior.degree[k] <= n] for n in (1, 2)]
         return [list(seed) for seed in (*seeds, [k for k in entries if self.prior.degree[k] <= 1][:8]) if seed]
 
