@@ -77,8 +77,8 @@ class FieldDiscovery(Discovery):
     """Partial differential equations with their errors, as `discover` and `fit` return them under `space`.
 
     It has `verdict`, `grade`, `equations`, `coefficients`, `parameters`, `estimates`, `noise`, `warnings`, `free_run`,
-    `to_dict`, `denoised`, `simulate`, `score`, `plot`, `write_report`, `save`, `to_latex`, `to_sympy`, `to_pyomo`,
-    `model` and `write_model`. Any other member of a `Discovery` raises `InputError`.
+    `to_dict`, `denoised`, `simulate`, `score`, `plot`, `write_report`, `save`, `to_latex`, `to_sympy`, `to_pyomo`
+    and `model`. Any other member of a `Discovery` raises `InputError`.
     """
 
     def __init__(self, analysis: FieldAnalysis, model: Any = None) -> None:
@@ -232,12 +232,6 @@ class FieldDiscovery(Discovery):
         number, figure = self._field.run_number(run), plt.figure()
         draw(figure, self._field, number)
         return figure
-
-    def write_model(self, path: Any) -> None:
-        """Write the Pyomo model for any AMPL solver, as .nl with its names."""
-        if not os.fspath(path).endswith(".nl"):
-            raise InputError("A field's model is written as .nl. To read it, print its parts with `pprint`.")
-        super().write_model(path)
 
     def write_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:  # type: ignore[override]
         """Write one self-contained HTML page. A file that exists at `path` is replaced only with `overwrite`."""

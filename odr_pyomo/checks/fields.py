@@ -76,6 +76,6 @@ def warnings(subject: Subject) -> Iterator[ResultWarning]:
         )
         yield ResultWarning(
             "faulty_sensor",
-            f"In run {run + 1}, {len(places)} places with {' and '.join(ranges)} break from their neighbours all "
+            f"In run {run + 1}, {len(places)} place(s) with {' and '.join(ranges)} break from their neighbours all "
             "through the record, as beside a dead sensor. They were set aside.",
         )

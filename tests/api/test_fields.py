@@ -102,6 +102,40 @@ def test_a_dead_sensor_is_set_aside():
     assert "faulty_sensor" in [warning.code for warning in result.warnings]
 
 
+def test_spikes_are_set_aside():
+    data = table(burgers, 0.03)
+    data.loc[np.random.default_rng(1).choice(len(data), 20, replace=False), "u"] += 30 * data.u.std()
+    result = odr.discover(data, space=["x"])
+    assert terms(result) == pytest.approx({"u*u_x": -1, "u_xx": 0.1}, rel=0.1)
+    assert 18 <= result.to_dict()["counts"]["outliers"] <= 22
+
+
+def test_an_uneven_grid_loses_little(drift):
+    generator = np.random.default_rng(0)
+    axes = {"t": np.sort(generator.uniform(0, 3, 50)), "x": np.sort(generator.uniform(0, 6.2, 64))}
+    result = odr.discover(table(drifting, 0.1, **axes), space=["x"])
+    assert terms(result) == pytest.approx(DRIFT, rel=0.08)
+    assert (result.estimates["std"][:2] < 4 * drift.estimates["std"][:2]).all()
+
+
+def test_coordinates_that_were_rounded_are_taken_as_even():
+    result = odr.discover(table(drifting, 0.002).round({"t": 2, "x": 2}), space=["x"])
+    assert terms(result) == pytest.approx(DRIFT, rel=0.005)
+
+
+def test_a_few_sensors_give_a_diffusivity():
+    def soil(t, x):
+        return sum(np.exp(-x * np.sqrt(w / 0.4)) * np.cos(w * t - x * np.sqrt(w / 0.4)) for w in (0.5, 1.3, 2.9))
+
+    data = table(soil, 0.03, t=np.linspace(0, 8, 80), x=np.linspace(0, 1, 7))
+    assert terms(odr.discover(data, space=["x"])) == pytest.approx({"u_xx": 0.2}, rel=0.04)
+
+
+def test_a_coefficient_that_varies_in_space_is_grown():
+    result = odr.discover(table(lambda t, x: drifting(0, x * np.exp(-0.3 * t)), 0.03), space=["x"])
+    assert terms(result) == pytest.approx({"u_x*x": -0.3}, rel=0.02)
+
+
 def test_noise_alone_has_no_law():
     data = table(drifting).assign(u=np.random.default_rng(0).normal(size=50 * 64))
     result = odr.discover(data, space=["x"])

@@ -95,7 +95,12 @@ def specify_field(data: Sequence[Trajectory], declared: Declarations, complete: 
     plain: dict[str, Any] = {key: value for key, value in declared.items() if key in PASSED}
     inputs = [*space.axes, *(name for name, (_, own) in space.derivatives.items() if any(own[1:]))]
     plain |= {"states": [labels[name] for name in space.fields], "inputs": inputs, "order": orders, "angles": []}
-    plain |= {"terms": [*costs, *listed(declared.get("terms"), "terms")] or None, "effort": declared.get("effort")}
+    # A shape with a number inside it comes from its family, which also makes that parameter.
+    shapes = {term: f"monod({name})" for name, term in _saturating(space, runs).items() if costs and _grows(declared)}
+    plain |= {
+        "terms": [*costs, *shapes.values(), *listed(declared.get("terms"), "terms")] or None,
+        "effort": declared.get("effort"),
+    }
     plain = {key: value for key, value in plain.items() if value is not None}
     stand_ins = [_stand_in(run, own.name, space, labels, inputs) for run, own in zip(runs, data, strict=True)]
     ordinary = specify(stand_ins, cast(Declarations, plain | {"interpolation": "linear"}), complete=complete)
@@ -119,7 +124,7 @@ def specify_field(data: Sequence[Trajectory], declared: Declarations, complete: 
         first,
         noise,
         choose_rule(declared.get("rule"), runs, bool(first)),
-        {to_text(term): cost for term, cost in costs.items()},
+        {to_text(term): cost for term, cost in (costs | dict.fromkeys(shapes, library.GROWN)).items()},
         replace(ordinary.search, data=(), declared={}),
         free and not complete and not declared.get("equations"),
     )
@@ -179,6 +184,13 @@ def check_samples(runs: Sequence[Samples], data: Sequence[Trajectory], space: Sp
                     f"The field {labels[name]!r} has {len(values)} values{where}, and needs {FEWEST_VALUES} that are "
                     "not all the same. Measure more, or leave it out by naming the others with `states`."
                 )
+        if len(run.points) >= 2 * run.cells:
+            for name, means in zip(space.fields, run.gridded()[0].values, strict=True):
+                if np.ptp(means) <= 1e-9 * np.abs(means).max():
+                    raise InputError(
+                        f"The column {labels[name]!r} is the same at each time and place, so it is no field. Add it to "
+                        "the columns under `run`, or name the fields with `states`."
+                    )
         for a, (name, axis) in enumerate(zip(space.coordinates, run.axes, strict=True)):
             if len(axis) < (fewest := FEWEST_PLACES if a else FEWEST_TIMES):
                 advice = "Model each place as a state of its own, without `space`." if a else "Measure at more times."
@@ -209,6 +221,13 @@ def _library(declared: Declarations, space: Space, rates: Sequence[str], run: Sa
     costs = library.usual(space, rates, degree, highest)
     wider = library.grown(space, degree, highest, [period(axis) for axis in run.axes[1:]]) if _grows(declared) else {}
     return costs | {term: cost for term, cost in wider.items() if term not in costs}
+
+
+def _saturating(space: Space, runs: Sequence[Samples]) -> dict[str, sp.Expr]:
+    """u/(K + u), for each field that is positive but for its noise."""
+    low, middle = np.nanquantile(np.vstack([run.values for run in runs]), [0.02, 0.9], axis=0)
+    positive_fields = (name for name, a, b in zip(space.fields, low, middle, strict=True) if a > -b / 4)
+    return {name: sp.Symbol(name) / (sp.Symbol(f"K_{name}") + sp.Symbol(name)) for name in positive_fields}
 
 
 def _stand_in(run: Samples, name: str | None, space: Space, labels: dict[str, str], inputs: list[str]) -> Trajectory:

@@ -68,7 +68,7 @@ class Fit:
     score: float
     converged: bool
     iterations: int
-    #: The part of the evidence that is `Local.occam`.
+    #: The part of the evidence that is `Local.optimism`.
     states: float = 0.0
 
 
@@ -128,7 +128,7 @@ class Fitter:
                     break
             if fit is None:
                 return None
-            states = fit.local.occam
+            states = fit.local.optimism
         except np.linalg.LinAlgError:
             return None
         score = fit.score + states + ILL_POSED * self.beliefs.ill_posed(fit.theta, active)

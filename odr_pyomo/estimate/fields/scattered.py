@@ -61,8 +61,9 @@ class Scattered:
         self.set_aside: list[tuple[int, Floats]] = []
         #: The field that each state is, or is the rate of.
         self.field_of = [space.fields.index(system.rates.get(state, state)) for state in system.states]
-        highest = max(map(space.order_of, (*system.known, *(c.term for c in system.coefficients))))
-        self.margin = (highest + 1) // 2
+        # Any wider for a candidate's sake, and a law of the second order would lose its hold on the edges.
+        highest = max(space.order_of(term) for _, term in system.summands(system.required))
+        self.margin = max((highest + 1) // 2, int(highest > 0 or bool(system.coefficients)))
 
     def _declared_or(self, estimated: Floats) -> Floats:
         declared = self.specification.noise
@@ -155,9 +156,7 @@ class Scattered:
         """With the noise that the fit leaves, if that is less than the smoother's, and on a finer mesh."""
         assert isinstance(local, LinesLocal)
         errors = local.errors()
-        # What the states have taken up of the noise is about twice the logarithm of how far the data narrow them.
-        count = local.loss.expected
-        kept = max(1 - min(local.occam, count / 2) / count / 2, 0.5)
+        kept = max(1 - 2 * local.optimism / local.loss.expected, 0.1)
         fitted = np.sqrt([np.mean(own**2) / kept for _, own in sorted(errors.items())])
         self.noise = self._declared_or(np.minimum(self.noise, fitted))
         periodic = self.specification.boundaries[0].kind == PERIODIC

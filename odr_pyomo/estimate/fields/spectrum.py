@@ -29,9 +29,11 @@ DEEP = 0.3
 UNKNOWN = 1e3
 #: Fine detail is no noise where it has this many times the noise's variance.
 DETAIL = 5.0
+#: The form of the noise is looked for unless holes raise the variance by this factor.
+NEARLY_FULL = 1.1
 #: A spike lies this many standard deviations beyond its neighbours, and twice their range.
 SPIKE = 5.0
-#: A place stands out where its detail is this many times the usual, and this share of the field's variance.
+#: A place stands out where its detail is this many times that of most others, and this share of the field's variance.
 STANDS_OUT, OF_THE_FIELD = 100.0, 0.003
 
 
@@ -103,7 +105,7 @@ def analyse(axes: tuple[Floats, ...], values: Floats, counts: Floats, noise: flo
         smooth = _filtered(np.where(counts > 0, values, smooth), gain)
     variance: Any = level / inflation
     detail = [_detail(filled, axis) for axis in range(values.ndim)]
-    if known is None and not np.ndim(weight):
+    if known is None and inflation < NEARLY_FULL / counts.max():
         variance = variance * _form(np.minimum.reduce(detail), smooth)
     rough = sum(ndimage.uniform_filter(own, 5) for own in detail) / values.ndim
     rough = np.where(rough > DETAIL * variance * inflation, rough, 0.0)
@@ -129,9 +131,10 @@ def _detail(values: Floats, axis: int) -> Floats:
 
 def faulty(values: Floats) -> Mask:
     """The places where the field breaks from its neighbours all through the record, as beside a dead sensor."""
-    detail = np.maximum.reduce([_detail(values, axis) for axis in range(1, values.ndim)]).mean(axis=0)
+    detail = np.maximum.reduce([_detail(values, axis) for axis in range(1, values.ndim)])
+    detail = np.quantile(detail, 0.9, axis=0)  # what is there for a tenth of the time
     in_time = _detail(values, 0).mean(axis=0)  # noise, and a front that passes, show here too
-    return detail > np.maximum(STANDS_OUT * np.maximum(np.median(detail), in_time), OF_THE_FIELD * values.var())
+    return detail > np.maximum(STANDS_OUT * np.maximum(np.quantile(detail, 0.85), in_time), OF_THE_FIELD * values.var())
 
 
 def spikes(values: Floats, counts: Floats) -> Mask:
@@ -140,8 +143,10 @@ def spikes(values: Floats, counts: Floats) -> Mask:
     shifts = itertools.product(range(values.ndim), (-1, 1))
     near = [np.roll(padded, step, axis)[(slice(1, -1),) * values.ndim] for axis, step in shifts]
     low, high = np.fmin.reduce(near), np.fmax.reduce(near)
-    steps = np.abs(near[0] - values)[counts > 0]
-    noise = float(np.nanquantile(steps, 0.84)) / 2
+    steps = np.abs(near[0] - values)
+    usual = float(np.nanquantile(steps[counts > 0], 0.84)) / 2
+    # Noise may be larger in some parts. Among the neighbours' neighbours, one spike counts for little.
+    noise = np.maximum(usual, ndimage.uniform_filter(np.nan_to_num(steps * (counts > 0)), 9 if values.ndim == 2 else 5))
     return (counts > 0) & (np.maximum(values - high, low - values) > np.maximum(SPIKE * noise, 2 * (high - low)))
 
 

@@ -40,8 +40,8 @@ class Local(Protocol):
     def value(self) -> float: ...
 
     @property
-    def occam(self) -> float:
-        """Nats for the freedom that the equations leave the states, where that differs between models."""
+    def optimism(self) -> float:
+        """The loss that the states are expected to save by fitting noise, where that differs between models."""
 
     def normal(self, index: Indices) -> Normal:
         """With the states minimised out, so that the columns are those of the corrected field."""

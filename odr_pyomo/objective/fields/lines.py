@@ -28,6 +28,9 @@ from odr_pyomo.problem.fields.law import Law, Summand, equation_states, evaluate
 from odr_pyomo.problem.fields.space import Space
 from odr_pyomo.problem.formulas.expressions import derivative
 
+#: The draws from which a trace is estimated.
+PROBES = 48
+
 
 def banded(matrix: Any, width: int = 0) -> Floats:
     """The lower band of a sparse symmetric matrix, as LAPACK takes it, and at least `width` wide."""
@@ -89,10 +92,14 @@ class Lines:
         return self._stacked((*self.measurements, *self.held, *self.prior))
 
     @cached_property
-    def grams(self) -> tuple[Any, Any]:
-        """AᵀA, and the same without the measurements."""
-        every, before = self.linear[0], self._stacked((*self.held, *self.prior))[0]
-        return every.T @ every, before.T @ before
+    def gram(self) -> Any:
+        return self.linear[0].T @ self.linear[0]
+
+    @cached_property
+    def probes(self) -> Floats:
+        """Aᵀz for some random signs z on the measurements. They are the same for every model."""
+        matrix = self._stacked(self.measurements)[0]
+        return matrix.T @ np.random.default_rng(0).choice([-1.0, 1.0], (matrix.shape[0], PROBES))
 
     @cached_property
     def steps(self) -> list[tuple[Any, Any]]:
@@ -204,18 +211,13 @@ class _RunFit:
         return self.run.jacobian(self.summands, self.states, self.known)
 
     @cached_property
-    def gram(self) -> Any:
-        return self.jacobian.T @ self.jacobian
-
-    @cached_property
     def factor(self) -> Floats:
-        return factored(banded(self.gram + self.run.grams[0]))
+        return factored(banded(self.jacobian.T @ self.jacobian + self.run.gram))
 
     @property
-    def occam(self) -> float:
-        """How far the measurements narrow the fields that obey the equations."""
-        before = factored(banded(self.gram + self.run.grams[1]))
-        return float(np.log(self.factor[0] / before[0]).sum())
+    def freedoms(self) -> float:
+        """How many measurements' worth of noise X takes up: the trace of the hat matrix."""
+        return float(np.sum(self.run.probes * solved(self.factor, self.run.probes))) / PROBES
 
     def columns(self, index: Indices, states: Floats) -> Floats:
         known = self.known if states is self.states else self.law.constants(self.theta, self.number)
@@ -245,8 +247,8 @@ class LinesLocal:
         self._index: Indices = np.zeros(0, dtype=np.intp)
 
     @property
-    def occam(self) -> float:
-        return sum(part.occam for part in self.parts)
+    def optimism(self) -> float:
+        return sum(part.freedoms for part in self.parts) / 2
 
     def normal(self, index: Indices) -> Normal:
         self._index = index

@@ -301,7 +301,7 @@ class WeakLocal:
     """The loss about one θ."""
 
     #: Every model takes the same number of freedoms from the field: one for each row.
-    occam = 0.0
+    optimism = 0.0
 
     def __init__(self, loss: WeakLoss, theta: Floats, active: Mask) -> None:
         self.loss, self.theta, self.active = loss, theta, active

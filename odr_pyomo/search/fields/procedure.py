@@ -67,7 +67,10 @@ def infer(
     lacks = 2 * search.best.local.value > LACKING * allowed(search.fitter.loss.expected) and times >= FEWEST_TIMES
     if specification.choose_order and not search.stopped and (lacks or declared.get("order") == "auto"):
         second = specify_field(data, {**declared, "order": 2})
-        readings.append(_searched(second, readings[0].scheme, overdue))
+        rival = _searched(second, readings[0].scheme, overdue)
+        # With no terms at all it follows any steady trend, so it must not win by being short alone.
+        if rival.search.best.local.value < search.best.local.value or rival.score > readings[0].score:
+            readings.append(rival)
     best = min(readings, key=lambda reading: reading.score)
     considered = tuple(Considered(own.description, own.score - best.score) for own in readings if len(readings) > 1)
     return replace(finish(best), considered=considered)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from odr_pyomo.declarations.fields.library import GROWN
 from odr_pyomo.declarations.fields.specification import FieldSpecification
-from odr_pyomo.estimate.fields.fitting import Fit, Fitter, temperature
+from odr_pyomo.estimate.fields.fitting import Fit, Fitter, allowed, temperature
 from odr_pyomo.objective.linalg.quadratic import Quadratic
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.search.terms.landscape import Landscape, Prediction
@@ -23,6 +23,8 @@ log = logging.getLogger("odr_pyomo")
 #: The steps of a trial fit, and the nats by which it may fall short of its minimum.
 STEPS, TOLERANCE = 12, 0.2
 MOST_MOVES = 25
+#: The terms of one equation beyond which other starts are tried.
+USUAL_TERMS = 3
 #: `by_size` lets the whole motion be worth so many nats in turn, and gives up after so many larger models have lost.
 WORTH, PATIENCE = (30.0, 100.0, 300.0, 1000.0, 5000.0), 4
 #: One that lowers the least loss to this share has not lost.
@@ -58,19 +60,37 @@ class Search:
         self.scores[self.best.active.tobytes()] = self.best.score
         if not (system.selectable & ~system.required).any():
             return
-        usual = np.flatnonzero((self.specification.extra < GROWN) | self.best.active)
-        for index in (usual, np.arange(system.size))[: 1 + (grow and len(usual) < system.size)]:
-            if index is usual or self.misses:
-                self.by_size(index)
-            for _ in range(MOST_MOVES):
-                moves = (self.neighbours, self.afresh)[: 1 + (self.misses or index is usual)]
-                if self.stopped or not any(move(index) for move in moves):
-                    break
+        # The plainest terms come first, since several intricate ones can imitate a plain one and then hold the search.
+        extra, degrees = self.specification.extra, self.fitter.beliefs.structure.degree
+        orders = [self.specification.space.order_of(c.term) for c in system.coefficients] + [0] * len(system.parameters)
+        usual = extra < GROWN
+        plain = usual & ((degrees <= 1) | (np.array(orders) <= 1)) & ((extra == 0) | (degrees <= 1))
+        size = 0
+        for library in (plain, usual, np.ones(system.size, dtype=bool))[: 2 + grow]:
+            index = np.flatnonzero(library | self.best.active | ~system.selectable)
+            if len(index) > size and not self.stopped:
+                if not size or self.doubtful:
+                    self.by_size(index)
+                self._improve(index, (self.neighbours, self.afresh)[: 1 + (self.misses or library is not plain)])
+                if not size and self.doubtful and self.from_above(index):
+                    self._improve(index, (self.neighbours, self.afresh))
+            size = len(index)
+
+    def _improve(self, index: Indices, moves: Sequence[Callable[[Indices], bool]]) -> None:
+        for _ in range(MOST_MOVES):
+            if self.stopped or not any(move(index) for move in moves):
+                return
 
     @property
     def misses(self) -> bool:
         """Whether the best model leaves more than noise would."""
         return temperature(self.best.local.value, self.fitter.loss) > 1
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether it misses, or has so many terms that they may only imitate others."""
+        chosen = self.best.active & self.fitter.beliefs.structure.optional
+        return self.misses or bool(chosen.sum() > USUAL_TERMS * len(self.specification.space.fields))
 
     def _landscape(self, quadratic: Quadratic) -> Landscape:
         landscape = Landscape(self.specification.system, quadratic, self.specification.search)
@@ -115,6 +135,34 @@ class Search:
                 break
             least = self.least
             failures = 0 if self.attempt(active, start) or self.least < PROGRESS * least else failures + larger
+
+    def from_above(self, index: Indices) -> bool:
+        """Fit all reactions, each field's own diffusion and drift, and descend from there.
+
+        Near a steady state the terms all but cancel, and the errors of a smoothed field outweigh what they leave.
+        """
+        specification, system = self.specification, self.specification.system
+        space, core = specification.space, system.required.copy()
+        for k in index[index < len(system.coefficients)]:
+            state, term = system.states[system.coefficients[k].state], system.coefficients[k].term
+            field = system.rates.get(state, state)
+            names = space.held_by(term)
+            linear = self.fitter.beliefs.structure.degree[k] == 1 and not specification.extra[k]
+            its_own = all(space.fields[space.derivatives[name][0]] == field for name in names)
+            core[k] |= not (order := space.order_of(term)) or (order <= 2 and linear and its_own)
+        core = system.complete(core)
+        theta, own = np.where(system.selectable, 0.0, self.best.theta), np.flatnonzero(core)
+        normal = self.fitter.loss.regression(theta, system.required, own)
+        quadratic = self.fitter.quadratic(normal, theta, own, max(normal.value, 1e-300) / WORTH[-1])
+        if self.stopped or (first := quadratic.minimise(core)) is None:
+            return False
+        start = np.where(system.selectable, quadratic.scatter(first.theta, theta), theta)
+        base = self.fitter.fit(core, start, self.best.local, 2 * STEPS, TOLERANCE)
+        if base is None or base.local.value > max(self.best.local.value, allowed(self.fitter.loss.expected) / 2):
+            return False
+        heat = temperature(base.local.value, self.fitter.loss)
+        landscape = self._landscape(self.fitter.quadratic(base.local.normal(index), base.theta, index, heat))
+        return any(self.attempt(p.active, self._start(landscape, p)) for p in landscape.explore(core)[:2])
 
     def afresh(self, index: Indices) -> bool:
         """The field that a model has corrected flatters it. Look with columns that it has not."""
