@@ -13,12 +13,16 @@ import numpy as np
 from odr_pyomo.checks.held_out import HeldOut, held_out
 from odr_pyomo.estimate.linear.autoregression import Autoregression
 from odr_pyomo.estimate.linear.grid import Grid, on_grid
-from odr_pyomo.estimate.linear.modes import BETTER, Modes, by_order
+from odr_pyomo.estimate.linear.modes import Modes, by_order
+from odr_pyomo.objective.innovations import WEAKEST
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.findings import Findings
-from odr_pyomo.simulation.free_run import AT_NOISE, regular
+from odr_pyomo.simulation.free_run import regular
 
+#: A higher order is better if it leaves this share of the error. The search ends once so many in turn are not,
+#: or half as many where no input excites further modes.
+BETTER, PATIENCE = 0.97, 4
 #: Every mode has a start of its own in each run, so more runs and columns than this get autoregressions only.
 MOST_SERIES = 12
 #: The columns of a wider record are regressed each on its own past.
@@ -40,9 +44,10 @@ def baseline(findings: Findings) -> list[Linear | None]:
     return [simplest(own) if own else None for own in linear_models(findings)]
 
 
-def simplest(models: list[Linear]) -> Linear:
+def simplest(models: list[Linear], better: float = BETTER) -> Linear:
+    """The lowest order that no other is `better` than."""
     least = min(model.rmse for model in models)
-    return min((model for model in models if BETTER * model.rmse <= least), key=lambda model: model.order)
+    return min((model for model in models if better * model.rmse <= least), key=lambda model: model.order)
 
 
 @kept_on_argument
@@ -63,9 +68,18 @@ def linear_models(findings: Findings) -> list[list[Linear]]:
     # Modes are simulated from the start of a run, and so cannot begin a stretch afresh.
     if held.stretches == held.spans and len(grid.parts) * len(columns) <= MOST_SERIES:
         for c in columns:
-            for modes in by_order(grid, c, held.free.noise[c] * AT_NOISE / grid.spread[c]):
-                forecasts = [modes.values[number][first : last + 1, None] for number, first, last in scorer.stretches]
-                found[c].append(Linear(modes.order, float(scorer.rmse(c, forecasts)[0]), modes))
+            found[c] += _sums_of_modes(scorer, c)
+    return found
+
+
+def _sums_of_modes(scorer: _Scorer, c: int) -> list[Linear]:
+    found, grid = [], scorer.grid
+    for modes in by_order(grid, c):
+        forecasts = [modes.values[number][first : last + 1, None] for number, first, last in scorer.stretches]
+        found.append(Linear(modes.order, float(scorer.rmse(c, forecasts)[0]), modes))
+        white = modes.errors[1:] @ modes.errors[:-1] < WEAKEST * (modes.errors @ modes.errors)
+        if white or modes.order >= simplest(found).order + (PATIENCE if grid.inputs else PATIENCE // 2):
+            break
     return found
 
 

@@ -1,8 +1,8 @@
 """Forecasts of the last quarter of each run, with coefficients that were fitted to the rest.
 
-The terms stay as they were chosen. The refit is one Gauss-Newton step from the reported fit, with next to no weight on
-the late rows. Each forecast starts from the state that the early rows give. Where the free run is cut into stretches,
-so is the forecast, and a later stretch starts from the reported state.
+The terms stay as they were chosen. The refit begins at the reported fit, and gives the late rows next to no weight.
+Each forecast starts from the state that the early rows give. Where the free run is cut into stretches, so is the
+forecast, and a later stretch starts from the reported state.
 """
 
 from __future__ import annotations
@@ -13,19 +13,21 @@ from functools import cached_property
 
 import numpy as np
 
+from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.objective.likelihood import IGNORED
-from odr_pyomo.objective.linearisation import Linearisation
-from odr_pyomo.objective.loss import Loss
-from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.simulation.free_run import FreeRun, free_run, predictable_run, regular, rerun
+from odr_pyomo.solvers.embedded import Embedded
 
 #: The share of each run's sample times that is held out, and the fewest times that a run needs to spare any.
 SHARE, FEWEST = 0.25, 4
 #: A forecast also carries the errors of the coefficients, so up to this multiple of the noise it misses nothing.
 AT_NOISE = 2.0
+#: The most steps of the refit.
+STEPS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +80,7 @@ def held_out(findings: Findings) -> HeldOut:
     for first, last in (free.whole or free).stretches:
         if len(own := times[(times >= first) & (times <= last)]) >= FEWEST:
             spans.append((int(own[-1 - round(SHARE * len(own))]), last))
-    late = _within(spans, len(record.times))[record.point] >= 0
-    early = replace(findings, point=_fitted_without(findings, late, [cut for cut, _ in spans]))
+    early = replace(findings, point=_fitted_without(findings, spans))
 
     def over(run: FreeRun) -> HeldOut:
         overlaps = ((max(first, cut), min(last, end)) for cut, end in spans for first, last in run.stretches)
@@ -103,19 +104,26 @@ def _within(stretches: Sequence[tuple[int, int]], count: int) -> Indices:
     return starts
 
 
-def _fitted_without(findings: Findings, late: Mask, cuts: list[int]) -> Point:
-    """θ, and the states at the `cuts`, without the `late` measurements. What only those inform keeps its value."""
-    problem, point, factor = findings.problem, findings.point, np.where(late, IGNORED, 1.0)
-    working = problem.working and replace(problem.working, std=factor * problem.working.std)
+def _fitted_without(findings: Findings, spans: Sequence[tuple[int, int]]) -> Point:
+    """θ, and the states where the `spans` begin, without their rows. What only those inform keeps its value."""
+    problem, point, record = findings.problem, findings.point, findings.problem.record
+    after = _within(spans, len(record.times)) >= 0
+    late, steps = after[record.point], np.where(record.steps > 0, record.steps, np.inf) ** (not problem.system.discrete)
+    # The equations are let go there too, or the late states would have to follow a forecast that may blow up.
+    loose = np.outer(np.roll(after, -1) / steps, IGNORED**2 * problem.state_std)
+    loose[:, problem.system.effect_states] = 0.0
     problem = replace(
-        problem, measurement_std=factor * problem.measurement_std, working=working, prior_mean=point.theta
+        problem,
+        measurement_std=problem.measurement_std * np.where(late, IGNORED, 1.0),
+        working=problem.working and replace(problem.working, scale=np.where(late, np.nan, problem.working.scale)),
+        dynamics_std=problem.dynamics_std + loose,
+        prior_mean=point.theta,
+        # What process noise adds to the loss holds for the whole record, and would pull on a part of it.
+        process_noise=0 * problem.process_noise,
+        tangent=None,
     )
-    # The terms of process noise that are linear in θ hold for the whole record, and would pull on a part of it.
-    problem = replace(problem, process_noise=0 * problem.process_noise, tangent=None)
-    try:
-        step = Linearisation(Loss(problem), point).step.point
-    except np.linalg.LinAlgError:  # a fit that has no curvature, of which a warning speaks
+    refit, states, cuts = Fitter(Embedded()).fit(problem, point, 1.0, STEPS), point.states.copy(), [c for c, _ in spans]
+    if refit.laplace is None:  # a fit that has no curvature, of which a warning speaks
         return point
-    states = point.states.copy()
-    states[cuts] = step.states[cuts]
-    return replace(point, states=states, theta=step.theta)
+    states[cuts] = refit.point.states[cuts]
+    return replace(point, states=states, theta=refit.point.theta)

@@ -25,6 +25,8 @@ POSSIBLE_LIMIT, SENSOR_DRIFT, UNLISTED_EVENT = "possible_limit", "sensor_drift",
 INTERPOLATED, ROUNDED, SMOOTH_ERRORS = "interpolated_values", "rounded_values", "smooth_errors"
 #: That of the remark on a column that takes no part in the law.
 IDLE_COLUMN = "idle_column"
+#: That of the remark that a linear model has forecast best.
+LINEAR_MODEL = "linear_model"
 #: Starts that end within this many nats of the best have reached it.
 SAME_OPTIMUM = 0.1
 

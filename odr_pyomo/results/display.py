@@ -23,7 +23,7 @@ from odr_pyomo.results.laboratory import presentation
 from odr_pyomo.results.law import law, written
 from odr_pyomo.results.rounding import Start, with_enough_digits
 from odr_pyomo.results.statistics import statistics
-from odr_pyomo.results.summary import interpolations
+from odr_pyomo.results.summary import baseline_errors, interpolations
 from odr_pyomo.results.verdict import verdict
 from odr_pyomo.search import start_values
 from odr_pyomo.simulation.free_run import FreeRun, free_run
@@ -110,6 +110,16 @@ def _free_run(findings: Findings) -> str:
     return errors(run) + f" (rms error{over})" * bool(np.isfinite(run.rmse).any())
 
 
+def _held_out(findings: Findings) -> str:
+    """The forecast of the last quarter of the rows, beside that of the best linear model."""
+    errors = {name: own for name, own in baseline_errors(findings).items() if own["rows"]}
+    ours, linear = (
+        ", ".join(f"{name} " + ("blows up" if own[key] is None else f"{own[key]:.3g}") for name, own in errors.items())
+        for key in ("model", "linear")
+    )
+    return ours and f"{ours} (a linear model: {linear})"
+
+
 @kept_on_argument
 def _initial(result: Analysis) -> str:
     """The first states that were estimated."""
@@ -148,6 +158,8 @@ def fact_lines(result: Analysis) -> Iterator[tuple[str, str]]:
     if system.angles:
         yield "Angles", ", ".join(f"{name} (unwrapped, a turn is {turn:.4g})" for name, turn in system.angles.items())
     yield "Free run", _free_run(findings)
+    if text := _held_out(findings):
+        yield "Held out", text
     if text := misfit.advice(findings):
         yield "Advice", text
     if text := _initial(result):

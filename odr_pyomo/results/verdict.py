@@ -9,6 +9,7 @@ from odr_pyomo.problem.findings import (
     BUDGET_SPENT,
     IDLE_COLUMN,
     INTERPOLATED,
+    LINEAR_MODEL,
     ROUNDED,
     SENSOR_DRIFT,
     SMOOTH_ERRORS,
@@ -34,7 +35,7 @@ DOUBTS = {
     "correlated_residuals": "the errors are correlated",
 }
 #: These warnings say nothing against the model.
-REMARKS = ("hidden_convention", "whole_numbers", "edited_loss", IDLE_COLUMN, ROUNDED)
+REMARKS = ("hidden_convention", "whole_numbers", "edited_loss", LINEAR_MODEL, IDLE_COLUMN, ROUNDED)
 #: What these say is in the sentence on the adjustments.
 ON_ADJUSTMENTS = (SENSOR_DRIFT, UNLISTED_EVENT, INTERPOLATED)
 #: Up to these shares of the motion may go unexplained.
@@ -76,9 +77,7 @@ def _graded(findings: Findings) -> tuple[str, str]:
     opening, (missed, words) = f"Run on their own{over}, these equations", worst(findings)
     if unexplained(run).max() > ROUGH:
         if horizon := short_range(findings):
-            only = (
-                f"They hold only for {horizon:.2g} time units at a time, which neither chaos nor true noise explains."
-            )
+            only = f"They hold for {horizon:.2g} time units at a time, and neither chaos nor noise explains that."
             return SHORT_RANGE, f"{opening} do not reproduce the data: {in_words(run)}. {only}"
         return POOR, f"{opening} do not reproduce the data: {in_words(run)}."
     if run.limit == "process noise":  # the error chose this horizon, and a few late stretches tell little

@@ -38,7 +38,7 @@ from odr_pyomo.problem.problem import Point
 from odr_pyomo.search.adjustments import with_adjustments
 from odr_pyomo.search.advice import what_would_help
 from odr_pyomo.search.explain import explain
-from odr_pyomo.search.for_simulation import for_simulation
+from odr_pyomo.search.for_simulation.choice import for_simulation
 from odr_pyomo.search.growth.library import as_declared, with_rivals
 from odr_pyomo.search.proposers.restarts import best_of_starts
 from odr_pyomo.search.terms import paper
@@ -122,7 +122,7 @@ def infer(specification: Specification, how: Plan) -> Findings:
     usual = _searched_and_fitted(specification, how)
     if any(warning.code == STOPPED_EARLY for warning in usual.warnings):
         return usual
-    return for_simulation(specification, usual, lambda exact: _searched_and_fitted(exact, how))
+    return for_simulation(specification, usual, lambda rival: _searched_and_fitted(rival, how))
 
 
 def _searched_and_fitted(specification: Specification, how: Plan) -> Findings:

@@ -21,10 +21,8 @@ from odr_pyomo.problem.arrays import Floats, Mask
 
 Complex = NDArray[np.complex128]
 
-#: A mode may die by this many e-folds in a step, and grow by that many over a run.
+#: A mode may die by this many e-folds in a step. One that nothing drives may grow by that many over a run.
 FASTEST, MOST_GROWTH = 4.0, 20.0
-#: An order is worth its poles if it leaves this share of the error of the best before it. So many may fail in turn.
-BETTER, PATIENCE = 0.97, 2
 #: The most trials of the poles from one start, and the share of the squared error that one must gain.
 TRIALS, LEAST_GAIN = 30, 1e-3
 
@@ -133,7 +131,8 @@ class Modes:
     def refined(self) -> Modes:
         from scipy.optimize import leastsq
 
-        count, growth, latest = len(self.pairs), MOST_GROWTH / max(np.diff(self._edges)), dict[bytes, Modes]()
+        count, latest = len(self.pairs), dict[bytes, Modes]()
+        growth = 0.0 if self.grid.inputs else MOST_GROWTH / max(np.diff(self._edges))
 
         def at(numbers: Floats) -> Modes:
             if (key := numbers.tobytes()) not in latest:
@@ -149,11 +148,11 @@ class Modes:
         return at(leastsq(lambda x: at(x).errors, start, Dfun=lambda x: at(x).slopes(), **options)[0])
 
 
-def by_order(grid: Grid, column: int, noise: float = 0.0) -> Iterator[Modes]:
-    """Models of rising order, each clearly closer than the last, until one is within the `noise`."""
-    regression, best, lower, last = Autoregression(grid, [column]), np.inf, list[Modes](), 0
+def by_order(grid: Grid, column: int) -> Iterator[Modes]:
+    """A model of each order in turn, as far as there are rows for it."""
+    regression, lower = Autoregression(grid, [column]), list[Modes]()
     for order in range(1, regression.highest + 1):
-        if order > last + PATIENCE + 1 or grid.rows <= (order + 1) * (len(grid.parts) + len(grid.inputs) + 2):
+        if grid.rows <= (order + 1) * (len(grid.parts) + len(grid.inputs) + 2):
             return
         delay = regression.delay(order)
         factors = regression.poles(order, delay).astype(complex)
@@ -162,12 +161,8 @@ def by_order(grid: Grid, column: int, noise: float = 0.0) -> Iterator[Modes]:
         starts = [Modes(grid, column, delay, poles, tuple((factors.imag > 0).tolist()))]
         # Noise biases an autoregression, so the last models also get one more mode, where their errors have most power.
         starts += [_with_another(model, pair=order - model.order == 2) for model in lower[-2:]]
-        lower.append(model := min((start.refined() for start in starts), key=lambda own: own.rmse))
-        if model.rmse < BETTER * best:
-            best, last = model.rmse, order
-            yield model
-            if best <= noise:
-                return
+        lower.append(min((start.refined() for start in starts), key=lambda own: own.rmse))
+        yield lower[-1]
 
 
 def _with_another(model: Modes, pair: bool) -> Modes:
