@@ -129,7 +129,9 @@ class Draws:
             return
         findings, scenario, system = self.findings, self.scenario, self.system
         ensemble = self._source(self.samples, self.rng)
-        equations = Equations(findings, ensemble.theta, scenario.run, scenario.inputs, list(self.columns.values()))
+        equations = Equations(
+            ensemble.findings, ensemble.theta, scenario.run, scenario.inputs, [*self.columns.values()]
+        )
         now, x = self._start(ensemble, equations)
         noise = ensemble.process_noise[:, 1:]
         self.messages += ensemble.messages

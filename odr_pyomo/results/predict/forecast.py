@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,12 @@ from odr_pyomo.problem.system import System
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.predict.accumulation import without_samples
+from odr_pyomo.results.predict.doubts import Doubted
 from odr_pyomo.results.predict.draws import Draws, Scenario, band
 from odr_pyomo.results.predict.ensemble import Source
 from odr_pyomo.results.predict.events import given as given_events
 from odr_pyomo.results.predict.inputs import check_span, inputs_for
+from odr_pyomo.results.predict.misfit import with_misfit
 from odr_pyomo.results.predict.population import NEW_RUN, is_new
 
 #: With this many draws, an end of the band is within about 4% of the band's half width.
@@ -145,10 +148,11 @@ def simulate(
     signals = without_samples(findings.problem, r, inputs_for(result, r, inputs) | given_events(result, r, events))
     scenario = Scenario(r, first, signals, given, new)
     check_span(result, scenario.inputs, first, t[-1])
-    draws = Draws(findings, scenario, samples, generator(seed), source)
+    draws = Draws(findings, scenario, samples, generator(seed), source or partial(Doubted, findings, findings))
     draws.messages += [f"The new run has the inputs, doses and declared start of run {own.name}."] * new
     x = draws.best(t)
-    ends = np.concatenate([np.empty((2, 0, x.shape[1])), *map(band, draws.drawn(t[: len(x)]))], axis=1)
+    blocks = with_misfit(findings, draws, t[: len(x)])
+    ends = np.concatenate([np.empty((2, 0, x.shape[1])), *map(band, blocks)], axis=1)
     low, high = np.full((2, *x.shape), np.nan) if samples else (x.copy(), x.copy())
     count = ends.shape[1]
     reached = x[:count]

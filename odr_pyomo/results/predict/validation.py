@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,11 @@ from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.predict import events
+from odr_pyomo.results.predict.doubts import Doubted
 from odr_pyomo.results.predict.draws import Draws, Scenario, band, used_names
 from odr_pyomo.results.predict.forecast import SAMPLES, generator, sample_count, starting_state
 from odr_pyomo.results.predict.inputs import check_span, on_record
+from odr_pyomo.results.predict.misfit import with_misfit
 from odr_pyomo.results.predict.new_run import measurement_std, on_new_run, suspect_cells
 from odr_pyomo.simulation.timing import SCHEDULE, Schedule
 
@@ -65,13 +68,13 @@ class _Tally:
     def add(self, findings: Findings, scenario: Scenario, name: str, t: Floats, values: Floats, start: str) -> None:
         """Score `values` (columns × rows). `findings` may be those of a new run, with fewer columns."""
         system = self.findings.problem.system
-        draws = Draws(findings, scenario, self.samples, self.rng)
+        draws = Draws(findings, scenario, self.samples, self.rng, partial(Doubted, self.findings, findings))
         places, columns = [draws.names.index(c.name) for c in system.columns], np.arange(len(values))[:, None]
         times, row = np.unique(t, return_inverse=True)
         forecast, low, high = np.full((3, len(times), len(values)), np.nan)
         best, count = draws.best(times), 0
         forecast[: len(best)] = best[:, places]
-        for block in draws.drawn(times[: len(best)]):
+        for block in with_misfit(self.findings, draws, times[: len(best)], self.findings.noise):
             drawn, rows, count = block[:, places], slice(count, count + len(block)), count + len(block)
             std = measurement_std(self.findings, columns, drawn)
             measured = drawn + std * self.rng.standard_normal(drawn.shape)
