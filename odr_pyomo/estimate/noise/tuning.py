@@ -31,7 +31,7 @@ AGAINST_ZERO = 0.5
 #: A level moves by at most this factor a round.
 LARGEST_STEP = 10.0
 #: Beyond this many levels, those of one kind share a single evaluation of γ.
-MOST_LEVELS_APART = 8
+MOST_LEVELS_APART = 16
 #: Tuning ends once a round promises fewer nats than this. A level that is reported as an estimate gets the second,
 #: and that many times the rounds.
 LEAST_GAIN, LEAST_GAIN_REPORTED, MORE_ROUNDS = 0.02, 1e-6, 3
@@ -139,7 +139,7 @@ def tune(
         least = LEAST_GAIN * (max(len(hyper.record.value) / MANY_MEASUREMENTS, 1.0) if len(states) else 1.0)
     try:
         model = LinearModel(hyper, solution)
-        here = model.own
+        here, before = model.own, solution.evidence
         constrained = solution.laplace.minimum.loss - _parts(here)[0] > 0.1
         excess = _squares(here, here.loss.errors(solution.point)) - _squares(here, here.loss.errors(here.step.point))
         excess = np.maximum(excess, 0.0) * hyper.measurement.level**2 * constrained
@@ -149,11 +149,11 @@ def tune(
                 return Tuned(proposal, tuned.evidence - gain, residual_share)
             # The loss can only vanish, and each level has fallen by a bounded factor. Any more is rounding.
             most = abs(_parts(here)[0]) + here.residual.size * np.log(LARGEST_STEP)
-            before, here = model.evidence(here), model.under(proposal)
-            if model.evidence(here) < before - 2 * most:
+            here = model.under(proposal)
+            if (after := model.evidence(here)) < before - 2 * most:
                 break
             relief = float(excess @ (proposal.measurement.level**-2 - hyper.measurement.level**-2)) / 2
-            tuned = Tuned(proposal, model.evidence(here) + relief, residual_share)
+            tuned, before = Tuned(proposal, after + relief, residual_share), after
     except np.linalg.LinAlgError:
         pass  # the levels reached so far stand
     return tuned
@@ -198,6 +198,8 @@ def _round(
     share = rates(np.concatenate(groups), none)[1] / sizes.sum() if together else 0.0
     if together and (share > 0.9 or len(groups) > MOST_LEVELS_APART):
         own = _squares(here, here.loss.errors(here.step.point))
+        if share <= 0.9:  # a column with less than its share would fall for ever, so all move by one factor
+            own = regular * sum(own[group].sum() for group in groups) / sizes.sum()
         found = [(float(own[group].sum()), float(share * size)) for group, size in zip(groups, sizes, strict=True)]
     else:
         found = [rates(group, none) for group in groups]
