@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from odr_pyomo.declarations.keywords import choice, flag, listed
 from odr_pyomo.discretisation.rules import SCHEMES
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.adjustment import Adjustment
+from odr_pyomo.problem.problem import Record
 from odr_pyomo.problem.trajectory import Trajectory
 
 #: Whoever gives one of these has a library of their own, which grows only on request.
 OWN_LIBRARY = ("degree", "terms", "libraries", "denominator", "reactions", "coefficient_std")
+#: A record is wide with this many columns, and short with fewer rows than this for each quadratic term.
+WIDE, ROWS_PER_TERM = 6, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +98,11 @@ EFFORTS = {
         grown_refits=3,
     ),
 }
+
+
+def is_wide_and_short(record: Record, columns: int) -> bool:
+    """Whether there are too few rows to look further than the quadratic terms of so many columns."""
+    return columns >= WIDE and len(np.unique(record.point)) < ROWS_PER_TERM * math.comb(columns + 2, 2)
 
 
 def search_settings(

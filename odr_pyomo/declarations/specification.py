@@ -24,7 +24,7 @@ from odr_pyomo.declarations.noise import ColumnNoise, Noise
 from odr_pyomo.declarations.relations import constrain, no_relations
 from odr_pyomo.declarations.roles import Roles, assign_roles
 from odr_pyomo.declarations.runs import build_runs
-from odr_pyomo.declarations.search import SearchSettings, search_settings
+from odr_pyomo.declarations.search import SearchSettings, is_wide_and_short, search_settings
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.declarations.white import white_columns, with_white_columns
 from odr_pyomo.discretisation.rules import SCHEMES, scheme_of
@@ -177,6 +177,8 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
     search = replace(search_settings(*given, open_, unpinned), adjustments=(*angles, *experiment.adjustments))
     if search.grow and "grow" not in declared and len(measured_alone(record, len(columns))):
         search = replace(search, grow=False, choose_order=False)  # nothing could tell what a wider search finds
+    if "grow" not in declared and is_wide_and_short(record, len(columns) - len(white)):
+        search = replace(search, grow=False, choose_order=declared.get("order") == "auto", off=search.off | {"advice"})
     system, record, noise = experiment.finished(system, record, noise)
     noise = with_rounding(noise, record, [roles.labels[column.name] for column in system.columns])
     check_diffusion(system, record, noise, declared)

@@ -5,7 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from odr_pyomo.declarations.specification import Specification
-from odr_pyomo.search.proposers import challenges, delay, drift, earlier, hidden, inputs, jump, order
+from odr_pyomo.search.proposers import (
+    challenges,
+    delay,
+    drift,
+    earlier,
+    hidden,
+    inputs,
+    jump,
+    network,
+    order,
+    proportional,
+)
 from odr_pyomo.search.proposers.alternative import Alternative, Doubt
 from odr_pyomo.search.proposers.restarts import restarts
 from odr_pyomo.search.queue import Proposer
@@ -63,6 +74,8 @@ def _restarts(base: Reading, leader: Reading) -> Iterable[Alternative | Doubt]:
 
 #: In the order in which a leader is asked.
 PROPOSERS = (
+    _of(network.network, Look.LIBRARY, when=lambda leader: not leader.settled),
+    _of(proportional.proportional_noise, Look.LIBRARY),
     _of(inputs.interpolation, Look.LIBRARY),
     _of(delay.dead_time, Look.LIBRARY),
     _of(drift.drift, Look.LIBRARY, softest=True),

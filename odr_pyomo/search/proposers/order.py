@@ -37,10 +37,11 @@ def second_order(specification: Specification, stage: Stage) -> Iterator[Alterna
     """
     system = stage.solution.problem.system
     chains = chains_of(system)
-    if len(specification.moving) == 1 and len(system.states) == len(chains):
+    if len(specification.moving) == 1 and len(system.states) == len(chains) and specification.search.grow:
         for name in wanting(specification, stage, also=chains.keys() - specification.white):
             orders = {other: 1 + (other == name) for other in chains}
-            yield Alternative(f"order 2 for {name}", {"order": orders}, ORDER_COST, margin=-np.inf)
+            description = f"a linear equation of order 2 for {name}, as of two exponentials, a wave or a fall"
+            yield Alternative(description, {"order": orders, "degree": 1}, ORDER_COST, margin=-np.inf)
 
 
 def wanting(specification: Specification, stage: Stage, also: Iterable[str] = ()) -> list[str]:
