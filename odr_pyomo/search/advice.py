@@ -11,7 +11,7 @@ from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.estimate.fitter import Fitter, Solution
 from odr_pyomo.estimate.priors import structure_prior
 from odr_pyomo.problem.findings import ResultWarning
-from odr_pyomo.problem.formulas.expressions import to_text
+from odr_pyomo.problem.formulas.expressions import symbol_names, to_text
 from odr_pyomo.search.explain import Answer
 from odr_pyomo.search.proposers.alternative import Alternative
 from odr_pyomo.search.proposers.delay import dead_time
@@ -23,17 +23,17 @@ from odr_pyomo.search.terms.stage import Stage
 from odr_pyomo.solvers.embedded import Embedded
 
 #: Terms are named where they gain this many nats over the best noise model.
-WORTH_NAMING, MOST_NAMED = 10.0, 3
+WORTH_NAMING, MOST_NAMED = 5.0, 3
 #: A term gains about half a nat for each degree of freedom of the process noise that it explains.
 MANY_DEGREES = 60
 
 
 def what_would_help(answer: Answer) -> ResultWarning | None:
-    """Where noise has taken up a misfit, look further on the side, and name what does better."""
+    """Look further on the side, and name what does better. A fit that looks good may still lack a term."""
     schedule, settings, stage = answer.schedule, answer.schedule.settings, answer.stage
     if settings.grow or not (settings.data and settings.uses("advice")) or schedule.fitter.workspace.edit:
         return None
-    if schedule.confirming or schedule.exact or stage.solution.problem.system.reactions:
+    if schedule.confirming or stage.solution.problem.system.reactions or (schedule.exact and not _is_a_series(stage)):
         return None
     system, declared, searching = schedule.specification.system, dict(settings.declared), bool(settings.open_states)
     if not searching:
@@ -61,14 +61,16 @@ def what_would_help(answer: Answer) -> ResultWarning | None:
     side = Schedule(replace(schedule.specification, search=wider), fitter)
     side.ladder = [widened(stage) for stage in schedule.ladder]
     fitter.budget.grant(side.specification)
-    near = widened(stage) if _shows_at_one_look(stage) else None
+    near = widened(stage) if schedule.exact or _shows_at_one_look(stage) else None
     own = replace(answer.reading, specification=side.specification, stage=near or peak_of(side.ladder), scores=[])
-    causes = [*_other_readings(Queue(fitter, schedule.workers, ()), own)]
-    settled = any(reading.schedule.exact for reading, _ in causes)
+    causes = [] if schedule.exact else [*_other_readings(Queue(fitter, schedule.workers, ()), own)]
+    settled = any(r.schedule.exact and r.score < answer.reading.score - settings.decisive for r, _ in causes)
     gains = [(answer.reading.score - reading.score, text) for reading, text in causes]
-    if not (settled or (near and side.grown(near, rounds=1).solution is near.solution)):
-        side.grow_ladder()
-        grown = peak_of(side.ladder)
+    grown = None if settled or near is None else side.grown(near, rounds=1 + schedule.exact)
+    if not (settled or (grown and near and grown.solution is near.solution)):
+        if not (grown and schedule.exact):
+            side.grow_ladder()
+            grown = peak_of(side.ladder)
         way = (
             "Add such terms with `terms`, or let the search find them with `grow`"
             if searching
@@ -76,12 +78,21 @@ def what_would_help(answer: Answer) -> ResultWarning | None:
         )
         # Several terms that still leave a misfit are only imitating its cause.
         if 0 < len(added := _added(grown.solution)) <= (MOST_NAMED if side.exact else 1):
-            text = f"A term is missing, and noise stands in for it: adding {' and '.join(added)} gains {{}}. {way}."
+            stand_in = "other terms stand" if schedule.exact else "noise stands"
+            text = f"A term is missing, and {stand_in} in for it: adding {' and '.join(added)} gains {{}}. {way}."
             gains.append((stage.score - grown.score, text))
     gain, text = max(gains, default=(0.0, ""))
     if not gain > WORTH_NAMING:
         return None
     return ResultWarning("library_inadequate", text.replace("{}", f"{gain:.0f} nats"))
+
+
+def _is_a_series(stage: Stage) -> bool:
+    """Whether an equation has chosen terms in the same variables, such as x and x², which may imitate any curve."""
+    system = stage.solution.problem.system
+    chosen = (term for k, term in system.candidates.items() if stage.solution.active[k] and not system.required[k])
+    kinds = [(d, frozenset(symbol_names(term))) for d, term in chosen]
+    return len(set(kinds)) < len(kinds)
 
 
 def _shows_at_one_look(stage: Stage) -> bool:
