@@ -1,7 +1,8 @@
 """A band is no narrower than the errors that the equations have made in held-out rows, or on their own.
 
 Those errors are taken by the time since the forecast began. Where they were still growing at the end, they go on
-growing as they did, up to twice the column's spread.
+growing as they did, up to twice the column's spread. With no input to lead the equations back, they grow at least as a
+random walk does.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from odr_pyomo.checks.held_out import HeldOut, held_out
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.results.predict.draws import Draws, band
+from odr_pyomo.simulation.free_run import changing_inputs
 
 #: The held-out rows are taken in this many groups, from early to late.
 GROUPS = 3
@@ -53,6 +55,7 @@ def mean_square(held: HeldOut, c: int, leads: Floats) -> Floats:
     seen = np.fmin([np.mean(held.errors[group] ** 2) for group in groups], most)
     growing = len(seen) == GROUPS and bool(np.all(np.diff(seen) > 0)) and middles[-1] > middles[0]
     power = min(np.log(seen[-1] / seen[0]) / np.log(middles[-1] / middles[0]), 2.0) if growing else 0.0
+    power = power if changing_inputs(held.findings) else max(power, 1.0)
     levels = np.maximum.accumulate(seen)
     # Process noise gives a forecast a start at the data. Exact equations are as far off there as anywhere.
     first = 0.0 if held.findings.problem.process_noise.any() else min(whole, levels[0])
