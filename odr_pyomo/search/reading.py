@@ -80,7 +80,8 @@ class Reading:
         self.scores.append(self._scored(stage))
         short = stage.size <= FEW_TERMS * len(self.specification.search.open_states)
         short = short and not (len(self.specification.moving) == 1 and stage.composed_in_time)
-        self.settled = short and self.schedule.exact and self.score < np.inf and not stage.leaves_a_pattern
+        exact = self.schedule.exact and not stage.hyper.noisy.any()
+        self.settled = short and exact and self.score < np.inf and not stage.leaves_a_pattern
 
     def _scored(self, stage: Stage) -> float:
         solution = stage.solution
