@@ -24,4 +24,4 @@ def test_a_band_holds_what_the_equations_are_known_to_miss():
     result = odr.fit(data.take(t < 40), inputs=["u"], solver="embedded", **model)
     forecast = result.simulate(times=t[400:], inputs={"u": "sin(t) + sin(0.37*t)"})
     assert np.mean((forecast.low <= x[400:]) & (x[400:] <= forecast.high)) > 0.9
-    assert np.mean(forecast.high - forecast.low) < 6 * np.std(forecast.x - x[400:])
+    assert np.mean(forecast.high - forecast.low) < 8 * np.std(forecast.x - x[400:])

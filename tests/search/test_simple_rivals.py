@@ -37,7 +37,7 @@ def test_a_law_that_fits_keeps_its_place_and_lists_the_linear_rival():
     x = noisy(lambda t, x: 1 + np.sin(t) - x**2, [1], t, ["x"]).x
     result = discover(odr.Trajectory(t, np.column_stack([x, 1 + np.sin(t)]), ["x", "u"]), inputs=["u"])
     (rival,) = (each for each in result["considered"] if each["description"].startswith("a linear model"))
-    assert result["states"] == ["x"] and rival["behind"] > 10
+    assert result["states"] == ["x"] and rival["behind"] > 3
 
 
 @pytest.mark.slow

@@ -161,8 +161,12 @@ def by_order(grid: Grid, column: int) -> Iterator[Modes]:
         starts = [Modes(grid, column, delay, poles, tuple((factors.imag > 0).tolist()))]
         # Noise biases an autoregression, so the last models also get one more mode, where their errors have most power.
         starts += [_with_another(model, pair=order - model.order == 2) for model in lower[-2:]]
-        lower.append(min((start.refined() for start in starts), key=lambda own: own.rmse))
-        yield lower[-1]
+        model = min((start.refined() for start in starts), key=lambda own: own.rmse)
+        # It also takes a slow start of the response for more dead time.
+        while model.delay and (sooner := replace(model, delay=model.delay - 1).refined()).rmse < model.rmse:
+            model = sooner
+        lower.append(model)
+        yield model
 
 
 def _with_another(model: Modes, pair: bool) -> Modes:
