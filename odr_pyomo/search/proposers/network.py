@@ -17,6 +17,7 @@ from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.objective.loss import predecessors
 from odr_pyomo.problem.problem import Record
 from odr_pyomo.search.proposers.alternative import Alternative
+from odr_pyomo.search.proposers.order import FEW
 from odr_pyomo.search.terms.stage import Stage
 
 #: Nats by which a state is likelier to have a rest point than to be a random walk.
@@ -26,9 +27,11 @@ DISTURBED = 0.7
 
 
 def network(specification: Specification, stage: Stage) -> Iterator[Alternative]:
+    """Also for a longer record of several columns, if the library has not found a term for each."""
     system, record, declared = specification.system, specification.record, specification.search.declared
-    own_form = declared.keys() & {*OWN_LIBRARY, "equations", "require", "exclude", "hidden", "order"}
-    if own_form or system.discrete or not is_wide_and_short(record, len(specification.moving)):
+    own_form = declared.keys() & {*OWN_LIBRARY, "equations", "require", "exclude", "hidden", "order", "observations"}
+    count = len(specification.moving)
+    if own_form or system.discrete or not (is_wide_and_short(record, count) or FEW < count > stage.size):
         return
     hyper, states = stage.hyper, stage.solution.point.states
     series = dict(zip(system.states, states.T, strict=True)) | dict(
@@ -52,7 +55,7 @@ def network(specification: Specification, stage: Stage) -> Iterator[Alternative]
     forms += [alternative("a network of Lotka and Volterra", factor=True)] * bool(np.all(record.value >= 0))
     # From soft dynamics such a record slides into measurement noise, so process noise gets a start of its own.
     if "noise" not in declared and "dynamics_std" not in declared:
-        noise = {"dynamics": {column.name: _disturbance(record, c) for c, column in enumerate(system.columns)}}
+        noise = {"dynamics": {system.columns[c].name: _disturbance(record, c) for c in specification.moving}}
         for form in forms:
             yield Alternative(f"{form.description} with process noise", {**form.changes, "noise": noise}, form.cost)
     yield from forms
