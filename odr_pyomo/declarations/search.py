@@ -19,7 +19,7 @@ from odr_pyomo.problem.trajectory import Trajectory
 #: Whoever gives one of these has a library of their own, which grows only on request.
 OWN_LIBRARY = ("degree", "terms", "libraries", "denominator", "reactions", "coefficient_std")
 #: A record is wide with this many columns, and short with fewer rows than this for each quadratic term.
-WIDE, ROWS_PER_TERM = 6, 3
+WIDE, ROWS_PER_TERM = 6, 5
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,7 +75,7 @@ def _graded(findings: Findings) -> tuple[str, str]:
         "length": f" for the first {run.horizon:.3g} time units",
     }.get(run.limit or "", "")
     opening, (missed, words) = f"Run on their own{over}, these equations", worst(findings)
-    if unexplained(run).max() > ROUGH:
+    if unexplained(run).max() > ROUGH and run.limit != "process noise":
         if horizon := short_range(findings):
             only = f"They hold for {horizon:.2g} time units at a time, and neither chaos nor noise explains that."
             return SHORT_RANGE, f"{opening} do not reproduce the data: {in_words(run)}. {only}"

@@ -222,14 +222,15 @@ class _Runner:
             return (whole.unexplained.max() > MISSED and self.cut_by_error(whole)) or whole
         run = self.cut_by_chaos(whole, path) if np.isfinite(whole.rmse).all() else whole
         if run.unexplained.max() > MISSED and is_random(findings):
-            return self.cut_by_error(whole) or run
+            return self.cut_by_error(whole, at_worst=1.0) or run
         return run
 
-    def cut_by_error(self, whole: FreeRun) -> FreeRun | None:
+    def cut_by_error(self, whole: FreeRun, at_worst: float = 2 * MISSED) -> FreeRun | None:
+        """The shortest stretches, of a sample or two, may miss the share `at_worst`."""
         samples = len(np.unique(self.record.point)) / len(self.spans)
         for halvings in range(2, last := int(math.log2(max(samples, 8))) + 1):
             part = self._in_stretches(whole.horizon / 2**halvings, "process noise", whole)
-            if part.unexplained.max() <= MISSED * (1 + (halvings == last - 1)):
+            if part.unexplained.max() <= (at_worst if halvings == last - 1 else MISSED):
                 return part
         return None
 

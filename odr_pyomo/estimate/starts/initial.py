@@ -9,6 +9,7 @@ from enum import IntEnum
 import numpy as np
 from scipy.linalg import null_space
 
+from odr_pyomo.declarations.search import is_wide_and_short
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import elements
 from odr_pyomo.discretisation.clock import LogClock, density, log_spaced, mean_weights
@@ -164,6 +165,7 @@ def first_model(hyper: Hyperparameters, point: Point, source: Source) -> tuple[H
     if source == Source.INTEGRATED:
         return hyper, system.required, [point]
     whole = np.count_nonzero(system.selectable) <= LARGEST_FITTED_WHOLE
+    whole = whole and not is_wide_and_short(specification.record, len(specification.moving))
     active = system.complete(np.full(system.size, whole))
     thetas = [theta]
     if nonlinear_symbols(system):

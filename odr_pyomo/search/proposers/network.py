@@ -38,7 +38,7 @@ def network(specification: Specification, stage: Stage) -> Iterator[Alternative]
         zip(system.inputs, hyper.record.inputs, strict=True)
     )
     series |= {column.name: record.value[record.column == c] for c, column in enumerate(system.columns)}
-    targets = {system.states[d]: float(hyper.rate[d]) for d in specification.search.open_states}
+    targets = dict(zip(system.states, hyper.rate.tolist(), strict=True))
     sources = [*targets, *(u for u in system.inputs if np.ptp(series[u]))]
     about = {y: f"({y} - {float(f'{series[y].mean():.2g}')!r})" for y in sources}
 
@@ -55,7 +55,7 @@ def network(specification: Specification, stage: Stage) -> Iterator[Alternative]
     forms += [alternative("a network of Lotka and Volterra", factor=True)] * bool(np.all(record.value >= 0))
     # From soft dynamics such a record slides into measurement noise, so process noise gets a start of its own.
     if "noise" not in declared and "dynamics_std" not in declared:
-        noise = {"dynamics": {system.columns[c].name: _disturbance(record, c) for c in specification.moving}}
+        noise = {"dynamics": {column.name: _disturbance(record, c) for c, column in enumerate(system.columns)}}
         for form in forms:
             yield Alternative(f"{form.description} with process noise", {**form.changes, "noise": noise}, form.cost)
     yield from forms
