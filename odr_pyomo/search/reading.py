@@ -80,7 +80,7 @@ class Reading:
         self.scores.append(self._scored(stage))
         short = stage.size <= FEW_TERMS * len(self.specification.search.open_states)
         short = short and not (len(self.specification.moving) == 1 and stage.composed_in_time)
-        exact = self.schedule.exact and not stage.hyper.noisy.any()
+        exact = self.schedule.exact and not (self.specification.noise.process > 0).any()
         self.settled = short and exact and self.score < np.inf and not stage.leaves_a_pattern
 
     def _scored(self, stage: Stage) -> float:
