@@ -1,7 +1,7 @@
 """Partial differential equations with known terms, solved by a spectral method that shares nothing with the package.
 
-Each is periodic, and only a part of its domain is kept, so that the record itself is not. The last four were written
-after the method had been fixed.
+Each is periodic, and only a part of its domain is kept, so that the record itself is not. No constant was chosen on the
+last four.
 """
 
 from __future__ import annotations

@@ -100,6 +100,13 @@ def test_the_gradient_is_that_of_the_loss_with_the_field_minimised_out(rule):
     assert normal(theta).gradient @ step == pytest.approx(change, rel=1e-3)
 
 
+def test_terms_that_add_up_to_nothing_are_no_model():
+    specification = specified("weak", ["u*u_xx + u_x**2", "u*u_xx", "u_x**2", "u_xx"])
+    prior, ones = beliefs(specification, scheme_for(specification)).structure, np.ones(4)
+    costs = [prior.cost(np.array(own, dtype=bool), np.arange(4), ones, ones) for own in ([1, 1, 0, 1], [1, 1, 1, 0])]
+    assert costs[0] < 100 < costs[1]
+
+
 def test_a_negative_diffusion_is_ill_posed_unless_a_higher_derivative_damps_it():
     specification = specified("weak", ["u_xx", "u_xxxx"])
     prior, both = beliefs(specification, scheme_for(specification)), np.ones(2, dtype=bool)

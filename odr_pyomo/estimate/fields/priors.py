@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,7 @@ from odr_pyomo.estimate.priors import (
     StructurePrior,
     term_cost,
 )
-from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.fields.law import Law, Summand, equation_states, evaluate
 from odr_pyomo.problem.fields.space import Space
 from odr_pyomo.problem.formulas.expressions import derivative, symbol_names
@@ -28,6 +29,8 @@ from odr_pyomo.problem.formulas.expressions import derivative, symbol_names
 ORDER_COST = 1.0
 #: Nats for a law that cannot be run forward, and the share of its damping by which that may be negative.
 ILL_POSED, NEGLIGIBLE = 20.0, 0.05
+#: Nats for each term that is a sum of others in its model.
+DEPENDENT = 1e6
 #: The most sets of starts that are tried for the parameters that have none.
 MOST_STARTS = 27
 
@@ -43,6 +46,19 @@ class FieldStructure(StructurePrior):
                 fields = {space.fields[space.derivatives[name][0]] for name in space.held_by(term)}
                 steep = ORDER_COST * max(space.order_of(term) - 2, 0)
                 self.each[k] = term_cost(max(int(self.degree[k]), 1), fields, "") + steep + specification.extra[k]
+        sums = [(c.state, c.term.as_coefficients_dict()) for c in specification.system.coefficients]
+        counts = Counter((state, product) for state, own in sums for product in own)
+        shared = [k for k, (state, own) in enumerate(sums) if any(counts[state, product] > 1 for product in own)]
+        #: The terms that have a product in common with another, and how much each holds of each product.
+        self._shared = np.array(shared, dtype=np.intp)
+        keys = list(dict.fromkeys((sums[k][0], product) for k in shared for product in sums[k][1]))
+        self._products = np.array([[float(sums[k][1].get(p, 0)) * (d == sums[k][0]) for d, p in keys] for k in shared])
+
+    def cost(self, active: Mask, index: Indices, theta: Floats, variance: Floats) -> float:
+        """No model may hold terms that add up to nothing. Each is estimated with errors of its own, which do not."""
+        own = self._products[active[self._shared]]
+        spare = len(own) - int(np.linalg.matrix_rank(own)) if len(own) > 2 else 0
+        return super().cost(active, index, theta, variance) + DEPENDENT * spare
 
 
 @dataclass(frozen=True, eq=False)
