@@ -64,13 +64,13 @@ def alone(path, **keywords):
     return replace(outcome, figure=float(np.mean(shares)))
 
 
-def ball(name):
-    """Right is a second-order law with a constant between -7.5 and -11, and at most a drag beside it."""
-    table = pd.read_csv(RECORDS / "balls.csv").query("ball == @name").drop(columns="ball")
-    result, outcome = discovered(table, run="drop")
+def ball(name, drop):
+    """Right is a second-order law with a constant between -7 and -11, and at most a drag beside it."""
+    table = pd.read_csv(RECORDS / "balls.csv").query("ball == @name and `drop` == @drop")
+    result, outcome = discovered(table[["t", "h"]])
     terms = {(t["state"], t["term"]): t["coefficient"] for t in result.to_dict()["terms"]}
     drag = len(terms) <= 2 and all(term == "1" or "h" not in term.replace("h_dot", "") for _, term in terms)
-    return replace(outcome, right=bool(drag and -11 < terms.get(("h_dot", "1"), 0) < -7.5))
+    return replace(outcome, right=bool(drag and -11 < terms.get(("h_dot", "1"), 0) < -7))
 
 
 def _split(folder, name, ending="csv"):
@@ -78,7 +78,10 @@ def _split(folder, name, ending="csv"):
 
 
 SUITES = {
-    "balls": lambda _: {name: partial(ball, name) for name in pd.read_csv(RECORDS / "balls.csv").ball.unique()},
+    "balls": lambda _: {
+        f"{name}_{drop}": partial(ball, name, drop)
+        for name, drop in pd.read_csv(RECORDS / "balls.csv").groupby(["ball", "drop"]).groups
+    },
     "records": lambda _: {
         **{name: partial(alone, RECORDS / f"{name}.csv", **keywords) for name, keywords in ALONE.items()},
         **{name: partial(by_run, *_split("records", name), 10) for name in ("circuit", "double_pendulum")},

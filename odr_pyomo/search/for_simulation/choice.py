@@ -13,14 +13,12 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from odr_pyomo.checks.baseline import linear_models, simplest
 from odr_pyomo.checks.held_out import held_out
 from odr_pyomo.checks.misfit import worst
-from odr_pyomo.declarations.keywords import Declarations
 from odr_pyomo.declarations.specification import Specification, specify
 from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.estimate.priors import structure_prior
@@ -99,18 +97,19 @@ def _against_linear(specification: Specification, found: Findings, search: Searc
     models, held = [simplest(own, PLAINER) for own in tried], held_out(found)
     name, ours = f"a linear model of order {sum(model.order for model in models)}", _finite(held.rmse)
     behind = float(held.counts @ np.log(np.array([model.rmse for model in models]) / ours))
-    margin = 0.0 if found.problem.active[structure_prior(found.problem.system).degree > 1].any() else np.log(AS_GOOD)
+    nonlinear = found.problem.active[structure_prior(found.problem.system).degree > 1].any()
+    needed = 0.0 if nonlinear else -np.log(AS_GOOD) * held.counts.sum()
     affordable = sum(model.order for model in models) * len(specification.record.times) <= MOST_ENTRIES
-    if affordable and worst(found)[0] and behind < -margin * held.counts.sum():
+    if affordable and worst(found)[0] and behind < needed:
         log.info("fitting %s", name)
-        keywords = linear.Declared(specification, found, [model.modes for model in models if model.modes]).keywords
+        keywords = linear.declarations(specification, found, [model.modes for model in models if model.modes])
         with suppress(ConvergenceError, OutOfTime, InputError):
-            rival = specify(specification.search.data, cast(Declarations, keywords), complete=True)
+            rival = specify(specification.search.data, keywords, complete=True)
             other = search(replace(rival, search=replace(rival.search, off=rival.search.off | NOT_FOR_LINEAR)))
             # The held-out rows are few, so it must do better on the whole record too.
             whole = _mean(_finite(free_run(found).rmse) / free_run(other).rmse)
             behind = float(held.counts @ np.log(_finite(held_out(other).rmse) / ours))
-            if whole > 1 and behind < 0 and not any(warning.code == STOPPED_EARLY for warning in other.warnings):
+            if whole > 1 and behind < needed and not any(warning.code == STOPPED_EARLY for warning in other.warnings):
                 return _as_linear(other, name, -behind)
     lost = Considered(f"{name}, by its forecasts", max(behind, 0.0))
     return replace(found, considered=(*found.considered, lost)) if np.isfinite(behind) else found

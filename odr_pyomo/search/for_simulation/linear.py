@@ -6,14 +6,15 @@ modes' x, an offset, and any direct part of the inputs. The inputs are taken abo
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 
-from odr_pyomo.declarations.keywords import READING_KEYS, listed
+from odr_pyomo.declarations.keywords import READING_KEYS, Declarations
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.estimate.linear.modes import Modes
+from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.names import unused
 
@@ -21,91 +22,103 @@ from odr_pyomo.problem.names import unused
 NEUTRAL = ("inputs", "states", "interpolation", "effort", "hessian")
 #: A mode that takes this many times the longest run to die is an integrator.
 FOR_EVER = 100.0
+#: A prior is this many times as wide as its parameter is large.
+ROOM = 10.0
 
 
 def is_open_to_it(specification: Specification) -> bool:
     declared = specification.search.declared
-    sampled = not isinstance(inputs := declared.get("inputs"), dict) or all(k == v for k, v in inputs.items())
+    sampled = not isinstance(inputs := declared.get("inputs"), Mapping) or all(k == v for k, v in inputs.items())
     return sampled and set(declared) <= {*READING_KEYS, *NEUTRAL} and not specification.white
 
 
-class Declared:
-    """The `keywords` of `fit` for one model of each column. The inputs go between their samples as in `findings`."""
+def declarations(specification: Specification, findings: Findings, models: Sequence[Modes]) -> Declarations:
+    """The keywords of `fit` for one model of each column. The inputs go between their samples as in `findings`."""
+    system, signals = findings.problem.system, findings.problem.record.runs[0].signals
+    varying = {system.inputs[k]: signals[k].interpolation for k in models[0].grid.inputs}
+    keywords: dict[str, Any] = {
+        **specification.search.declared,
+        "states": [],
+        "interpolation": {system.labels[u]: style for u, style in varying.items()},
+        "noise": {"dynamics": 0},
+        **{key: {} for key in ("equations", "observations", "parameters", "derived")},
+    }
+    taken = {*system.labels, system.time}
+    for modes in models:
+        name = system.columns[modes.column].name
+        writer = _Writer(modes, list(varying), f"_{name}" * (len(models) > 1), keywords, taken)
+        keywords["observations"][system.labels[name]] = writer.column()
+    return cast(Declarations, {**keywords, "hidden": list(keywords["equations"])})
 
-    def __init__(self, specification: Specification, findings: Findings, models: Sequence[Modes]) -> None:
-        system, self._grid, declared = findings.problem.system, models[0].grid, specification.search.declared
-        self._inputs = [system.inputs[k] for k in self._grid.inputs]
-        self._taken, self._several = {*system.labels, system.time}, len(models) > 1
-        signals = zip(system.inputs, findings.problem.record.runs[0].signals, strict=True)
-        self.keywords: dict[str, Any] = {
-            **{key: value for key, value in declared.items() if key != "states"},
-            "states": [],
-            "inputs": listed(list(declared["inputs"]) if isinstance(declared["inputs"], dict) else declared["inputs"]),
-            "interpolation": {system.labels[u]: own.interpolation for u, own in signals if u in self._inputs},
-            "hidden": [],
-            "noise": {"dynamics": 0},
-            **{key: {} for key in ("equations", "observations", "parameters", "derived")},
-        }
-        for modes in models:
-            name = system.columns[modes.column].name
-            self._suffix = f"_{name}" * self._several
-            self.keywords["observations"][system.labels[name]] = self._column(modes)
 
-    def _name(self, stem: str, source: str = "") -> str:
-        self._taken.add(
-            name := unused(stem + self._suffix + f"_{source}" * (len(self._inputs) > 1 and bool(source)), self._taken)
-        )
-        return name
+class _Writer:
+    """It adds one column's modes to the `keywords`, under names that end in `suffix` and are not `taken`."""
 
-    def _parameter(self, name: str, start: float, width: float, **limits: float) -> str:
-        self.keywords["parameters"][name] = {"start": start, "prior_std": 10 * max(width, abs(start)), **limits}
-        return name
+    def __init__(self, modes: Modes, inputs: list[str], suffix: str, keywords: dict[str, Any], taken: set[str]) -> None:
+        self.modes, self.inputs, self.suffix, self.keywords, self.taken = modes, inputs, suffix, keywords, taken
+        #: For each input, the size of a gain that would move the column by its spread.
+        self.units = modes.grid.spread[modes.column] / modes.grid.input_spread
+        self.drives, start = self._about_means(inputs), modes.delay * modes.grid.step
+        if start:
+            lag = self._parameter("dead_time", start, min=0.0, max=2 * start)
+            self.drives = self._about_means([f"delay({u}, {lag})" for u in inputs])
 
-    def _column(self, modes: Modes) -> str:
-        grid, size = self._grid, float(self._grid.spread[modes.column])
-        now = [f"({u} - ({float(f'{mean:.4g}')!r}))" for u, mean in zip(self._inputs, grid.input_mean, strict=True)]
-        drives = now
-        if modes.delay:
-            start = modes.delay * grid.step
-            lag = self._parameter(self._name("dead_time"), start, start, min=0.0, max=2 * start)
-            drives = [text.replace(u, f"delay({u}, {lag})", 1) for u, text in zip(self._inputs, now, strict=True)]
-        units, gains = size / grid.input_spread, list[list[str]]()
-        parts = [self._parameter(self._name("offset"), float(grid.mean[modes.column] + size * modes.offset), size)]
-
-        def driven(stem: str, values: Sequence[float], signals: Sequence[str]) -> tuple[list[str], str]:
-            triples = zip(self._inputs, values, units.tolist(), strict=True)
-            names = [self._parameter(self._name(stem, u), float(value), unit) for u, value, unit in triples]
-            return names, " + ".join(f"{name}*{signal}" for name, signal in zip(names, signals, strict=True))
-
+    def column(self) -> str:
+        """The formula of the column."""
+        modes, size = self.modes, float(self.modes.grid.spread[self.modes.column])
+        parts = [self._parameter("offset", modes.grid.mean[modes.column] + size * modes.offset, size)]
+        gains: list[list[str] | None] = []
         if len(modes.direct):
-            names, text = driven("direct", (modes.direct * units).tolist(), now)
+            names, text = self._driven("direct", modes.direct * self.units, self._about_means(self.inputs))
             parts.append(text)
             gains.append(names)
-        equations, settles = self.keywords["equations"], True
-        slowest = 1 / (FOR_EVER * max(len(part.t) for part in grid.parts))
         for number, k in enumerate(np.argsort(np.abs(modes.poles)).tolist(), 1):
-            pole, x = modes.poles[k], self._name(f"x{number}")
-            rate, integrates = pole / grid.step, abs(pole) < slowest
-            residue = (
-                modes.residues[k][: len(units)] * units * (1.0 if integrates else pole / np.expm1(pole)) / grid.step
-            )
-            parts.append(x)
-            if integrates:
-                equations[x], settles = driven(f"k{number}", residue.real.tolist(), drives)[1], False
-            elif not modes.pairs[k]:
-                lag = self._parameter(self._name(f"T{number}"), float(-1 / rate.real), 0.0, min=0.0)
-                names, text = driven(f"g{number}", (-residue.real / rate.real).tolist(), drives)
-                equations[x] = f"({text} - {x})/{lag}"
-                gains.append(names)
-            else:
-                v, speed = self._name(f"v{number}"), float(abs(rate))
-                w = self._parameter(self._name(f"w{number}"), speed, 0.0, min=0.0)
-                zeta = self._parameter(self._name(f"zeta{number}"), float(-rate.real / speed), 0.1, min=0.0)
-                bs, first = driven(f"b{number}", (residue.real / speed).tolist(), drives)
-                cs, second = driven(f"c{number}", ((residue * rate).real / speed**2).tolist(), drives)
-                equations |= {x: f"{w}*({v} + {first})", v: f"{w}*({second} - {x} - 2*{zeta}*{v})"}
-                gains.append([f"2*{zeta}*{b} + {c}" for b, c in zip(bs, cs, strict=True)])
-        self.keywords["hidden"] = list(equations)
-        for j, u in enumerate(self._inputs if settles else ()):
-            self.keywords["derived"][self._name("gain", u)] = " + ".join(own[j] for own in gains)
+            parts.append(x := self._name(f"x{number}"))
+            gains.append(self._mode(k, number, x))
+        for j, u in enumerate(self.inputs if all(gains) else ()):
+            self.keywords["derived"][self._name(self._for("gain", u))] = " + ".join(own[j] for own in gains if own)
         return " + ".join(parts)
+
+    def _mode(self, k: int, number: int, x: str) -> list[str] | None:
+        """The formula of its steady gain for each input, unless it is an integrator."""
+        modes, equations, pole = self.modes, self.keywords["equations"], self.modes.poles[k]
+        rate, residue = pole / modes.grid.step, modes.residues[k][: len(self.units)] * self.units / modes.grid.step
+        if abs(pole) * FOR_EVER * max(len(part.t) for part in modes.grid.parts) < 1:
+            equations[x] = self._driven(f"k{number}", residue.real, self.drives)[1]
+            return None
+        residue = residue * pole / np.expm1(pole)
+        if not modes.pairs[k]:
+            lag = self._parameter(f"T{number}", -1 / rate.real, min=0.0)
+            names, text = self._driven(f"g{number}", -residue.real / rate.real, self.drives)
+            equations[x] = f"({text} - {x})/{lag}"
+            return names
+        v, w = self._name(f"v{number}"), self._parameter(f"w{number}", abs(rate), min=0.0)
+        zeta = self._parameter(f"zeta{number}", -rate.real / abs(rate), 0.1, min=0.0)
+        bs, first = self._driven(f"b{number}", residue.real / abs(rate), self.drives)
+        cs, second = self._driven(f"c{number}", (residue * rate).real / abs(rate) ** 2, self.drives)
+        equations |= {x: f"{w}*({v} + {first})", v: f"{w}*({second} - {x} - 2*{zeta}*{v})"}
+        return [f"2*{zeta}*{b} + {c}" for b, c in zip(bs, cs, strict=True)]
+
+    def _about_means(self, signals: Sequence[str]) -> list[str]:
+        grid = self.modes.grid
+        digits = (3 - np.floor(np.log10(grid.input_spread))).astype(int).tolist()
+        triples = zip(signals, grid.input_mean.tolist(), digits, strict=True)
+        return [f"({signal} - ({round(mean, places)!r}))" for signal, mean, places in triples]
+
+    def _driven(self, stem: str, starts: Floats, signals: Sequence[str]) -> tuple[list[str], str]:
+        """A parameter for each input, and the sum of each times its signal."""
+        triples = zip(self.inputs, starts, self.units, strict=True)
+        names = [self._parameter(self._for(stem, u), start, unit) for u, start, unit in triples]
+        return names, " + ".join(f"{name}*{signal}" for name, signal in zip(names, signals, strict=True))
+
+    def _for(self, stem: str, source: str) -> str:
+        return f"{stem}_{source}" if len(self.inputs) > 1 else stem
+
+    def _name(self, stem: str) -> str:
+        self.taken.add(name := unused(stem + self.suffix, self.taken))
+        return name
+
+    def _parameter(self, stem: str, start: float, size: float = 0.0, **limits: float) -> str:
+        name, width = self._name(stem), ROOM * max(size, abs(start))
+        self.keywords["parameters"][name] = {"start": float(start), "prior_std": float(width), **limits}
+        return name
