@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,12 +14,24 @@ from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, whole
 from odr_pyomo.errors import InputError, unknown
 from odr_pyomo.io.moments import in_units
 from odr_pyomo.io.sources import read_runs
-from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.objective.likelihood import measurable
+from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.names import identifier
 from odr_pyomo.problem.problem import Signal
 from odr_pyomo.problem.system import System
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results.analysis import Analysis
+
+
+class Cells(NamedTuple):
+    """New measurements, as columns × rows. A censored one has its limit as its value, and a side of −1 or 1."""
+
+    t: Floats
+    values: Floats
+    sides: Indices
+
+    def take(self, rows: Any) -> Cells:
+        return Cells(self.t[rows], self.values[:, rows], self.sides[:, rows])
 
 
 def run_number(result: Analysis, run: str | int | None) -> int:
@@ -53,9 +65,18 @@ def read(result: Analysis, data: Any, names: Sequence[str], options: Mapping[str
 
 
 def _column_of(result: Analysis, name: str) -> str:
-    """The column of the data that gave a quantity. A constant may have taken another name."""
-    label = result.findings.problem.system.labels[name]
-    return str((result.settings.get("parameters") or {}).get(label, {}).get("column", label))
+    """The column of the data that gave a quantity. A constant, or a hidden state's start, may have another name."""
+    system = result.findings.problem.system
+    label, key = system.labels[name], "initial" if name in system.states else "parameters"
+    entry = (result.settings.get(key) or {}).get(label)
+    measured = any(column.name == name for column in system.columns)
+    return str(entry.get("column", label)) if isinstance(entry, Mapping) and not measured else label
+
+
+def started_by_columns(result: Analysis) -> list[str]:
+    """The hidden states whose first values a column gave."""
+    system = result.findings.problem.system
+    return [state for state in system.states if _column_of(result, state) != system.labels[state]]
 
 
 def _with_copies(run: Trajectory, sources: Mapping[str, str]) -> Trajectory:
@@ -94,6 +115,20 @@ def column(system: System, data: Trajectory, name: str) -> Floats:
     if found and name in system.angles:
         return unwrapped(data.t, data.x[:, found[0]], system.angles[name])
     return data.x[:, found[0]] if found else np.full(len(data.t), np.nan)
+
+
+def with_limits(result: Analysis, data: Trajectory) -> tuple[Floats, Indices]:
+    """The values and the sides of `Cells`. A limit that the cell does not give is the fitted data's, if any."""
+    system, record = result.findings.problem.system, result.findings.problem.record
+    values = np.array([column(system, data, own.name) for own in system.columns])
+    sides, ends = np.zeros(values.shape, dtype=np.intp), measurable(record, len(values))
+    for c, own in enumerate(system.columns):
+        for side, limits, end in zip((-1, 1), data.limits(system.labels[own.name]), ends[:, c], strict=True):
+            limits = np.where(np.isinf(limits), end, limits)
+            values[c, np.isfinite(limits)], sides[c, np.isfinite(limits)] = limits[np.isfinite(limits)], side
+            beyond = (side * (values[c] - end) >= 0) & (sides[c] == 0)
+            values[c, beyond], sides[c, beyond] = end, side
+    return values, sides
 
 
 def signal(t: Floats, values: Floats, interpolation: str) -> Signal | None:

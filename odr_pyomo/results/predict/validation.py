@@ -23,7 +23,8 @@ from odr_pyomo.problem.problem import Run, Signal
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
-from odr_pyomo.results.predict import events
+from odr_pyomo.results.new_data import Cells
+from odr_pyomo.results.predict import events, subject
 from odr_pyomo.results.predict.doubts import Doubted
 from odr_pyomo.results.predict.draws import Draws, Scenario, band, used_names
 from odr_pyomo.results.predict.forecast import SAMPLES, generator, sample_count, starting_state
@@ -65,9 +66,9 @@ class _Tally:
     runs: list[dict[str, Any]] = field(default_factory=list)
     messages: list[str] = field(default_factory=list)
 
-    def add(self, findings: Findings, scenario: Scenario, name: str, t: Floats, values: Floats, start: str) -> None:
-        """Score `values` (columns × rows). `findings` may be those of a new run, with fewer columns."""
-        system = self.findings.problem.system
+    def add(self, findings: Findings, scenario: Scenario, name: str, cells: Cells, start: str) -> None:
+        """Score `cells`. `findings` may be those of a new run, with fewer columns."""
+        system, (t, values, sides) = self.findings.problem.system, cells
         draws = Draws(findings, scenario, self.samples, self.rng, partial(Doubted, self.findings, findings))
         places, columns = [draws.names.index(c.name) for c in system.columns], np.arange(len(values))[:, None]
         times, row = np.unique(t, return_inverse=True)
@@ -88,8 +89,12 @@ class _Tally:
         ends = measurable(self.findings.problem.record, len(values))
         values, (forecast, low, high) = np.clip(values.T, *ends).T, np.clip([forecast, low, high], *ends)
         c, i = np.nonzero(~np.isnan(values))
-        inside = (low[row[i], c] <= values[c, i]) & (values[c, i] <= high[row[i], c])
-        self.rows.append(np.column_stack([c, values[c, i], forecast[row[i], c], inside]))
+        # A forecast that is beyond the limit of a censored value is right.
+        value, side = values[c, i], sides[c, i]
+        forecast, low, high = (
+            np.where(side * (a[row[i], c] - value) > 0, value, a[row[i], c]) for a in (forecast, low, high)
+        )
+        self.rows.append(np.column_stack([c, value, forecast, (low <= value) & (value <= high)]))
         self.runs.append({"name": name, "start": start, "from": scenario.time, "until": float(times[-1])})
         self.messages += [text for text in draws.messages if text not in self.messages]
 
@@ -133,17 +138,23 @@ def score(
     if given and (continues or len(given) < len(system.states) - len(system.effects)):
         raise InputError(f"`start` needs each of {', '.join(system.states)}, and does not go with `continues`.")
     tally, names = _Tally(findings, generator(seed), sample_count(samples)), [run.name for run in fitted]
-    if not (0 < number(warmup, "warmup") < 1 or (warmup >= 2 and warmup == int(warmup))):
-        raise InputError(f"`warmup` is a share of each run, such as 0.2, or 2 rows or more. It cannot be {warmup!r}.")
-    differs = bool(system.constants) or any(parameter.run is not None for parameter in system.parameters)
+    fewest = 0 if subject.has_members(findings) else 2
+    if not (0 < number(warmup, "warmup") < 1 or (warmup >= fewest and warmup == int(warmup))):
+        raise InputError(
+            f"`warmup` is a share of each run, such as 0.2, or {fewest} rows or more. It cannot be {warmup!r}."
+        )
+    per_run = any(parameter.run is not None for parameter in system.parameters)
     wanted = [*(column.name for column in system.columns), *system.inputs, *events.columns(system)]
+    wanted += new_data.started_by_columns(result)
     for count, new in enumerate(new_data.read(result, data, wanted, reading), 1):
         name = new.name or f"data{count}"
         matched = like is not None or name in names or len(fitted) == 1
         r = new_data.run_number(result, name if like is None and name in names else like)
-        if not matched and (differs or continues):
+        lacking = any(np.isnan(new_data.column(system, new, constant)).all() for constant in system.constants)
+        if not matched and (per_run or lacking or continues):
             raise InputError(f"Say with `like` which fitted run {name} goes with: {', '.join(names)}.")
-        t, values = _measurements(result, r, new)
+        cells = _measurements(result, r, new)
+        t, values = cells.t, np.where(cells.sides != 0, np.nan, cells.values)
         if system.discrete:
             check_steps(name, np.unique(new_data.times_on(new_data.clock_of(result, r), new)), map_step(record))
         mesh = fitted[r].mesh
@@ -158,10 +169,16 @@ def score(
         check_span(result, inputs, t[0], t[-1])
         if given:
             scenario = Scenario(r, float(t[0]), inputs, given, new=bool(system.effects) and not matched)
-            tally.add(findings, scenario, name, t, values, "the given state")
+            tally.add(findings, scenario, name, cells, "the given state")
+            continue
+        bare = replace(_run(name, t, values, signals, 0), events=listed)
+        if member := subject.warmed_up(result, r, new, cells, bare, warmup):
+            own, begins, early, used = member
+            source = {0: "the population", 1: "its first time"}.get(used, f"its first {used} times")
+            tally.add(own, Scenario(0, begins, inputs), name, cells.take(~early), source)
             continue
         times = np.unique(t)
-        used = int(warmup) if warmup > 1 else max(round(warmup * len(times)), MIN_TIMES)
+        used = max(int(warmup), 2) if warmup == int(warmup) else max(round(warmup * len(times)), MIN_TIMES)
         if used >= len(times):
             raise InputError(
                 f"{name} has {len(times)} sample times, and its state is estimated from the first {used}. Give more, "
@@ -171,19 +188,19 @@ def score(
         bad = suspect_cells(t[early], values[:, early])
         first = _run(name, t[early], np.where(bad, np.nan, values[:, early]), signals, len(system.states))
         own = on_new_run(findings, replace(first, events=listed), r)
-        cells = [(c, t[row]) for c, row in np.argwhere(bad)] + [(first.column[i], first.time[i]) for i in own.outliers]
-        if cells:
-            named = ", ".join(f"{system.columns[c].name} at time {time:g}" for c, time in cells[:5])
-            tally.messages.append(f"The warm-up of {name} leaves out as outliers: {named}{', ...' * (len(cells) > 5)}.")
+        aside = [(c, t[row]) for c, row in np.argwhere(bad)] + [(first.column[i], first.time[i]) for i in own.outliers]
+        if aside:
+            named = ", ".join(f"{system.columns[c].name} at time {time:g}" for c, time in aside[:5])
+            tally.messages.append(f"The warm-up of {name} leaves out as outliers: {named}{', ...' * (len(aside) > 5)}.")
         scenario = Scenario(0, float(times[used - 1]), inputs)
-        tally.add(own, scenario, name, t[~early], values[:, ~early], f"the state that its first {used} times give")
+        tally.add(own, scenario, name, cells.take(~early), f"the state that its first {used} times give")
     return tally.as_dict()
 
 
-def _measurements(result: Analysis, run: int, data: Trajectory) -> tuple[Floats, Floats]:
-    """The rows that measure something, in order: their times, and columns × rows."""
+def _measurements(result: Analysis, run: int, data: Trajectory) -> Cells:
+    """The rows that measure something, in order."""
     system, times = result.findings.problem.system, events.measured_at(result, run, data)
-    values = np.array([new_data.column(system, data, column.name) for column in system.columns])
+    values, sides = new_data.with_limits(result, data)
     # A row becomes two where some of its cells are from before an event, and some from after.
     late = times > times.min(axis=0)
     t = np.append(times.min(axis=0), times.max(axis=0))
@@ -195,19 +212,19 @@ def _measurements(result: Analysis, run: int, data: Trajectory) -> tuple[Floats,
             f"Its columns are {', '.join(data.names)}. Name them as in the fitted data."
         )
     rows = rows[np.argsort(t[rows], kind="stable")]
-    return t[rows], values[:, rows]
+    return Cells(t, values, np.tile(sides, 2)).take(rows)
 
 
 def _continue(tally: _Tally, result: Analysis, run: int, data: Trajectory, name: str) -> None:
-    findings, (t, values) = result.findings, _measurements(result, run, data)
-    own = findings.problem.record.runs[run]
+    findings, cells = result.findings, _measurements(result, run, data)
+    own, t = findings.problem.record.runs[run], cells.t
     end, later = float(own.mesh[-1]), t > own.mesh[-1]
     if not later.any():
         raise InputError(f"{name} has no measurement after time {end:g}, so it does not continue {own.name}.")
     inputs = {u: signal for u, signal in on_record(result, run, data).items() if u in used_names(findings)}
     inputs |= events.continued(result, run, data)
     check_span(result, inputs, end, t[-1])
-    tally.add(findings, Scenario(run, end, inputs), name, t[later], values[:, later], "the end of the fitted data")
+    tally.add(findings, Scenario(run, end, inputs), name, cells.take(later), "the end of the fitted data")
 
 
 def _own_inputs(result: Analysis, run: int, data: Trajectory) -> dict[str, Signal]:
