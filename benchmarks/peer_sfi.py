@@ -1,22 +1,18 @@
 """Stochastic Force Inference with its PASTIS selection, on the records of `random_laws.py`.
 
-    python benchmarks/peer_sfi.py FOLDER [linear] [parametric]
+    python benchmarks/peer_sfi.py FOLDER [--estimators linear parametric] [--pattern '*']
 
 It needs `pip install StochasticForceInference`, and nothing of this project, so it may run in an environment of its
 own. It is told the order of each system, and gets the monomials that our search begins with. For each estimator and
 each level of PASTIS it writes the terms that it chose, as the number of their equation and their powers.
 """
 
+import argparse
 import json
-import sys
 from pathlib import Path
 
-import jax
 import numpy as np
-from SFI import OverdampedLangevinInference, TrajectoryCollection, UnderdampedLangevinInference
-from SFI.bases import monomials_up_to
 
-jax.config.update("jax_enable_x64", True)
 LEVELS = (0.5, 0.05, 0.001)
 
 
@@ -29,9 +25,14 @@ def terms_of(basis, count, second):
     return [[int(d), *np.rint(np.log2(totals[1:, k])).astype(int).tolist()] for k, d in enumerate(equations)]
 
 
-def main(folder, estimators):
+def main(folder, estimators, pattern):
+    import jax
+    from SFI import OverdampedLangevinInference, TrajectoryCollection, UnderdampedLangevinInference
+    from SFI.bases import monomials_up_to
+
+    jax.config.update("jax_enable_x64", True)
     bases = {}
-    for path in sorted(Path(folder).glob("*.npz")):
+    for path in sorted(Path(folder).glob(f"{pattern}.npz")):
         record, target = np.load(path), path.with_suffix(".sfi.json")
         found = json.loads(target.read_text()) if target.exists() else {}
         x, second = record["x"], bool(record["second"])
@@ -51,4 +52,8 @@ def main(folder, estimators):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2:] or ["linear", "parametric"])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder")
+    parser.add_argument("--estimators", nargs="*", default=["linear", "parametric"])
+    parser.add_argument("--pattern", default="*", help="of the names of the records")
+    main(**vars(parser.parse_args()))
