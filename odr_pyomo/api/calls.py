@@ -117,6 +117,8 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
     What you know:
 
     - `equations`: by state, a formula. One that ends in "+ ..." has terms to discover.
+    - `diffusion`: by state, g² in dx = f dt + g dW (Itô), as {"x": "s**2*x**2"}. It may end in "+ ...". By default
+      its terms are found wherever there is process noise.
     - `parameters`: by name, any of `start`, `min`, `max`, `scale`, `prior_mean`, `prior_std`, `per_run`,
       `varies`, or a fixed `value`.
     - `definitions`: named formulas, as {"mu": "s/(K + s)"}.

@@ -66,6 +66,7 @@ class Declarations(TypedDict, total=False):
     parameters: Mapping[str, Mapping[str, Any]]
     definitions: Mapping[str, Formula]
     equations: Mapping[str, Formula]
+    diffusion: Mapping[str, Formula]
     observations: Mapping[str, Formula]
     initial: Mapping[str, Any]
     boundary: Mapping[str, Any] | str

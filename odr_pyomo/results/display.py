@@ -16,6 +16,7 @@ from odr_pyomo.declarations.dynamics.events import described
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.events import Event
 from odr_pyomo.problem.findings import Findings
+from odr_pyomo.results import diffusion, wandering
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import Rounded, time_text, with_error
 from odr_pyomo.results.digits import plus_minus as plus_minus
@@ -61,6 +62,7 @@ def equation_lines(findings: Findings) -> Iterator[str]:
                 line = " " * (width + 2)
             line += f" {part}"
         yield line
+    yield from map(_wrapped, diffusion.lines(findings))
     for jump in form.jumps:
         when = "".join(part if isinstance(part, str) else written(part) for part in jump.when)
         yield _wrapped(f"{described(Event(jump.changes))}, {when}")
@@ -84,6 +86,7 @@ def parameter_lines(findings: Findings) -> Iterator[str]:
         value = str(number) if findings.solver_note == start_values.NOTE else value
         place = f", in {written(form.inner[k])}" if k in form.inner else ""
         yield f"{names[k]:>{width}} = {value}{place}"
+    yield from map(_wrapped, wandering.lines(findings))
 
 
 def _correlations(findings: Findings) -> str:

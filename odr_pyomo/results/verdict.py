@@ -17,6 +17,7 @@ from odr_pyomo.problem.findings import (
     UNLISTED_EVENT,
     Findings,
 )
+from odr_pyomo.results import diffusion
 from odr_pyomo.simulation.free_run import free_run, short_range
 
 #: The warning that matters most is the first of these.
@@ -66,6 +67,9 @@ def _graded(findings: Findings) -> tuple[str, str]:
             UNRELIABLE,
             "Do not rely on these equations: the data, as declared, hold too little to find or check them.",
         )
+    if findings.random_law is not None:
+        word, text = diffusion.graded(findings)
+        return word, f"{text}{''.join([f', but {doubt}' for code, doubt in DOUBTS.items() if code in codes][:1])}."
     run = free_run(findings)
     if not run.stretches:
         return UNRELIABLE, "These equations would take too long to run on their own, so they were not tried."

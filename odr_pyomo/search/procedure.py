@@ -37,6 +37,8 @@ from odr_pyomo.problem.findings import (
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.search.adjustments import with_adjustments
 from odr_pyomo.search.advice import what_would_help
+from odr_pyomo.search.diffusion.findings import findings_of
+from odr_pyomo.search.diffusion.rival import RandomRival, Trial
 from odr_pyomo.search.explain import explain
 from odr_pyomo.search.for_simulation.choice import for_simulation
 from odr_pyomo.search.growth.library import as_declared, with_rivals
@@ -120,7 +122,7 @@ class Searched:
 def infer(specification: Specification, how: Plan) -> Findings:
     """The findings to report."""
     usual = _searched_and_fitted(specification, how)
-    if any(warning.code == STOPPED_EARLY for warning in usual.warnings):
+    if usual.random_law or any(warning.code == STOPPED_EARLY for warning in usual.warnings):
         return usual
     return for_simulation(specification, usual, lambda rival: _searched_and_fitted(rival, how))
 
@@ -132,7 +134,7 @@ def _searched_and_fitted(specification: Specification, how: Plan) -> Findings:
         with supervision.enforced():
             found = search(specification, how)
             limited = supervision.limits_reached()
-            findings = finish(found, how)
+            findings = findings_of(found, how.searching) if isinstance(found, Trial) else finish(found, how)
         if limited:
             findings = replace(findings, warnings=(ResultWarning("solver_limit", limited), *findings.warnings))
     except (KeyboardInterrupt, OutOfTime) as stop:
@@ -152,11 +154,13 @@ def _searched_and_fitted(specification: Specification, how: Plan) -> Findings:
     return findings
 
 
-def search(specification: Specification, how: Plan) -> Searched:
+def search(specification: Specification, how: Plan) -> Searched | Trial:
     fitter = how.searching
     if not how.edited:
         specification = with_scales_held(specification)
     if how.method == "paper":
+        if specification.system.diffusion:
+            raise InputError("The paper's procedure has no place for a `diffusion`. Leave `method` out.")
         if specification.system.nonnegative.any():
             raise InputError("The paper's procedure cannot search among reactions. Leave `method` out.")
         hyper, smooth = paper.hyperparameters_for(specification, fitter)
@@ -165,8 +169,13 @@ def search(specification: Specification, how: Plan) -> Searched:
     if not scheme_of(specification.record).marginal:
         last = _search_under_other_rule(specification, fitter)
         return _in_one_library(last.hyper, last, last.path)
+    rival = RandomRival(specification, fitter)
+    if random_law := rival.before_the_queue():
+        return random_law
     specification, ends = best_of_starts(specification, fitter, how.workers)
     found = explain(specification, fitter, how.workers)
+    if random_law := rival.after_the_queue(found):
+        return random_law
     searched = _in_one_library(found.stage.tuned.hyper, found.stage.search, found.schedule.path)
     warnings = (*found.warnings, *filter(None, [what_would_help(found)]))
     return replace(searched, starts=ends, warnings=warnings, considered=found.considered)

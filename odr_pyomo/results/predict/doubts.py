@@ -42,7 +42,8 @@ def other_models(findings: Findings) -> list[Other]:
     simplest = absent[np.argsort(prior.each[absent], kind="stable")][:MOST_FAINT]
     wider = {k: own | (np.arange(len(own)) == k) for k in simplest.tolist()}
     wider = {k: one for k, one in wider.items() if (system.complete(one) == one).all() and not system.clashes(one)}
-    if findings.weight is None or not (wider or findings.rivals):
+    # The least squares that stand for a random law are right only in its own terms.
+    if findings.weight is None or findings.random_law or not (wider or findings.rivals):
         return []
     index = np.flatnonzero(np.any([own, *wider.values(), *(rival.active for rival in findings.rivals)], axis=0))
     try:

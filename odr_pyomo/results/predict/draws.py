@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -17,10 +17,12 @@ from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.names import unused
 from odr_pyomo.problem.system import System
+from odr_pyomo.results import diffusion
 from odr_pyomo.results.predict.accumulation import per_row
 from odr_pyomo.results.predict.ensemble import Ensemble, Source
 from odr_pyomo.results.predict.population import first_states
 from odr_pyomo.simulation.equations import Equations, Slope
+from odr_pyomo.simulation.random_records import Kick, kicks
 from odr_pyomo.simulation.signals import Inputs
 from odr_pyomo.simulation.walk import Integrator, integrator_for, walk
 
@@ -56,6 +58,7 @@ def quantities(system: System) -> dict[str, sp.Expr]:
     The name of a column whose sensor drifts means what the sensor reads, so the state itself comes last.
     """
     found = {name: sp.Symbol(name) for name in system.states} | {c.name: c.expression for c in system.columns}
+    found |= {name: sp.exp(sp.Symbol(state)) for name, state in system.wandering if name != state}
     for d in system.direct[system.drifting]:
         found[unused(f"{system.states[d]}_without_drift", found)] = sp.Symbol(system.states[d])
     return found
@@ -65,6 +68,7 @@ def used_names(findings: Findings, columns: bool = True) -> set[str]:
     """The names in the chosen equations, and in the `columns`."""
     system = findings.problem.system
     sides = system.right_hand_side(findings.point.theta, findings.problem.active)
+    sides += findings.random_law.squares() if findings.random_law else []
     sides += [formula for event in system.events for formula in event.expressions]
     return set().union(
         *map(
@@ -86,6 +90,17 @@ def band(draws: Floats) -> Floats:
     ranks = np.clip(np.array([TAIL, 1 - TAIL]) * (count + 1) - 1, 0, count - 1)
     below, above = (np.take_along_axis(ordered, end(ranks).astype(int), -1) for end in (np.floor, np.ceil))
     return np.moveaxis(below + ranks % 1 * (above - below), -1, 0)
+
+
+def _in_turn(kick: Kick, now: float) -> Callable[[Floats, float], Floats]:
+    """For an integrator, whose kicks add up to the time that has passed. The first copy gets none."""
+
+    def timed(x: Floats, step: float) -> Floats:
+        nonlocal now
+        now += step
+        return np.hstack([x[:, :1], kick(now - step / 2, x, step)[:, 1:]])
+
+    return timed
 
 
 class Draws:
@@ -141,6 +156,11 @@ class Draws:
             return np.hstack([x[:, :1], np.clip(moved.T, equations.lower, system.state_upper).T])
 
         noisy: dict[str, Any] = {"kick": kick, "noise_step": self._noise_step()} if noise.any() else {}
+        if diffusion.varying(findings):
+            noisy = {
+                "kick": _in_turn(kicks(ensemble.findings, equations, self.rng), now),
+                "noise_step": self._noise_step() / 2,
+            }
         integrator = integrator_for(equations, x, now, times, self._scale(equations), **noisy)
         count, thinned, lost = 0, None, 0.0
         for block in self._walk(equations, integrator, now, times):

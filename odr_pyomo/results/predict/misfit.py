@@ -15,7 +15,7 @@ from odr_pyomo.checks.held_out import HeldOut, held_out
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.results.predict.draws import Draws, band
-from odr_pyomo.simulation.free_run import changing_inputs
+from odr_pyomo.simulation.free_run import changing_inputs, is_random
 
 #: The held-out rows are taken in this many groups, from early to late.
 GROUPS = 3
@@ -26,6 +26,9 @@ WIDTH = 3.92
 def with_misfit(fitted: Findings, draws: Draws, times: Floats, noise: Floats | None = None) -> Iterator[Floats]:
     """The blocks of `draws.drawn`, each spread as far as it needs. `noise` is what the caller will add, by column."""
     if not draws.samples:
+        return
+    if fitted.random_law is not None or is_random(fitted):  # its errors are its own noise, which the draws hold
+        yield from draws.drawn(times)
         return
     held, system, count = held_out(fitted), fitted.problem.system, 0
     noise = held.free.noise if noise is None else noise
