@@ -13,7 +13,7 @@ import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,14 @@ class Edit:
     merit: float = np.inf
 
 
+class Base(NamedTuple):
+    """The beginning of a further term, and the matrix that takes a factor's coordinates to the whitened whole."""
+
+    product: Candidate
+    values: Values
+    through: Floats
+
+
 class Composer(Beam):
     def __init__(
         self,
@@ -84,19 +92,25 @@ class Composer(Beam):
 
     def compose(self, polynomials: Sequence[Sequence[Term]]) -> Ranking:
         """The whole search. It also begins afresh, from each of the `polynomials` and one further term."""
-        for start in filter(None, (self._fit(terms, {}) for terms in polynomials)):
-            monomials = [owner for owner in self.pool.multipliers.owners if not owner.forms]
-            for edit in (*self._additions(start, monomials, OPENINGS), *self._ratios(start)):
+        own = [(), (self.equation.state,)][: 1 + (self.equation.state in self.factors.atoms)]
+        monomials = [self._base(owner, {}) for owner in self.pool.multipliers.owners if not owner.forms]
+        shapes = [self._base(Candidate((f,), m), {f: row}) for f, row in self.factors.commonest() for m in own]
+        for start in dict.fromkeys(filter(None, (self._fit(terms, {}) for terms in polynomials))):
+            openings = (edit for bases in (monomials, shapes) for edit in self._additions(start, bases, OPENINGS))
+            for edit in (*openings, *self._ratios(start)):
                 self._pruned(self._try(edit))
         for start in filter(None, map(self._try, self._inertias())):
-            shared = Candidate(tuple(start.values), ())
+            shared = self._base(Candidate(tuple(start.values), ()), start.values)
             for edit in self._additions(start, [shared], ADDITIONS):
                 self._try(edit)
-        for _ in range(PASSES):
+        for number in range(PASSES):
             before, count = self._leader(), 0
             while (count := count + 1) <= self._most_numbers():
                 self._improve(count)
-            if self._leader().score > before.score - max(STALLED * (before.loss - self._floor), 1.0):
+            stalled = self._leader().score > before.score - max(STALLED * (before.loss - self._floor), 1.0)
+            # Several shapes that fit together may be imitating one product, which is worth a second pass.
+            several = len({forms_in(term) for term in before.terms} - {()}) > 1
+            if stalled and (number or not several or self.equation.lack_of_fit(before) > 1):
                 break
         return self.ranking(self._current)
 
@@ -319,26 +333,30 @@ class Composer(Beam):
         old = self.seen.get(key := frozenset(edit.terms))
         return self._tries[key] < 2 and (old is None or edit.merit < self._merit(old) - RIVAL / 2)
 
-    def _bases(self, fit: Fitted) -> list[Candidate]:
+    def _base(self, product: Candidate, values: Values) -> Base:
+        return Base(product, values, self._times(self.equation.along(product, values)))
+
+    def _bases(self, fit: Fitted) -> list[Base]:
         """What a further term may begin with: nothing, a factor of another, all its factors, or all of it."""
         terms = [term for term in map(self._open, fit.terms) if term is not None and term.forms]
         bases = [Candidate((), ()), *(Candidate((form,), ()) for term in terms for form in term.forms)]
-        return bases + [base for term in terms for base in (Candidate(term.forms, ()), term)]
+        bases += [base for term in terms for base in (Candidate(term.forms, ()), term)]
+        return [self._base(base, fit.values) for base in dict.fromkeys(bases)]
 
-    def _additions(self, fit: Fitted, bases: Iterable[Candidate], most: int) -> list[Edit]:
+    def _additions(self, fit: Fitted, bases: Iterable[Base], most: int) -> list[Edit]:
         """A further term, which is one of the `bases` times a factor."""
         (basis, residual), edits = self._beside(fit), []
-        for base in dict.fromkeys(bases):
+        for base, own, through in bases:
             columns = self.pool.multipliers if base.degree else self.pool.alone
-            through = self._times(self.equation.along(base, fit.values))
             cost = 2 * PARAMETER + DEGREE_COST * base.degree
             for change, j in self._ranked(through, columns, basis, residual, 3):
                 factor = columns.owners[j]
                 term = self._term((*base.forms, *factor.forms), (*base.monomial, *factor.monomial))
                 if term is not None and term not in fit.terms:
-                    values = {**dict.fromkeys(factor.forms, columns.rows[j]), **fit.values}
+                    values = {**dict.fromkeys(factor.forms, columns.rows[j]), **own, **fit.values}
                     edits.append(Edit((*fit.terms, term), values, fit.score - fit.loss + change + cost))
-        return sorted(filter(self._is_new, edits), key=lambda edit: edit.merit)[:most]
+        best = {edit.terms: edit for edit in sorted(filter(self._is_new, edits), key=lambda edit: -edit.merit)}
+        return sorted(best.values(), key=lambda edit: edit.merit)[:most]
 
     def _sums(self, fit: Fitted) -> Iterator[tuple[Form, Opened]]:
         for form in dict.fromkeys(form for term in fit.terms for form in forms_in(term)):

@@ -82,7 +82,7 @@ def extra_cost(candidate: Candidate) -> float:
 
 def shared_cost(term: Candidate, form: Form) -> float:
     """What a composed term saves where another has described this factor already."""
-    return form.cost + DEGREE_COST + COMPOSED + PRODUCT * (len(term.forms) == 1 and bool(term.monomial))
+    return form.cost + (COMPOSED + (DEGREE_COST + PRODUCT) * bool(term.monomial)) / len(term.forms)
 
 
 def is_composed(term: Term) -> TypeGuard[Candidate]:

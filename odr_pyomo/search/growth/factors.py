@@ -16,7 +16,7 @@ from odr_pyomo.search.growth.dictionary import Candidate, Dictionary, monomials,
 from odr_pyomo.search.growth.forms import Form, parsed
 from odr_pyomo.search.growth.nested import Atom, Nested, centred, key_of, nested
 from odr_pyomo.search.growth.ranges import Variable
-from odr_pyomo.search.growth.shapes import MODULATION, Shape
+from odr_pyomo.search.growth.shapes import COMMON, MODULATION, Shape
 
 #: Nats for a summand, and for each unit of its degree above one.
 SUMMAND, HIGHER = 1.0, 1.5
@@ -152,6 +152,12 @@ class Factors:
             for shape, k, b in itertools.product(shape_of.POWERS[:2], (0.04, 0.15, 0.6), (0.2, 0.6, 1.7, 5.0)):
                 weights = {v.name: 1.0, "1": k * v.top * (1 + b) / 2, w.name: b * v.top / w.top}
                 yield from filter(None, [self.nested(shape, np.zeros(0), weights)])
+        for v, w in itertools.combinations(self.variables, 2):
+            for k, b in itertools.product((0.01, 0.06, 0.3), (0.1, 0.4, 1.5, 6.0)):
+                weights = {"1": k * v.top**2 * (1 + b) / 2, f"{w.name}*{w.name}": b * (v.top / w.top) ** 2}
+                yield from filter(
+                    None, [self.nested(shape_of.RECIPROCAL, np.zeros(0), {f"{v.name}*{v.name}": 1.0, **weights})]
+                )
         plain = {"*".join((v.name,) * n) for v in self.variables for n in (1, 2, 3, 4)}
         for name, atom in list(self.atoms.items())[1:]:
             simple, timed = atom.cost <= SUMMAND, self.time.name in atom.names
@@ -189,6 +195,15 @@ class Factors:
                 weights = {name: 1.0, f"{name}*{name}": bend / omega}
                 if found := self.nested(shape_of.WAVE, np.array([omega, 0.0]), weights):
                     yield from ((found[0], found[1] + [0, phase, 0]) for phase in (-1.05, 0.0, 1.05))
+
+    def commonest(self) -> Iterator[tuple[Form, Floats]]:
+        """The cheapest shapes with one parameter, each at a few values of it."""
+        for form in (f for f in self.forms if len(f.inner) == len(f.arguments) == 1 and f.shape.cost <= COMMON + 1):
+            if (
+                form.shape.name in ("monod", "hill", "inhibition", "arrhenius")
+                or form.shape.formula == "exp(a*(v - v0))"
+            ):
+                yield from ((form, row) for row in form.grid[2:7:2])
 
     def masses(self, rate: Variable) -> Iterator[tuple[Nested, Floats, Candidate]]:
         """The reciprocals of simple inertias that vary with a variable other than `rate`, each with its slope."""

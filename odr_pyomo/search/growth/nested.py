@@ -186,7 +186,7 @@ def next_to(was: Opened) -> Iterator[tuple[Shape, Floats, float]]:
         n = EXPONENTS.get(was.shape) or float(was.own[0])
         for shape in sorted((s for s in POWERS if s is not was.shape), key=lambda s: abs(EXPONENTS[s] - n))[:3]:
             if EXPONENTS[shape] * n > 0 and (was.shape is not RECIPROCAL or EXPONENTS[shape] != -1.5):
-                yield shape, np.zeros(0), EXPONENTS[shape] / n if min(was.weights.values()) > 0 else 1.0
+                yield shape, np.zeros(0), max(EXPONENTS[shape] / n, float(min(was.weights.values()) < 0))
         if was.shape not in (FREE_POWER, RECIPROCAL):
             yield FREE_POWER, np.array([n]), 1.0
     elif was.shape is WAVE:
