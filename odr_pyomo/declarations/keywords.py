@@ -73,6 +73,7 @@ class Declarations(TypedDict, total=False):
     history: Mapping[str, Formula]
     events: Sequence[Mapping[str, Any]]
     derived: Mapping[str, Formula]
+    units: Mapping[str, str]
     noise: Mapping[str, Any] | float
     relations: Annotated[Sequence[str], "constraints"]
     conserved: Annotated[Sequence[Formula], "constraints"]

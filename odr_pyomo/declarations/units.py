@@ -17,7 +17,8 @@ from odr_pyomo.problem.system import System
 from odr_pyomo.problem.units import Algebra, Unit, with_rates
 
 #: A product of names and small powers. Pint would also work out 9**9**9.
-_PLAIN = re.compile(r"(?:[^\W\d]|[°%/*() ·]|(?<![\d.])1(?![\d.*^])|(?:\*\*|\^) ?-?\d{1,2}(?:\.\d{1,3})?(?![\d.]| *(?:\*\*|\^)))+")
+_POWER = r"(?:\*\*|\^) ?-?\d{1,2}(?:\.\d{1,3})?(?![\d.]|[ )]*(?:\*\*|\^))"
+_PLAIN = re.compile(rf"(?:[^\W\d]|[°%/*() ·]|(?<![\d.])1(?![\d.*^])|{_POWER})+")
 LONGEST = 60
 
 
@@ -67,7 +68,7 @@ def with_units(system: System, declared: Declarations) -> System:
 
 def known_units(system: System, named: bool = False) -> Algebra:
     """What the declared units, the known parts, the observations and the events imply."""
-    algebra = with_rates(Algebra(system.units, named), system.rates, system.time)
+    algebra = with_rates(Algebra(system.units, named, pure=named), system.rates, system.time)
     for state, part in zip(system.states, system.known, strict=True):
         for summand in sp.Add.make_args(part) if part != 0 else ():
             algebra.equate(algebra.of(summand), algebra.of(rate_of(system, state)), summand)

@@ -20,6 +20,7 @@ from odr_pyomo.problem.formulas import functions
 from odr_pyomo.problem.formulas.expressions import divisors, symbol_names, to_text
 from odr_pyomo.problem.likelihoods import Likelihood, named
 from odr_pyomo.problem.names import unused
+from odr_pyomo.problem.units import Unit
 
 #: The time at which a run begins. No user's name holds a space.
 RUN_START = sp.Symbol("run start")
@@ -144,6 +145,8 @@ class System:
     diffusion: tuple[tuple[str, sp.Expr, bool], ...] = ()
     #: Each parameter that follows a random walk, and the state that stands for it: itself, or its logarithm.
     wandering: tuple[tuple[str, str], ...] = ()
+    #: The units that the user has given.
+    units: tuple[Unit, ...] = ()
     #: The latest losses and linearisations of one analysis. Systems made from this one share it.
     cache: Cache = field(default_factory=Cache, repr=False, compare=False)
 

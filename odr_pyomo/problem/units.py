@@ -45,9 +45,13 @@ def _fraction(number: float) -> Fraction:
 
 
 class Algebra:
-    """The equations so far. They are among the `named` units, or else among the dimensions."""
+    """The equations so far. They are among the `named` units, or else among the dimensions.
 
-    def __init__(self, units: Iterable[Unit], named: bool = False) -> None:
+    A factor such as 2 or ½ is a `pure` number, or else may have any unit like other numbers.
+    """
+
+    def __init__(self, units: Iterable[Unit], named: bool = False, pure: bool = True) -> None:
+        self._pure = pure
         self._solved: dict[str, Powers] = {
             f"?{unit.name}": {key: _fraction(n) for key, n in (unit.named if named else unit.dimensions)}
             for unit in units
@@ -80,7 +84,7 @@ class Algebra:
         if e.is_number:
             return {} if abs(e) == 1 else self.any_unit()
         if e.is_Mul:
-            return times(*((self.of(part), 1) for part in e.args if not part.is_Rational))
+            return times(*((self.of(part), 1) for part in e.args if not (part.is_Rational and self._pure)))
         if e.is_Pow and e.exp.is_number:
             return times((self.of(e.base), _fraction(float(e.exp))))
         if e.is_Pow:

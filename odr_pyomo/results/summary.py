@@ -16,7 +16,7 @@ from odr_pyomo.problem.findings import Considered, Findings
 from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.formulas.functions import standard
 from odr_pyomo.problem.system import System
-from odr_pyomo.results import diffusion, wandering
+from odr_pyomo.results import diffusion, units, wandering
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.edges import edges
 from odr_pyomo.results.laboratory.presentation import extended
@@ -192,6 +192,7 @@ def as_dict(result: Analysis) -> dict[str, Any]:
         "process_noise": by_state(problem.process_noise),
         **diffusion.entries(findings, values),
         **wandering.entries(findings),
+        **units.entries(findings),
         "outliers": [],
         "adjustments": [{**vars(each), "description": each.description} for each in findings.adjustments],
         "runs": [

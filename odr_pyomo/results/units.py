@@ -28,7 +28,9 @@ def entries(findings: Findings) -> dict[str, Any]:
     parameters = (system.parameter(k) for k in np.flatnonzero(active).tolist() if k >= len(system.coefficients))
     return {
         "units": {
-            "variables": {n: algebra.text(algebra.of(sp.Symbol(n))) for n in (*system.states, *system.inputs, system.time)},
+            "variables": {
+                n: algebra.text(algebra.of(sp.Symbol(n))) for n in (*system.states, *system.inputs, system.time)
+            },
             "terms": [{"state": s, "term": to_text(term), "unit": algebra.text(unit)} for s, term, unit in weights],
             "parameters": {p.name: algebra.text(algebra.of(sp.Symbol(p.symbol))) for p in parameters},
         }

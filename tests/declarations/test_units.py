@@ -19,8 +19,16 @@ def test_each_fitted_number_gets_its_unit(tmp_path):
     assert odr.load(tmp_path / "result.json").to_dict()["units"] == units
 
 
+def test_numbers_in_a_formula_may_have_any_unit():
+    equations, units = {"x": "v", "v": "-4*x + x**3/2 - c*v"}, {"x": "m", "v": "m/s", "t": "s"}
+    result = odr.fit(swing(), evaluate=True, equations=equations, parameters={"c": {}}, units=units)
+    assert result.to_dict()["units"]["parameters"] == {"c": "1/s"}
+
+
 def swing():
-    return noisy(lambda _, s: [s[1], -4 * np.sin(s[0]) - 0.2 * s[1]], [2.8, 0], np.linspace(0, 8, 120), ["x", "v"], 0.01)
+    return noisy(
+        lambda _, s: [s[1], -4 * np.sin(s[0]) - 0.2 * s[1]], [2.8, 0], np.linspace(0, 8, 120), ["x", "v"], 0.01
+    )
 
 
 @pytest.mark.parametrize(("unit", "term"), [("rad", "sin(x)"), ("m", "sin(j_x*x)")])

@@ -11,6 +11,7 @@ import numpy as np
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.experiment import Reaction, correlated_pairs
 from odr_pyomo.problem.findings import Findings
+from odr_pyomo.results import units
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import Rounded, time_text
 from odr_pyomo.results.laboratory import cells, quantities
@@ -92,7 +93,7 @@ def _add_population(result: Analysis, entry: dict[str, Any]) -> None:
 
 
 def blocks(result: Analysis, plus_minus: PlusMinus) -> list[list[str]]:
-    """The derived quantities, the reactions and the population, each as lines."""
+    """The derived quantities, the reactions, the population and the units, each as lines."""
 
     def shown(value: float | None, std: float | None) -> str:
         return "not identifiable" if value is None or std is None else plus_minus(value, std) if std else f"{value:.6g}"
@@ -102,7 +103,8 @@ def blocks(result: Analysis, plus_minus: PlusMinus) -> list[list[str]]:
         interval = f"(95%: {q['low']:.4g} to {q['high']:.4g})" if q["std"] and None not in q.values() else ""
         derived.append((f"{name} =", f"{shown(q['value'], q['std'])} {interval}"))
     width = max((len(name) for name, _ in derived), default=0)
-    return [[f"{name:>{width}} {text}".rstrip() for name, text in derived], _reactions(findings), _population(result)]
+    lines = [f"{name:>{width}} {text}".rstrip() for name, text in derived]
+    return [lines, _reactions(findings), _population(result), units.lines(findings)]
 
 
 @kept_on_argument

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.declarations.units import makes_sense
 from odr_pyomo.discretisation.formulas import term_on_mesh
 from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
@@ -24,7 +25,7 @@ from odr_pyomo.search.growth.dictionary import Candidate, Dictionary, Monomial, 
 from odr_pyomo.search.growth.equation import Declared, Equation, Term, Values
 from odr_pyomo.search.growth.factors import Factors
 from odr_pyomo.search.growth.forcing import forcing_forms, other_phases, switch_forms
-from odr_pyomo.search.growth.forms import Form, chosen_shapes, composes, family_forms, forms_of, parsed
+from odr_pyomo.search.growth.forms import Form, chosen_shapes, composes, family_forms, forms_of, parsed, substituted
 from odr_pyomo.search.growth.library import GrownTerm, declared_degree
 from odr_pyomo.search.growth.nested import Atom, Nested
 from odr_pyomo.search.growth.ranges import Time, Variable
@@ -168,7 +169,11 @@ class _Look:
         return library | {product: k for product, k in terms if product is not None}
 
     def _mixes_units(self, form: Form) -> bool:
-        """Whether it takes the difference of a state and a derivative, which the unit of time would change."""
+        """Whether the user's units rule it out, or it takes the difference of a state and a derivative."""
+        names = {key: v.name for key, v in form.arguments.items()} | {key: f"_{key}" for key in form.inner}
+        formula = substituted(form.shape.formula, {"v0": "_v0", **names}) if self.system.units else None
+        if formula and not makes_sense(self.system, parsed(formula)):
+            return True
         rates = self.system.rates
 
         def order(name: str) -> int:
