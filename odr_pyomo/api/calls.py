@@ -127,7 +127,9 @@ def discover(data: Any, *, holdout: float | None = None, **options: Unpack[Optio
     - `boundary`: by field, "no_flux", "periodic", or its values at the two ends. By default nothing is assumed.
     - `history`: for a delayed state or input, its value before the run.
     - `events`: as [{"time": [0, 24], "add": {"gut": 100}}], or with "set". With a "duration", it is an infusion.
+      With "when": "h < 0" in place of a time, a state triggers it.
     - `derived`: formulas of the parameters to report, as {"half_life": "log(2)/k"}.
+    - `units`: of columns, parameters and the time, as {"s": "mg/L", "t": "h"}. They rule out terms, and are reported.
     - `noise`: by column, a standard deviation or a table such as {"kind": "poisson"}. {"dynamics": 0} makes the
       equations exact, which is a fit by simulation error. What is not given is estimated.
     - `relations`: linear constraints, as ["coefficient[x, x] <= 0"].

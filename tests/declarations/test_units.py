@@ -21,7 +21,7 @@ def test_each_fitted_number_gets_its_unit(tmp_path):
 
 def test_numbers_in_a_formula_may_have_any_unit():
     equations, units = {"x": "v", "v": "-4*x + x**3/2 - c*v"}, {"x": "m", "v": "m/s", "t": "s"}
-    result = odr.fit(swing(), evaluate=True, equations=equations, parameters={"c": {}}, units=units)
+    result = odr.fit(swing(), evaluate=True, equations=equations, parameters={"c": {"start": 0.2}}, units=units)
     assert result.to_dict()["units"]["parameters"] == {"c": "1/s"}
 
 
