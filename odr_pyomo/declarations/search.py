@@ -1,4 +1,58 @@
-"""How far the search may look, and how hard. Every setting of the search is in `SearchSettings`."""
+"""How far the search may look, and how hard. Every setting of the search is in `SearchSettings`.
+
+A test or a benchmark switches off a move, a proposer or a heuristic by its name in `SearchSettings.off`.
+
+The moves, in the order in which they are tried, and what each refits:
+
+- `neighbours`: the three models that descents on the closed forms rank highest.
+- `range_ends`: the model without each grown term whose parameter has reached an end of its range, which no answer
+  may hold.
+- `idle_parameters`: the model with a term whose parameters no fit has set, and looks on from there.
+- `denominator`: the model with a whole ratio, and looks on from there.
+- `afresh`: with a denominator or a long gap, the two best models of a regression on the fitted states, and looks on
+  from there.
+- `grow`: the best sets of terms from beyond the library.
+
+The heuristics:
+
+- `every_start`: searches from each start of the parameters, and not only from the first that converges.
+- `softer_opening`: softens the first stage where process noise asks for it.
+- `decades`: takes a log-spaced record one decade at a time, from its fastest process.
+- `gap_opening`: finds a first model outside a long gap, which then leads the states through it.
+- `pooled_start`: fits a population as if its runs were alike before it lets them differ.
+- `located_events`: scans for the time of an event before the search.
+- `stiff_rule`: changes to the `radau` rule where a decay is too fast for the mesh.
+- `integrated_start`, `smoothed_start`: the two sources of a first trajectory: shooting, and splines through the
+  data.
+- `restarts`: tries other starts after a poor fit of complete equations.
+- `plain_shooting`: adds least squares around the integrator to those, since it needs no mesh.
+- `doubt`: refits a model that is predicted to be up to 2 nats worse, so that close rivals have exact weights.
+- `lower_degree`: refits the best model of a lower degree, since a high power can imitate two simpler terms.
+- `without_each`: looks for the best model without each term, which sets that term's `inclusion`.
+- `cubic_library`: begins a growing search of up to three variables with the cubic monomials.
+- `polynomial_seeds`: starts the beam from small polynomial sets too.
+- `pairs`: adds two shapes at once.
+- `between_grid_points`: ranks a shape by what it gains between two points of its grid, which matters on a precise
+  record.
+- `long_sets`: searches an equation of over five terms as widely as one that does not fit.
+- `composing`: lets a screen multiply shapes, and put sums inside them.
+- `bend`: turns down a shape that the data cannot tell from a straight line.
+- `lack_of_fit`: counts what even the best set of shapes leaves as noise, before it weighs small terms.
+- `noise_within_library`: lets the declared library with process noise challenge grown terms that barely win.
+- `wider_noise`: chooses the terms under wider σ's where no noise model leaves the residuals independent.
+- `wider_again`: under exact dynamics, repeats that choice for as long as terms leave. The search for a model to
+  simulate does without it.
+- `undisturbed`: under exact dynamics, takes the terms that process noise would choose where it explains all that
+  they leave.
+- `softest_stage`: looks for a drift or a delay at the softest stage, before further terms have taken it up.
+- `forecasts`: fails a reading with more states that forecasts far worse.
+- `giving_up`: drops a rival reading of the data that converges at neither of its first two stages.
+- `nearly_exact`, `faint_terms`: blur a computed record, and drop the terms that its integrator may have made.
+- `diffusion`: gives a random law its look.
+- `advice`: with a fixed library, searches on the side for what would help.
+- `for_simulation`: searches a rig again under exact dynamics.
+- `linear_rival`: reports a linear model of a rig where that forecasts better.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +78,7 @@ WIDE, ROWS_PER_TERM = 6, 5
 
 @dataclass(frozen=True, eq=False)
 class SearchSettings:
-    """Distances between models are in nats. docs/method.md explains each heuristic by its name here."""
+    """Distances between models are in nats."""
 
     #: Whether terms beyond the declared library may enter, and whether a state's order may rise.
     grow: bool = False
