@@ -76,7 +76,7 @@ class Factors:
             holds, text, values = tuple(form.arguments.values()), f"({form.written(())})", form.fixed
             if form.shape.formula in ("sin(v)", "cos(v)"):
                 found.append(Atom(f"{text}**2", values**2, holds, SUMMAND + HIGHER + 1))
-            if form.shape.formula in ("sin(v)", "cos(v)", "sqrt(v)", "sqrt(abs(v))", "abs(v)", "1/v", "cos(v - w)"):
+            if form.shape.formula in ("sin(v)", "cos(v)", "sqrt(v)", "sqrt(abs(v))", "abs(v)", "cos(v - w)"):
                 found.append(Atom(text, values, holds, SUMMAND + form.cost))
         return {atom.name: atom for atom in found if np.isfinite(atom.values).all() and atom.top > 0}
 
