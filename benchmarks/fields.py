@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 from scipy.integrate import solve_ivp
+from systems import SHARED
 from trials.fields import CASES, GROWN, monomials, noisy, solution
 
 import odr_pyomo as odr
@@ -134,7 +135,7 @@ def peer(label: str, truth: dict[str, str], axes: dict, fields: dict, level: flo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite")
-    parser.add_argument("--data", type=Path, help="the folder of the published fields, the scratch assay and the beam")
+    parser.add_argument("--data", type=Path, default=SHARED / "fields", help="the folder of the published fields")
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--times", type=float, nargs="+", default=[1.0, 1.5], help="multiples of the published noise")

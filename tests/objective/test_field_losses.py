@@ -107,6 +107,14 @@ def test_terms_that_add_up_to_nothing_are_no_model():
     assert costs[0] < 100 < costs[1]
 
 
+def test_a_law_may_not_drain_a_density_below_zero():
+    data = table(lambda t, x: np.exp(-((x - 3) ** 2) / (1 + t)), 0.02)
+    run = odr.Trajectory(data.t, data[["x", "u"]].to_numpy(), ["x", "u"])
+    specification = specify_field([run], {"space": ["x"], "terms": ["1", "u"]})
+    prior, both = beliefs(specification, scheme_for(specification)), np.ones(2, dtype=bool)
+    assert [prior.drains(np.array(theta), both) for theta in ([0.0, -1], [0.1, -1], [-0.1, 1])] == [False, False, True]
+
+
 def test_a_negative_diffusion_is_ill_posed_unless_a_higher_derivative_damps_it():
     specification = specified("weak", ["u_xx", "u_xxxx"])
     prior, both = beliefs(specification, scheme_for(specification)), np.ones(2, dtype=bool)

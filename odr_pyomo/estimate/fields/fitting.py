@@ -131,7 +131,8 @@ class Fitter:
             states = fit.local.optimism
         except np.linalg.LinAlgError:
             return None
-        score = fit.score + states + ILL_POSED * self.beliefs.ill_posed(fit.theta, active)
+        unphysical = self.beliefs.ill_posed(fit.theta, active) or self.beliefs.drains(fit.theta, active)
+        score = fit.score + states + ILL_POSED * unphysical
         return replace(fit, evidence=fit.evidence + states, score=score, states=states)
 
     def covariance(self, fit: Fit) -> Floats:

@@ -27,7 +27,7 @@ from odr_pyomo.problem.formulas.expressions import derivative, symbol_names
 
 #: Nats for each order in space beyond the second.
 ORDER_COST = 1.0
-#: Nats for a law that cannot be run forward, and the share of its damping by which that may be negative.
+#: Nats for a law that cannot be run forward or drains a density below zero, and the share of either that is let pass.
 ILL_POSED, NEGLIGIBLE = 20.0, 0.05
 #: Nats for each term that is a sum of others in its model.
 DEPENDENT = 1e6
@@ -85,6 +85,20 @@ class Beliefs:
                     if np.quantile(damping, 0.02) < -NEGLIGIBLE * np.abs(damping).mean():
                         return True
                     break
+        return False
+
+    def drains(self, theta: Floats, active: Mask) -> bool:
+        """Whether a field that comes down to zero and no further, as a density does, would be driven below it."""
+        space, summands = self.space, self.law.summands(theta, active, 0)
+        values = self.sample | self.law.constants(theta, 0)
+        for j, name in enumerate(space.fields):
+            low, high = np.quantile(values[name], [0.01, 0.99])
+            if abs(low) < NEGLIGIBLE * high and name not in self.law.system.rates.values():
+                empty = values | {own: np.zeros(1) for own, (field, _) in space.derivatives.items() if field == j}
+                own = [(w, piece) for d, w, piece in summands if self.law.system.states[d] == name]
+                usual, bare = (sum(w * evaluate(piece, at) for w, piece in own) for at in (values, empty))
+                if np.min(bare) < -NEGLIGIBLE * np.mean(np.abs(usual)):
+                    return True
         return False
 
 
