@@ -77,8 +77,8 @@ class FieldDiscovery(Discovery):
     """Partial differential equations with their errors, as `discover` and `fit` return them under `space`.
 
     It has `verdict`, `grade`, `equations`, `coefficients`, `parameters`, `estimates`, `noise`, `warnings`, `free_run`,
-    `to_dict`, `denoised`, `simulate`, `score`, `plot`, `write_report`, `save`, `to_latex`, `to_sympy`, `to_pyomo`
-    and `model`. Any other member of a `Discovery` raises `InputError`.
+    `edges`, `to_dict`, `denoised`, `simulate`, `score`, `plot`, `write_report`, `save`, `to_latex`, `to_sympy`,
+    `to_pyomo` and `model`. Any other member of a `Discovery` raises `InputError`.
     """
 
     def __init__(self, analysis: FieldAnalysis, model: Any = None) -> None:
@@ -111,6 +111,11 @@ class FieldDiscovery(Discovery):
         rows += [("parameter", None, name, p["value"], p["std"], None) for name, p in own["parameters"].items()]
         rows += [("noise", name, None, level, None, None) for name, level in own["noise"].items()]
         return pd.DataFrame(rows, columns=["kind", "state", "term", "value", "std", "inclusion"])
+
+    @property
+    def edges(self) -> list[dict[str, Any]]:
+        """For each `source` and `target` state, the `inclusion`: how likely the one is in the other's equation."""
+        return list(self.to_dict()["edges"])
 
     @property
     def noise(self) -> dict[str, float]:

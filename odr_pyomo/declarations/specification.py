@@ -77,6 +77,9 @@ def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: boo
 
 def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: bool) -> Specification:
     table(declared, Declarations.__annotations__)
+    if declared.get("space") is not None:
+        with blame("space"):
+            raise InputError("Only `discover` and `fit` take `space`. Call one of them for each model of a field.")
     if discrete := flag(declared.get("discrete", False), "discrete"):
         refuse_continuous(declared)
     given, experiment = (data, declared), Experiment(data, declared, complete)

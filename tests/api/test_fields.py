@@ -83,7 +83,7 @@ def test_two_fields_drive_each_other():
         pytest.approx({"v_xx": -0.5}, rel=0.02),
         pytest.approx({"u_xx": 0.5}, rel=0.02),
     )
-    assert [edge["inclusion"] for edge in result.to_dict()["edges"]] == pytest.approx([1, 1])
+    assert [edge["inclusion"] for edge in result.edges] == pytest.approx([1, 1])
 
 
 def test_holes_replicates_and_runs_combine():
@@ -283,6 +283,11 @@ def test_the_dae_model_follows_the_closed_form(heat):
 def test_bad_declarations_are_refused_by_name(options, message):
     with pytest.raises(odr.InputError, match=message):
         odr.discover(table(cooling, 0.02, **FEW), **options)
+
+
+def test_compare_refuses_a_field_by_name():
+    with pytest.raises(odr.InputError, match="Only `discover` and `fit` take `space`"):
+        odr.compare({"one": HEAT, "other": HEAT}, table(cooling, 0.02, **FEW))
 
 
 def test_what_has_no_meaning_for_a_field_is_refused_by_name(heat):

@@ -54,7 +54,7 @@ def ask_for_runs(
     raise InputError(
         f"The clock covers the same times again, in rows that differ in {', '.join(repr(c.label) for c in found)}. "
         f'If these are several runs, name their labels with `run` (--run "{",".join(chosen)}"). '
-        f"If not, {_LIST_THE_STATES}."
+        f"If they are the places of a field, name them with `space`. If not, {_LIST_THE_STATES}."
     )
 
 
