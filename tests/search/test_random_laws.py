@@ -10,8 +10,11 @@ from random_laws import double_well, measured, sampled
 
 import odr_pyomo as odr
 from odr_pyomo.declarations.specification import specify
+from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.results import diffusion
 from odr_pyomo.search.diffusion import signs, terms
+from odr_pyomo.search.diffusion.rival import RandomRival
+from odr_pyomo.solvers.embedded import Embedded
 
 pytestmark = pytest.mark.slow
 X = sp.Symbol("x")
@@ -189,3 +192,31 @@ def test_the_pyomo_model_has_its_optimum_at_the_filters_estimate():
     assert solved.to_dict()["solver"]["name"] == solver
     assert solved.parameters == pytest.approx(own.parameters, rel=1e-3)
     assert "every σ held" in own.inspect()
+
+
+def test_a_wave_that_no_term_explains_is_not_taken_for_noise():
+    t = 0.1 * np.arange(1500)
+    data = odr.Trajectory(t, np.sin(t) + np.random.default_rng(0).normal(0, 0.15, len(t)), ["x"])
+    rival = RandomRival(specify([data], {"order": 1}), Fitter(Embedded()))
+    assert rival.before_the_queue() is None and not any(trial.credible() for trial in rival.trials)
+
+
+def test_noise_that_looks_like_a_sensors_is_found_beside_an_input():
+    path = sampled(
+        lambda x, t: (2 - x + np.sign(np.sin(t / 3)), 1), lambda x, t: (0.1 * x * x, 0), [2, 0], 0.1, 1500, 1
+    )
+    t = 0.1 * np.arange(1500)
+    values = np.column_stack([measured(path, 0.1, 0.02).x, np.sign(np.sin((t + 0.05) / 3))])
+    result = odr.discover(odr.Trajectory(t, values, ["x", "u"]), inputs=["u"], degree=2)
+    assert squares(result) == pytest.approx({"x**2": 0.1}, rel=0.15)
+
+
+def test_the_noise_of_the_fish_falls_as_they_align(shared_data):
+    import pandas as pd
+
+    result = odr.discover(
+        pd.read_csv(shared_data / "stochastic" / "fish.csv", skiprows=range(1, 15_000), nrows=4000), order=1
+    )
+    assert {term for own in result.coefficients.values() for term in own} <= {"1", "mx", "my"}
+    square = sp.lambdify(sp.symbols("mx my"), result.diffusion["mx"])
+    assert square(0, 0) == pytest.approx(0.2, rel=0.3) and max(square(1, 0), square(0, 1)) < 0.03

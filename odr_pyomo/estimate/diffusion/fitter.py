@@ -24,6 +24,8 @@ from odr_pyomo.problem.system import System
 
 #: A fit may stop this many nats from its minimum, and takes at most so many steps.
 TOLERANCE, MOST_STEPS = 0.05, 12
+#: A fit that can go no further has converged if it promises less than this.
+NEAR = 1.0
 #: The shares of a step that are tried where the whole is no gain.
 SHORTER = np.array([0.7, 0.4, 0.2, 0.07, 0.02, 0.004])
 #: The change of each entry in a difference quotient, in its own unit.
@@ -48,7 +50,7 @@ class RandomFit:
 
     @property
     def evidence(self) -> float:
-        return self.quadratic.evidence(self.minimum) if self.converged else self.loss + self.minimum.occam
+        return self.loss + self.minimum.occam
 
     @property
     def loss(self) -> float:
@@ -173,8 +175,10 @@ class RandomFitter:
                 if losses.min() < min(here.loss, there.loss if there else np.inf):
                     there = self._at(active, here.theta + SHORTER[losses.argmin()] * step, index, tolerance)
                 if there is None or there.loss > here.loss - tolerance / 4:
-                    return replace(here, converged=promise < 1)
+                    return replace(here, converged=promise < NEAR)
             here = there
+        else:  # on a flat ridge it has crept as far as matters
+            return replace(here, converged=abs(here.loss - here.minimum.loss) < NEAR)
         return here
 
     def _at(self, active: Mask, theta: Floats, index: Indices, tolerance: float) -> RandomFit | None:

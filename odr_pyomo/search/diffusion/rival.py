@@ -3,7 +3,7 @@
 Those readings hold process noise constant, and maximise over the path. Where the noise drives the motion, both are
 wrong and slow. So a long, rough record is first given to the filter, which has the last word if it leaves nothing to
 explain, or if the noise plainly follows the states. On any other record the queue goes first, and the filter then
-looks at its leader, if that has process noise of an uneven size.
+looks at its leader, if that has process noise of an uneven size, or correlated errors.
 """
 
 from __future__ import annotations
@@ -42,7 +42,8 @@ log = logging.getLogger("odr_pyomo")
 #: Where more than this share of the forecast errors could have been foreseen, they are a misfit and no noise.
 MOST_FORESEEN = 0.2
 #: The noise plainly follows the states once that gains this many nats for each value.
-PLAIN_GAIN = 0.06
+#: The second will do once the queue has found nothing better.
+PLAIN_GAIN, LEAST_GAIN = 0.06, 0.02
 #: Noise drives a state once g² is this share of its spread times its rate.
 DRIVEN = 0.005
 #: The size of the noise is not modelled on fewer values.
@@ -63,14 +64,13 @@ class Trial:
     score: float
     considered: tuple[Considered, ...] = ()
 
-    @property
-    def credible(self) -> bool:
+    def credible(self, gain: float = PLAIN_GAIN) -> bool:
         """Whether its noise is real, and no stand-in for a drift of the wrong form or for a missing state."""
         fit, left = self.chosen.fit, self.leftover
         if not np.any(fit.along[1].mean(axis=1) > DRIVEN * self.hyper.spread * self.hyper.rate):
             return False
         # Other terms could gain half a nat for each value, times the share that they would explain.
-        return not left.share or (self.varies and not left.wave and _gain(fit) > PLAIN_GAIN + left.shape / 2)
+        return not left.share or (self.varies and _gain(fit) > gain + (left.shape + left.wave) / 2)
 
     @property
     def varies(self) -> bool:
@@ -95,20 +95,22 @@ class RandomRival:
         long = len(specification.record.times) >= HEAD and not has_inputs(specification.system)
         if not (long and self._possible(specification) and is_rough(specification)):
             return None
-        return best if (best := self._from_the_data()) and best.credible else None
+        return best if (best := self._from_the_data()) and best.credible() else None
 
     def after_the_queue(self, found: Answer) -> Trial | None:
         """The answer, if it is better than the leader of the queue."""
         hyper, solution, given = found.stage.tuned.hyper, found.stage.solution, self.specification
-        if not (hyper.found_noisy.any() and self._possible(given) and is_uneven(solution)):
+        noisy, correlated = hyper.found_noisy.any(), solution.problem.correlation.any()
+        # A decay that noise drives is an autoregression too, and may have been put down to the sensor.
+        if not (self._possible(given) and (is_uneven(solution) if noisy else correlated and is_rough(given))):
             return None
         if not (self._begun or has_inputs(given.system)):
             self._from_the_data()
         cost, comparable = sum(reading.alternative.cost for reading in found.reading.lineage), False
         if self._possible(hyper.specification) and solution.converged:
             self._try(found.reading.description, hyper, solution.active, solution.point, cost)
-            comparable = True
-        if (best := self._best()) is None or not (best.varies and best.credible):
+            comparable = bool(noisy)
+        if (best := self._best()) is None or not (best.varies and best.credible(LEAST_GAIN)):
             return None
         levels = LEVEL_COST * (len(hyper.spread) + len(given.system.columns))
         whole = len(found.reading.specification.record.value) == len(given.record.value)
