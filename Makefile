@@ -15,7 +15,11 @@ test: env
 quick: env
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m "not slow" $(PYTEST_ARGS)
 
-lint: env
+# The types are checked against NumPy 2.1, whose annotations take a tenth of the time that later ones do.
+.venv/stubs: | env
+	$(BIN)/python -m pip install --quiet --no-deps --only-binary :all: --python-version 3.12 --target $@ "numpy==2.1.*"
+
+lint: env .venv/stubs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

@@ -28,7 +28,7 @@ def with_full_hessian(here: Linearisation) -> Quadratic:
     loss, excess = here.loss, np.zeros(here.loss.variance.size)
     if here.problem.working is not None:
         fitted = here.problem.record.value - loss.errors(here.point)
-        excess = np.bincount(loss.place, excess_curvature(here.problem, fitted), len(excess))
+        excess = np.bincount(loss.place, excess_curvature(here.problem, fitted), len(excess)).astype(float)
     return replace(here.quadratic(), gram=_full_gram(here, here.step.multipliers, excess.reshape(loss.count, -1)))
 
 

@@ -161,8 +161,8 @@ def fact_lines(result: Analysis) -> Iterator[tuple[str, str]]:
     if system.angles:
         yield "Angles", ", ".join(f"{name} (unwrapped, a turn is {turn:.4g})" for name, turn in system.angles.items())
     yield "Free run", _free_run(findings)
-    if text := _held_out(findings):
-        yield "Held out", text
+    if held := _held_out(findings):
+        yield "Held out", held
     if text := misfit.advice(findings):
         yield "Advice", text
     if text := _initial(result):

@@ -67,7 +67,9 @@ def _in_full(
     for number, (specification, how, context) in enumerate(zip(specifications, plans, contexts, strict=True)):
         try:
             with context():
-                found[number] = search(specification, how)
+                searched = search(specification, how)
+            assert isinstance(searched, Searched)  # `compare` lets no random law in
+            found[number] = searched
         except ConvergenceError as error:
             ends[number] = error
     for number, one in zip(found, _comparable(list(found.values())), strict=True):

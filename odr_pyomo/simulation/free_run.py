@@ -89,7 +89,7 @@ class FreeRun:
     @property
     @np.errstate(all="ignore")
     def r2(self) -> Floats:
-        return 1 - self.rmse**2 / self.variance
+        return 1.0 - self.rmse**2.0 / self.variance
 
     @cached_property
     def noise(self) -> Floats:

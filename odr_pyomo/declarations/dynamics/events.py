@@ -71,8 +71,8 @@ def read_event(entry: Mapping[str, Any], scope: Scope, states: Mapping[str, str]
     if not changes:
         raise InputError('An event must `add` to a state or `set` one, as in add = { gut = "100" }.')
     if "when" in entry:
-        for key in (key for key in TIMING_KEYS if key in entry):
-            raise InputError(f"An event with `when` happens whenever that turns true, so it takes no `{key}`.")
+        for timing in (name for name in TIMING_KEYS if name in entry):
+            raise InputError(f"An event with `when` happens whenever that turns true, so it takes no `{timing}`.")
         with blame("events", "when"):
             return [
                 Listed(Event(tuple(changes.items()), trigger=read_trigger(entry["when"], scope)), (), None, False, True)

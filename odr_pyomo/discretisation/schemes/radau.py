@@ -76,7 +76,7 @@ def _volume(operators: Operators) -> Floats:
     """The weight of each point's f in its own state, summed over the steps of its element up to that point."""
     steps, found = operators.record.steps, operators.average.tocoo()
     before = found.row < found.col
-    return np.bincount(found.col[before], (found.data * steps[found.row])[before], len(steps))
+    return np.bincount(found.col[before], (found.data * steps[found.row])[before], len(steps)).astype(float)
 
 
 RADAU = Scheme(

@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from odr_pyomo.estimate.linear.grid import Grid, Part, earlier
 from odr_pyomo.problem.arrays import Floats, Indices
+
+Complex = NDArray[np.complex128]
 
 HIGHEST_ORDER = 12
 #: The longest dead time in steps, and as a share of the rows.
@@ -50,9 +53,9 @@ class Autoregression:
         """The dead time, in steps, under which this order predicts best."""
         return min(range(self.longest + 1), key=lambda delay: self._solved(order, delay)[1]) if self.longest else 0
 
-    def poles(self, order: int, delay: int) -> Floats:
+    def poles(self, order: int, delay: int) -> Complex:
         """Of a single column, as the factors by which each mode changes in a step."""
-        return np.roots(np.append(1.0, -self._solved(order, delay)[0][:order, 0]))
+        return np.roots(np.append(1.0, -self._solved(order, delay)[0][:order, 0])).astype(complex)
 
     @np.errstate(all="ignore")
     def forecasts(self, stretches: Sequence[tuple[int, int, int]]) -> list[Floats]:

@@ -12,14 +12,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from odr_pyomo.estimate.linear.autoregression import Autoregression
+from odr_pyomo.estimate.linear.autoregression import Autoregression, Complex
 from odr_pyomo.estimate.linear.grid import Grid, earlier
 from odr_pyomo.problem.arrays import Floats, Mask
-
-Complex = NDArray[np.complex128]
 
 #: A mode may die by this many e-folds in a step. One that nothing drives may grow by that many over a run.
 FASTEST, MOST_GROWTH = 4.0, 20.0
@@ -155,7 +152,7 @@ def by_order(grid: Grid, column: int) -> Iterator[Modes]:
         if grid.rows <= (order + 1) * (len(grid.parts) + len(grid.inputs) + 2):
             return
         delay = regression.delay(order)
-        factors = regression.poles(order, delay).astype(complex)
+        factors = regression.poles(order, delay)
         factors = factors[factors.imag >= 0]
         poles = np.log(np.abs(factors) + 1e-9) + 1j * np.angle(factors) * (factors.imag > 0)
         starts = [Modes(grid, column, delay, poles, tuple((factors.imag > 0).tolist()))]

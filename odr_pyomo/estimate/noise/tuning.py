@@ -116,7 +116,7 @@ def _squares(here: Linearisation, errors: Floats) -> Floats:
     if problem.correlation.any():
         before = predecessors(problem.record)
         errors = errors - problem.correlation[column] * np.where(before >= 0, errors[before], 0.0)
-    return np.bincount(column, (errors / here.loss.std) ** 2)
+    return np.bincount(column, (errors / here.loss.std) ** 2).astype(float)
 
 
 @np.errstate(all="ignore")

@@ -64,7 +64,7 @@ def _rescalings(system: System, record: Record, active: Mask, noise: Noise | Non
     fixed = np.nan_to_num(record.known[record.edges[:-1]]) != 0
     fixed[:, system.direct[system.direct >= 0]] = True
     if noise is not None:
-        fixed |= (noise.process > 0) | bool(np.any(noise.dynamics_std))
+        fixed |= (noise.process > 0) | bool(np.asarray(noise.dynamics_std).any())
     for rate, state in system.rates.items():
         fixed[:, system.states.index(rate)] |= fixed[:, system.states.index(state)]
     nothing = np.zeros((0, runs, states)), np.zeros((0, system.size))

@@ -115,6 +115,11 @@ def first_states(record: Record, states: Floats, new: Record) -> Floats:
 class _Shooter:
     """`point` always solves the discrete equations of `hyper`, and has the loss `loss`."""
 
+    point: Point
+    loss: float
+    losses: Loss
+    free: Mask
+
     def __init__(self, hyper: Hyperparameters, guess: Point, check: Callable[[], None]) -> None:
         specification, self.check = hyper.specification, check
         system, self.first_level, self.first_spread = specification.system, hyper.measurement.level, hyper.spread

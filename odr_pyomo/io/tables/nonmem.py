@@ -72,7 +72,7 @@ def as_plain_table(table: Table, options: Options) -> tuple[Options, Layout | No
         _drop_unmeasured(table, subjects, measured)
     boluses = tuple(column.label for column in amounts if not column.empty.all())
     infusions = {amount.label: rate.label for amount, rate in regimen.rates.items() if not rate.empty.all()}
-    options = replace(options, run=subjects and subjects.label, columns=[column.label for column in kept])
+    options = replace(options, run=subjects.label if subjects else None, columns=[column.label for column in kept])
     return options, Layout(boluses, infusions, tuple(column.label for column in covariates), regimen.steady)
 
 

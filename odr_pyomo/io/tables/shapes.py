@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -235,7 +236,7 @@ def merged(run: Trajectory, series: Indices) -> Trajectory:
     lines = np.zeros((len(keys), len(run.names)), dtype=np.intp)
     own_lines = np.asarray(run.lines)
     lines[target] = own_lines[:, None]
-    joined = {}
+    joined: dict[str, Any] = {}
     for key in ("x", "below", "above"):
         if (array := getattr(run, key)) is not None:
             row, column = np.nonzero(~np.isnan(array))

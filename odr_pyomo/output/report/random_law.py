@@ -54,7 +54,8 @@ def random_law(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Se
     axes = grid(figure, min(len(system.columns), MOST_COLUMNS), 4, 2.1)
     for c, (row, column) in enumerate(zip(axes, system.columns, strict=False)):
         data, simulated, chain = records.data[c], records.simulated[:, c], chains.get(column.name, [])
-        edges = np.linspace(*np.nanquantile(data, [0.002, 0.998]), BINS + 1)
+        low, high = np.nanquantile(data, [0.002, 0.998])
+        edges = np.linspace(low, high, BINS + 1)
         centres, order = (edges[1:] + edges[:-1]) / 2, int(np.clip(len(chain), 1, len(SHARES)))
         pooled = np.concatenate(list(simulated), axis=1)
         moments = zip(

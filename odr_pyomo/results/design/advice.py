@@ -199,7 +199,7 @@ def _what_to_expect(rivals: Rivals, doubt: tuple[float, float], errors: Mapping[
     if not errors:
         return "The terms are not in doubt, and there is no estimate to tighten."
     ratios = {name: after / before for name, (before, after) in errors.items()}
-    best, typical = min(ratios, key=ratios.__getitem__), np.median(list(ratios.values()))
+    best, typical = min(ratios, key=ratios.__getitem__), float(np.median(list(ratios.values())))
     if len(ratios) == 1:
         return f"The standard error of {best} should fall to {_percent(typical)} of what it is."
     return (

@@ -146,7 +146,7 @@ class Plant:
         yield f"Poles: {', '.join(poles)}" + f" (for a step of {self.dt:g})" * bool(self.dt)
         for (i, j), gain in np.ndenumerate(self.gain):
             if np.isfinite(gain):
-                yield f"Gain from {self.inputs[j]} to {self.outputs[i]}: {shown(gain, self.std['gain'][i, j])}"
+                yield f"Gain from {self.inputs[j]} to {self.outputs[i]}: {shown(float(gain), self.std['gain'][i, j])}"
         yield from (f"Delay of {own['name']}: {shown(own['lag'], own['std'])}" for own in self.delays)
         yield from self.notes
 

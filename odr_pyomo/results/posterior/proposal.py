@@ -133,7 +133,7 @@ def _clusters(
     kinds: Sequence[Component], count: int, v: Floats, weights: Floats, rng: np.random.Generator
 ) -> list[Component]:
     """`count` components of each kind, by expectation and maximisation."""
-    parts, effective = [], 1 / (weights @ weights)
+    parts, effective = [], float(1 / (weights @ weights))
     for kind in kinds:
         means = _coordinates(v[rng.choice(len(v), count, p=weights)], kind.signs) if count > 1 else [kind.mean]
         parts += [(replace(kind, weight=1.0, mean=m), kind.root / count) for m in means if np.isfinite(m).all()]

@@ -6,6 +6,7 @@ It starts as the fitted runs were declared to, and its deviations have the popul
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +79,7 @@ def warmed_up(
     end = max(times[used], start + 1e-3 * np.ptp(findings.problem.record.runs[like].mesh))
     knots = np.concatenate([[], *(s.jumps if s.interpolation == "hold" else s.times for s in run.signals)])
     points = np.unique([start, end, *times[:used], *knots[(knots > start) & (knots < end)]])
-    measured = {"time": cells.t[row], "column": column, "value": cells.values[column, row]}
+    measured: dict[str, Any] = {"time": cells.t[row], "column": column, "value": cells.values[column, row]}
     run = replace(run, mesh=points, initial=first, guess=first, censoring=cells.sides[column, row], **measured)
     own = _on_new_member(findings, run, like)
     return own, float(times[used - 1] if used else own.problem.record.times[0]), early, used

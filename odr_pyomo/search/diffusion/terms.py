@@ -125,7 +125,7 @@ def _round(
     gaps = {p.active.tobytes(): (p.active, p.score - here.score) for p in ranking if p.score > here.score}
     for key, fit in tried.items():
         if fit is not None:
-            gaps[key] = fit.active, fit.score - best.score + surcharge @ (1.0 * fit.active - best.active)
+            gaps[key] = fit.active, fit.score - best.score + float(surcharge @ (1.0 * fit.active - best.active))
     return None, [(active, max(float(gap), 0.0)) for active, gap in gaps.values() if (active != best.active).any()]
 
 
