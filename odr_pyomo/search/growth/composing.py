@@ -113,8 +113,6 @@ def _earned(new: Ranking, old: Ranking, factors: Factors) -> Ranking:
     if not new.sets:
         return old
     best = new.sets[0]
-    if best.numbers > old.sets[0].numbers and old.lack_of_fit == 1 and not any(map(is_composed, best.terms)):
-        return old  # only a longer approximation
     timed = any(is_composed(term) and factors.time.name in term.names for term in best.terms)
     short = best.numbers <= old.sets[0].numbers and not timed
     return new if short or new.lack_of_fit <= max(old.lack_of_fit / EXPLAINED, 1.0) else old
