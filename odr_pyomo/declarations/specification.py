@@ -59,6 +59,10 @@ class Specification:
         """The columns that are no white noise."""
         return [c for c, column in enumerate(self.system.columns) if column.name not in self.white]
 
+    def without(self, *heuristics: str) -> Specification:
+        """With these switched off."""
+        return replace(self, search=replace(self.search, off=self.search.off | {*heuristics}))
+
 
 def specify(data: Sequence[Trajectory], declared: Declarations, *, complete: bool = False) -> Specification:
     """Check and assemble everything. With `complete`, no equation may leave terms to discover."""

@@ -130,7 +130,7 @@ def rough_speeds(system: System, record: Record, run: Run) -> dict[str, float]:
         size = np.ptp(series[name]) if name in series else found.get(system.rates.get(name, ""), given or usual)
         found[name] = float(3 * pace * size)
     for name, signal in zip(system.inputs, run.signals, strict=True):
-        found[name] = 3 * float(np.ptp(signal.values)) * (1.0 if system.discrete else sweeps(signal.values)) / span
+        found[name] = float(3 * np.ptp(signal.values) * (1.0 if system.discrete else sweeps(signal.values)) / span)
     # An amount may rest at exactly zero, as before a first dose, and must not count as half above it.
     for name in {str(g.as_coeff_Mul()[1]) for g in switches} & found.keys() - system.rates.keys():
         found[name] *= name in series and min(series[name].max(), -series[name].min()) > 0.1 * np.ptp(series[name])

@@ -101,7 +101,7 @@ def _run(recipe: Mapping[str, Any], run: int, count: int) -> tuple[Floats, Float
     step, until = (positive(per_run(recipe[k], count, k)[run], "data", "generate", k) for k in ("step", "until"))
     if not 1 <= until / step <= MAX_ROWS / count:
         raise InputError(f"`until` / `step` makes {until / step:.3g} rows. It must be from 1 to {MAX_ROWS // count:,}.")
-    times: Floats = np.round(np.arange(1, round(until / step) + 1) * step, 14 - int(np.ceil(np.log10(until))))
+    times = np.round(np.arange(1.0, round(until / step) + 1, dtype=float) * step, 14 - int(np.ceil(np.log10(until))))
     budget = iter(range(MOST_EVALUATIONS_PER_SAMPLE * (len(times) + 50)))
     trouble = InputError(
         "The generating equations blow up, or are too stiff to integrate. Check them, or lower `until`."

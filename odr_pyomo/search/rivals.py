@@ -67,8 +67,8 @@ def _in_full(
     for number, (specification, how, context) in enumerate(zip(specifications, plans, contexts, strict=True)):
         try:
             with context():
-                searched = search(specification, how)
-            assert isinstance(searched, Searched)  # `compare` lets no random law in
+                searched = search(specification.without("diffusion"), how)
+            assert isinstance(searched, Searched)  # the evidence of a random law is from a filter, and has no mesh
             found[number] = searched
         except ConvergenceError as error:
             ends[number] = error
