@@ -14,7 +14,6 @@ import sympy as sp
 from odr_pyomo.declarations.keywords import Declarations, listed, resolve
 from odr_pyomo.declarations.library import equation_of
 from odr_pyomo.declarations.roles import Roles
-from odr_pyomo.declarations.units import with_units
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.problem.arrays import Floats
@@ -41,8 +40,7 @@ def no_relations(size: int) -> Relations:
 
 
 def constrain(system: System, roles: Roles, words: Vocabulary, declared: Declarations) -> System:
-    """`system` with its declared units and constraints, once they are known to be compatible."""
-    system = with_units(system, declared)
+    """`system` with its declared constraints, once they are known to be compatible."""
     lower, upper = system.state_lower.copy(), system.state_upper.copy()
     rows: list[Row] = []
     for k, parameter in enumerate(system.parameters, len(system.coefficients)):

@@ -25,6 +25,7 @@ from odr_pyomo.declarations.relations import constrain, no_relations
 from odr_pyomo.declarations.roles import Roles, assign_roles
 from odr_pyomo.declarations.runs import build_runs
 from odr_pyomo.declarations.search import SearchSettings, is_wide_and_short, search_settings
+from odr_pyomo.declarations.units import with_units
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.declarations.white import white_columns, with_white_columns
 from odr_pyomo.discretisation.rules import SCHEMES, scheme_of
@@ -150,7 +151,7 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
         definitions=tuple((n, e) for n, e in words.definitions.items() if symbol_names(e) <= used),
     )
     check_delays(system)
-    system = constrain(experiment.system(system), roles, typical, declared)
+    system = constrain(with_units(experiment.system(system), declared), roles, typical, declared)
 
     column_noise, bars = noise_declarations.column_noise(data, roles, declared)
     runs, error_bars = build_runs(data, roles, words, declared, bars, timetable)

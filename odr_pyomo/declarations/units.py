@@ -42,8 +42,8 @@ def _read(name: str, text: object) -> Unit:
     except (pint.PintError, ValueError, TypeError, AssertionError, TokenError):
         raise InputError(f'Cannot read {text!r} as a unit. Write it as "mg/L" or "m/s**2", or "1" for none.') from None
     # An angle has no dimension, so it may be the argument of a sine.
-    named = pint.util.to_units_container(unit).items()
-    named = tuple((registry.get_symbol(key), float(n)) for key, n in named if registry.get_dimensionality(key))
+    powers: Any = pint.util.to_units_container(unit).items()
+    named = tuple((registry.get_symbol(key), float(n)) for key, n in powers if registry.get_dimensionality(key))
     return Unit(name, named, tuple((key, float(n)) for key, n in unit.dimensionality.items()))
 
 

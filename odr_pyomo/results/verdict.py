@@ -27,6 +27,7 @@ DOUBTS = {
     "library_inadequate": "the model lacks something",
     "possible_limit": "the flat stretches may be a real limit, beyond which they do not hold",
     "fitted_for_simulation": "they were fitted by simulation error, and are approximate",
+    "approximation": "they only approximate the law, over the range of the data",
     "local_optimum": "a better fit may exist",
     BUDGET_SPENT: "the search used up its budget, and a better model may exist",
     "unidentifiable": "the data cannot fix every number",

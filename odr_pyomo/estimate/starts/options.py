@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from odr_pyomo.declarations.specification import Specification
@@ -79,5 +77,4 @@ def integrates(specification: Specification, stiff: bool, pinned: bool) -> bool:
 
 def with_first_trajectory(specification: Specification, integrated: bool) -> Specification:
     """With the other source of a first trajectory switched off."""
-    off = specification.search.off | {"smoothed_start" if integrated else "integrated_start"}
-    return replace(specification, search=replace(specification.search, off=off))
+    return specification.without("smoothed_start" if integrated else "integrated_start")

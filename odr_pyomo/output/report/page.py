@@ -38,6 +38,8 @@ SAMPLES = 200
 MOST_SUBJECTS = 600
 HEADLINES = {
     "fitted_for_simulation": "Fitted by simulation error",
+    "linear_model": "A linear model forecasts best",
+    "approximation": "The law is an approximation",
     "prior_dependent": "The ranking depends on the priors",
     "sensor_drift": "A sensor drifts",
     "unlisted_event": "A state jumps",
@@ -67,8 +69,8 @@ FIGURES = {
         "Data, states and forecast",
         "The solid line is the estimate of the true states, which the data correct at every step. The dashed one is "
         "what the equations do on their own, in red if that misses a quarter of the motion or more. Any band "
-        "allows for the errors of the "
-        "coefficients and of the last state, and for process noise. It takes the chosen terms to be right.",
+        "allows for the errors of the coefficients and of the last state, for process noise, for other terms, and for "
+        "what the equations are known to miss.",
     ),
     "predictions": (
         "Observed against predicted",

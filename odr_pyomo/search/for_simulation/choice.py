@@ -41,7 +41,7 @@ MISFITS = {"library_inadequate", "correlated_residuals"}
 #: are kept unless they err by this factor more.
 PLAINER, AS_GOOD = 0.75, 1.1
 #: Its start is at the optimum, and it lacks no term that could be named.
-NOT_FOR_LINEAR = frozenset({"restarts", "every_start", "advice", "drift", "jump"})
+NOT_FOR_LINEAR = ("restarts", "every_start", "advice", "drift", "jump")
 
 
 Search = Callable[[Specification], Findings]
@@ -69,9 +69,8 @@ def _under_exact_dynamics(specification: Specification, usual: Findings, search:
     changes = {"noise": _exact_noise(usual), "without_shapes": [*settings.without_shapes, "forcing", "switch"]}
     exact = specify(settings.data, {**declared, **changes})  # type: ignore[typeddict-item]
     # The terms are meant to approximate, so they are not pruned until all misfit counts as noise.
-    off = settings.off | {"wider_again", "undisturbed"}
     try:
-        other = search(replace(exact, search=replace(exact.search, off=off)))
+        other = search(exact.without(*settings.off, "wider_again", "undisturbed"))
     except (ConvergenceError, OutOfTime):
         return usual
     ratio = _mean(errors / free_run(other).rmse)
@@ -105,7 +104,7 @@ def _against_linear(specification: Specification, found: Findings, search: Searc
         keywords = linear.declarations(specification, found, [model.modes for model in models if model.modes])
         with suppress(ConvergenceError, OutOfTime, InputError):
             rival = specify(specification.search.data, keywords, complete=True)
-            other = search(replace(rival, search=replace(rival.search, off=rival.search.off | NOT_FOR_LINEAR)))
+            other = search(rival.without(*NOT_FOR_LINEAR))
             # The held-out rows are few, so it must do better on the whole record too.
             whole = _mean(_finite(free_run(found).rmse) / free_run(other).rmse)
             behind = float(held.counts @ np.log(_finite(held_out(other).rmse) / ours))

@@ -278,7 +278,8 @@ class Composer(Beam):
         holders: dict[Form | str, list[int]] = {}
         for j, term in terms.items():
             yield (j,), None
-            for factor in dict.fromkeys((*term.forms, *term.monomial)):
+            factors: list[Form | str] = [*term.forms, *term.monomial]
+            for factor in dict.fromkeys(factors):
                 holders.setdefault(factor, []).append(j)
         shared = [tuple(own) for own in holders.values()]
         pairs = itertools.combinations(terms, 2) if len(terms) <= 3 else ()
@@ -303,14 +304,14 @@ class Composer(Beam):
             saved = 0.0 if lost is None else self.equation.factor_cost(Candidate.of(lost))
             base = fit.score - fit.loss - saved - PARAMETER * (len(gone.inner) if gone else 0)
             found = []
-            for change, j in self._ranked(self._times(along), columns, basis, residual, 5):
+            for change, j in self._ranked(self._times(np.asarray(along)), columns, basis, residual, 5):
                 factor = columns.owners[j]
                 new = [self._term((*t.forms, *factor.forms), (*t.monomial, *factor.monomial)) for t in rests]
                 kept = (term for k, term in enumerate(fit.terms) if k not in group)
-                if None not in new and frozenset(terms := (*kept, *new)) != frozenset(fit.terms):
-                    found.append(
-                        Edit(terms, {**dict.fromkeys(factor.forms, columns.rows[j]), **fit.values}, base + change)
-                    )  # type: ignore[arg-type]
+                terms = (*kept, *(term for term in new if term is not None))
+                if None not in new and frozenset(terms) != frozenset(fit.terms):
+                    values = {**dict.fromkeys(factor.forms, columns.rows[j]), **fit.values}
+                    found.append(Edit(terms, values, base + change))
             edits += [edit for edit in found if self._is_new(edit)][:3]
         return sorted(edits, key=lambda edit: edit.merit)[:most]
 
@@ -382,7 +383,7 @@ class Composer(Beam):
         for form, was in (pair for pair in self._sums(fit) if len(pair[1].weights) < MOST_SUMMANDS):
             if not was.weights.keys() <= self.factors.atoms.keys():
                 continue
-            total = sum(weight * self.factors.atoms[name].values for name, weight in was.weights.items())
+            total = np.sum([weight * self.factors.atoms[name].values for name, weight in was.weights.items()], axis=0)
             holding = [(c, t) for c, t in zip(fit.coefficients, fit.terms, strict=True) if form in forms_in(t)]
             along = sum(c * self.equation.along(term, fit.values) for c, term in holding) * was.log_slope(total)
             along = np.nan_to_num(along, posinf=0.0, neginf=0.0)

@@ -73,11 +73,11 @@ class Factors:
             found.append(Atom(name, v.values - v.reference, (v,), SUMMAND))
             found.append(Atom(f"{name}*{name}", (v.values - v.reference) ** 2, (v,), SUMMAND + HIGHER))
         for form in (form for form in self.forms if not form.inner):
-            holds, text, values = tuple(form.arguments.values()), f"({form.written(())})", form.fixed
+            within, text, values = tuple(form.arguments.values()), f"({form.written(())})", form.fixed
             if form.shape.formula in ("sin(v)", "cos(v)"):
-                found.append(Atom(f"{text}**2", values**2, holds, SUMMAND + HIGHER + 1))
+                found.append(Atom(f"{text}**2", values**2, within, SUMMAND + HIGHER + 1))
             if form.shape.formula in ("sin(v)", "cos(v)", "sqrt(v)", "sqrt(abs(v))", "abs(v)", "cos(v - w)"):
-                found.append(Atom(text, values, holds, SUMMAND + form.cost))
+                found.append(Atom(text, values, within, SUMMAND + form.cost))
         return {atom.name: atom for atom in found if np.isfinite(atom.values).all() and atom.top > 0}
 
     def product(self, term: sp.Expr) -> Candidate | None:

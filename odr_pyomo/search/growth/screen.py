@@ -128,15 +128,15 @@ class _Look:
             for k in entries
             if k not in current and np.isfinite(row := values[self._term(k)]).all()
         }
-        found, made = {}, Factors(variables, time, forms, self.shapes)
+        done, made = dict[int, Screened](), Factors(variables, time, forms, self.shapes)
         for d, equation in self._equations(states, declared, dictionary):
             inside = [k for k in self._own(d) if self.active[k]]
             terms: list[Term] = [current[k][0] if k in current else k for k in inside]
             inner = {form: own for k in inside if k in current for form, own in current[k][1].items()}
             if (now := equation.fit(terms, inner)) is not None:
                 beam, seeds = Beam(equation, self.settings), self._seeds(d, list(equation.declared))
-                found[d] = Screened(beam, beam.search(now, seeds), self._library(equation, made), [(), *seeds])
-        rankings = {d: one.ranking for d, one in found.items()}
+                done[d] = Screened(beam, beam.search(now, seeds), self._library(equation, made), [(), *seeds])
+        rankings = {d: one.ranking for d, one in done.items()}
         # Polynomials that stand in for a shape bend the states, and composed terms would follow those bends.
         promise = sum(one.current.score - one.sets[0].score for one in rankings.values() if one.sets)
         # One run of one channel is a function of time, and more often lacks a state than a composed term.
@@ -144,7 +144,7 @@ class _Look:
         lone = self.settings.choose_order and len(specification.moving) == len(specification.record.runs) == 1
         if composes(self.settings) and (current or promise < DECISIVE) and (self.final or not lone):
             on = partial(self._equations, states, declared)
-            rankings |= composed(found, made, on, self.final)
+            rankings |= composed(done, made, on, self.final)
         yield from rankings.items()
 
     def _equations(
