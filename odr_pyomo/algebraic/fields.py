@@ -88,9 +88,9 @@ def build(
     differences = {}
     for r, run in enumerate(runs):
         for name in slopes:
-            state, matrix = run.operator(name)
+            source, matrix = run.operator(name)
             differences.update(
-                {(r, name, *node): row for node, row in zip(nodes[r], _rows(matrix, columns[r][state]), strict=True)}
+                {(r, name, *node): row for node, row in zip(nodes[r], _rows(matrix, columns[r][source]), strict=True)}
             )
     m.derivative = pyo.Expression(pyo.Set(initialize=list(differences), dimen=width), initialize=differences)
 

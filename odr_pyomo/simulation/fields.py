@@ -86,7 +86,7 @@ class Motion:
     def rate(self, time: float, free: Floats) -> Floats:
         values, rates = self._values(time, free), np.zeros(self.held.shape)
         for (d, orders), flux in self.fluxes.items():
-            own = np.broadcast_to(evaluate(flux, values), rates.shape[1])
+            own = np.broadcast_to(evaluate(flux, values), len(rates[d]))
             rates[d] += self._operator(orders, d) @ own if any(orders) else own
         return rates.ravel()[self.free]
 

@@ -241,7 +241,7 @@ def _stand_in(run: Samples, name: str | None, space: Space, labels: dict[str, st
 
 def choose_rule(value: Any, runs: Sequence[Samples], held: bool) -> str:
     def is_dense(run: Samples) -> bool:
-        filled = np.count_nonzero(~np.isnan(run.values), axis=0).min() / run.cells
+        filled = int(np.count_nonzero(~np.isnan(run.values), axis=0).min()) / run.cells
         return min(map(len, run.axes)) >= WEAK_POINTS and run.cells >= WEAK_CELLS and filled >= WEAK_FILLED
 
     possible = not held and all(map(is_dense, runs))

@@ -135,8 +135,8 @@ class Windows:
             places = np.minimum(first, second) * self._band(count) + np.abs(first - second)
             self._places.setdefault(count, {})[j, k] = places
         places = np.concatenate([self._places[count][key] for key in blocks])
-        band = np.bincount(places, np.concatenate(list(blocks.values())), self.size * count * self._band(count))
-        band = band.reshape(self.size * count, -1).T
+        flat = np.bincount(places, np.concatenate(list(blocks.values())), self.size * count * self._band(count))
+        band = flat.reshape(self.size * count, -1).T
         band[0] *= 2 * (1 + ROUNDING)
         return linalg.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
 

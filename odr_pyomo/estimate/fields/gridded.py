@@ -43,7 +43,7 @@ class Gridded:
         self.spectra: list[list[spectrum.Spectrum]] = like.spectra if like else []
         self.tiles: list[Tile] = like.tiles if like else []
         self.set_aside: list[tuple[int, Floats]] = like.set_aside if like else []
-        self.outliers = like.outliers if like else 0
+        self.outliers: int = like.outliers if like else 0
         for number, run in enumerate(() if like else specification.runs):
             grid, counts = run.gridded()
             counts = counts * (counts > 0).all(axis=0)  # a product of fields needs them all

@@ -41,7 +41,7 @@ class Scattered:
     def __init__(self, specification: FieldSpecification, like: Scattered | None = None) -> None:
         self.specification, self.law = specification, Law(specification.system)
         space, system, runs = specification.space, specification.system, specification.runs
-        self.meshes = like.meshes if like else [Mesh.for_samples(run) for run in runs]
+        self.meshes: list[Mesh] = like.meshes if like else [Mesh.for_samples(run) for run in runs]
         band = sum(4 * len(system.states) ** 2 * len(mesh.nodes) ** 2 // mesh.shape[0] for mesh in self.meshes)
         if (count := sum(run.values.size for run in runs)) > MOST_VALUES or band > MOST_IN_BANDS:
             raise InputError(

@@ -20,7 +20,8 @@ MOST_ERRORS = 3
 def divergence_form(space: Space, term: sp.Expr) -> tuple[tuple[tuple[Orders, sp.Expr], ...], sp.Expr]:
     """`term` as Σ Dᵅ flux, with each flux a polynomial of the fields, and a rest that is no such thing."""
     fields = [sp.Symbol(name) for name in space.fields]
-    left, fluxes = list(sp.Add.make_args(term)), {}
+    left = list(sp.Add.make_args(term))
+    fluxes: dict[Orders, sp.Expr] = {}
     for part in sorted(left, key=space.order_of, reverse=True):
         slopes = [name for name in space.held_by(part) if name not in space.fields]
         if part not in left or len(slopes) > 1 or not part.is_polynomial(*fields):

@@ -58,7 +58,9 @@ class Measured:
         return self.smooth + self.weight * (self.values - self.smooth)
 
     def part(self, where: tuple[slice, ...]) -> Measured:
-        own = {key: np.ascontiguousarray(v[where]) if np.ndim(v) else v for key, v in vars(self).items()}
+        own: dict[str, Any] = {
+            key: np.ascontiguousarray(v[where]) if np.ndim(v) else v for key, v in vars(self).items()
+        }
         return Measured(**own)
 
 
