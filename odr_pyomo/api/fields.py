@@ -176,7 +176,7 @@ class FieldDiscovery(Discovery):
             log.warning("%s", message)
         return field
 
-    def score(  # type: ignore[override]
+    def score(
         self, data: Any, *, like: str | int | None = None, boundary: Any = None, **reading: Any
     ) -> dict[str, Any]:
         """Each field's rms error and R² when the equations forecast new `data`.

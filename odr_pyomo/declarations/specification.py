@@ -18,6 +18,7 @@ from odr_pyomo.declarations.dynamics.events import Timetable
 from odr_pyomo.declarations.dynamics.maps import as_map, refuse_continuous
 from odr_pyomo.declarations.keywords import Declarations, choice, flag, resolve, table, whole
 from odr_pyomo.declarations.laboratory.experiment import Experiment
+from odr_pyomo.declarations.laboratory.filtering import with_filtering
 from odr_pyomo.declarations.laboratory.resolution import with_rounding
 from odr_pyomo.declarations.library import build_alternatives, known_parts
 from odr_pyomo.declarations.noise import ColumnNoise, Noise
@@ -188,7 +189,8 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
     if "grow" not in declared and is_wide_and_short(record, len(columns) - len(white)):
         search = replace(search, grow=False, choose_order=declared.get("order") == "auto", off=search.off | {"advice"})
     system, record, noise = experiment.finished(system, record, noise)
-    noise = with_rounding(noise, record, [roles.labels[column.name] for column in system.columns])
+    labels = [roles.labels[column.name] for column in system.columns]
+    noise = with_filtering(with_rounding(noise, record, labels), record, labels)
     check_diffusion(system, record, noise, declared)
     return Specification(system, record, noise, hessian == "full", search, starts, white)
 

@@ -23,6 +23,8 @@ BUDGET_SPENT = "budget_spent"
 POSSIBLE_LIMIT, SENSOR_DRIFT, UNLISTED_EVENT = "possible_limit", "sensor_drift", "unlisted_event"
 #: Those of the warnings on small errors that are no random noise.
 INTERPOLATED, ROUNDED, SMOOTH_ERRORS = "interpolated_values", "rounded_values", "smooth_errors"
+#: That of the remark on noise that went through a filter.
+FILTERED = "filtered_noise"
 #: That of the remark on a column that takes no part in the law.
 IDLE_COLUMN = "idle_column"
 #: That of the remark that a linear model has forecast best.

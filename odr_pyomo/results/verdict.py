@@ -7,6 +7,7 @@ from odr_pyomo.checks.misfit import in_words, unexplained, worst
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.findings import (
     BUDGET_SPENT,
+    FILTERED,
     IDLE_COLUMN,
     INTERPOLATED,
     LINEAR_MODEL,
@@ -37,7 +38,7 @@ DOUBTS = {
     "correlated_residuals": "the errors are correlated",
 }
 #: These warnings say nothing against the model.
-REMARKS = ("hidden_convention", "whole_numbers", "edited_loss", LINEAR_MODEL, IDLE_COLUMN, ROUNDED)
+REMARKS = ("hidden_convention", "whole_numbers", "edited_loss", LINEAR_MODEL, IDLE_COLUMN, ROUNDED, FILTERED)
 #: What these say is in the sentence on the adjustments.
 ON_ADJUSTMENTS = (SENSOR_DRIFT, UNLISTED_EVENT, INTERPOLATED)
 #: Up to these shares of the motion may go unexplained.

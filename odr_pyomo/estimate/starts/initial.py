@@ -207,6 +207,14 @@ def _smooth(measurement: MeasurementNoise) -> tuple[MeasurementNoise, list[Curve
     return measurement.seeing(signal, first_errors(measurement), least_share=0.99), splines
 
 
+def _rates(specification: Specification) -> dict[str, str]:
+    """Each state that is the rate of another, by its `order` or because a search for a hidden state defines it so."""
+    system, open_ = specification.system, specification.search.open_states
+    hidden = {system.states[d] for d in open_ if d not in system.direct}
+    closed = ((str(system.known[d]), state) for d, state in enumerate(system.states) if d not in open_)
+    return {side: state for side, state in closed if side in hidden} | dict(system.rates)
+
+
 def _trajectory(specification: Specification, record: Record, splines: list[Curve]) -> tuple[Floats, Floats, Mask]:
     """The states and their slopes from the splines. Those that no spline gives are `unseen`, and constant."""
     system = specification.system
@@ -214,9 +222,10 @@ def _trajectory(specification: Specification, record: Record, splines: list[Curv
     states, unseen = np.nan_to_num(given)[record.run_of], np.ones(len(system.states), dtype=bool)
     slopes = np.zeros_like(states)
     sources = {system.states[d]: (spline, 0) for d, spline in zip(system.direct, splines, strict=True) if d >= 0}
+    rates = _rates(specification)
     for d, name in enumerate(system.states):
-        if system.rates.get(name) in sources:
-            spline, order = sources[system.rates[name]]
+        if rates.get(name) in sources:
+            spline, order = sources[rates[name]]
             sources[name] = spline, order + 1
         if name in sources:
             spline, order = sources[name]
@@ -244,7 +253,7 @@ def _softened(hyper: Hyperparameters, point: Point, softness: float = SOFTEST) -
     hidden = UNRESOLVED * hyper.precision
     pace = np.max(hyper.rate / np.maximum(hyper.spread, hidden))
     spread, rate = np.maximum(hyper.spread, hidden), np.maximum(hyper.rate, hidden * pace)
-    defined = np.isin(system.states, list(system.rates.values()))
+    defined = np.isin(system.states, list(_rates(hyper.specification).values()))
     slack = np.maximum(softness * np.sqrt(spread * rate) * ~defined, hyper.target)
     return replace(hyper, spread=spread, rate=rate, slack=slack).with_prior_at(point)
 

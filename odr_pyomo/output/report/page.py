@@ -48,6 +48,7 @@ HEADLINES = {
     "local_optimum": "A better fit may exist",
     "budget_spent": "A better model may exist",
     "smooth_errors": "The errors are small and smooth",
+    "filtered_noise": "The noise was filtered",
     "rounded_values": "The values are rounded",
     "interpolated_values": "The values were interpolated",
     "idle_column": "A column plays no part",

@@ -71,7 +71,7 @@ class Samples:
         counts = np.array([np.bincount(cell, own, self.cells) for own in known.T])
         sums = np.array([np.bincount(cell, own, self.cells) for own in np.nan_to_num(self.values).T])
         means = sums / np.maximum(counts, 1)
-        return Grid(self.axes, means.reshape(-1, *shape)), counts.reshape(-1, *shape)
+        return Grid(self.axes, means.reshape(-1, *shape)), counts.reshape(-1, *shape).astype(float)
 
 
 def nodes(axes: tuple[Floats, ...]) -> Floats:

@@ -142,7 +142,9 @@ class _Look:
         # One run of one channel is a function of time, and more often lacks a state than a composed term.
         specification = self.hyper.specification
         lone = self.settings.choose_order and len(specification.moving) == len(specification.record.runs) == 1
-        if composes(self.settings) and (current or promise < DECISIVE) and (self.final or not lone):
+        # Only a misfit that no noise model has taken up says what a composed term should be.
+        bare = not (self.hyper.found_noisy.any() or self.hyper.measurement.correlation.any())
+        if composes(self.settings) and bare and (current or promise < DECISIVE) and (self.final or not lone):
             on = partial(self._equations, states, declared)
             rankings |= composed(done, made, on, self.final)
         yield from rankings.items()
