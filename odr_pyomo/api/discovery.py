@@ -37,7 +37,7 @@ class Discovery:
     - The answer: `verdict`, `equations`, `coefficients`, `parameters`, `estimates`, `noise`, `diffusion`,
       `warnings`, `to_dict`.
     - How good it is: `grade`, `baseline`, `free_run`, `log_likelihood`, `score`, `profile`, `posterior`, `why`,
-      `edges`, `starts`, `plot`, `write_report`.
+      `edges`, `wandering`, `starts`, `plot`, `write_report`.
     - Using it: `simulate`, `denoised`, `linearize`, `steady_states`, `advise`, `save`, `to_latex`, `to_sympy`,
       `to_function`, `to_pyomo`, `to_sbml`.
     - The Pyomo model of the fit: `model`, `inspect`, `write_model`.

@@ -50,7 +50,7 @@ def what_would_help(answer: Answer) -> ResultWarning | None:
         declared=declared,
         open_states=settings.open_states or modelled,
     )
-    wider = replace(wider, beam=2, grown_refits=3, grown_rounds=2)
+    wider = replace(wider, beam=2, grown_refits=3, grown_rounds=2, off=wider.off | {"composing"})
 
     def widened(stage: Stage) -> Stage:
         hyper = replace(stage.hyper, specification=replace(stage.hyper.specification, search=wider))

@@ -342,12 +342,13 @@ def test_a_constant_acceleration_is_a_law_beside_process_noise():
 
 
 @pytest.mark.slow
-def test_a_filtered_record_gets_no_more_derivatives_than_help_its_forecasts(shared_data):
+def test_a_filtered_record_gets_its_noise_level_and_its_hidden_state(shared_data):
     """An electronic Lorenz circuit. The published model of it scores 0.068."""
-    result = odr.discover(shared_data / "records" / "circuit_train.csv", solver="embedded")
+    result = odr.discover(shared_data / "records" / "circuit_train.csv", hidden=["y"], solver="embedded")
+    assert min(result.noise.values()) > 0.005 and "x*z" in result.coefficients["y"]
     tests = pd.read_csv(shared_data / "records" / "circuit_test.csv").query("run < 6").groupby("run")
     scores = (result.score(run.drop(columns="run"), continues=False, warmup=10, samples=0) for _, run in tests)
-    assert np.median([score["columns"]["x"]["rmse"] or np.inf for score in scores]) < 0.5
+    assert np.median([score["columns"]["x"]["rmse"] or np.inf for score in scores]) < 0.1
 
 
 def test_the_error_of_a_forecast_is_that_of_the_closed_form():

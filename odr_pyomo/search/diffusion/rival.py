@@ -50,6 +50,8 @@ DRIVEN = 0.005
 FEWEST_VALUES = 100
 #: The filter's score holds a prior on each level of noise, of about so many nats, and the queue's holds none.
 LEVEL_COST = 8.0
+#: Noise is faint that adds this share of the variance in that time.
+FAINT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,14 @@ class Trial:
         return not left.share or (self.varies and _gain(fit) > gain + (left.shape + left.wave) / 2)
 
     @property
+    def faint(self) -> bool:
+        """Whether the drift makes nearly all of the motion, over the time in which a state crosses its spread."""
+        fit, record = self.chosen.fit, self.chosen.fit.fitter.grid.setting.record
+        steps = self.hyper.time_scale / float(np.median(record.steps[record.steps > 0]))
+        columns = (record.column == c for c in np.unique(record.column))
+        return all(steps * np.median(fit.track.std[own]) ** 2 < FAINT * record.value[own].var() for own in columns)
+
+    @property
     def varies(self) -> bool:
         """Whether its process noise follows the states, or is correlated between them."""
         fit, n = self.chosen.fit, len(self.hyper.spread)
@@ -86,6 +96,8 @@ class RandomRival:
     fitter: Fitter
     trials: list[Trial] = field(default_factory=list)
     _begun: bool = False
+    #: The answer, unless the queue finds that its noise is a sensor's, with correlated errors.
+    _waiting: Trial | None = None
 
     def before_the_queue(self) -> Trial | None:
         """The answer, if it needs no other reading."""
@@ -95,12 +107,17 @@ class RandomRival:
         long = len(specification.record.times) >= HEAD and not has_inputs(specification.system)
         if not (long and self._possible(specification) and is_rough(specification)):
             return None
-        return best if (best := self._from_the_data()) and best.credible() else None
+        if not ((best := self._from_the_data()) and best.credible()):
+            return None
+        self._waiting = best if best.faint and not best.varies else None
+        return None if self._waiting else best
 
     def after_the_queue(self, found: Answer) -> Trial | None:
         """The answer, if it is better than the leader of the queue."""
         hyper, solution, given = found.stage.tuned.hyper, found.stage.solution, self.specification
         noisy, correlated = hyper.found_noisy.any(), solution.problem.correlation.any()
+        if self._waiting:
+            return None if correlated and not noisy else self._waiting
         # A decay that noise drives is an autoregression too, and may have been put down to the sensor.
         if not (self._possible(given) and (is_uneven(solution) if noisy else correlated and is_rough(given))):
             return None
