@@ -145,6 +145,9 @@ class Queue:
                 self._enter(Reading(specification, alternative, base))
         except (InputError, ConvergenceError):  # the other declarations, or the data, do not allow it
             pass
+        except KeyError:  # an edit may name a term or a state that this reading does not have
+            if self.fitter.workspace.edit is None:
+                raise
         return [reading for reading in self.readings[count:] if reading.stage]
 
     def _enter(self, reading: Reading, schedule: Schedule | None = None) -> None:

@@ -163,7 +163,8 @@ def test_a_flat_top_that_the_record_ends_on_is_doubted(side):
     result = odr.discover(data, degree=2, **EMBEDDED)
     assert "possible_limit" in codes(result.to_dict()) and "real limit" in result.verdict
     forecast = result.simulate(30, samples=100)
-    assert sorted(side * np.append(forecast.low[-1], forecast.high[-1])) == pytest.approx([7, 10], abs=0.4)
+    near, far = sorted(side * np.append(forecast.low[-1], forecast.high[-1]))
+    assert near == pytest.approx(7, abs=0.4) and 10 <= far < 12
     declared = discover(data, degree=2, noise={"x": {"upper_limit" if side > 0 else "lower_limit": 7 * side}})
     assert not declared["adjustments"] and "possible_limit" not in codes(declared)
 

@@ -16,6 +16,9 @@ from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.findings import Findings
+from odr_pyomo.problem.formulas.expressions import symbol_names
+from odr_pyomo.problem.formulas.functions import delay
+from odr_pyomo.results.predict.draws import used_names
 from odr_pyomo.results.predict.ensemble import Ensemble
 
 #: The share of the chosen model's draws that get a faint term, from so many of the simplest.
@@ -38,14 +41,16 @@ def other_models(findings: Findings) -> list[Other]:
     """From the quadratic about the reported fit. A parameter that only a rival uses stays where the search left it."""
     problem, system, theta = findings.problem, findings.problem.system, findings.point.theta
     prior, own = structure_prior(system), problem.active
-    absent = np.flatnonzero(prior.optional & ~prior.grown & ~own)
+    possible = own | _needs_nothing_new(findings)
+    listed = [rival for rival in findings.rivals if possible[rival.active].all()]
+    absent = np.flatnonzero(prior.optional & ~prior.grown & ~own & possible)
     simplest = absent[np.argsort(prior.each[absent], kind="stable")][:MOST_FAINT]
     wider = {k: own | (np.arange(len(own)) == k) for k in simplest.tolist()}
     wider = {k: one for k, one in wider.items() if (system.complete(one) == one).all() and not system.clashes(one)}
     # The least squares that stand for a random law are right only in its own terms.
-    if findings.weight is None or findings.random_law or not (wider or findings.rivals):
+    if findings.weight is None or findings.random_law or not (wider or listed):
         return []
-    index = np.flatnonzero(np.any([own, *wider.values(), *(rival.active for rival in findings.rivals)], axis=0))
+    index = np.flatnonzero(np.any([own, *wider.values(), *(rival.active for rival in listed)], axis=0))
     try:
         quadratic = linearise(problem, findings.point).quadratic(index)
     except np.linalg.LinAlgError:
@@ -63,9 +68,18 @@ def other_models(findings: Findings) -> list[Other]:
         # A term that could be as large as the whole rate is not faint. It only repeats others on these data.
         if 0 < (std := float(np.linalg.norm(other.root[k]))) < problem.prior_std[k] / COEFFICIENT_WIDTH:
             faint.append(replace(other, share=float(np.exp(min((other.mean[k] / std) ** 2 / 2, 10) - prior.each[k]))))
-    rivals = [other for rival in findings.rivals for other in gaussian(rival.weight, rival.active)]
+    rivals = [other for rival in listed for other in gaussian(rival.weight, rival.active)]
     room = FAINT * (1 - sum(other.share for other in rivals)) / (sum(other.share for other in faint) or 1.0)
     return [*rivals, *(replace(other, share=room * other.share) for other in faint)]
+
+
+def _needs_nothing_new(findings: Findings) -> Mask:
+    """The entries of θ whose terms hold no input and no delay that a forecast of the chosen model does without."""
+    system = findings.problem.system
+    inputs, delays = set(system.inputs) - used_names(findings), {*system.delays(findings.problem.active)}
+    terms = (coefficient.term for coefficient in system.coefficients)
+    known = [not symbol_names(term) & inputs and term.atoms(delay) <= delays for term in terms]
+    return np.array(known + [True] * len(system.parameters), dtype=bool)
 
 
 class Doubted(Ensemble):
