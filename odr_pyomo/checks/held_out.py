@@ -8,26 +8,27 @@ forecast, and a later stretch starts from the reported state.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.objective.likelihood import IGNORED
+from odr_pyomo.objective.linearisation import Linearisation
+from odr_pyomo.objective.loss import Loss
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.findings import Findings
-from odr_pyomo.problem.problem import Point
+from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.simulation.free_run import FreeRun, free_run, predictable_run, regular, rerun
-from odr_pyomo.solvers.embedded import Embedded
 
 #: The share of each run's sample times that is held out, and the fewest times that a run needs to spare any.
 SHARE, FEWEST = 0.25, 4
 #: A forecast also carries the errors of the coefficients, so up to this multiple of the noise it misses nothing.
 AT_NOISE = 2.0
-#: The most steps of the refit.
-STEPS = 10
+#: The most steps of the refit, and the nats that its last may promise.
+STEPS, SETTLED = 12, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,15 +116,28 @@ def _fitted_without(findings: Findings, spans: Sequence[tuple[int, int]]) -> Poi
     problem = replace(
         problem,
         measurement_std=problem.measurement_std * np.where(late, IGNORED, 1.0),
-        working=problem.working and replace(problem.working, scale=np.where(late, np.nan, problem.working.scale)),
+        working=problem.working and replace(problem.working, std=problem.working.std * np.where(late, IGNORED, 1.0)),
         dynamics_std=problem.dynamics_std + loose,
         prior_mean=point.theta,
         # What process noise adds to the loss holds for the whole record, and would pull on a part of it.
         process_noise=0 * problem.process_noise,
         tangent=None,
     )
-    refit, states, cuts = Fitter(Embedded()).fit(problem, point, 1.0, STEPS), point.states.copy(), [c for c, _ in spans]
-    if refit.laplace is None:  # a fit that has no curvature, of which a warning speaks
-        return point
-    states[cuts] = refit.point.states[cuts]
-    return replace(point, states=states, theta=refit.point.theta)
+    refit, states, cuts = _refitted(problem, point), point.states.copy(), [cut for cut, _ in spans]
+    states[cuts] = refit.states[cuts]
+    return replace(point, states=states, theta=refit.theta)
+
+
+def _refitted(problem: Problem, point: Point) -> Point:
+    """By steps of the linearisation alone, so that the grade needs no solver. A step that fails is halved."""
+    loss, trial, least = Loss(problem), point, np.inf
+    for _ in range(STEPS):
+        with suppress(np.linalg.LinAlgError):
+            here = Linearisation(loss, trial)
+            if (value := here.quadratic().value) < least:
+                point, trial, least = trial, here.step.point, value
+                if value - here.step.minimum.loss < SETTLED:
+                    return trial
+                continue
+        trial = replace(point, states=(point.states + trial.states) / 2, theta=(point.theta + trial.theta) / 2)
+    return point

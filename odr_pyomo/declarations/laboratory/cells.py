@@ -102,7 +102,8 @@ def read_cells(data: Sequence[Trajectory], roles: Roles, declared: Declarations)
             if far.any() and entry.get("outliers") is not False:
                 values[far] = np.nan
                 adjustments.append(Adjustment(OUTLIER, name))
-            if not (name in entries or classical or declared.get("events") or declared.get("discrete")):
+            has_level = name in entries and set(entry) != {"kind"}
+            if not (has_level or classical or declared.get("events") or declared.get("discrete")):
                 filled, filling = _filled_in(data, roles, np.split(values, cuts))
                 if filled.any():
                     values[filled] = np.nan

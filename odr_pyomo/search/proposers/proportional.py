@@ -18,7 +18,7 @@ from odr_pyomo.search.proposers.hidden import WIDE_RANGE
 from odr_pyomo.search.terms.stage import Stage
 
 #: Nats that it must gain.
-PROPORTIONAL_COST = 1.0
+PROPORTIONAL_COST = 2.0
 
 
 def proportional_noise(specification: Specification, stage: Stage) -> Iterator[Alternative]:
