@@ -141,9 +141,9 @@ def sparse_decay(uneven=False):
 @pytest.mark.parametrize(("kind", "words"), [("previous", "held"), ("linear", "straight"), ("cubic", "spline")])
 def test_interpolated_rows_count_as_the_measurements_behind_them(kind, words, digits):
     t, x = sparse_decay(uneven=kind == "linear")
-    fine = np.linspace(0, t[-1], 230)
+    fine, constant = np.linspace(0, t[-1], 230), {"x": {"kind": "constant"}}
     filled = [float(f"{value:.{digits}g}") for value in interp1d(t, x, kind)(fine)]
-    result, original = (discover(odr.Trajectory(*pair, ["x"])) for pair in ((fine, filled), (t, x)))
+    result, original = (discover(odr.Trajectory(*pair, ["x"]), noise=constant) for pair in ((fine, filled), (t, x)))
     assert terms(result) == pytest.approx(terms(original), rel=0.02) and terms(result).keys() == {("x", "x")}
     assert result["terms"][0]["std"] == pytest.approx(original["terms"][0]["std"], rel=0.3)
     assert words in message(result, "interpolated_values")
