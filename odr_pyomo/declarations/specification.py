@@ -187,7 +187,9 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
     if search.grow and "grow" not in declared and len(measured_alone(record, len(columns))):
         search = replace(search, grow=False, choose_order=False)  # nothing could tell what a wider search finds
     if "grow" not in declared and is_wide_and_short(record, len(columns) - len(white)):
-        search = replace(search, grow=False, choose_order=declared.get("order") == "auto", off=search.off | {"advice"})
+        search = replace(
+            search, grow=False, choose_order=declared.get("order") == "auto", off=search.off | {"advice", "jump"}
+        )
     system, record, noise = experiment.finished(system, record, noise)
     labels = [roles.labels[column.name] for column in system.columns]
     noise = with_filtering(with_rounding(noise, record, labels), record, labels)

@@ -27,8 +27,9 @@ def approximations(solution: Solution) -> Iterator[ResultWarning]:
         # Terms that share a factor are one ratio or one product, written out.
         keys = [{form.key for form in term.candidate.forms} for term in grown]
         names = [set().union(*(forms[key].names for key in each)) for each in keys]
-        apart = any(names[j] & names[k] and not keys[j] & keys[k] for j in range(len(keys)) for k in range(j))
-        if length >= LONG and apart and any(term.parameters for term in grown):
+        # Shapes with nothing to fit, such as sin x beside cos x, could not follow just any curve.
+        pairs = ((j, k) for j in range(len(keys)) for k in range(j) if grown[j].parameters or grown[k].parameters)
+        if length >= LONG and any(names[j] & names[k] and not keys[j] & keys[k] for j, k in pairs):
             long.append((state, set().union(*(symbol_names(c.term) for c in own))))
     if not long:
         return
