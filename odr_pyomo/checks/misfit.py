@@ -13,6 +13,7 @@ from odr_pyomo.checks.subject import Subject
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import Findings, ResultWarning
 from odr_pyomo.problem.formulas.expressions import symbol_names
+from odr_pyomo.problem.formulas.functions import delay
 from odr_pyomo.simulation.free_run import FreeRun, changing_inputs, free_run
 
 #: A free run that misses this share of the motion is of no use, and one that misses less than this is good.
@@ -36,6 +37,13 @@ def in_words(run: FreeRun | HeldOut) -> str:
         return f"they miss {name} by {run.rmse[c]:.2g}, which is worse than a constant"
     percent = "under 0.01" if share < 1e-4 else f"{float(f'{100 * share:.2g}'):g}"
     return f"{percent}% of the motion of {name} is unexplained"
+
+
+def follows_the_clock(findings: Findings) -> bool:
+    """Whether the search chose terms in time. Enough of those follow any smooth curve, and its held-out rows too."""
+    system, active = findings.problem.system, findings.problem.active
+    chosen = (term for k, (_, term) in system.candidates.items() if active[k] and not system.required[k])
+    return any(system.time in symbol_names(term) and not term.has(delay) for term in chosen)
 
 
 def worst(findings: Findings) -> tuple[float, str]:

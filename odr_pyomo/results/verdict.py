@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from odr_pyomo.checks.information import bystanders
-from odr_pyomo.checks.misfit import in_words, unexplained, worst
+from odr_pyomo.checks.misfit import follows_the_clock, in_words, unexplained, worst
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.findings import (
     BUDGET_SPENT,
@@ -91,7 +91,8 @@ def _graded(findings: Findings) -> tuple[str, str]:
     elif missed > ROUGH:
         return POOR, f"{opening} follow the data that they were fitted to, but do not forecast: {words}."
     elif missed:
-        word, how = (CLOSELY, f"closely ({words})") if missed <= CLOSE else (ROUGHLY, f"roughly ({words})")
+        close = missed <= CLOSE and not follows_the_clock(findings)
+        word, how = (CLOSELY, f"closely ({words})") if close else (ROUGHLY, f"roughly ({words})")
     else:
         word, how = WITHIN_NOISE, "to within the noise"
     doubts = [text for code, text in DOUBTS.items() if code in codes] or ["see the warning"] * bool(codes)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import codes, discover, fit, message, noisy, without
+from helpers import codes, discover, fit, message, noisy, terms, without
 from scipy.linalg import expm
 from scipy.signal import lsim
 
@@ -70,3 +70,8 @@ def test_a_term_beyond_a_fixed_library_is_named_though_the_fit_looks_good(noise)
     beyond = discover(noisy(lambda _, x: -0.4 * x**1.5, [4], t, ["x"], noise), degree=2)
     assert "adding x**(3/2) to x'" in message(beyond, "library_inadequate")
     assert not codes(discover(noisy(lambda _, x: x - 0.1 * x**2, [0.2], t, ["x"], noise), degree=2))
+
+
+def test_the_default_call_keeps_the_predation_of_the_lynx(shared_data):
+    result = discover(shared_data / "lynx_hare.csv")
+    assert terms(result).keys() == {("Hare", "Hare"), ("Hare", "Hare*Lynx"), ("Lynx", "Lynx"), ("Lynx", "Hare*Lynx")}

@@ -1,8 +1,8 @@
 """A band is no narrower than the errors that the equations have made in held-out rows, or on their own.
 
 Those errors are taken by the time since the forecast began. Where they were still growing at the end, they go on
-growing as they did, up to twice the column's spread. With no input to lead the equations back, they grow at least as a
-random walk does.
+growing as they did, up to twice the column's spread or their own size. With no input to lead the equations back, they
+grow at least as a random walk does. A misfit of terms that were found in time grows as a wrong slope would.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from odr_pyomo.checks.held_out import HeldOut, held_out
+from odr_pyomo.checks.misfit import follows_the_clock
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.results.predict.draws import Draws, band
@@ -27,7 +28,8 @@ def with_misfit(fitted: Findings, draws: Draws, times: Floats, noise: Floats | N
     """The blocks of `draws.drawn`, each spread as far as it needs. `noise` is what the caller will add, by column."""
     if not draws.samples:
         return
-    if fitted.random_law is not None or is_random(fitted):  # its errors are its own noise, which the draws hold
+    # The errors of a random law are its own noise, which the draws hold.
+    if (fitted.random_law is not None or is_random(fitted)) and not follows_the_clock(fitted):
         yield from draws.drawn(times)
         return
     held, system, count = held_out(fitted), fitted.problem.system, 0
@@ -55,10 +57,12 @@ def mean_square(held: HeldOut, c: int, leads: Floats) -> Floats:
         return np.full(len(leads), whole)
     groups = np.array_split(own[np.argsort(held.leads[own], kind="stable")], min(GROUPS, len(own)))
     middles = np.array([held.leads[group].mean() for group in groups])
-    seen = np.fmin([np.mean(held.errors[group] ** 2) for group in groups], most)
+    seen = np.array([np.mean(held.errors[group] ** 2) for group in groups])
+    seen = np.where(np.isfinite(seen), seen, most)
+    most = max(most, 4 * float(seen.max()))
     growing = len(seen) == GROUPS and bool(np.all(np.diff(seen) > 0)) and middles[-1] > middles[0]
     power = min(np.log(seen[-1] / seen[0]) / np.log(middles[-1] / middles[0]), 2.0) if growing else 0.0
-    power = power if changing_inputs(held.findings) else max(power, 1.0)
+    power = 2.0 if follows_the_clock(held.findings) else power if changing_inputs(held.findings) else max(power, 1.0)
     levels = np.maximum.accumulate(seen)
     # Process noise gives a forecast a start at the data. Exact equations are as far off there as anywhere.
     first = 0.0 if held.findings.problem.process_noise.any() else min(whole, levels[0])

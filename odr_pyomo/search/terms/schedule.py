@@ -21,6 +21,7 @@ from odr_pyomo.estimate.budget import TUNING
 from odr_pyomo.estimate.entries import carried, carried_point, declared_start
 from odr_pyomo.estimate.fitter import Fitter, Solution, from_point
 from odr_pyomo.estimate.noise.correlation import correlated_alternative, mostly_correlated, overcounting
+from odr_pyomo.estimate.noise.form import FEWEST_FOR_SHAPE
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.estimate.noise.tuning import tune
 from odr_pyomo.estimate.starts.event_times import with_events_located
@@ -169,7 +170,9 @@ class Schedule:
         search = replace(stage.search, path=[], scores=dict(stage.search.scores), growth_left=rounds)
         if self.settings.uses("grow") and grow(search):  # every other move has just failed
             search.improve()
-        self.lack_of_fit = search.lack_of_fit if process else self.lack_of_fit
+        # On a short record the shapes span more than the samples can show, and what they leave means nothing.
+        if process and min(map(len, stage.hyper.measurement.members)) >= FEWEST_FOR_SHAPE:
+            self.lack_of_fit = search.lack_of_fit
         return replace(stage, search=search) if search.best is stage.solution else self._finished(search, process)
 
     def _settle_growing(self, stage: Stage, process: bool = False) -> Stage:
