@@ -13,6 +13,7 @@ import numpy as np
 
 from odr_pyomo.checks.held_out import HeldOut, held_out
 from odr_pyomo.checks.misfit import follows_the_clock
+from odr_pyomo.objective.innovations import SIGNIFICANT
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.results.predict.draws import Draws, band
@@ -34,7 +35,9 @@ def with_misfit(fitted: Findings, draws: Draws, times: Floats, noise: Floats | N
         return
     held, system, count = held_out(fitted), fitted.problem.system, 0
     noise = held.free.noise if noise is None else noise
-    missing = np.flatnonzero((held.unexplained > 0) | (held.free.unexplained > 0)).tolist()
+    chance = 1 + SIGNIFICANT / np.sqrt(2 * np.bincount(fitted.problem.record.column))
+    beyond = (held.free.unexplained > 0) & ~(held.free.rmse < chance * held.free.noise)
+    missing = np.flatnonzero((held.unexplained > 0) | beyond).tolist()
     floors = {c: mean_square(held, c, times - draws.scenario.time) - noise[c] ** 2 for c in missing}
     units = {c: draws.rng.standard_normal(draws.samples) for c in missing}
     for block in draws.drawn(times):

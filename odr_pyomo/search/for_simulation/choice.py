@@ -70,7 +70,7 @@ def _under_exact_dynamics(specification: Specification, usual: Findings, search:
     exact = specify(settings.data, {**declared, **changes})  # type: ignore[typeddict-item]
     # The terms are meant to approximate, so they are not pruned until all misfit counts as noise.
     try:
-        other = search(exact.without(*settings.off, "wider_again", "undisturbed"))
+        other = search(exact.without(*settings.off, "wider_again", "undisturbed", "composing"))
     except (ConvergenceError, OutOfTime):
         return usual
     ratio = _mean(errors / free_run(other).rmse)
