@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
-from helpers import codes, discover, fit, message, noisy, terms, without
+from helpers import codes, discover, fit, lorenz, message, noisy, terms, without
 from scipy.linalg import expm
 from scipy.signal import lsim
 
 import odr_pyomo as odr
+from odr_pyomo.declarations.specification import specify
+from odr_pyomo.search.for_simulation.choice import _under_exact_dynamics
+from odr_pyomo.simulation.free_run import free_run
 
 RNG = np.random.default_rng
 
@@ -75,3 +78,15 @@ def test_a_term_beyond_a_fixed_library_is_named_though_the_fit_looks_good(noise)
 def test_the_default_call_keeps_the_predation_of_the_lynx(shared_data):
     result = discover(shared_data / "lynx_hare.csv")
     assert terms(result).keys() == {("Hare", "Hare"), ("Hare", "Hare*Lynx"), ("Lynx", "Lynx"), ("Lynx", "Hare*Lynx")}
+
+
+def test_a_model_to_simulate_is_not_judged_over_the_stretches_that_chaos_allows():
+    data, equations = lorenz(1600), {"x": "10*(y - x)", "y": "x*(27.9 - z) - y", "z": "x*y - 8/3*z"}
+    noise = {"x": 0.4, "y": 0.4, "z": 0.4, "dynamics": 0.2}
+    with without("advice", "restarts", "drift", "jump"):
+        chaotic = odr.fit(data, equations=equations, noise=noise, solver="embedded")
+        decays = {"x": "-x", "y": "-y", "z": "24 - z"}
+        crude = odr.fit(data, equations=decays, noise=noise | {"dynamics": 20}, solver="embedded")
+    chaotic, crude = chaotic._analysis.findings, crude._analysis.findings
+    assert free_run(chaotic).limit == "chaos" and np.all(3 * free_run(chaotic).rmse < free_run(crude).rmse)
+    assert _under_exact_dynamics(specify([data], {}), crude, lambda _: chaotic) is crude

@@ -61,7 +61,7 @@ def _under_exact_dynamics(specification: Specification, usual: Findings, search:
     noisy = specification.noise.dynamics_std is None and usual.problem.process_noise.any()
     if not (noisy and len(specification.record.value) <= MOST_VALUES):
         return usual
-    errors = _finite(free_run(usual).rmse)
+    errors = _whole(usual)
     if _mean(errors / usual.noise) < POOR:
         return usual
     log.info("searching again under exact dynamics")
@@ -73,7 +73,7 @@ def _under_exact_dynamics(specification: Specification, usual: Findings, search:
         other = search(exact.without(*settings.off, "wider_again", "undisturbed", "composing"))
     except (ConvergenceError, OutOfTime):
         return usual
-    ratio = _mean(errors / free_run(other).rmse)
+    ratio = _mean(errors / _whole(other))
     if not ratio > FAR_BETTER or any(warning.code == STOPPED_EARLY for warning in other.warnings):
         return usual
     if other.evidence < usual.evidence and not {w.code for w in other.warnings} & MISFITS:
@@ -106,7 +106,7 @@ def _against_linear(specification: Specification, found: Findings, search: Searc
             rival = specify(specification.search.data, keywords, complete=True)
             other = search(rival.without(*NOT_FOR_LINEAR))
             # The held-out rows are few, so it must do better on the whole record too.
-            whole = _mean(_finite(free_run(found).rmse) / free_run(other).rmse)
+            whole = _mean(_whole(found) / _whole(other))
             behind = float(held.counts @ np.log(_finite(held_out(other).rmse) / ours))
             if whole > 1 and behind < needed and not any(warning.code == STOPPED_EARLY for warning in other.warnings):
                 return _as_linear(other, name, -behind)
@@ -122,6 +122,12 @@ def _as_linear(other: Findings, name: str, lead: float) -> Findings:
     beaten = [Considered("the best equations by the evidence, by their forecasts", lead)] * bool(np.isfinite(lead))
     warnings = (ResultWarning(LINEAR_MODEL, message), *(w for w in other.warnings if w.code != "library_inadequate"))
     return replace(other, warnings=warnings, considered=(Considered(name, 0.0), *beaten))
+
+
+def _whole(findings: Findings) -> np.ndarray:
+    """The errors over whole runs. An unstable model's run is cut into stretches, and would look the closer for it."""
+    run = free_run(findings)
+    return _finite((run.whole or run).rmse)
 
 
 def _finite(errors: np.ndarray) -> np.ndarray:
