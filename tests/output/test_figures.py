@@ -101,3 +101,10 @@ def test_decades_get_a_log_axis_and_a_free_run_that_blows_up_says_so():
     (ax,) = drawn(replace(analysis, findings=wrong), "fit").axes
     assert {"free run: fails", "it has blown up"} <= set(ax.get_legend_handles_labels()[1])
     assert ax.get_ylim()[1] < 2 * data.x.max()
+
+
+def test_a_forecast_that_leaves_the_range_of_the_data_stays_in_view():
+    t = np.linspace(0, 4, 30)
+    data = odr.Trajectory(t, 5 + t + np.random.default_rng(0).normal(0, 0.05, 30), "x")
+    result = odr.fit(data, equations={"x": "c"}, parameters={"c": {}}, solver="embedded")
+    assert result.plot(forecast=result.simulate(until=12, samples=40)).axes[0].get_ylim()[1] > 16.5

@@ -124,9 +124,9 @@ def _ahead(ax: Any, forecast: Forecast, k: int) -> None:
     low, high = ax.get_ylim()
     ax.plot(forecast.t, forecast.x[:, k], color=AHEAD, lw=1.5, label="forecast")
     ax.fill_between(forecast.t, forecast.low[:, k], forecast.high[:, k], color=AHEAD, alpha=0.2, lw=0, label="95% band")
-    bottom, top = ax.get_ylim()
+    reach = np.concatenate([[low, high], forecast.x[:, k], forecast.low[:, k], forecast.high[:, k]])
+    reach = reach[reach > 0] if ax.get_yscale() == "log" else reach[np.isfinite(reach)]
+    bottom, top = reach.min(), reach.max()
     if top - bottom > 10 * (high - low):
-        ax.set_ylim(
-            max(np.nanmin([low, *forecast.low[:, k]]), 2 * low - high),
-            min(np.nanmax([high, *forecast.high[:, k]]), 2 * high - low),
-        )
+        bottom, top = max(bottom, 2 * low - high), min(top, 2 * high - low)
+    ax.set_ylim(bottom, top)
