@@ -41,9 +41,9 @@ def in_words(run: FreeRun | HeldOut) -> str:
 
 def follows_the_clock(findings: Findings) -> bool:
     """Whether the search chose terms in time. Enough of those follow any smooth curve, and its held-out rows too."""
-    system, active = findings.problem.system, findings.problem.active
-    chosen = (term for k, (_, term) in system.candidates.items() if active[k] and not system.required[k])
-    return any(system.time in symbol_names(term) and not term.has(delay) for term in chosen)
+    system = findings.problem.system
+    chosen = system.chosen(findings.problem.active)
+    return any(system.time in symbol_names(term) and not term.has(delay) for _, term in chosen)
 
 
 def worst(findings: Findings) -> tuple[float, str]:

@@ -250,6 +250,10 @@ class System:
         active[count:] |= self.uses[active[:count]].any(axis=0)
         return active
 
+    def chosen(self, active: Mask) -> list[tuple[int, sp.Expr]]:
+        """The state and the term of each candidate that the model `active` holds by choice."""
+        return [candidate for k, candidate in self.candidates.items() if active[k] and not self.required[k]]
+
     def without_zeros(self, active: Mask) -> Mask:
         """The model `active` less each candidate that is alone in a sum which must be zero."""
         relations = self.relations

@@ -89,8 +89,7 @@ def what_would_help(answer: Answer) -> ResultWarning | None:
 
 def _is_a_series(stage: Stage) -> bool:
     """Whether an equation has chosen terms in the same variables, such as x and x², which may imitate any curve."""
-    system = stage.solution.problem.system
-    chosen = (term for k, term in system.candidates.items() if stage.solution.active[k] and not system.required[k])
+    chosen = stage.solution.problem.system.chosen(stage.solution.active)
     kinds = [(d, frozenset(symbol_names(term))) for d, term in chosen]
     return len(set(kinds)) < len(kinds)
 
