@@ -69,9 +69,10 @@ def _graded(findings: Findings) -> tuple[str, str]:
             UNRELIABLE,
             "Do not rely on these equations: the data, as declared, hold too little to find or check them.",
         )
+    doubt = next((f", but {text}" for code, text in DOUBTS.items() if code in codes), "")
     if findings.random_law is not None:
         word, text = diffusion.graded(findings)
-        return word, f"{text}{''.join([f', but {doubt}' for code, doubt in DOUBTS.items() if code in codes][:1])}."
+        return word, f"{text}{doubt}."
     run = free_run(findings)
     if not run.stretches:
         return UNRELIABLE, "These equations would take too long to run on their own, so they were not tried."
@@ -80,12 +81,13 @@ def _graded(findings: Findings) -> tuple[str, str]:
         "process noise": f" for {run.horizon:.2g} time units at a time, as far as the process noise allows",
         "length": f" for the first {run.horizon:.3g} time units",
     }.get(run.limit or "", "")
-    opening, (missed, words) = f"Run on their own{over}, these equations", worst(findings)
+    opening = f"Run on their own{over}, these equations"
     if unexplained(run).max() > ROUGH and run.limit != "process noise":
         if horizon := short_range(findings):
             only = f"They hold for {horizon:.2g} time units at a time, and neither chaos nor noise explains that."
             return SHORT_RANGE, f"{opening} do not reproduce the data: {in_words(run)}. {only}"
         return POOR, f"{opening} do not reproduce the data: {in_words(run)}."
+    missed, words = worst(findings)
     if run.limit == "process noise":  # the error chose this horizon, and a few late stretches tell little
         word, how = ROUGHLY, f"roughly ({in_words(run)})"
     elif missed > ROUGH:
@@ -95,5 +97,4 @@ def _graded(findings: Findings) -> tuple[str, str]:
         word, how = (CLOSELY, f"closely ({words})") if close else (ROUGHLY, f"roughly ({words})")
     else:
         word, how = WITHIN_NOISE, "to within the noise"
-    doubts = [text for code, text in DOUBTS.items() if code in codes] or ["see the warning"] * bool(codes)
-    return word, f"{opening} follow the data {how}{''.join(f', but {d}' for d in doubts[:1])}."
+    return word, f"{opening} follow the data {how}{doubt or ', but see the warning' * bool(codes)}."

@@ -154,6 +154,7 @@ def _noise_may_cut(findings: Findings) -> bool:
     return bool(noisy and not changing_inputs(findings) and not _walks(findings) & set(system.direct.tolist()))
 
 
+@kept_on_argument
 def is_random(findings: Findings) -> bool:
     """Whether the process noise is really there: it leaves independent errors, or is that of a rate that wanders."""
     system = findings.problem.system
