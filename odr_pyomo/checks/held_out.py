@@ -8,14 +8,14 @@ forecast, and a later stretch starts from the reported state.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from odr_pyomo.objective.descent import Backtracking, Trial, descend
 from odr_pyomo.objective.likelihood import IGNORED
-from odr_pyomo.objective.linearisation import Linearisation
+from odr_pyomo.objective.linearisation import Linearisation, Step
 from odr_pyomo.objective.loss import Loss
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.cache import kept_on_argument
@@ -129,15 +129,26 @@ def _fitted_without(findings: Findings, spans: Sequence[tuple[int, int]]) -> Poi
 
 
 def _refitted(problem: Problem, point: Point) -> Point:
-    """By steps of the linearisation alone, so that the grade needs no solver. A step that fails is halved."""
-    loss, trial, least = Loss(problem), point, np.inf
-    for _ in range(STEPS):
-        with suppress(np.linalg.LinAlgError):
-            here = Linearisation(loss, trial)
-            if (value := here.quadratic().value) < least:
-                point, trial, least = trial, here.step.point, value
-                if value - here.step.minimum.loss < SETTLED:
-                    return trial
-                continue
-        trial = replace(point, states=(point.states + trial.states) / 2, theta=(point.theta + trial.theta) / 2)
-    return point
+    """By steps of the linearisation alone, so that the grade needs no solver."""
+    loss = Loss(problem)
+
+    def at(start: Point) -> tuple[Point, Step] | None:
+        try:
+            return start, Linearisation(loss, start).step
+        except np.linalg.LinAlgError:
+            return None
+
+    def settled(step: Step) -> bool:
+        return step.quadratic.value - step.minimum.loss < SETTLED
+
+    def attempt(here: tuple[Point, Step], share: float) -> Trial[tuple[Point, Step]] | None:
+        start, step = here
+        if settled(step):
+            return None
+        there = at(start.towards(step.point, share))
+        return Trial(step.quadratic.value - there[1].quadratic.value, lambda: there) if there else Trial()
+
+    if (first := at(point)) is None:
+        return point
+    (point, step), _ = descend(first, attempt, Backtracking(), trials=STEPS - 1)
+    return step.point if settled(step) else point

@@ -268,6 +268,10 @@ class Point:
     #: The variables that an edit has added to the Pyomo model, by name.
     added: Mapping[str, float] = field(default_factory=dict)
 
+    def towards(self, end: Point, share: float) -> Point:
+        """The point that lies this `share` of the way to `end`."""
+        return Point(self.states + share * (end.states - self.states), self.theta + share * (end.theta - self.theta))
+
 
 class Fit(Protocol):
     """A model with a value for every unknown, such as `Findings`."""

@@ -22,6 +22,7 @@ import numpy as np
 from odr_pyomo.objective.contact import with_measurements
 from odr_pyomo.objective.curvature import missing_curvature
 from odr_pyomo.objective.delayed import DelayedBand, delayed_curvature
+from odr_pyomo.objective.descent import Backtracking, Trial, descend
 from odr_pyomo.objective.linearisation import Linearisation, Step, linearise
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.outcome import Outcome
@@ -292,22 +293,18 @@ def _search(here: Linearisation, step: Step) -> tuple[float, Point]:
     level = (
         merit(start, here.rows, loss.divergence(here.evaluation)) if _meets_relations(here.problem, start) else np.inf
     )
-    slope, length = _size(here, step), 1.0
+    slope = _size(here, step)
     divisors = [d for d in here.problem.system.divisors(here.problem.active) if np.ptp(np.sign(here.evaluation(d))) < 2]
-    while length > 1e-4:
-        point = Point(
-            start.states + length * (step.point.states - start.states),
-            start.theta + length * (step.point.theta - start.theta),
-        )
+
+    def attempt(_: object, length: float) -> Trial[tuple[float, Point]]:
+        point = start.towards(step.point, length)
         if here.problem.system.bounded:
             point = Point(np.where(loss.known, point.states, _within_bounds(here.problem, point.states)), point.theta)
         evaluation = loss.evaluate(point)
-        rise = merit(point, loss.rows(point, evaluation), loss.divergence(evaluation)) - level
+        gain = level - merit(point, loss.rows(point, evaluation), loss.divergence(evaluation))
         # Beyond a pole the merit may be low again, but no trajectory gets there.
         if any(np.any(evaluation(divisor) * here.evaluation(divisor) < 0) for divisor in divisors):
-            rise = np.nan
-        if rise <= -0.05 * length * slope:
-            return length, point
-        best = slope * length**2 / (2 * (rise + slope * length)) if np.isfinite(rise) else 0.0
-        length = min(max(best, 0.2 * length), 0.6 * length)
-    return 0.0, start
+            return Trial()
+        return Trial(gain, lambda: (length, point), length * slope)
+
+    return descend((0.0, start), attempt, Backtracking(least=1e-4, shrink=(0.2, 0.6), enough=0.05), steps=1)[0]

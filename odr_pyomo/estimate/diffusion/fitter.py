@@ -14,6 +14,7 @@ import numpy as np
 
 from odr_pyomo.estimate.budget import USUAL_VALUES
 from odr_pyomo.estimate.priors import structure_prior
+from odr_pyomo.objective.descent import Backtracking, Trial, descend
 from odr_pyomo.objective.filtering import filter as filtering
 from odr_pyomo.objective.filtering.grid import Grid
 from odr_pyomo.objective.filtering.law import Law, true_states
@@ -161,25 +162,27 @@ class RandomFitter:
         """None where the likelihood is not finite at the `start`. It gives up once its loss will stay above `bar`."""
         index, theta = np.flatnonzero(active), np.where(self.joint.selectable & ~active, 0.0, start)
         tolerance *= self.length
-        if (here := self._at(active, theta, index, tolerance)) is None:
+        if (first := self._at(active, theta, index, tolerance)) is None:
             return None
-        for _ in range(steps):
+
+        def attempt(here: RandomFit, _: float) -> Trial[RandomFit] | None:
+            """One pass of the filter tries all the shorter steps, so the search has none left to try."""
             promise = here.loss - here.minimum.loss
             if here.converged or here.loss - 3 * abs(promise) > bar:
-                break
+                return None
             step = here.quadratic.scatter(here.minimum.theta, here.theta) - here.theta
             there = self._at(active, here.theta + step, index, tolerance)
             # A start that breaks a constraint has to climb.
-            if there is None or (promise > 0 and there.loss > here.loss - promise / 4):
-                losses = self.losses(active, here.theta + SHORTER[:, None] * step)
-                if losses.min() < min(here.loss, there.loss if there else np.inf):
-                    there = self._at(active, here.theta + SHORTER[losses.argmin()] * step, index, tolerance)
-                if there is None or there.loss > here.loss - tolerance / 4:
-                    return replace(here, converged=promise < NEAR)
-            here = there
-        else:  # on a flat ridge it has crept as far as matters
-            return replace(here, converged=abs(here.loss - here.minimum.loss) < NEAR)
-        return here
+            if there is not None and (promise <= 0 or there.loss <= here.loss - promise / 4):
+                return Trial(np.inf, lambda: there)
+            losses = self.losses(active, here.theta + SHORTER[:, None] * step)
+            if losses.min() < min(here.loss, there.loss if there else np.inf):
+                there = self._at(active, here.theta + SHORTER[losses.argmin()] * step, index, tolerance)
+            return Trial(here.loss - there.loss - tolerance / 4, lambda: there) if there else Trial()
+
+        last, ended = descend(first, attempt, Backtracking(least=1.0), steps)
+        # On a flat ridge it has crept as far as matters.
+        return last if ended else replace(last, converged=abs(last.loss - last.minimum.loss) < NEAR)
 
     def _at(self, active: Mask, theta: Floats, index: Indices, tolerance: float) -> RandomFit | None:
         quadratic, scatter = self.quadratic(theta, index)

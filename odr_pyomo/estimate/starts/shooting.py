@@ -27,6 +27,7 @@ from odr_pyomo.estimate.scales import scales
 from odr_pyomo.estimate.starts.integration import integrated
 from odr_pyomo.objective.contact import with_measurements
 from odr_pyomo.objective.coupling import effect_entries
+from odr_pyomo.objective.descent import Damping, Trial, descend
 from odr_pyomo.objective.linalg.quadratic import Rows
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import HALF_LOG_2PI, Loss
@@ -124,7 +125,7 @@ class _Shooter:
         specification, self.check = hyper.specification, check
         system, self.first_level, self.first_spread = specification.system, hyper.measurement.level, hyper.spread
         self.active, self.moves = system.required, _Moves(system, specification.record, guess.theta)
-        self.damping, self.steps, self.settled = np.nan, 0, False
+        self.damping, self.steps, self.settled = Damping(np.nan), 0, False
         #: Runs × effects: a damping of its own for each deviation, in units of its prior, and its last step.
         self.caution, self.last = np.zeros((2, len(hyper.record.runs), len(system.effects)))
         self.hyper = replace(hyper, slack=0 * hyper.slack, noisy=hyper.noisy & False)
@@ -259,42 +260,49 @@ class _Shooter:
         self._again()
         self.descend(FIRST_CLOSE + POOLED * self.loss, MOST_STEPS // 2)
         self._under(replace(self.hyper, tuned_spreads=spreads))
-        self.damping = np.nan
+        self.damping = Damping(np.nan)
 
     def descend(self, close: float, most: int) -> bool:
         """Take steps under fixed noise levels. Returns whether they reached a minimum."""
-        losses, growth = [self.loss], 4.0
-        while self.steps < MOST_STEPS and most:
+        self.damping = Damping(0.1 * (1 + abs(self.loss)) if np.isnan(self.damping.size) else self.damping.size)
+
+        def flat(losses: list[float]) -> bool:
+            return len(losses) > 5 and losses[-6] - losses[-1] < 5 * close
+
+        def arrive(losses: list[float], solved: tuple[Linearisation, Point, float]) -> list[float]:
+            """The `losses` so far on this mesh."""
+            self.here, self.point, self.loss = solved
+            return [*losses, self.loss] if flat([*losses, self.loss]) or not self._refine() else [self.loss]
+
+        def attempt(losses: list[float], _: float) -> Trial[list[float]] | None:
+            if flat(losses):
+                return None
             self.check()
             self.steps += 1
             trial, promised = self._proposal()
-            if (promised < close and self.damping < 1) or promised < close / 100:
-                return True
+            if (promised < close and self.damping.size < 1) or promised < close / 100:
+                return None
             self._mind_swings(trial)
             solved = self._improved(trial, float(np.clip(0.03 * np.sqrt(promised / abs(self.loss)), 1e-4, 0.03)))
-            if solved is None:
-                self.damping, growth = self.damping * growth, 2 * growth
-                continue
-            ratio, growth = (self.loss - solved[2]) / promised, 4.0
-            self.damping *= max(0.1, 1 - (2 * min(ratio, 1.0) - 1) ** 3)
-            self.here, self.point, self.loss = solved
-            losses.append(self.loss)
-            most -= 1
-            if len(losses) > 5 and losses[-6] - losses[-1] < 5 * close:
-                return True
-            if (finer := self._finer(self.here, self.loss)) is not (record := self.hyper.record):
-                hyper, point = self.hyper, self.point
-                self._on(finer)
-                self.point = mesh.moved(point, record, finer)
-                try:
-                    self._resize()
-                    self._again()
-                except _Lost:
-                    self._under(hyper)
-                    self.point = point
-                    raise
-                losses = [self.loss]
-        return False
+            return Trial(self.loss - solved[2], lambda: arrive(losses, solved), promised) if solved else Trial()
+
+        return descend([self.loss], attempt, self.damping, most, MOST_STEPS - self.steps)[1]
+
+    def _refine(self) -> bool:
+        """Move to a finer mesh, if the present point needs one."""
+        hyper, point = self.hyper, self.point
+        if (finer := self._finer(self.here, self.loss)) is hyper.record:
+            return False
+        self._on(finer)
+        self.point = mesh.moved(point, hyper.record, finer)
+        try:
+            self._resize()
+            self._again()
+        except _Lost:
+            self._under(hyper)
+            self.point = point
+            raise
+        return True
 
     def _mind_swings(self, trial: Point) -> None:
         """Damp each deviation that swings to and fro, so that one run does not slow the steps of all."""
@@ -306,16 +314,14 @@ class _Shooter:
         """The damped step, and the nats that it promises."""
         here, theta = self.here, self.point.theta
         unit = self.moves.unit(theta)
-        if np.isnan(self.damping):
-            self.damping = 0.1 * (1 + abs(self.loss))
         for _ in range(30):
             try:
                 if self.free.any():
-                    here = Linearisation(self._held(here.point, self.damping), here.point, here)
+                    here = Linearisation(self._held(here.point, self.damping.size), here.point, here)
             except np.linalg.LinAlgError:
                 raise _Lost from None
             quadratic = here.unconstrained
-            damped = quadratic.gram + np.diag(self.damping / unit**2)
+            damped = quadratic.gram + np.diag(self.damping.size / unit**2)
             minimum = replace(quadratic, gram=damped, rows=self.moves.rows(theta)).minimise(self.active)
             change = None if minimum is None else minimum.theta - quadratic.theta
             if change is not None and np.all(np.abs(change / unit)[~self.moves.tied] <= LONGEST_STEP):
@@ -323,7 +329,7 @@ class _Shooter:
                 linear = Point(states, quadratic.scatter(quadratic.theta + change, theta))
                 promised = self.loss - self._loss(linear, multipliers, self.losses)
                 return Point(states, self.moves.moved(theta, change)), promised
-            self.damping *= 3
+            self.damping.size *= 3
         raise _Lost
 
     def retune(self) -> bool:
