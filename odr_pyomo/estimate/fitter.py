@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from odr_pyomo.algebraic.workspace import Edit, Workspace
 from odr_pyomo.errors import InputError
 from odr_pyomo.estimate.budget import STEP, Budget
 from odr_pyomo.estimate.domain import pole
-from odr_pyomo.estimate.priors import structure_prior
+from odr_pyomo.estimate.priors import StructurePrior, structure_prior
 from odr_pyomo.estimate.reweighting import reweighted
 from odr_pyomo.objective.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.objective.linearisation import linearise
@@ -20,6 +21,7 @@ from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Point, Problem
+from odr_pyomo.problem.system import System
 from odr_pyomo.solvers.contract import Job, Solver
 from odr_pyomo.solvers.runtime.checkpoints import NotedEdit
 from odr_pyomo.solvers.runtime.supervision import Supervision
@@ -43,11 +45,23 @@ class Laplace:
     caveat: str = ""
 
 
+class Posed(Protocol):
+    """One model of some data, be they trajectories or a field."""
+
+    @property
+    def system(self) -> System: ...
+    @property
+    def active(self) -> Mask: ...
+
+
+AnyProblem = TypeVar("AnyProblem", bound=Posed)
+
+
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Scored(Generic[AnyProblem]):
     """Where a solve ended. `laplace` is None where the model is not even finite there."""
 
-    problem: Problem
+    problem: AnyProblem
     point: Point
     outcome: Outcome
     solver: str
@@ -73,6 +87,14 @@ class Solution:
         """The negative log evidence."""
         return self.laplace.quadratic.evidence(self.laplace.minimum) if self.laplace else np.inf
 
+    @property
+    def prior(self) -> StructurePrior:
+        return structure_prior(self.problem.system)
+
+    def surcharge(self) -> float:
+        """What its kind of problem adds to the score."""
+        return 0.0
+
     @cached_property
     def score(self) -> float:
         """The negative log posterior of this set of terms. A model that may not be chosen has infinity."""
@@ -81,12 +103,18 @@ class Solution:
             return np.inf
         if (self.point.theta[problem.system.nonnegative & self.active] < 0).any():
             return np.inf
-        if structure_prior(problem.system).at_range_end(self.active, self.point.theta).any():
+        if self.prior.at_range_end(self.active, self.point.theta).any():
             return np.inf
-        prior = structure_prior(problem.system).cost_at(self.active, laplace.quadratic, laplace.minimum)
-        volume = volume_correction(problem, self.point) if problem.marginal else 0.0
+        prior = self.prior.cost_at(self.active, laplace.quadratic, laplace.minimum)
         # Resting on a bound removes a direction from the integral, which must not count in a model's favour.
-        return self.evidence - laplace.minimum.contact + volume + prior
+        return self.evidence - laplace.minimum.contact + self.surcharge() + prior
+
+
+class Solution(Scored[Problem]):
+    """A fit of trajectories."""
+
+    def surcharge(self) -> float:
+        return volume_correction(self.problem, self.point) if self.problem.marginal else 0.0
 
 
 class Fitter:

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from odr_pyomo.declarations.search import SearchSettings
-from odr_pyomo.estimate.priors import narrowing, structure_prior
+from odr_pyomo.estimate.priors import StructurePrior, narrowing, structure_prior
 from odr_pyomo.objective.linalg.quadratic import Minimum, Quadratic
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.problem import Point
@@ -47,9 +47,15 @@ class Prediction:
 class Landscape:
     """All models over the entries that a quadratic covers. It remembers each one that it has scored."""
 
-    def __init__(self, system: System, quadratic: Quadratic, settings: SearchSettings | None = None) -> None:
+    def __init__(
+        self,
+        system: System,
+        quadratic: Quadratic,
+        settings: SearchSettings | None = None,
+        prior: StructurePrior | None = None,
+    ) -> None:
         self.uses = (settings or SearchSettings()).uses
-        self.system, self.quadratic, self.prior = system, quadratic, structure_prior(system)
+        self.system, self.quadratic, self.prior = system, quadratic, prior or structure_prior(system)
         self.index = quadratic.index
         #: The entries of the quadratic that a move may switch. A term that is zero or undefined has no column.
         self.movable = np.flatnonzero(self.prior.optional[self.index])

@@ -4,35 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from odr_pyomo.estimate.budget import RANKING
 from odr_pyomo.estimate.entries import Model
-from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.priors import COEFFICIENT_WIDTH, structure_prior
-from odr_pyomo.estimate.starts.gaps import loosened_in_gaps
-from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.problem import Point
-from odr_pyomo.search.terms.landscape import Landscape
-from odr_pyomo.search.terms.screening import shortlist
-from odr_pyomo.search.terms.state import TIE, State
+from odr_pyomo.search.terms.state import TIE, Fit, Selection, State
 
 #: Models that are predicted to be further behind than this carry no probability.
 NEGLIGIBLE = 20.0
-#: The slack under which `afresh` regresses, as a share of a state's spread within its time scale.
-SOFTNESS = 0.03
 
 
-def neighbours(state: State, base: Solution | None = None) -> bool:
+def neighbours(state: Selection[Any, Fit], base: Fit | None = None) -> bool:
     """Refit the models that the closed forms about `base`, by default the best, rank highest."""
     base, settings = base or state.best, state.settings
     if base.laplace is None:
         return False
-    system = base.problem.system
-    state.fitter.budget.count(RANKING, base.problem)
-    landscape = Landscape(system, base.laplace.wider(shortlist(base)), settings)
+    system, landscape = base.problem.system, state.landscape(state.about(base), base)
     ranking, here = landscape.explore(base.active, thorough=state.final), landscape.predict(base.active)
     if base is state.best and here is not None:
         likely = (p for p in ranking if p.score < here.score + NEGLIGIBLE)
@@ -60,7 +51,7 @@ def range_ends(state: State) -> bool:
         return False
     chosen = best.active.copy()
     chosen[:count] &= ~system.uses[:, failed[count:]].any(axis=1)
-    return _by_way_of(state, iter([(chosen, best.point)]))
+    return by_way_of(state, iter([(chosen, best.point)]))
 
 
 def idle_parameters(state: State) -> bool:
@@ -75,7 +66,7 @@ def idle_parameters(state: State) -> bool:
             chosen[:count] |= (system.uses == needs).all(axis=1)
             yield chosen, best.point
 
-    return _by_way_of(state, larger())
+    return by_way_of(state, larger())
 
 
 def denominator(state: State) -> bool:
@@ -90,30 +81,23 @@ def denominator(state: State) -> bool:
                 sizes = best.problem.prior_std / COEFFICIENT_WIDTH / np.count_nonzero(below)
                 yield best.active | own, replace(best.point, theta=np.where(below, sizes, best.point.theta))
 
-    return _by_way_of(state, larger())
+    return by_way_of(state, larger())
 
 
-def afresh(state: State) -> bool:
-    """Choose terms by regression on the fitted states, with no model's dynamics to weigh them, and look on.
-
-    The closed forms about a fit mislead in two cases. For a ratio with terms to spare, they promise most where its
-    denominator goes to zero. And in a long gap the states are the model's own work, so they flatter it.
-    """
-    best, hyper, system = state.best, state.hyper, state.best.problem.system
-    if not (best.converged and (system.denominators or loosened_in_gaps(hyper) is not hyper)):
-        return False
-    slack = np.maximum(hyper.slack, SOFTNESS * np.sqrt(hyper.spread * hyper.rate) * hyper.estimated)
-    empty = replace(hyper, slack=slack).problem(system.required)
-    empty = replace(empty, process_noise=0 * empty.process_noise, marginal=False)
-    start = replace(best.point, theta=np.where(system.selectable & ~system.required, 0.0, best.point.theta))
+def afresh(state: Selection[Any, Any]) -> bool:
+    """Choose terms by a regression that does not flatter the best model, and look on."""
+    best = state.best
     try:
-        landscape = Landscape(system, linearise(empty, start).quadratic(shortlist(best)), state.settings)
+        if (quadratic := state.regression()) is None:
+            return False
     except np.linalg.LinAlgError:
         return False
+    landscape = state.landscape(quadratic, best)
     ranking = landscape.explore(best.active, thorough=False)
-    return _by_way_of(state, ((p.active, landscape.start(p, best.point)) for p in ranking[:2]))
+    return by_way_of(state, ((p.active, landscape.start(p, best.point)) for p in ranking[:2]))
 
 
-def _by_way_of(state: State, models: Iterator[tuple[Mask, Point]]) -> bool:
+def by_way_of(state: Selection[Any, Any], models: Iterator[tuple[Mask, Point]]) -> bool:
+    """Refit each model, and where it does not win itself, its neighbours."""
     fits = (state.fit(state.best.problem.system.complete(chosen), start) for chosen, start in models)
     return any(fit is not None and (state.take(fit) or neighbours(state, fit)) for fit in fits)

@@ -1,26 +1,37 @@
-"""Where a search stands: the best model under fixed noise levels, and all others that it has looked at."""
+"""Greedy search under fixed noise levels: the best model, all others looked at, and the loop over the moves."""
 
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Generic, Protocol, TypeVar, cast
 
 import numpy as np
 
 from odr_pyomo.declarations.search import SearchSettings
+from odr_pyomo.estimate.budget import RANKING
 from odr_pyomo.estimate.entries import Model
-from odr_pyomo.estimate.fitter import Fitter, Solution
+from odr_pyomo.estimate.fitter import Fitter, Scored, Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
+from odr_pyomo.estimate.starts.gaps import loosened_in_gaps
+from odr_pyomo.objective.linalg.quadratic import Quadratic
+from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.findings import Visit
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.problem.system import System
 from odr_pyomo.search.terms.best_so_far import offer
+from odr_pyomo.search.terms.landscape import Landscape
+from odr_pyomo.search.terms.screening import shortlist
 
 log = logging.getLogger("odr_pyomo")
 
 #: Scores that differ by less are equal.
 TIE = 1e-3
+#: The slack of `State.regression`, as a share of a state's spread within its time scale.
+SOFTNESS = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,30 +41,66 @@ class Accepted(Visit):
     system: System = field(kw_only=True)
 
 
-def model_of(solution: Solution) -> Model:
+def model_of(solution: Scored[Any]) -> Model:
     return Model(solution.problem.system, solution.active)
 
 
+class Setting(Protocol):
+    """Everything that a search holds fixed, such as the noise levels and the priors."""
+
+    @property
+    def specification(self) -> Any: ...
+
+    def problem(self, active: Mask) -> Any: ...
+
+
+Hyper, Fit = TypeVar("Hyper", bound=Setting), TypeVar("Fit", bound=Scored[Any])
+
+
 @dataclass(eq=False)
-class State:
+class Selection(ABC, Generic[Hyper, Fit]):
     """`scores` holds every model refitted, and `predicted` how far behind `best` the last look put the others."""
 
     fitter: Fitter
-    hyper: Hyperparameters
-    best: Solution
+    hyper: Hyper
+    best: Fit
     #: Whether this search decides the answer. An earlier one only has to stay near it.
     final: bool = False
-    path: list[Visit] = field(default_factory=list)
-    #: How many more times the library may grow.
-    growth_left: int = 0
-    #: How many times the noise's σ the best terms of the grammar left, at the last look.
-    lack_of_fit: float = 1.0
     scores: dict[Model, float] = field(default_factory=dict)
     predicted: dict[Model, float] = field(default_factory=dict)
+    #: Each refits some models, and says whether one won. The cheapest come first, and each is switched off by its name.
+    moves: ClassVar[Sequence[Callable[[Any], bool]]] = ()
+
+    @abstractmethod
+    def about(self, base: Fit) -> Quadratic:
+        """The quadratic about a fit, over the candidates that are worth a look."""
+
+    @abstractmethod
+    def regression(self) -> Quadratic | None:
+        """The like about the best fit, with columns that its model has not shaped. None where that is not needed."""
+
+    @abstractmethod
+    def note(self, solution: Fit) -> None:
+        """Keep a new best fit that has converged, in case the search is stopped."""
 
     @property
     def settings(self) -> SearchSettings:
         return self.hyper.specification.search
+
+    def run(self) -> Fit:
+        """Improve on `best` until no move does."""
+        self.accept(self.best)
+        system = self.best.problem.system
+        if (system.selectable & ~system.required).any():
+            self.improve()
+        return self.best
+
+    def improve(self) -> None:
+        while any(move(self) for move in self.moves if self.settings.uses(move.__name__)):
+            pass
+
+    def landscape(self, quadratic: Quadratic, base: Fit) -> Landscape:
+        return Landscape(base.problem.system, quadratic, self.settings, base.prior)
 
     def models(self) -> dict[Model, float]:
         """Each model looked at and how many nats worse than the best it is: by its refit where it had one."""
@@ -62,31 +109,27 @@ class State:
         gaps.pop(best := model_of(self.best), None)
         return {best: 0.0, **dict(sorted(gaps.items(), key=lambda item: item[1]))}
 
-    def accept(self, solution: Solution, hyper: Hyperparameters | None = None) -> None:
+    def accept(self, solution: Fit, hyper: Hyper | None = None) -> None:
         """Make `solution` the best. `hyper` is that of its library, where that is another."""
         self.best, self.hyper, self.scores[model_of(solution)] = solution, hyper or self.hyper, solution.score
         if solution.converged:
-            if np.isfinite(solution.score):
-                offer(self.fitter, self.hyper, solution, solution.score)
-            system = solution.problem.system
-            self.path.append(Accepted(**vars(Visit.of(solution.problem, solution.evidence)), system=system))
-            log.info(
-                "%d terms, -log evidence %.1f", np.count_nonzero(solution.active & system.selectable), solution.evidence
-            )
+            self.note(solution)
+            count = np.count_nonzero(solution.active & solution.problem.system.selectable)
+            log.info("%d terms, -log evidence %.1f", count, solution.evidence)
 
     def seen(self, active: Mask) -> bool:
         return Model(self.best.problem.system, active) in self.scores
 
-    def fit(self, active: Mask, start: Point, hyper: Hyperparameters | None = None) -> Solution | None:
+    def fit(self, active: Mask, start: Point, hyper: Hyper | None = None) -> Fit | None:
         """Refit a model, unless that has been done."""
         problem = (hyper or self.hyper).problem(active)
         if (model := Model(problem.system, active)) in self.scores:
             return None
         solution = self.fitter.fit(problem, start, limit=self.settings.trial_iterations)
         self.scores[model] = solution.score
-        return solution
+        return cast(Fit, solution)
 
-    def take(self, solution: Solution | None, hyper: Hyperparameters | None = None) -> bool:
+    def take(self, solution: Fit | None, hyper: Hyper | None = None) -> bool:
         """Accept `solution` if it is better than the best."""
         if solution is None or not solution.score < self.best.score - TIE:
             return False
@@ -95,3 +138,40 @@ class State:
 
     def attempt(self, active: Mask, start: Point) -> bool:
         return self.take(self.fit(active, start))
+
+
+@dataclass(eq=False)
+class State(Selection[Hyperparameters, Solution]):
+    """A selection on trajectories."""
+
+    path: list[Visit] = field(default_factory=list)
+    #: How many more times the library may grow.
+    growth_left: int = 0
+    #: How many times the noise's σ the best terms of the grammar left, at the last look.
+    lack_of_fit: float = 1.0
+
+    def about(self, base: Solution) -> Quadratic:
+        assert base.laplace is not None
+        self.fitter.budget.count(RANKING, base.problem)
+        return base.laplace.wider(shortlist(base))
+
+    def regression(self) -> Quadratic | None:
+        """On the fitted states, with no model's dynamics to weigh them.
+
+        The closed forms about a fit mislead in two cases. For a ratio with terms to spare, they promise most where its
+        denominator goes to zero. And in a long gap the states are the model's own work, so they flatter it.
+        """
+        best, hyper, system = self.best, self.hyper, self.best.problem.system
+        if not (best.converged and (system.denominators or loosened_in_gaps(hyper) is not hyper)):
+            return None
+        slack = np.maximum(hyper.slack, SOFTNESS * np.sqrt(hyper.spread * hyper.rate) * hyper.estimated)
+        empty = replace(hyper, slack=slack).problem(system.required)
+        empty = replace(empty, process_noise=0 * empty.process_noise, marginal=False)
+        start = replace(best.point, theta=np.where(system.selectable & ~system.required, 0.0, best.point.theta))
+        return linearise(empty, start).quadratic(shortlist(best))
+
+    def note(self, solution: Solution) -> None:
+        if np.isfinite(solution.score):
+            offer(self.fitter, self.hyper, solution, solution.score)
+        system = solution.problem.system
+        self.path.append(Accepted(**vars(Visit.of(solution.problem, solution.evidence)), system=system))
