@@ -22,6 +22,7 @@ FEATURES = (
     "estimated dose time",
     "accumulation",
     "population",
+    "first value by formula",
     "map",
     "stiff rule",
     "counts",
@@ -49,7 +50,8 @@ def course(has, a, rng):
     d = TRUTH["d"] if "estimated input delay" in has else KNOWN_LAG * ("input delay" in has)
     tau = TRUTH["tau"] if "estimated state delay" in has else KNOWN_LAG * bool(has & {"state delay", "unknown history"})
     dosed = DOSE_TIME + TRUTH["late"] * ("estimated dose time" in has)
-    state, past, rows = np.array([60.0, 1.0]), [90.0 if "unknown history" in has else 60.0] * round(tau / h), []
+    first = 100 * a if "first value by formula" in has else 60.0
+    state, past, rows = np.array([first, 1.0]), [90.0 if "unknown history" in has else first] * round(tau / h), []
 
     def rate(n, x, y):
         u = valve((n + 0.5) * h - d)
@@ -106,6 +108,8 @@ def declarations(has):
         "hidden state": {"hidden": ["y"], "initial": {"y": 1}},
     }.items():
         more |= keywords if feature in has else {}
+    if "first value by formula" in has:
+        more["initial"] = more.get("initial", {}) | {"x": "100*a"}
     for feature, entry in {
         "counts": {"kind": "poisson"},
         "censoring": {"lower_limit": LIMIT},

@@ -22,12 +22,13 @@ import sympy as sp
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr.numeric_expr import SumExpression
 
+from odr_pyomo.algebraic.blocks import add_blocks
 from odr_pyomo.algebraic.delays import add_delays, anchor
-from odr_pyomo.algebraic.first_values import add_first_values
 from odr_pyomo.algebraic.likelihoods import add_likelihoods, same_likelihoods
 from odr_pyomo.discretisation.formulas import mesh_values, on_mesh
 from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.errors import InputError
+from odr_pyomo.objective.blocks import weighted_alike
 from odr_pyomo.objective.evaluation import Functions, own_slope, translate
 from odr_pyomo.objective.loss import as_rows, loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
@@ -103,7 +104,7 @@ def build_model(problem: Problem, written: Mask | None = None) -> Any:
         _add_measurements(m, problem, formula)
         _add_prior(m)
         names = list(formula.names.values())
-        add_first_values(m, problem, lambda expression, n: translate(expression)(names[n], PYOMO))
+        add_blocks(m, problem, lambda expression, n: translate(expression)(names[n], PYOMO))
         m.objective = pyo.Objective(expr=_total([m.measurement_loss, m.dynamics_loss, m.prior_loss, m.divergence]))
     return m
 
@@ -294,6 +295,7 @@ def encodes(model: Any, problem: Problem) -> bool:
         built.record is problem.record
         and built.system is problem.system
         and same_likelihoods(built, problem)
+        and weighted_alike(built, problem)
         and built.tangent is problem.tangent
         and np.array_equal(built.correlation, problem.correlation)
         and np.array_equal(built.process_noise > 0, problem.process_noise > 0)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from odr_pyomo.algebraic.blocks import own_constraints
 from odr_pyomo.algebraic.builder import origin, read_point, theta_variables
-from odr_pyomo.algebraic.first_values import own_constraints
 from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Evaluation

@@ -99,9 +99,7 @@ def expected_curvature(m: Any, problem: Problem) -> tuple[list[Any], list[float]
 
 
 def same_likelihoods(built: Problem, problem: Problem) -> bool:
-    """The model holds each likelihood's scale, and each population's covariance, as numbers."""
-    if (built.spreads, built.effect_correlations) != (problem.spreads, problem.effect_correlations):
-        return False
+    """The model holds each likelihood's scale as a number."""
     if built.working is None or problem.working is None:
         return built.working is problem.working
     return np.array_equal(built.working.scale, problem.working.scale, True)

@@ -19,18 +19,18 @@ from pyomo.core.expr.visitor import identify_variables
 from scipy import sparse
 
 from odr_pyomo.algebraic.autodiff import Differentiator
+from odr_pyomo.algebraic.blocks import own_constraints
 from odr_pyomo.algebraic.builder import origin, read_point, state_variables, theta_variables
 from odr_pyomo.algebraic.changes import replaced_losses
 from odr_pyomo.algebraic.edits import check_equations, encoded_problem, only_objective
 from odr_pyomo.algebraic.feasibility import constraint_name, few
-from odr_pyomo.algebraic.first_values import own_constraints
 from odr_pyomo.algebraic.integers import relaxed
 from odr_pyomo.algebraic.likelihoods import about_values, expected_curvature
 from odr_pyomo.errors import InputError
-from odr_pyomo.objective.first_values import further_normaliser
+from odr_pyomo.objective.blocks import HALF_LOG_2PI, further_normaliser
 from odr_pyomo.objective.linalg.quadratic import GIVE, Limits, Minimum, Quadratic, Rows, with_limits
 from odr_pyomo.objective.linalg.saddle import Saddle
-from odr_pyomo.objective.loss import HALF_LOG_2PI, Loss, innovation_std
+from odr_pyomo.objective.loss import Loss, innovation_std
 from odr_pyomo.objective.volume import rest_of_volume, volume_term
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 

@@ -6,14 +6,20 @@ their points. For most systems each term is just itself.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import sympy as sp
+from scipy import sparse
 
 from odr_pyomo.discretisation import cells, jumps
+from odr_pyomo.discretisation.delays import Past
+from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.formulas.expressions import derivative
+from odr_pyomo.problem.formulas.functions import PAST, delay_slope
 from odr_pyomo.problem.problem import Record
 from odr_pyomo.problem.system import RUN_START, System
 
@@ -77,3 +83,20 @@ def mesh_values(system: System, record: Record) -> dict[str, Any]:
     if system.events or system.history or _uses_cells(system):
         values |= system.cache.recent(mesh_values, (system, record), more, 2)
     return values
+
+
+def state_values(system: System, record: Record, states: Floats) -> dict[str, Any]:
+    """What the formulas read of X."""
+    return {**dict(zip(system.states, np.ascontiguousarray(states.T), strict=True)), PAST: Past(system, record, states)}
+
+
+def earlier_values(
+    system: System, record: Record, active: Mask, value_of: Callable[[sp.Expr], Any], slopes: bool = False
+) -> dict[sp.Expr, sparse.csr_array]:
+    """The parts of the formulas that are linear in X at other mesh points, each with its matrix (points × flat X).
+
+    With `slopes`, also those that only the formulas' derivatives by θ hold.
+    """
+    calls = [call for call in system.delays(active) if call.args[0].name in system.states]
+    calls += [delay_slope(*call.args, 1) for call in calls if slopes]
+    return {call: Past(system, record, None).matrix(call, value_of(call.args[1])) for call in calls}

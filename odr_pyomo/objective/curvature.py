@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from odr_pyomo.discretisation.formulas import earlier_values
 from odr_pyomo.objective.likelihood import excess_curvature
 from odr_pyomo.objective.linalg.quadratic import Quadratic
 from odr_pyomo.objective.linalg.saddle import Saddle
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.formulas.functions import delay_slope
 
 
 @np.errstate(all="ignore")
@@ -36,11 +36,7 @@ def with_full_hessian(here: Linearisation) -> Quadratic:
 def _full_gram(here: Linearisation, multipliers: Floats, excess: Floats) -> Floats:
     """`excess` is the curvature beyond that of the squares, as points × (the states, then the observed rows)."""
     loss, system, evaluation = here.loss, here.problem.system, here.evaluation
-    # The weight that λ·e gives to each output of f and h at each point.
-    weights = multipliers * loss.measured
-    weights[:, : loss.states] = -(loss.operators.average.T @ multipliers[:, : loss.states])
-    for group in loss.band.groups[1:]:
-        weights[:, group.rows] = (group.operators[0].T @ multipliers[:, group.rows]) * loss.measured[:, group.rows]
+    weights = loss.output_weights(multipliers)
 
     def along_mesh(derivative: Callable[..., Iterable[tuple[int, Any]]], *by: Any) -> Floats:
         """A second derivative of λ·e + ½∫div f dt, point by point."""
@@ -50,13 +46,12 @@ def _full_gram(here: Linearisation, multipliers: Floats, excess: Floats) -> Floa
         return total
 
     # f is a function of these at each point, and each is linear in X. The slope of f by a lag holds the last kind.
-    earlier = evaluation.earlier | {(s := delay_slope(*c.args, 1)): evaluation.matrix(s) for c in evaluation.earlier}
+    earlier = earlier_values(system, here.problem.record, evaluation.active, evaluation, slopes=True)
     variables, index, free = [*system.states, *earlier], here.quadratic().index, np.flatnonzero(~loss.known)
     inner = np.array([[along_mesh(evaluation.by_names, a, b) for b in variables] for a in variables]).transpose(2, 0, 1)
     inner[:, range(loss.states), range(loss.states)] += excess[:, : loss.states]
-    if loss.coupling:
-        effects = system.effect_states
-        inner[np.ix_(here.problem.record.edges[:-1], effects, effects)] += loss.coupling.matrix
+    for part in loss.correlated:
+        inner[np.ix_(part.points, part.states, part.states)] += part.matrix
     hessian = sparse.bsr_array((inner, np.arange(loss.count), np.arange(loss.count + 1))).tocsr()
     mixed = np.array([[along_mesh(evaluation.by_theta, k, v) for v in variables] for k in index])
     mixed = mixed.reshape(len(index), len(variables), loss.count).transpose(2, 1, 0).reshape(hessian.shape[0], -1)
@@ -92,3 +87,13 @@ def missing_curvature(here: Linearisation) -> Floats:
     extra = (_full_gram(here, multipliers, 0 * multipliers) - quadratic.gram) * unit
     values, vectors = np.linalg.eigh(np.linalg.solve(factor, np.linalg.solve(factor, extra).T))
     return (factor @ vectors * np.maximum(values, -0.5)) @ (factor @ vectors).T / unit
+
+
+def earlier_curvature(here: Linearisation) -> Floats:
+    """For each entry of X, about how much λ·η bends upward in it through the terms that read it at later points."""
+    loss, total = here.loss, np.zeros(here.loss.known.size)
+    weights = loss.output_weights(here.step.multipliers)
+    for variable, matrix in here.evaluation.earlier.items():
+        for output, bend in here.evaluation.by_names(variable, variable):
+            total += matrix.T @ (weights[:, output] * bend)
+    return np.maximum(np.nan_to_num(total, posinf=0.0), 0.0).reshape(loss.known.shape) * ~loss.known

@@ -10,18 +10,17 @@ import numpy as np
 import sympy as sp
 from scipy import sparse
 
-from odr_pyomo.discretisation.delays import Past
-from odr_pyomo.discretisation.formulas import mesh_values, on_mesh, slopes_between_jumps
+from odr_pyomo.discretisation.formulas import earlier_values, mesh_values, on_mesh, slopes_between_jumps, state_values
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.formulas.expressions import derivative, symbol_names, translate
-from odr_pyomo.problem.formulas.functions import NUMPY, PAST
+from odr_pyomo.problem.formulas.functions import NUMPY
 from odr_pyomo.problem.limits import MAX_CANDIDATES
 from odr_pyomo.problem.problem import Point, Record
 from odr_pyomo.problem.system import System
 
 Values = Mapping[str, Any]
 Functions = Mapping[str, Callable[..., Any]]
-#: What a formula is differentiated by: a name, or a call of `delay` or of its slope.
+#: What a formula is differentiated by: a name, or one of the `earlier_values`.
 Variable: TypeAlias = str | sp.Expr
 
 
@@ -62,9 +61,8 @@ class Evaluation:
         self, system: System, record: Record, point: Point, active: Mask, observed: Sequence[sp.Expr] = ()
     ) -> None:
         self.system, self.record, self.active = system, record, active
-        self.names = given_values(system, record, point.theta)
-        self.names.update(zip(system.states, np.ascontiguousarray(point.states.T), strict=True))
-        self.names[PAST], self._formulas = Past(system, record, point.states), on_mesh(system)
+        self.names = given_values(system, record, point.theta) | state_values(system, record, point.states)
+        self._formulas = on_mesh(system)
         self.outputs, self.count = len(system.states) + len(observed), len(record.times)
         self._memo: dict[sp.Expr, Any] = {}
         whole = enumerate((*self._formulas.known, *observed))
@@ -99,13 +97,7 @@ class Evaluation:
 
     @cached_property
     def earlier(self) -> dict[sp.Expr, sparse.csr_array]:
-        """Each delayed state that f holds, with its `matrix`."""
-        calls = (call for call in self.system.delays(self.active) if call.args[0].name in self.system.states)
-        return {call: self.matrix(call) for call in calls}
-
-    def matrix(self, call: sp.Expr) -> sparse.csr_array:
-        """A delayed state, or its slope by the lag, as points × X (flat)."""
-        return self.names[PAST].matrix(call, self(call.args[1]))
+        return earlier_values(self.system, self.record, self.active, self)
 
     def by_theta(self, k: int, *then: Variable, of: int | None = None) -> Iterator[tuple[int, Any]]:
         """The derivative by θ[k], and `then` by those names, as summands for each output. See `by_names` for `of`."""

@@ -20,7 +20,6 @@ from functools import cached_property
 import numpy as np
 
 from odr_pyomo.objective.contact import MOST_HELD_EXACTLY, held_by_springs, touching
-from odr_pyomo.objective.delayed import DelayedBand, band_at
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.linalg.banded import Band, Cholesky
 from odr_pyomo.objective.linalg.orthogonal import factorise
@@ -60,18 +59,20 @@ class Linearisation:
         self._springs: tuple[Linearisation, float] | None = None
         #: The volume term of the evidence, once it is asked for.
         self.volume: float | None = like.volume if like else None
-        self.band: Band = like.band if like else band_at(loss, self.evaluation)
-        blocks = loss.coupling.mixed(self.blocks, loss.covariance) if loss.coupling else self.blocks
+        self.band: Band = like.band if like else loss.band_at(self.evaluation)
+        blocks = self.blocks
+        for own in loss.correlated:
+            blocks = own.mixed(blocks, loss.covariance)
         parts = blocks, loss.covariance, loss.variance
-        stiff = loss.operators.scheme.stiff and not isinstance(self.band, DelayedBand)
+        stiff = loss.operators.scheme.stiff and self.band.extra is None
         self.factor = factorise(self.band, *parts) if stiff else Cholesky(self.band.assemble(*parts))
         self.centre = np.where(loss.precision > 0, loss.mean, point.states)
         self.centre[loss.known] = self.problem.record.known[loss.known]
-        self.centre = loss.with_coupling(self.centre.reshape(-1, 1)).reshape(self.centre.shape)
+        self.centre = loss.correlate(self.centre.reshape(-1, 1)).reshape(self.centre.shape)
         self._value = loss.misfit(self.centre) + loss.divergence(self.evaluation) + loss.tangent(point.theta)
         if len(loss.noisy):
             pull = self._divergence_by_state()
-            shift = loss.with_coupling((loss.covariance * pull).reshape(-1, 1)).reshape(pull.shape)
+            shift = loss.correlate((loss.covariance * pull).reshape(-1, 1)).reshape(pull.shape)
             self._value += np.vdot(pull, self.centre - point.states - shift / 2)
             self.centre -= shift
         shifted = self.rows + self.band.apply(self.blocks, (self.centre - point.states)[..., None])[..., 0]
@@ -223,7 +224,7 @@ class Linearisation:
         multipliers = self.factor.finish(whitened)
         shift = self.band.transpose_apply(self.blocks, multipliers.reshape(*self.rows.shape, -1))
         shift = (shift * self.loss.covariance[..., None]).reshape(-1, whitened.shape[1])
-        return multipliers, self.loss.with_coupling(shift)
+        return multipliers, self.loss.correlate(shift)
 
     def _through(self, shifts: Floats) -> Floats:
         """L⁻¹ G @ shifts, for flat columns of shifts in X."""
@@ -247,7 +248,7 @@ class Linearisation:
         """The covariance at fixed θ of all of X (flat) with its `entries`. Rows of them in different runs add up."""
         shifts = np.zeros((self.centre.size, entries.shape[-1]))
         shifts[entries, np.arange(entries.shape[-1])] = self.loss.covariance.ravel()[entries]
-        shifts = self.loss.with_coupling(shifts)
+        shifts = self.loss.correlate(shifts)
         return shifts - self._pushed(self._through(shifts))[1]
 
     def state_sensitivity(self) -> Floats:

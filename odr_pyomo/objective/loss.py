@@ -4,6 +4,8 @@ A column that measures one state with independent errors is folded into X̂ and 
 column becomes extra rows beside those of η, so each mesh point has one block of rows:
 
     rows = (derivative·X − average·f, whitener·(h − y))        each row = its σ × a unit residual
+
+Of the residual `blocks`, exact rows come last with σ = 0, and normal ones are folded in like measurements of zero.
 """
 
 from __future__ import annotations
@@ -15,11 +17,12 @@ import numpy as np
 from scipy import sparse
 
 from odr_pyomo.discretisation.rules import operators
-from odr_pyomo.objective.coupling import Coupling
+from odr_pyomo.objective.blocks import HALF_LOG_2PI, blocks_of, further_normaliser
 from odr_pyomo.objective.evaluation import Evaluation
-from odr_pyomo.objective.first_values import condition_points, further_normaliser
 from odr_pyomo.objective.likelihood import working_data
 from odr_pyomo.objective.linalg.banded import Band, RowGroup
+from odr_pyomo.objective.linalg.correlated import Correlated
+from odr_pyomo.objective.linalg.wide import WideBand
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.problem import Point, Problem, Record
 
@@ -30,7 +33,6 @@ UNMEASURED = 1e6
 UNMEASURED_WHEN_STIFF = 1e8
 #: With more mesh points than this, only one mesh keeps its tables, which take 1 kB a point.
 ONE_BAND = 50_000
-HALF_LOG_2PI = float(np.log(2 * np.pi) / 2)
 
 
 def as_rows(problem: Problem) -> Mask:
@@ -66,7 +68,10 @@ class Loss:
         self.count, self.states = len(record.times), len(system.states)
         self.row_columns = np.flatnonzero(as_rows(problem) | unfolded)
         self.observed = [system.columns[c].expression for c in self.row_columns]
-        self.observed += [condition.expression for condition in system.conditions]
+        blocks = blocks_of(problem).values()
+        exact = [block for block in blocks if block.covariance is None]
+        last = slice(self.states + len(self.observed), None)
+        self.observed += [formula for block in exact for formula in block.formulas]
         self.noisy = np.flatnonzero(problem.process_noise > 0)
 
         # Replicates merge into their weighted mean, and their scatter about it is a constant.
@@ -80,14 +85,17 @@ class Loss:
             value, offset = working.value, working.offset
         weight = self.std**-2
         precision = np.bincount(self.place, weight, shape[0] * shape[1]).reshape(shape)
-        conditions = slice(shape[1] - len(system.conditions), None)
-        precision[:, conditions] = condition_points(problem)
-        precision[record.edges[:-1, None], system.effect_states] = np.power(problem.spreads, -2.0)
+        if exact:
+            precision[:, last] = np.hstack([block.held for block in exact])
+        normal = [(b.covariance, b.points, b.states) for b in blocks if b.covariance is not None]
+        for omega, points, states in normal:
+            precision[np.ix_(points, states)] += 1 / omega.diagonal()
         self.measured = precision > 0
         variance = 1 / np.where(self.measured, precision, 1.0)
         mean = np.bincount(self.place, weight * value, precision.size).reshape(shape) * variance
         self.scatter = float(weight @ (value - mean.ravel()[self.place]) ** 2) / 2 + offset
-        variance[:, conditions] = ~self.measured[:, conditions]
+        self.scatter += sum(float(np.sum(mean[np.ix_(*place)] ** 2 / omega.diagonal())) / 2 for omega, *place in normal)
+        variance[:, last] = ~self.measured[:, last]
 
         own = slice(self.states)
         self.known = ~np.isnan(record.known)
@@ -99,7 +107,8 @@ class Loss:
         variance[:, own] = np.where(self.operators.live[:, None], problem.dynamics_std**2, 1.0)
         #: Of each row. One that does not exist is zero, with unit variance.
         self.variance = variance
-        self.coupling = Coupling(problem) if any(problem.effect_correlations) else None
+        #: Where Σ is not diagonal.
+        self.correlated = [Correlated(*own, self.states) for own in normal if np.triu(own[0], 1).any()]
 
     @cached_property
     def band(self) -> Band:
@@ -110,7 +119,8 @@ class Loss:
     def _new_band(self) -> Band:
         groups = [RowGroup(slice(0, self.states), (self.operators.derivative, self.operators.average))]
         if self.problem.correlation.any():
-            places = enumerate([*self.row_columns.tolist(), *[-1] * len(self.problem.system.conditions)], self.states)
+            exact = len(self.observed) - len(self.row_columns)
+            places = enumerate([*self.row_columns.tolist(), *[-1] * exact], self.states)
             groups += [RowGroup(slice(i, i + 1), (self._whitener(c),)) for i, c in places]
         elif self.observed:
             rows = slice(self.states, self.states + len(self.observed))
@@ -124,17 +134,37 @@ class Loss:
         lag = sparse.csr_array((weights, (record.point[chained], record.point[chained - 1])), (self.count,) * 2)
         return sparse.eye_array(self.count, format="csr") - lag
 
+    def band_at(self, evaluation: Evaluation) -> Band:
+        """The structure of G at a point. A variable that reads X at earlier points widens it."""
+        if not evaluation.earlier:
+            return self.band
+        total = sparse.csr_array((self.variance.size, self.known.size))
+        for variable, matrix in evaluation.earlier.items():
+            for output, slope in evaluation.by_names(variable):
+                own = np.where(self.measured[:, output], slope, 0.0) if output >= self.states else -slope
+                rows = self._operator(output) @ sparse.diags_array(own + np.zeros(self.count)) @ matrix
+                total += sparse.kron(rows, sparse.eye_array(self.variance.shape[1], 1, k=-output), "csr")
+        return WideBand(self.band, total @ sparse.diags_array(1.0 * ~self.known.ravel()))
+
     def evaluate(self, point: Point) -> Evaluation:
         problem = self.problem
         return Evaluation(problem.system, problem.record, point, problem.active, self.observed)
 
+    def _operator(self, output: int) -> sparse.csr_array:
+        if output < self.states:
+            return self.operators.average
+        return self.band.groups[min(1 + output - self.states, len(self.band.groups) - 1)].operators[0]
+
     def to_rows(self, output: int, values: Floats) -> Floats:
         """How one output of an `Evaluation` (points × any number) enters its rows."""
         if output < self.states:
-            return -(self.operators.average @ values)
-        groups = self.band.groups
-        whitener = groups[min(1 + output - self.states, len(groups) - 1)].operators[0]
-        return whitener @ np.where(self.measured[:, output, None], values, 0.0)
+            return -(self._operator(output) @ values)
+        return self._operator(output) @ np.where(self.measured[:, output, None], values, 0.0)
+
+    def output_weights(self, multipliers: Floats) -> Floats:
+        """The weight that λ·rows gives to each output at each point."""
+        weights = np.transpose([self._operator(i).T @ own for i, own in enumerate(multipliers.T)])
+        return weights * np.where(np.arange(weights.shape[1]) < self.states, -1.0, self.measured)
 
     def rows(self, point: Point, evaluation: Evaluation) -> Floats:
         """Points × rows."""
@@ -169,13 +199,13 @@ class Loss:
 
     def misfit(self, states: Floats) -> float:
         """The part of the loss that is a function of X alone."""
-        coupled = self.coupling.loss(states) if self.coupling else 0.0
+        coupled = sum(own.loss(states) for own in self.correlated)
         return self.scatter + float(np.vdot(self.precision, (states - self.mean) ** 2)) / 2 + coupled
 
-    def with_coupling(self, shifts: Floats) -> Floats:
+    def correlate(self, shifts: Floats) -> Floats:
         """Σv, from `shifts` (flat X × columns) that are v times `covariance`. They are overwritten."""
-        if self.coupling:
-            self.coupling.correlate(shifts, self.covariance)
+        for own in self.correlated:
+            own.correlate(shifts, self.covariance)
         return shifts
 
     def prior(self, theta: Floats) -> float:
@@ -209,9 +239,11 @@ class Loss:
         """The terms of the full marginal that depend on neither the model nor the point."""
         free, steps = ~self.known, self.operators.steps
         observed = self.variance[:, self.states :][self.measured[:, self.states :]]
-        observed = observed[observed > 0]  # a condition is exact
+        observed = observed[observed > 0]  # not the exact rows
         logs = np.log(self.std).sum() - np.log(observed).sum() / 2 - np.log(self.covariance[free]).sum() / 2
-        logs += further_normaliser(self.problem, self.std) - (self.coupling.half_log_det if self.coupling else 0.0)
+        logs += further_normaliser(self.problem, self.std) - sum(
+            own.half_log_det(self.covariance) for own in self.correlated
+        )
         count = len(self.std) - np.count_nonzero(free) + self.states * len(steps)
         return float(logs + self.states * np.log(steps).sum() + count * HALF_LOG_2PI)
 

@@ -12,7 +12,6 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from odr_pyomo.objective.delayed import delayed_volume
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.linalg.banded import STRETCH
 from odr_pyomo.objective.loss import Loss, loss_of
@@ -52,7 +51,7 @@ def _slopes(loss: Loss, evaluation: Evaluation) -> Floats:
 @np.errstate(all="ignore")
 def exact_volume(loss: Loss, evaluation: Evaluation) -> float:
     """−log |det ∂η/∂X| − Σ log h."""
-    if (volume := delayed_volume(loss, evaluation)) is not None:
+    if (volume := _wide_volume(loss, evaluation)) is not None:
         return volume
     size, count, rule, slopes = loss.states, loss.count, loss.operators, _slopes(loss, evaluation)
     steps = np.zeros(count)
@@ -75,3 +74,29 @@ def exact_volume(loss: Loss, evaluation: Evaluation) -> float:
     band[~rule.live, :, below + above] += 1.0
     factor, _, _ = lapack.dgbtrf(band.reshape(count * size, -1).T, below, above, overwrite_ab=1)
     return float(-np.log(np.abs(factor[below + above])).sum())
+
+
+def _wide_volume(loss: Loss, evaluation: Evaluation) -> float | None:
+    """The same where some earlier value is within a stencil's reach, and else None.
+
+    Further back, it lies below the diagonal and leaves the determinant alone.
+    """
+    if (extra := loss.band_at(evaluation).extra) is None:
+        return None
+    rule, size = loss.operators, loss.states
+    rows = np.flatnonzero(rule.live)
+    own = (rows[:, None] * loss.variance.shape[1] + np.arange(size)).ravel()
+    columns = ((rows[:, None] + 1) * size + np.arange(size)).ravel()
+    extra = extra[own][:, columns]
+    if not sparse.triu(extra, -loss.band.width * size).count_nonzero():
+        return None
+    from scipy.sparse.linalg import splu
+
+    local = sparse.bsr_array((_slopes(loss, evaluation), np.arange(loss.count), np.arange(loss.count + 1)))
+    eye = sparse.eye_array(size)
+    plain = sparse.kron(rule.derivative[rows], eye) - sparse.kron(rule.average[rows], eye) @ local
+    scaled = sparse.diags_array(np.repeat(rule.steps, size)) @ (plain.tocsc()[:, columns] + extra)
+    try:
+        return float(-np.log(np.abs(splu(scaled.tocsc(), "NATURAL").U.diagonal())).sum())
+    except RuntimeError:
+        return np.inf

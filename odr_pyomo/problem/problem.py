@@ -16,7 +16,7 @@ import numpy as np
 
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.events import Occurrence, instants
-from odr_pyomo.problem.experiment import Working
+from odr_pyomo.problem.experiment import Working, effect_covariance
 from odr_pyomo.problem.interpolation import CURVES
 from odr_pyomo.problem.system import System
 from odr_pyomo.problem.tangent import Tangent
@@ -257,6 +257,16 @@ class Problem:
     effect_correlations: tuple[float, ...] = ()
     #: With process noise, the tangent of ½ log det S in θ, which is then minimised with L.
     tangent: Tangent | None = None
+
+    @property
+    def effect_covariance(self) -> Floats:
+        """Ω."""
+        return effect_covariance(self.system.effects, self.spreads, self.effect_correlations)
+
+    @property
+    def effect_entries(self) -> Indices:
+        """Runs × effects: where each run's deviations are in the flat X."""
+        return self.record.edges[:-1, None] * len(self.system.states) + self.system.effect_states
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from odr_pyomo.objective.blocks import HALF_LOG_2PI
 from odr_pyomo.objective.first_values import condition_volume, free_first
 from odr_pyomo.objective.likelihood import negative_logs
 from odr_pyomo.objective.linearisation import Linearisation
-from odr_pyomo.objective.loss import HALF_LOG_2PI, innovation_std, loss_of, predecessors
+from odr_pyomo.objective.loss import innovation_std, loss_of, predecessors
 from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument

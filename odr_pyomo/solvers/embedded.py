@@ -20,8 +20,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from odr_pyomo.objective.contact import with_measurements
-from odr_pyomo.objective.curvature import missing_curvature
-from odr_pyomo.objective.delayed import DelayedBand, delayed_curvature
+from odr_pyomo.objective.curvature import earlier_curvature, missing_curvature
 from odr_pyomo.objective.descent import Backtracking, Trial, descend
 from odr_pyomo.objective.linearisation import Linearisation, Step, linearise
 from odr_pyomo.problem.arrays import Floats, Mask
@@ -130,9 +129,10 @@ class _Descent:
         if self.softness.any():
             problem = replace(problem, dynamics_std=np.hypot(problem.dynamics_std, self.softness))
         here = linearise(problem, self.point)
-        if self.cut_short and isinstance(here.band, DelayedBand):
-            bends = delayed_curvature(here.loss, here.evaluation, here.step.multipliers)
-            here = Linearisation(with_measurements(here.loss, bends, self.point.states), self.point, here)
+        if self.cut_short and here.evaluation.earlier:
+            here = Linearisation(
+                with_measurements(here.loss, earlier_curvature(here), self.point.states), self.point, here
+            )
         step = here.step
         self.loss, self.size = step.minimum.loss, max(_size(here, step), _is_stale(here, step))
         if not self.softness.any():

@@ -6,12 +6,14 @@ import combined
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import sympy as sp
 from scipy.optimize import minimize
-from scipy.stats import norm, poisson
+from scipy.stats import multivariate_normal, norm, poisson
 
 import odr_pyomo as odr
 from odr_pyomo.algebraic.builder import state_variables, theta_variables
 from odr_pyomo.algebraic.workspace import Workspace
+from odr_pyomo.objective.blocks import BLOCKS, Block, blocks_of
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import Loss, weighted_at
 from odr_pyomo.problem.problem import Point
@@ -24,6 +26,7 @@ TOGETHER = [
     ("state delay", "stiff rule"),
     ("state delay", "map"),
     ("population", "map"),
+    ("population", "first value by formula"),
     ("counts", "drift"),
     ("censoring", "drift"),
     ("correlated errors", "drift"),
@@ -47,7 +50,7 @@ def off_the_optimum(features, rng):
 def numpy_loss(problem, point):
     """The loss, and its gradient in X and in θ from the slopes that the embedded solver steps by."""
     here, index = Linearisation(loss := Loss(problem), point), np.flatnonzero(problem.active)
-    pull = here.rows / loss.variance
+    pull = here.rows / np.where(loss.variance > 0, loss.variance, np.inf)
     value = loss.misfit(point.states) + np.vdot(pull, here.rows) / 2 + loss.prior(point.theta)
     by_states = here.band.transpose_apply(here.blocks, pull[..., None])[..., 0] + here._divergence_by_state()
     by_states += loss.precision * (point.states - loss.mean)
@@ -90,6 +93,36 @@ def test_the_values_and_the_gradients_are_equal(features):
     assert pyomo_slope(model, free, direction) == pytest.approx(by_states @ direction, abs=1e-6 * size)
     for variable, slope in zip((v for v in theta_variables(model) if not v.fixed), by_theta, strict=True):
         assert pyomo_slope(model, [variable], np.ones(1)) == pytest.approx(slope, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", BLOCKS)
+def test_each_block_has_the_same_rows_in_both_losses(name):
+    cases = [features for features in CASES if name in blocks_of(combined.fitted(*features)._analysis.findings.problem)]
+    assert cases, "Add a feature that has this block to combined.py."
+    problem, point = off_the_optimum(cases[0], np.random.default_rng(0))
+    block, own = blocks_of(problem)[name], Workspace().load(problem, point).component(name)
+    evaluate = Loss(problem).evaluate(point)
+    rows = np.transpose([evaluate(formula) for formula in block.formulas])[block.points]
+    if block.covariance is None:
+        assert [pyo.value(c.body) for c in own.values()] == pytest.approx(rows[block.held[block.points]])
+    else:
+        assert pyo.value(own) == pytest.approx(np.vdot(rows @ np.linalg.inv(block.covariance), rows) / 2)
+
+
+def test_a_new_block_needs_only_to_be_listed(monkeypatch):
+    """A correlated prior on the first values of two constant states makes the data one normal vector."""
+    t, std, omega = np.arange(8.0), 0.5, np.array([[0.3, -0.2], [-0.2, 0.4]])
+    y = 1 + std * np.random.default_rng(0).normal(size=(len(t), 2))
+
+    def prior(problem):
+        held = np.outer(problem.record.times == 0, [True, True])
+        return Block("a prior", sp.symbols("x y"), np.arange(2), held, omega)
+
+    monkeypatch.setitem(BLOCKS, "first_prior", prior)
+    declared = {"equations": {"x": "0", "y": "0"}, "noise": {"x": std, "y": std, "dynamics": 0}}
+    result = odr.fit(odr.Trajectory(t, y, ["x", "y"]), solver="embedded", **declared)
+    exact = -multivariate_normal.logpdf(y.ravel(), cov=np.kron(np.ones((8, 8)), omega) + std**2 * np.eye(16))
+    assert [result.to_dict()["neg_log_evidence"], odr.evidence(result.model)] == pytest.approx([exact] * 2, abs=1e-3)
 
 
 @each_case

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from odr_pyomo.objective.coupling import effect_entries, population_covariance
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.experiment import correlated_pairs
@@ -25,14 +24,14 @@ class Deviations:
     """The posterior of the runs' deviations. Raises `LinAlgError` where the model has no minimum."""
 
     def __init__(self, here: Linearisation) -> None:
-        problem, entries = here.problem, effect_entries(here.problem)
+        problem, entries = here.problem, here.problem.effect_entries
         quadratic = here.unconstrained
         if (minimum := quadratic.minimise(problem.active)) is None:
             raise np.linalg.LinAlgError("the loss has no minimum")
         self._effects, self._unit = problem.system.effects, np.array(problem.spreads)
         # All is held in units of the present spreads.
         self._square = np.outer(self._unit, self._unit)
-        self._present = population_covariance(problem) / self._square
+        self._present = problem.effect_covariance / self._square
         self._mean = here.states_after(minimum.theta - quadratic.theta)[0].ravel()[entries] / self._unit
         self._moves = here.state_sensitivity()[entries] @ minimum.root[: len(quadratic.index)] / self._unit[:, None]
         self._variance = here.state_covariance(entries)[entries] / self._square

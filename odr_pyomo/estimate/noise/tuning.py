@@ -18,6 +18,7 @@ from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters, first_spread
 from odr_pyomo.estimate.noise.population import Deviations
 from odr_pyomo.estimate.reweighting import fitted_values
+from odr_pyomo.objective.blocks import weighted_alike
 from odr_pyomo.objective.likelihood import about
 from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.objective.loss import Loss, predecessors
@@ -74,7 +75,7 @@ class LinearModel:
         same = all(
             getattr(problem, name) is getattr(mine, name) for name in ("measurement_std", "dynamics_std", "prior_std")
         )
-        same = same and (problem.spreads, problem.effect_correlations) == (mine.spreads, mine.effect_correlations)
+        same = same and weighted_alike(problem, mine)
         self.own = self._like if plain and same and problem.marginal else self.under(hyper)
 
     def under(self, hyper: Hyperparameters) -> Linearisation:

@@ -25,12 +25,12 @@ from odr_pyomo.estimate.noise.measurement import MeasurementNoise
 from odr_pyomo.estimate.noise.tuning import tune
 from odr_pyomo.estimate.scales import scales
 from odr_pyomo.estimate.starts.integration import integrated
+from odr_pyomo.objective.blocks import HALF_LOG_2PI
 from odr_pyomo.objective.contact import with_measurements
-from odr_pyomo.objective.coupling import effect_entries
 from odr_pyomo.objective.descent import Damping, Trial, descend
 from odr_pyomo.objective.linalg.quadratic import Rows
 from odr_pyomo.objective.linearisation import Linearisation
-from odr_pyomo.objective.loss import HALF_LOG_2PI, Loss
+from odr_pyomo.objective.loss import Loss
 from odr_pyomo.objective.stiffness import fastest_decay
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.outcome import Outcome
@@ -211,7 +211,7 @@ class _Shooter:
             return self.losses
         size = np.hypot(self.hyper.spread, point.states)
         pull = self.free * damping / size**2
-        pull.ravel()[effect_entries(self.losses.problem)] += self.caution / np.square(self.hyper.spreads)
+        pull.ravel()[self.losses.problem.effect_entries] += self.caution / np.square(self.hyper.spreads)
         return with_measurements(self.losses, pull, point.states)
 
     def _solved(self, point: Point, tolerance: float) -> tuple[Linearisation, Point, float] | None:
@@ -306,7 +306,7 @@ class _Shooter:
 
     def _mind_swings(self, trial: Point) -> None:
         """Damp each deviation that swings to and fro, so that one run does not slow the steps of all."""
-        step = (trial.states - self.point.states).ravel()[effect_entries(self.losses.problem)]
+        step = (trial.states - self.point.states).ravel()[self.losses.problem.effect_entries]
         swings = step * self.last < -0.4 * self.last**2
         self.caution, self.last = np.where(swings, np.maximum(3 * self.caution, 1.0), 0.8 * self.caution), step
 

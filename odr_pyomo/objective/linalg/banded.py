@@ -48,6 +48,9 @@ class Band:
     Points come last because NumPy is quick only along a long innermost axis.
     """
 
+    #: The entries of G that no operator gives.
+    extra: sparse.csr_array | None = None
+
     def __init__(self, groups: Sequence[RowGroup]) -> None:
         self.groups = groups
         self.count, self.block = groups[0].operators[0].shape[0], groups[-1].rows.stop

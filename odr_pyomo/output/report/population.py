@@ -11,7 +11,6 @@ import numpy as np
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.estimate.reweighting import fitted_values
-from odr_pyomo.objective.coupling import effect_entries
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.output.report.marks import MOST_PANELS, dots, label, measurements, scale_for, time_label
 from odr_pyomo.problem.arrays import Floats, Indices
@@ -70,7 +69,7 @@ def effects(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Any) 
     """Each effect's deviations beside their population. Then the pairs and the covariates that go together most."""
     _require(result)
     findings, problem, system = result.findings, result.findings.problem, result.findings.problem.system
-    own, shrunk = findings.point.states.ravel()[effect_entries(problem)].T, shrinkage(findings)
+    own, shrunk = findings.point.states.ravel()[problem.effect_entries].T, shrinkage(findings)
     used = [e for e, effect in enumerate(system.effects) if problem.active[system.names.index(effect.of)]]
     if not used:
         raise InputError("No term of this result varies between runs. Choose another plot.")

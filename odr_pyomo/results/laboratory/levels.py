@@ -17,7 +17,6 @@ import numpy as np
 from odr_pyomo.estimate.fitter import from_point
 from odr_pyomo.estimate.noise.population import Deviations
 from odr_pyomo.estimate.reweighting import fitted_values
-from odr_pyomo.objective.coupling import population_covariance
 from odr_pyomo.objective.likelihood import about, column_scale
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Floats
@@ -199,7 +198,7 @@ def precision(result: Analysis) -> Floats:
         if deviations is None:
             return value
         moved = with_levels(replace(findings.problem, working=None), effects, (best * np.exp(change))[population])
-        return value + deviations.cost(population_covariance(moved))
+        return value + deviations.cost(moved.effect_covariance)
 
     if not (own and findings.problem.marginal):
         return np.zeros((len(own), len(own)))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.objective.coupling import effect_entries
 from odr_pyomo.objective.evaluation import NUMPY, partials, translate
 from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.objective.loss import loss_of
@@ -129,7 +128,7 @@ def own_values(findings: Findings) -> tuple[Floats, Floats]:
     """Runs × effects: each run's own value of all that varies, and its standard error, which may be NaN."""
     problem, system = findings.problem, findings.problem.system
     index = np.array([system.names.index(effect.of) for effect in system.effects], dtype=np.intp)
-    entries = effect_entries(problem)
+    entries = problem.effect_entries
     centre, deviation = findings.point.theta[index], findings.point.states.ravel()[entries]
     log = np.array([effect.log for effect in system.effects], dtype=bool)
     values = np.where(log, centre * np.exp(deviation), centre + deviation)
@@ -152,5 +151,5 @@ def own_values(findings: Findings) -> tuple[Floats, Floats]:
 
 def shrinkage(findings: Findings) -> Floats:
     """For each effect, 1 − sd(η̂) / spread: how far the runs' own values owe their likeness to the population."""
-    own = findings.point.states.ravel()[effect_entries(findings.problem)]
+    own = findings.point.states.ravel()[findings.problem.effect_entries]
     return 1 - own.std(axis=0, ddof=min(len(own) - 1, 1)) / np.array(findings.problem.spreads)
