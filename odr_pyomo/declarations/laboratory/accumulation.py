@@ -13,6 +13,7 @@ import numpy as np
 
 from odr_pyomo.declarations.dynamics.maps import with_rates
 from odr_pyomo.declarations.keywords import listed, number, per_run, table
+from odr_pyomo.declarations.reformulation import Reformulation
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.formulas.expressions import syntax_tree
 from odr_pyomo.problem.names import identifier, unused
@@ -35,29 +36,30 @@ class _Counters(ast.NodeTransformer):
         return ast.Name(state)
 
 
-def with_counters(data: Sequence[Trajectory], declared: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """The declarations with a state, an equation and an event for each accumulation, and the names of those states."""
-    observations = table(declared.get("observations"), None, "observations")
-    hidden, initial = listed(declared.get("hidden"), "hidden"), table(declared.get("initial"), None, "initial")
-    taken, rates, events = {*map(identifier, (*map(str, hidden), *data[0].names))}, dict[str, str](), []
-    for label, formula in list(observations.items()):
-        if isinstance(formula, str) and "accumulated" in formula:
-            with blame("observations", label):
-                counters = _Counters(label, taken)
-                rewritten = ast.unparse(counters.visit(syntax_tree(formula)))
-                if counters.rates:
-                    observations[label], rates = rewritten, rates | counters.rates
-                    events.append({"column": label, "set": dict.fromkeys(counters.rates, 0), "measured": "before"})
-                    initial["time"] = _start(data, label, initial)
-    if not rates:
-        return dict(declared), []
-    given = declared.get("events")
-    return {
-        **with_rates(declared, rates),
-        "observations": observations,
-        "initial": initial | dict.fromkeys(rates, 0.0),
-        "events": [*([given] if isinstance(given, Mapping) else listed(given, "events")), *events],
-    }, list(rates)
+class Accumulation(Reformulation):
+    def apply(self, declared: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The declarations with a state, an equation and an event for each accumulation."""
+        observations = table(declared.get("observations"), None, "observations")
+        hidden, initial = listed(declared.get("hidden"), "hidden"), table(declared.get("initial"), None, "initial")
+        taken, rates, events = {*map(identifier, (*map(str, hidden), *self.data[0].names))}, dict[str, str](), []
+        for label, formula in list(observations.items()):
+            if isinstance(formula, str) and "accumulated" in formula:
+                with blame("observations", label):
+                    counters = _Counters(label, taken)
+                    rewritten = ast.unparse(counters.visit(syntax_tree(formula)))
+                    if counters.rates:
+                        observations[label], rates = rewritten, rates | counters.rates
+                        events.append({"column": label, "set": dict.fromkeys(counters.rates, 0), "measured": "before"})
+                        initial["time"] = _start(self.data, label, initial)
+        if not rates:
+            return declared
+        self.states, given = list(rates), declared.get("events")
+        return {
+            **with_rates(declared, rates),
+            "observations": observations,
+            "initial": initial | dict.fromkeys(rates, 0.0),
+            "events": [*([given] if isinstance(given, Mapping) else listed(given, "events")), *events],
+        }
 
 
 def _start(data: Sequence[Trajectory], label: str, initial: Mapping[str, Any]) -> list[float]:

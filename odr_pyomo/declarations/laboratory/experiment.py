@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
+from functools import reduce
+from typing import cast
 
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.declarations.keywords import Declarations, resolve
-from odr_pyomo.declarations.laboratory import infusions, population, reactions
-from odr_pyomo.declarations.laboratory.accumulation import with_counters
+from odr_pyomo.declarations.keywords import Declarations
+from odr_pyomo.declarations.laboratory import reactions
+from odr_pyomo.declarations.laboratory.accumulation import Accumulation
 from odr_pyomo.declarations.laboratory.cells import read_cells
 from odr_pyomo.declarations.laboratory.columns import with_column_values
 from odr_pyomo.declarations.laboratory.derived import derived_quantities
+from odr_pyomo.declarations.laboratory.infusions import Infusions
 from odr_pyomo.declarations.laboratory.initial import initial_conditions
-from odr_pyomo.declarations.laboratory.wandering import with_paces, with_walks
+from odr_pyomo.declarations.laboratory.population import Population
+from odr_pyomo.declarations.laboratory.wandering import Wandering
 from odr_pyomo.declarations.library import build_coefficients
 from odr_pyomo.declarations.noise import Noise
 from odr_pyomo.declarations.roles import Roles
@@ -26,26 +30,20 @@ from odr_pyomo.problem.problem import Record, Run
 from odr_pyomo.problem.system import Coefficient, System
 from odr_pyomo.problem.trajectory import Trajectory
 
+#: They are applied in this order. A population's states must be the last.
+REFORMULATIONS = (Accumulation, Infusions, Wandering, Population)
+
 
 class Experiment:
     """`data` and `declared` are what the user gave, rewritten in the terms that the rest of `specify` knows."""
 
     def __init__(self, data: Sequence[Trajectory], declared: Declarations, complete: bool) -> None:
-        self._given, self._complete = declared, complete
+        self._given = declared
         self.data, plain = with_column_values(data, declared)
         plain = reactions.with_species(self.data, plain, complete)
-        plain, counters = with_counters(self.data, plain)
-        plain, self._inflows = infusions.with_inflows(plain)
-        plain, self._walks = with_walks(self.data, plain)
-        plain, self._effects = population.with_deviations(self.data, plain)
-        self.declared = cast(Declarations, plain)
-        #: The states that were added here. They come last, and no candidate holds them.
-        self._added = [
-            *counters,
-            *(walk.state for walk in self._walks),
-            *self._inflows.values(),
-            *(effect.state for effect in self._effects),
-        ]
+        self._steps = [kind(self.data, declared, complete) for kind in REFORMULATIONS]
+        self.declared = cast(Declarations, reduce(lambda now, step: dict(step.apply(now)), self._steps, plain))
+        self._added = [state for step in self._steps for state in step.states]
 
     def measured(self, roles: Roles) -> Sequence[Trajectory]:
         """The data as they are fitted."""
@@ -55,8 +53,12 @@ class Experiment:
         return self._cells.data
 
     def vary(self, words: Vocabulary) -> Vocabulary:
-        """Let the parameters that vary do so in `words`, and return the words for their typical values."""
-        self._words, typical = words, population.vary_parameters(words, self._effects)
+        """Let the reformulations change `words`, and return the words for the user's names as they were."""
+        self._words, typical = words, copy.copy(words)
+        typical.names = dict(words.names)
+        typical.scope = replace(words.scope, names=typical.names)
+        for step in self._steps:
+            step.rename(words)
         self._derived = derived_quantities(typical, self.declared)
         return typical
 
@@ -67,8 +69,8 @@ class Experiment:
         for reaction in self._reactions:
             for d, change in reaction.shares(roles.states):
                 parts[d] += sp.Mul(int(change), reaction.rate, reaction.term)
-        for label, inflow in self._inflows.items():
-            parts[roles.states.index(resolve(label, roles.among(roles.states), "state", "events"))] += sp.Symbol(inflow)
+        for step in self._steps:
+            step.amend_known(parts, roles)
         self._species = reactions.candidate_species(self._own_roles, self._given, declared)
         by_terms = not self._species or any(declared.get(key) is not None for key in ("degree", "terms", "libraries"))
         self._open = [o and (by_terms or s not in self._species) for s, o in zip(roles.states, open_, strict=True)]
@@ -82,13 +84,13 @@ class Experiment:
         """The candidate terms, and the candidate reactions."""
         roles, words, declared = self._own_roles, self._words, self.declared
         found = build_coefficients(roles, words, declared, known, self._open)
-        population.vary_coefficients(found, self._effects, roles, words, declared)
+        for step in self._steps:
+            step.amend_candidates(found, roles, words)
         return found + reactions.candidate_reactions(roles, self._species, self._reactions, declared)
 
     def system(self, system: System) -> System:
-        parts: dict[str, Any] = {"reactions": self._reactions, "conditions": self.conditions, "derived": self._derived}
-        parts["wandering"] = tuple((walk.parameter, walk.state) for walk in self._walks)
-        return replace(system, effects=population.in_groups(self._effects, self._given, len(self.data)), **parts)
+        system = replace(system, reactions=self._reactions, conditions=self.conditions, derived=self._derived)
+        return reduce(lambda now, step: step.invert(now), self._steps, system)
 
     def finished(self, system: System, record: Record, noise: Noise) -> tuple[System, Record, Noise]:
         """With each column's likelihood, and each measurement's censoring."""
@@ -98,9 +100,8 @@ class Experiment:
             record = replace(record, runs=tuple(self._censored(r, run) for r, run in enumerate(record.runs)))
         process = noise.process.copy()
         process[[system.states.index(state) for state in self._added]] = 0.0
-        if self._complete and population.taken_as_exact(system, record, self._given):
-            process = np.nan_to_num(process)
-        process = with_paces(process, system, self._walks, self._given)
+        for step in self._steps:
+            process = step.process_noise(process, system, record)
         system = replace(system, columns=columns)
         _refuse_impossible(system, record)
         return system, record, replace(noise, process=process, doubts=(*noise.doubts, *self._cells.doubts))

@@ -8,8 +8,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import sympy as sp
+
 from odr_pyomo.declarations.dynamics.maps import with_rates
-from odr_pyomo.declarations.keywords import listed, positive, table
+from odr_pyomo.declarations.keywords import listed, positive, resolve, table
+from odr_pyomo.declarations.reformulation import Reformulation
+from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.names import identifier
 
@@ -37,17 +41,25 @@ def as_jumps(events: Sequence[Mapping[str, Any]], inflow: Callable[[str], str]) 
         yield rest | {"add": {s: f"-{f}" for s, f in rates.items()}, "lag": f"({event.get('lag', 0)}) + ({lasts})"}
 
 
-def with_inflows(declared: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
-    """The declarations with a state for each rate of inflow, and those states by the label of what they fill."""
-    given, inflows = declared.get("events"), dict[str, str]()
-    with blame("events"):
-        events = [given] if isinstance(given, Mapping) else listed(given, "events")
-        events = list(as_jumps(events, lambda state: inflows.setdefault(state, inflow_name(state))))
-        if not inflows:
-            return dict(declared), inflows
-        if declared.get("discrete"):
-            raise InputError("A map has no infusions. Add the amount of each step with an event, or as an input.")
-    initial, hidden = table(declared.get("initial"), None, "initial"), listed(declared.get("hidden"), "hidden")
-    empty = [*inflows.values(), *(state for state in inflows if state in hidden and not initial.get("steady"))]
-    plain = with_rates(declared, dict.fromkeys(inflows.values(), "0"))
-    return plain | {"events": events, "initial": dict.fromkeys(empty, 0.0) | initial}, inflows
+class Infusions(Reformulation):
+    def apply(self, declared: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The declarations with a state for each rate of inflow."""
+        given, inflows = declared.get("events"), dict[str, str]()
+        #: Those states, by the label of what each fills.
+        self._inflows = inflows
+        with blame("events"):
+            events = [given] if isinstance(given, Mapping) else listed(given, "events")
+            events = list(as_jumps(events, lambda state: inflows.setdefault(state, inflow_name(state))))
+            if not inflows:
+                return declared
+            if declared.get("discrete"):
+                raise InputError("A map has no infusions. Add the amount of each step with an event, or as an input.")
+        self.states = list(inflows.values())
+        initial, hidden = table(declared.get("initial"), None, "initial"), listed(declared.get("hidden"), "hidden")
+        empty = [*self.states, *(state for state in inflows if state in hidden and not initial.get("steady"))]
+        plain = with_rates(declared, dict.fromkeys(self.states, "0"))
+        return plain | {"events": events, "initial": dict.fromkeys(empty, 0.0) | initial}
+
+    def amend_known(self, known: list[sp.Expr], roles: Roles) -> None:
+        for label, inflow in self._inflows.items():
+            known[roles.states.index(resolve(label, roles.among(roles.states), "state", "events"))] += sp.Symbol(inflow)
