@@ -30,12 +30,13 @@ FEATURES = (
     "drift",
     "correlated errors",
     "process noise",
+    "diffusion",
     "hidden state",
     "full Hessian",
     "search",
 )
 STEP, ROWS, LEVELS = 0.25, 33, (1.5, 0.4, 1.8, 0.7, 1.2)
-TRUTH = {"a": 0.6, "b": 60.0, "d": 0.6, "tau": 0.4, "late": 0.35, "slope": 2.0}
+TRUTH = {"a": 0.6, "b": 60.0, "d": 0.6, "tau": 0.4, "late": 0.35, "slope": 2.0, "s": 3.0}
 KNOWN_LAG, DOSE, DOSE_TIME, NOISE, PROCESS_NOISE, CORRELATION, LIMIT = 0.5, 50.0, 2.5, 2.0, 3.0, 0.6, 88.0
 
 
@@ -65,7 +66,8 @@ def course(has, a, rng):
         middle = state if "map" in has else state + h / 2 * rate(n, *state)
         past.append(middle[0])
         state = state + h * rate(n, *middle)
-        state[0] += PROCESS_NOISE * h**0.5 * rng.normal() * ("process noise" in has)
+        std = TRUTH["s"] * np.sqrt(state[0] / 90) if "diffusion" in has else PROCESS_NOISE * ("process noise" in has)
+        state[0] += std * h**0.5 * rng.normal()
     return np.transpose(rows)
 
 
@@ -103,6 +105,7 @@ def declarations(has):
     for feature, keywords in {
         "map": {"discrete": True},
         "stiff rule": {"rule": "radau"},
+        "diffusion": {"diffusion": {"x": "s**2*x/90"}},
         "full Hessian": {"hessian": "full"},
         "accumulation": {"observations": {"total": "accumulated(x)"}},
         "hidden state": {"hidden": ["y"], "initial": {"y": 1}},
@@ -117,7 +120,7 @@ def declarations(has):
         "correlated errors": {"correlation": CORRELATION},
     }.items():
         noise |= entry if feature in has else {}
-    names += ["slope"] * ("drift" in has)
+    names += ["slope"] * ("drift" in has) + ["s"] * ("diffusion" in has)
 
     drive = "y" if "hidden state" in has else u
     rates = {"x": f"b*{drive} - a*x*{earlier}/100"} | ({"y": f"2*({u} - y)"} if "hidden state" in has else {})
@@ -128,6 +131,8 @@ def declarations(has):
     equations["x"] += " + ..." * ("search" in has)
     parameters = {name: {"start": 1.15 * TRUTH[name]} for name in names}
     parameters["a"] |= {"scale": "log", "varies": True} if "population" in has else {}
+    dynamics = dict.fromkeys(list(rates)[1:], 0) | ({"x": PROCESS_NOISE} if "process noise" in has else {})
+    dynamics = dynamics if has & {"process noise", "diffusion"} else 0
     return {
         "inputs": ["u"],
         "interpolation": "hold",
@@ -135,7 +140,7 @@ def declarations(has):
         "parameters": parameters,
         "noise": {
             "x": noise,
-            "dynamics": {"x": PROCESS_NOISE, **dict.fromkeys(list(rates)[1:], 0)} if "process noise" in has else 0,
+            "dynamics": dynamics,
         },
         **({"history": history} if history else {}),
         **more,

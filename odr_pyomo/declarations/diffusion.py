@@ -67,7 +67,8 @@ def check_diffusion(system: System, record: Record, noise: Noise, declared: Mapp
     if not system.diffusion:
         return
     with blame("diffusion"):
-        if found := obstacle(system, record, noise) or "`evaluate`" * bool(declared.get("evaluate")):
+        asked = "`evaluate`" if declared.get("evaluate") else "the full `hessian`" * (declared.get("hessian") == "full")
+        if found := obstacle(system, record, noise) or asked:
             raise InputError(
                 f"A `diffusion` cannot be fitted together with {found}. Remove one of them: without a `diffusion`, "
                 "process noise of a constant size is still estimated."

@@ -145,7 +145,12 @@ def _balances(quantity: sp.Expr, text: str, system: System) -> list[sp.Expr]:
     quantity = _innermost(quantity)
     slopes = [derivative(quantity, state) for state in system.states]
     parts = [slope * known for slope, known in zip(slopes, system.known, strict=True)]
-    parts += [slopes[c.state] * _weight(k) * c.term for k, c in enumerate(system.coefficients)]
+    for k, (c, shares) in enumerate(zip(system.coefficients, system.shares, strict=True)):
+        parts += [int(share) * slopes[d] * _weight(k) * c.term for d, share in shares]
+    if system.discrete:  # f is the next value, so that of a sum must be its present one
+        if not all(slope.is_number for slope in slopes):
+            raise InputError(f"With `discrete`, {text!r} needs a weighted sum of states. Or use `relations`.")
+        parts += [-slope * sp.Symbol(state) for slope, state in zip(slopes, system.states, strict=True)]
     if sum(_summands(part) - 1 for part in parts) > MAX_SUMMANDS:
         raise InputError(
             f"{text!r} makes over {MAX_SUMMANDS:,} terms when it is multiplied out with the equations. "

@@ -100,6 +100,7 @@ def _through_trigger(system: System, event: Event, trigger: sp.Expr) -> dict[str
     """Each state, carried to the trigger, changed, and carried back."""
     states, time, delta = list(map(sp.Symbol, system.states)), sp.Symbol(system.time), wait(system, trigger)
     there = {x: x + delta * f for x, f in zip(states, system.known, strict=True)} | {time: time + delta}
+    there |= {call: call for call in system.delays()}  # the past does not change with the present states
     changed = there | {sp.Symbol(name): sp.S(value.xreplace(there)) for name, value in event.changes}
     return {x.name: changed[x] - delta * f.xreplace(changed) for x, f in zip(states, system.known, strict=True)}
 

@@ -117,3 +117,15 @@ def test_a_new_run_of_a_map_is_scored_at_its_noise(keep):
     assert result.score(run(1), samples=0)["columns"]["y"]["rmse"] == pytest.approx(0.04, rel=0.25)
     with pytest.raises(odr.InputError, match=r"The step is 0\.5, but data1 goes from 0 to 0\.75"):
         result.score(odr.Trajectory(1.5 * run(1).t, run(1).x, ["y", "u"]))
+
+
+def test_a_map_conserves_a_sum():
+    x = [np.array([9.0, 1.0])]
+    for _ in range(30):
+        x.append(np.array([[0.9, 0.05], [0.1, 0.95]]) @ x[-1])
+    declared = {"equations": {"a": "p*a + 0.05*b", "b": "q*a + 0.95*b"}, "parameters": {"p": {}, "q": {}}}
+    data = odr.Trajectory(np.arange(31), noisy(np.array(x), 0.05), ["a", "b"])
+    found = odr.fit(data, discrete=True, conserved=["a + b"], **declared, **EMBEDDED).parameters
+    assert found["p"] + found["q"] == pytest.approx(1, abs=1e-9) and found["q"] == pytest.approx(0.1, rel=0.02)
+    with pytest.raises(odr.InputError, match="weighted sum"):
+        odr.fit(data, discrete=True, conserved=["a*b"], **declared, **EMBEDDED)

@@ -19,7 +19,22 @@ REFUSED = {
     ("counts", "censoring"): "beyond a limit, which the poisson likelihood cannot take",
     ("counts", "correlated errors"): "poisson likelihood of x does not go with `correlation`",
     ("censoring", "correlated errors"): "censored values, whose errors cannot be correlated",
+    ("process noise", "diffusion"): "set both by `diffusion` and by `noise.dynamics`",
 }
+# The filter of a random law holds only the present states and independent Gaussian errors.
+for reason, names in {
+    "a delay": [name for name in combined.FEATURES if "delay" in name or "history" in name],
+    "`events`": ["doses", "estimated dose time", "accumulation"],
+    "a population": ["population"],
+    "an initial value that is a formula": ["first value by formula"],
+    "a map": ["map"],
+    "errors that are not Gaussian": ["counts"],
+    "values beyond a limit": ["censoring"],
+    "correlated errors": ["correlated errors"],
+    "the full `hessian`": ["full Hessian"],
+}.items():
+    for name in names:
+        REFUSED[tuple(sorted((name, "diffusion"), key=combined.FEATURES.index))] = f"together with {reason}"
 #: In each of these the second feature takes the place of the first.
 SAME = {(f"{a} delay", f"estimated {a} delay") for a in ("input", "state")} | {("doses", "estimated dose time")}
 PAIRS = [pair for pair in itertools.combinations(combined.FEATURES, 2) if pair not in {*REFUSED, *SAME}]
@@ -33,6 +48,8 @@ def test_a_pair_recovers_the_truth(pair):
     assert errors == pytest.approx(dict.fromkeys(errors, 0), abs=3) and not result.warnings
     assert result.to_dict()["parameters"]["a"]["std"] < 0.3 * combined.TRUTH["a"]
     assert len(result.to_dict()["terms"]) == ("search" in pair)
+    if "diffusion" in pair:  # its evidence is the filter's, and its Pyomo model holds the noise fixed
+        return
     evidence = odr.evidence(result.model, "full" if "full Hessian" in pair else "gauss-newton")
     assert evidence == pytest.approx(result.to_dict()["neg_log_evidence"], abs=1e-3)
 

@@ -106,6 +106,33 @@ def test_a_bad_trigger_is_refused(change, message):
         odr.fit(ball(), **{**BALL, "events": [BALL["events"][0] | change]})
 
 
+RESET = {"events": [{"when": "v > 1", "set": {"v": 0}}], "solver": "embedded"}
+
+
+def neuron(a, lag=0.0, seed=0):
+    """v' = a − v(t − lag)/2, back to zero at one, by small Euler steps."""
+    v = [0.0] * (1 + round(lag / 1e-4))
+    for n in range(80_000):
+        v.append(new if (new := v[-1] + 1e-4 * (a - v[n] / 2)) < 1 else 0.0)
+    noise = np.random.default_rng(seed).normal(0, 0.01, 81)
+    return odr.Trajectory(np.arange(81) / 10, np.array(v[-80_001::1000]) + noise, ["v"])
+
+
+def test_a_trigger_goes_with_a_delayed_state():
+    declared = {"equations": {"v": "a - k*delay(v, 0.3)"}, "history": {"v": 0}, "parameters": starts(a=0.7, k=0.4)}
+    result = odr.fit(neuron(0.8, 0.3), **declared, **RESET)
+    near(result, {"a": 0.8, "k": 0.5}, 0.1)
+    assert odr.evidence(result.model) == pytest.approx(result.to_dict()["neg_log_evidence"], abs=1e-3)
+
+
+def test_a_trigger_goes_with_a_population():
+    parameters = {"a": {"start": 0.8, "varies": True, "scale": "log"}, "k": {"start": 0.4}}
+    runs = [neuron(a, seed=n) for n, a in enumerate((0.7, 0.8, 0.9))]
+    result = odr.fit(runs, equations={"v": "a - k*v"}, parameters=parameters, **RESET)
+    near(result, {"k": 0.5}, 0.1)
+    assert result.score(neuron(0.95, seed=5), samples=0, warmup=40)["columns"]["v"]["rmse"] < 0.02
+
+
 def test_it_needs_complete_equations():
     with pytest.raises(odr.InputError, match="still to be found"):
         odr.discover(ball(), **{**BALL, "equations": {"h": "-g + ..."}})

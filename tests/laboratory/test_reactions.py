@@ -72,6 +72,13 @@ def test_reactions_with_the_same_reactants_are_one_term_of_its_equation():
     assert [term["coefficient"] for term in result["terms"]] == pytest.approx([-0.7, 0.5, 0.2], rel=0.03)
 
 
+def test_a_conserved_sum_counts_a_reaction_in_every_equation_that_it_enters():
+    clean = solved(lambda _, x: [-0.7 * x[0], 0.5 * x[0], 0.2 * x[0]], [2, 0, 0], T)
+    data = odr.Trajectory(T, clean + 0.01 * np.random.default_rng(0).normal(size=clean.shape), list("ABC"))
+    result = discover(data, reactions={"order": 1}, conserved=["A + B + C"])
+    assert rates(result) == pytest.approx({"A -> B": 0.5, "A -> C": 0.2}, rel=0.03)
+
+
 def test_what_becomes_of_a_hidden_intermediate():
     clean = solved(lambda _, x: [-0.8 * x[0], 0.8 * x[0] - 0.5 * x[1], 0.5 * x[1]], [1, 0, 0], T)[:, [0, 2]]
     data = odr.Trajectory(T, clean + 0.005 * np.random.default_rng(0).normal(size=clean.shape), ["A", "C"])

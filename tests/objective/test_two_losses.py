@@ -31,7 +31,7 @@ TOGETHER = [
     ("censoring", "drift"),
     ("correlated errors", "drift"),
 ]
-CASES = [*((name,) for name in combined.FEATURES if name != "full Hessian"), *TOGETHER]
+CASES = [*((name,) for name in combined.FEATURES if name not in ("full Hessian", "diffusion")), *TOGETHER]
 each_case = pytest.mark.parametrize("features", CASES, ids=" and ".join)
 
 

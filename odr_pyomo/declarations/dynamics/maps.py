@@ -23,7 +23,6 @@ _NOT_FOR_MAPS = {
     "order": "To use earlier values, add candidates such as 'delay(x, 1)'.",
     "rule": "A map needs no discretisation.",
     "angles": "A map's steps are too long to tell the turns apart.",
-    "conserved": "Tie the coefficients under `relations` instead.",
     "reactions": "Reactions give rates.",
 }
 

@@ -72,14 +72,9 @@ def _fitted(specification: Specification, quick: Fitter) -> Solution:
 
 
 def _check(system: System) -> None:
-    others = {
-        "terms that are still to be found": bool(system.coefficients),
-        "a delay": bool(system.delays()),
-        "a map": system.discrete,
-        "parameters that vary": bool(system.effects),
-    }
     with blame("events"):
-        for other in (other for other, there in others.items() if there):
+        if system.coefficients or system.discrete:
+            other = "a map" if system.discrete else "terms that are still to be found"
             raise InputError(f"An event with `when` cannot be combined with {other}. Give its `time` instead.")
         for trigger in (event.trigger for event in system.events if event.trigger is not None):
             if jumps.rate_of(system, trigger) == 0:

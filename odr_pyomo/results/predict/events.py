@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,15 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations.dynamics.events import entries, read_event
+from odr_pyomo.declarations.dynamics.triggers import shown_times
 from odr_pyomo.declarations.laboratory.infusions import as_jumps, inflow_name
 from odr_pyomo.declarations.laboratory.population import own_value
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.io.event_dates import dated_events
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.events import Occurrence, in_column, instants
-from odr_pyomo.problem.formulas.expressions import Scope, symbol_names
+from odr_pyomo.problem.formulas.expressions import Scope, symbol_names, translate
+from odr_pyomo.problem.formulas.functions import NUMPY
 from odr_pyomo.problem.system import System
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results import new_data
@@ -60,13 +63,29 @@ def continued(result: Analysis, run: int, later: Trajectory | None = None) -> di
 
 
 def of_new_run(result: Analysis, run: int, data: Trajectory) -> tuple[Occurrence, ...]:
-    """The events that `data` list, and those that the model file gives for the fitted `run`."""
+    """The events that `data` list or show, and those that the model file gives for the fitted `run`."""
     system = result.findings.problem.system
     for name in columns(system):
         if not {name, system.labels[name]} & {*data.names}:
             raise InputError(f"{data.name or 'The data'} lacks the column {system.labels[name]!r} of events. Add it.")
-    written = (o for o in result.findings.planned_events(run) if not system.events[o.event].column)
-    return (*written, *(o for _, o in _listed(result, run, data)))
+    timed = [not event.column and event.trigger is None for event in system.events]
+    written = (o for o in result.findings.planned_events(run) if timed[o.event])
+    return (*written, *(o for _, o in _listed(result, run, data)), *_triggered(result, run, data))
+
+
+@np.errstate(all="ignore")
+def _triggered(result: Analysis, run: int, data: Trajectory) -> Iterator[Occurrence]:
+    """About when `data` show each trigger to have fired."""
+    system, t = result.findings.problem.system, new_data.times_on(new_data.clock_of(result, run), data)
+    for k, trigger in ((k, event.trigger) for k, event in enumerate(system.events) if event.trigger is not None):
+        known = trigger.xreplace(named_values(result.findings, run))
+        values = {
+            name: t if name == system.time else new_data.column(system, data, name) for name in symbol_names(known)
+        }
+        gap = translate(known)(values, NUMPY)
+        times, first = np.unique(t[np.isfinite(gap)], return_index=True)
+        level_known = not symbol_names(trigger) & system.by_symbol.keys()
+        yield from (Occurrence(k, time) for time in shown_times(times, gap[np.isfinite(gap)][first], level_known))
 
 
 def measured_at(result: Analysis, run: int, data: Trajectory) -> Floats:

@@ -38,9 +38,10 @@ PINNED = 1e-5
 
 
 def has_members(findings: Findings) -> bool:
-    """Whether a new run is fitted here. A map and a delay have meshes of their own kind."""
+    """Whether a new run is fitted here. A map, a delay and a triggered event have meshes of their own kind."""
     system = findings.problem.system
-    return bool(system.effects) and not (system.discrete or system.delays())
+    triggered = any(event.trigger is not None for event in system.events)
+    return bool(system.effects) and not (system.discrete or system.delays() or triggered)
 
 
 def _first_states(result: Analysis, data: Trajectory) -> Floats:
