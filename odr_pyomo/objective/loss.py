@@ -84,7 +84,7 @@ class Loss:
             self.std = np.where(np.isnan(working.scale), self.std, working.std)
             value, offset = working.value, working.offset
         weight = self.std**-2
-        precision = np.bincount(self.place, weight, shape[0] * shape[1]).reshape(shape)
+        precision = np.bincount(self.place, weight, shape[0] * shape[1]).reshape(shape).astype(float, copy=False)
         if exact:
             precision[:, last] = np.hstack([block.held for block in exact])
         normal = [(b.covariance, b.points, b.states) for b in blocks if b.covariance is not None]
