@@ -14,6 +14,10 @@ from odr_pyomo.problem.problem import Point, Problem
 Edit = Callable[[Any], object]
 
 
+class MissingInModel(KeyError):
+    """An edit has asked for a term or a state that this model does not have."""
+
+
 class Workspace:
     """Builds the model when first asked, and again only when the mesh or the form of the loss changes.
 
@@ -76,7 +80,10 @@ def _apply(edit: Edit, model: Any) -> None:
     for variable in theta:
         variable.unfix()
     before = builder.settings(model)
-    returned = edit(model)
+    try:
+        returned = edit(model)
+    except KeyError as error:
+        raise MissingInModel(*error.args) from error
     if isinstance(returned, pyo.Model) and returned is not model:
         raise InputError("`edit` returned another model, which would be ignored. Change the one given, in place.")
     changes.replaced_losses(model, edits.only_objective(model))

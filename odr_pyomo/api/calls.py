@@ -24,7 +24,8 @@ from odr_pyomo.output.storage.folder import writable
 from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.results import diffusion
 from odr_pyomo.results.analysis import Analysis
-from odr_pyomo.search import procedure, start_values
+from odr_pyomo.search import procedure, reporting, start_values
+from odr_pyomo.search.plan import Plan, plan_for
 from odr_pyomo.solvers.contract import Solver
 from odr_pyomo.solvers.runtime.checkpoints import Checkpoints
 from odr_pyomo.solvers.runtime.supervision import Supervision
@@ -197,7 +198,7 @@ def face(result: Analysis | FieldAnalysis) -> Discovery:
 
 
 def analyse_any(
-    source: Source, plan: procedure.Plan, options: Mapping[str, Any], holdout: float | None, complete: bool
+    source: Source, plan: Plan, options: Mapping[str, Any], holdout: float | None, complete: bool
 ) -> Analysis | FieldAnalysis:
     """`analyse`, or under `space` that of a field."""
     if source.declared.get("space") is None:
@@ -207,9 +208,7 @@ def analyse_any(
     return fields.analyse(source, plan, options, holdout, complete)
 
 
-def analyse(
-    source: Source, plan: procedure.Plan, options: Mapping[str, Any], holdout: float | None, complete: bool
-) -> Analysis:
+def analyse(source: Source, plan: Plan, options: Mapping[str, Any], holdout: float | None, complete: bool) -> Analysis:
     """The result for what `prepare` made of `options`, scored on the `holdout`.
 
     Where doses at steady state had too few before them, the data are read and fitted again with more.
@@ -227,7 +226,7 @@ def analyse(
 
 
 def _analysed(
-    source: Source, plan: procedure.Plan, options: Mapping[str, Any], holdout: float | None, complete: bool
+    source: Source, plan: Plan, options: Mapping[str, Any], holdout: float | None, complete: bool
 ) -> Analysis:
     chosen = {k: options[k] for k in ("solver", "solver_options", "seed") if options.get(k) is not None}
     if holdout is None:
@@ -246,14 +245,14 @@ def _analysed(
     return replace(result, holdout=validation.score_holdout(result))
 
 
-def prepare(data: Any, options: Mapping[str, Any]) -> tuple[Source, procedure.Plan]:
+def prepare(data: Any, options: Mapping[str, Any]) -> tuple[Source, Plan]:
     """Check the options and read the data."""
     plan = planned(options)
     declared = {key: value for key, value in options.items() if key in Declarations.__annotations__}
     return gather(data, declared, plan.method == "paper", options.get("seed")), plan
 
 
-def planned(options: Mapping[str, Any]) -> procedure.Plan:
+def planned(options: Mapping[str, Any]) -> Plan:
     """Check the options that say how to solve. The time limit runs from now."""
     own = dict.fromkeys(Options.__annotations__) | table(options, Options.__annotations__)
     method = choice(own["method"] or "greedy", METHODS, "method")
@@ -264,7 +263,7 @@ def planned(options: Mapping[str, Any]) -> procedure.Plan:
     folder = None if own["checkpoint"] is None else writable(own["checkpoint"], "checkpoint").absolute()
     checkpoints = None if folder is None else Checkpoints(folder, __version__)
     supervision = Supervision(checkpoints, time.time() + (limit or math.inf), timeout)
-    plan = procedure.plan(own["solver"], own["solver_options"], bool(own["solver_log"]), own["edit"], supervision)
+    plan = plan_for(own["solver"], own["solver_options"], bool(own["solver_log"]), own["edit"], supervision)
     return replace(plan, method=method, workers=workers)
 
 
@@ -276,7 +275,7 @@ def _workers(count: Any, scheduler: Any) -> Workers:
     return Workers(None if count is None else whole(count, "workers", least=1, most=1024), scheduler)
 
 
-def solve(source: Source, plan: procedure.Plan, complete: bool) -> Analysis:
+def solve(source: Source, plan: Plan, complete: bool) -> Analysis:
     """The result for data that have been read."""
     if source.petab is not None:
         from odr_pyomo.api import petab_rounds
@@ -316,7 +315,7 @@ def evidence(model: Any, hessian: str | None = None) -> float:
     if hasattr(model, "odr_field"):
         return float(from_model(model).to_dict()["neg_log_evidence"])
     with one_thread():
-        quadratic, minimum = procedure.curvature(_solved(model, ""), _wants_full(model, hessian))
+        quadratic, minimum = reporting.curvature(_solved(model, ""), _wants_full(model, hessian))
     return float(quadratic.evidence(minimum))
 
 
@@ -337,7 +336,7 @@ def from_model(model: Any, solver: str = "user", hessian: str | None = None) -> 
 
         return fields.from_model(model, solver)
     with one_thread():
-        findings = procedure.assess(_solved(model, solver), _wants_full(model, hessian))
+        findings = reporting.assess(_solved(model, solver), _wants_full(model, hessian))
     parent = origin(model).analysis or Analysis(findings, (), {})
     diffusion.refuse_varying(
         parent.findings, "`from_model`", "The model has it fixed. Declare your change by keywords."

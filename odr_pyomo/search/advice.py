@@ -12,12 +12,12 @@ from odr_pyomo.estimate.fitter import Fitter, Solution
 from odr_pyomo.estimate.priors import structure_prior
 from odr_pyomo.problem.findings import ResultWarning
 from odr_pyomo.problem.formulas.expressions import symbol_names, to_text
-from odr_pyomo.search.explain import Answer
-from odr_pyomo.search.proposers.alternative import Alternative
+from odr_pyomo.search.proposers.alternative import Alternative, Doubt
 from odr_pyomo.search.proposers.delay import dead_time
 from odr_pyomo.search.proposers.order import higher_order
 from odr_pyomo.search.queue import Queue
-from odr_pyomo.search.reading import Reading
+from odr_pyomo.search.race import Race
+from odr_pyomo.search.reading import Bench, Reading
 from odr_pyomo.search.terms.schedule import Schedule, peak_of
 from odr_pyomo.search.terms.stage import Stage
 from odr_pyomo.solvers.embedded import Embedded
@@ -28,11 +28,16 @@ WORTH_NAMING, MOST_NAMED = 5.0, 3
 MANY_DEGREES = 60
 
 
-def what_would_help(answer: Answer) -> ResultWarning | None:
+def what_would_help(race: Race) -> Iterator[Doubt]:
     """Look further on the side, and name what does better. A fit that looks good may still lack a term."""
-    schedule, settings, stage = answer.schedule, answer.schedule.settings, answer.stage
-    if settings.grow or not (settings.data and settings.uses("advice")) or schedule.fitter.workspace.edit:
-        return None
+    settings = race.specification.search
+    if settings.data and settings.uses("advice") and not (settings.grow or race.how.edited):
+        warning = _advice(race.queue.leader, *race.last)
+        yield lambda _: warning
+
+
+def _advice(leader: Reading, schedule: Schedule, stage: Stage) -> ResultWarning | None:
+    settings = schedule.settings
     if schedule.confirming or stage.solution.problem.system.reactions or (schedule.exact and not _is_a_series(stage)):
         return None
     system, declared, searching = schedule.specification.system, dict(settings.declared), bool(settings.open_states)
@@ -62,10 +67,11 @@ def what_would_help(answer: Answer) -> ResultWarning | None:
     side.ladder = [widened(stage) for stage in schedule.ladder]
     fitter.budget.grant(side.specification)
     near = widened(stage) if schedule.exact or _shows_at_one_look(stage) else None
-    own = replace(answer.reading, specification=side.specification, stage=near or peak_of(side.ladder), scores=[])
-    causes = [] if schedule.exact else [*_other_readings(Queue(fitter, schedule.workers, ()), own)]
-    settled = any(r.schedule.exact and r.score < answer.reading.score - settings.decisive for r, _ in causes)
-    gains = [(answer.reading.score - reading.score, text) for reading, text in causes]
+    bench = Bench(fitter, schedule.workers)
+    own = replace(leader, specification=side.specification, bench=bench, stage=near or peak_of(side.ladder), scores=[])
+    causes = [] if schedule.exact else [*_other_readings(Queue(fitter.budget, wider), own)]
+    settled = any(r.schedule.exact and r.score < leader.score - settings.decisive for r, _ in causes)
+    gains = [(leader.score - reading.score, text) for reading, text in causes]
     grown = None if settled or near is None else side.grown(near, rounds=1 + schedule.exact)
     if not (settled or (grown and near and grown.solution is near.solution)):
         if not (grown and schedule.exact):

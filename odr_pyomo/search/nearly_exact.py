@@ -6,20 +6,31 @@ sought with the record blurred: its σ is set so that errors of a given size cou
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from odr_pyomo.declarations.laboratory.resolution import evenly_spaced, last_digit
 from odr_pyomo.declarations.noise import ColumnNoise
 from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.estimate.noise.smoothing import Series, roughness
+from odr_pyomo.estimate.starts.excerpt import is_long
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import SMOOTH_ERRORS, ResultWarning
 from odr_pyomo.problem.limits import FINEST_NOISE
+from odr_pyomo.search.queue import Queue
+from odr_pyomo.search.race import Challenger, Race, searched
+from odr_pyomo.search.reading import Reading
 from odr_pyomo.search.terms.schedule import Schedule
 from odr_pyomo.search.terms.stage import Stage
+
+log = logging.getLogger("odr_pyomo")
 
 #: As shares of a column's spread: the most roughness of a computed record, and the errors first allowed for.
 PRECISE, TOLERATED = 2e-3, 0.03
@@ -37,6 +48,38 @@ SHARPER = 5.0
 FAINT = 0.01
 #: It strays by chance, too: by this share of the errors allowed for, while a state crosses its spread.
 STRAY = 0.1
+
+
+def computed_record(race: Race) -> Iterator[Challenger]:
+    """The race on such a record, blurred, unless its first look fits it exactly. It stands if a law comes close."""
+    first = race.queue.leader if race.queue.hypotheses else None
+    if not (first and first.stage) or (errors := _tolerated(first.stage)) is None:
+        return
+    if first.settled and not _is_inexact(first.stage):
+        return
+    log.info("allowing for small, smooth errors")
+    time_scale = first.stage.hyper.time_scale if len(errors) > 1 else np.inf  # a lone state has no cycle to stray along
+    blurred, bench = partial(_blurred, errors=errors, time_scale=time_scale), race.first.bench
+    rough = Queue(race.queue.budget, race.queue.settings, race.queue.proposers)
+    rough_bench = replace(bench, prepared=lambda other: (cut := bench.prepared(other)) and blurred(cut))
+    with suppress(ConvergenceError):
+        best = rough.run(Reading(blurred(race.first.specification), rough_bench).pinned())
+        if np.all(_errors_of(best.stage) < errors) and (last := _unblurred(best, race)):
+            yield Challenger(-np.inf, searched(rough, *last))
+    rough.budget.grant(race.first.specification)
+
+
+def _unblurred(best: Reading, race: Race) -> tuple[Schedule, Stage] | None:
+    assert best.stage is not None
+    bench = race.first.bench
+    native = bench.changed(best.specification)
+    schedule, stage = _sharpened(bench.prepared(native) or native, best.schedule, best.stage)
+    if stage.beyond_library and not native.search.grow:  # a term is missing, which the advice will name
+        return None
+    if _is_inexact(stage):
+        return _as_reported(native, schedule, stage)
+    last = Schedule(native, bench.fitter, bench.workers)
+    return last, last.confirm(schedule, stage, grow=not is_long(native))
 
 
 def _columns(stage: Stage) -> list[Series]:
@@ -62,7 +105,7 @@ def _kinks(series: Series) -> float:
     return float(rms / series.value.std()) if quiet else np.inf
 
 
-def tolerated(stage: Stage) -> Floats | None:
+def _tolerated(stage: Stage) -> Floats | None:
     """The errors to allow for in each column, if the record is a computed one and nothing is declared of its noise."""
     specification = stage.hyper.specification
     settings, noise = specification.search, specification.noise
@@ -73,7 +116,7 @@ def tolerated(stage: Stage) -> Floats | None:
     return TOLERATED * _spreads(stage) if computed else None
 
 
-def blurred(
+def _blurred(
     specification: Specification, errors: Floats, worth: int = TO_CHOOSE, time_scale: float = np.inf
 ) -> Specification:
     """With σ's under which `errors` count as `worth` values in each column. A `time_scale` lets the states stray."""
@@ -86,7 +129,7 @@ def blurred(
     return replace(specification, noise=replace(noise, columns=columns, process=process * np.isnan(noise.process)))
 
 
-def errors_of(stage: Stage) -> Floats:
+def _errors_of(stage: Stage) -> Floats:
     """The rms error of each column that moves."""
     column, errors = stage.solution.problem.record.column, loss_of(stage.solution.problem).errors(stage.solution.point)
     variances = (np.bincount(column, errors**2) / np.bincount(column))[stage.hyper.specification.moving]
@@ -94,7 +137,7 @@ def errors_of(stage: Stage) -> Floats:
 
 
 def _share(stage: Stage) -> float:
-    return float(np.max(errors_of(stage) / _spreads(stage)))
+    return float(np.max(_errors_of(stage) / _spreads(stage)))
 
 
 def _rounding(series: Series) -> float:
@@ -106,8 +149,8 @@ def _rounding(series: Series) -> float:
     return float(max(digits + 2 * clock, FINEST_NOISE / 3 * series.value.std()))
 
 
-def is_inexact(stage: Stage) -> bool:
-    return bool(np.any(errors_of(stage) > [_rounding(series) for series in _columns(stage)]))
+def _is_inexact(stage: Stage) -> bool:
+    return bool(np.any(_errors_of(stage) > [_rounding(series) for series in _columns(stage)]))
 
 
 def _polished(stage: Stage) -> Stage:
@@ -117,15 +160,15 @@ def _polished(stage: Stage) -> Stage:
     return Stage(replace(stage.search, hyper=hyper), stage.tuned, refit) if refit.converged else stage
 
 
-def sharpened(native: Specification, schedule: Schedule, stage: Stage) -> tuple[Schedule, Stage]:
+def _sharpened(native: Specification, schedule: Schedule, stage: Stage) -> tuple[Schedule, Stage]:
     """The search carried on under ever less blur, while that finds terms which take away most of the errors."""
     wider = replace(native, search=replace(native.search, grow=True))
     stage = _polished(stage)
-    while is_inexact(stage):
-        finer = Schedule(blurred(wider, errors_of(stage)), schedule.fitter, schedule.workers)
+    while _is_inexact(stage):
+        finer = Schedule(_blurred(wider, _errors_of(stage)), schedule.fitter, schedule.workers)
         closer = _polished(finer.confirm(schedule, stage, grow=True))
         enough = _share(closer) * max(SHARPER ** (closer.size - stage.size), 2) < _share(stage)
-        if not closer.solution.converged or (is_inexact(closer) and not enough):
+        if not closer.solution.converged or (_is_inexact(closer) and not enough):
             break
         schedule, stage = finer, closer
     return schedule, stage
@@ -145,7 +188,7 @@ def _without_faint_terms(stage: Stage) -> Stage:
     return fewer if refit.converged and _share(fewer) < 2 * TOLERATED else stage
 
 
-def as_reported(native: Specification, schedule: Schedule, stage: Stage) -> tuple[Schedule, Stage] | None:
+def _as_reported(native: Specification, schedule: Schedule, stage: Stage) -> tuple[Schedule, Stage] | None:
     """The last choice of terms, under the σ's that their errors justify. None if no integrator can have left those."""
     if _share(stage) > min(2 * TOLERATED, MOST_PER_KINK * max(map(_kinks, _columns(stage)))):
         return None
@@ -158,6 +201,6 @@ def as_reported(native: Specification, schedule: Schedule, stage: Stage) -> tupl
         "digit fitted."
     )
     settings = replace(native.search, warnings=(*native.search.warnings, ResultWarning(SMOOTH_ERRORS, message)))
-    specification = blurred(replace(native, search=settings), errors_of(stage), TO_REPORT)
+    specification = _blurred(replace(native, search=settings), _errors_of(stage), TO_REPORT)
     last = Schedule(specification, schedule.fitter, schedule.workers)
     return last, last.confirm(schedule, stage)

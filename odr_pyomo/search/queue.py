@@ -1,238 +1,259 @@
-"""The one search: a queue of readings, ranked by one score, that spends a budget of counted work.
+"""The one search: a queue of hypotheses, ranked by one score, that spends a budget of counted work.
 
-Every proposal gets a cheap look. A reading gets a dearer one while it is in the race, that is while it is not far
+Every proposal gets a cheap look. A hypothesis gets a dearer one while it is in the race, that is while it is not far
 behind where the leader stood after as many looks. Only the leader is asked for proposals. The queue knows no kind of
-hypothesis: those are the `Proposer`s that it is given.
+hypothesis: those come from the `Proposer`s that it is given.
 """
 
 from __future__ import annotations
 
 import logging
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import cast
+from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from odr_pyomo.declarations.keywords import Declarations
-from odr_pyomo.declarations.specification import Specification, specify
+from odr_pyomo.declarations.search import SearchSettings
 from odr_pyomo.errors import ConvergenceError, InputError
-from odr_pyomo.estimate.fitter import Fitter
-from odr_pyomo.estimate.starts.scaling import with_scales_held
+from odr_pyomo.estimate.budget import Budget
 from odr_pyomo.problem.findings import BUDGET_SPENT, Considered, ResultWarning
 from odr_pyomo.search.proposers.alternative import Alternative, Doubt
-from odr_pyomo.search.proposers.hidden import conventions
-from odr_pyomo.search.reading import Look, Reading
-from odr_pyomo.search.terms.schedule import Schedule
-from odr_pyomo.search.terms.stage import Stage
-from odr_pyomo.solvers.runtime.workers import Workers
 
 log = logging.getLogger("odr_pyomo")
 
-#: A reading stays in the race until one that follows from it leads by this share of a nat for each value, too.
+#: A hypothesis stays in the race until one that follows from it leads by this share of a nat for each value, too.
 SIMPLER = 0.1
 #: A guess that has won by less than this is doubted.
 NARROW = 9.0
+AS_GIVEN = Alternative("", {})
+
+
+class Look(IntEnum):
+    """How closely a hypothesis has been searched. Each costs several times the one before."""
+
+    LIBRARY, GROWN, FINISHED = range(3)
+
+
+@dataclass(eq=False, kw_only=True)
+class Hypothesis(ABC):
+    """What `alternative` makes of `parent`, as far as it has been searched."""
+
+    alternative: Alternative = AS_GIVEN
+    parent: Self | None = None
+    #: Its negative log posterior after each `Look`.
+    scores: list[float] = field(default_factory=list)
+    #: Whether a look has found no fit.
+    failed: bool = False
+    #: Whether it leaves nothing to explain, so that no other could gain much.
+    settled: bool = False
+
+    @abstractmethod
+    def look(self) -> None:
+        """Search it more closely, and add to `scores`. A `ConvergenceError` fails it."""
+
+    def altered(self, _: Alternative, /) -> Iterable[Self]:
+        """Its children under an alternative, before any look."""
+        return ()
+
+    def listed(self) -> list[Considered]:
+        """Itself, and the variants that it has scored, with the nats by which they are behind it."""
+        looks = {Look.LIBRARY: ", within the library", Look.GROWN: ", after one round of growing"}
+        return [Considered(self.description + looks.get(Look(len(self.scores) - 1), ""), 0.0)]
+
+    @property
+    def values(self) -> int:
+        """The number of measurements that it is scored on."""
+        return 0
+
+    @property
+    def lineage(self) -> list[Self]:
+        """Itself, and then each hypothesis that it follows from."""
+        return [self, *(self.parent.lineage if self.parent else ())]
+
+    @property
+    def description(self) -> str:
+        changes = [each.alternative.description for each in reversed(self.lineage) if each.alternative.description]
+        return ", and ".join(changes) or "the data as given"
+
+    @property
+    def score(self) -> float:
+        return np.inf if self.failed or not self.scores else self.scores[-1]
+
+    @property
+    def finished(self) -> bool:
+        return len(self.scores) > Look.FINISHED
+
+
+H = TypeVar("H", bound=Hypothesis)
 
 
 @dataclass(frozen=True)
-class Proposer:
+class Proposer(Generic[H]):
     """A source of hypotheses. It can be switched off by its `name`."""
 
     name: str
-    #: From the reading whose declarations are to be changed, and the leader. A leader with no stage has failed.
-    propose: Callable[[Reading, Reading], Iterable[Alternative | Doubt]]
+    #: From the hypothesis that is to be changed, and the leader.
+    propose: Callable[[H, H], Iterable[Alternative | Doubt]]
     #: The looks after which a leader is asked.
     after: tuple[Look, ...]
-    #: The reading to change, among the leader and those that it follows from.
-    base: Callable[[Reading], Reading] = lambda leader: leader
-    #: Whether it is also asked where there is no fit at all.
+    #: The hypothesis to change, among the leader and those that it follows from.
+    base: Callable[[H], H] = lambda leader: leader
+    #: Whether it is also asked of a leader that has failed.
     rescues: bool = False
 
 
 @dataclass(eq=False)
 class Queue:
-    fitter: Fitter
-    workers: Workers
-    proposers: Sequence[Proposer]
-    #: What each specification goes through before it is searched. None rules it out.
-    prepared: Callable[[Specification], Specification | None] = lambda specification: specification
-    readings: list[Reading] = field(default_factory=list)
+    budget: Budget
+    settings: SearchSettings
+    proposers: Sequence[Proposer[Any]] = ()
+    hypotheses: list[Hypothesis] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
+    #: What to raise if no hypothesis has a fit.
+    error: ConvergenceError | None = None
     #: Whether the budget was spent by the end of the race.
     _cut_short: bool = False
-    _asked: set[tuple[Reading, str, int]] = field(default_factory=set)
-    _tried: set[tuple[Reading, str]] = field(default_factory=set)
-    _error: ConvergenceError | None = None
+    _asked: set[tuple[Hypothesis, str, int]] = field(default_factory=set)
+    _tried: set[tuple[Hypothesis, str]] = field(default_factory=set)
+    _sources: dict[Hypothesis, Proposer[Any]] = field(default_factory=dict)
 
     @property
-    def leader(self) -> Reading:
-        return min(self.readings, key=lambda reading: (reading.score, reading.stage is None))
+    def leader(self) -> Any:
+        return min(self.hypotheses, key=lambda hypothesis: (hypothesis.score, hypothesis.failed))
 
-    def begin(self, specification: Specification, schedule: Schedule | None = None) -> None:
-        """Give the data as declared their first look. `schedule` is theirs, if one has been made."""
-        self._enter(Reading(specification, Alternative("", {})), schedule)
+    def run(self, opening: Iterable[Hypothesis], closing: Iterable[Hypothesis | Doubt] = ()) -> Any:
+        """The best hypothesis, finished.
 
-    def run(self) -> Reading:
-        """The best reading, finished."""
-        while not self.fitter.budget.spent and (step := self._next()):
+        The `opening` ones are entered before the race, and the `closing` ones once its leader is finished. Each is
+        drawn only when its turn comes. One that scores minus infinity ends the search.
+        """
+        if self._enter_each(opening):
+            return self.leader
+        while self.hypotheses and not self.budget.spent and (step := self._next()):
             step()
-        while self.readings and self.leader.stage and not self.leader.finished:
-            self.finished(self.leader)
-        self._cut_short = self.fitter.budget.spent
-        if not (self.readings and self.leader.stage):
-            raise self._error or ConvergenceError("No fit converged.")
+        while self.hypotheses and not (self.leader.failed or self.leader.finished):
+            self.finish(self.leader)
+        self._cut_short = self.budget.spent
+        if not self.hypotheses or self.leader.failed:
+            raise self.error or ConvergenceError("No fit converged.")
+        self._enter_each(closing)
         return self.leader
 
+    def _enter_each(self, entries: Iterable[Hypothesis | Doubt]) -> bool:
+        for entry in entries:
+            if not isinstance(entry, Hypothesis):
+                self.doubts.append(entry)
+            elif self._enter(entry).score == -np.inf:
+                return True
+        return False
+
     def _next(self) -> Callable[[], object] | None:
-        """The leader's proposals come before any dearer look, and a simpler reading before those that it led to."""
-        if not self.readings:
-            return None
+        """The leader's proposals come before any dearer look, and a simpler hypothesis before those that it led to."""
         leader = self.leader
         if due := self._due(leader):
             return lambda: self._ask(due, leader)
-        for rival in self.readings:
+        for rival in self.hypotheses:
             if due := self._owed(rival, leader):
                 return lambda: self._ask(due, rival)
-        racing = min(self._racing(), key=lambda reading: (len(reading.lineage), reading.score), default=None)
+        racing = min(self._racing(), key=lambda each: (len(each.lineage), each.score), default=None)
         return None if racing is None else lambda: self._look(racing)
 
-    def _due(self, leader: Reading) -> list[Proposer]:
+    def _due(self, leader: Hypothesis) -> list[Proposer[Any]]:
         """The proposers that have yet to see `leader`. One that waits for the end waits for the whole race."""
-        look, settings = len(leader.scores) - 1, leader.specification.search
-        asked = (p for p in self.proposers if settings.uses(p.name) and (leader, p.name, look) not in self._asked)
-        if leader.stage is None:
+        look = len(leader.scores) - 1
+        asked = (p for p in self.proposers if self.settings.uses(p.name) and (leader, p.name, look) not in self._asked)
+        if leader.failed:
             return [proposer for proposer in asked if proposer.rescues]
         return [p for p in asked if look in p.after and not (leader.finished and self._racing())]
 
-    def _owed(self, rival: Reading, leader: Reading) -> list[Proposer]:
+    def _owed(self, rival: Hypothesis, leader: Hypothesis) -> list[Proposer[Any]]:
         """Where the leader only rereads a record that `rival` explains better, that one gets the same help."""
         parent, lineage = rival.parent, leader.lineage
-        if rival.alternative.rereads or len(rival.scores) != 1 or parent not in lineage[1:] or rival in lineage:
+        if not parent or rival.alternative.rereads or len(rival.scores) != 1 or rival in lineage:
             return []
-        assert parent is not None
-        since = lineage[: lineage.index(parent)]
+        since = lineage[: lineage.index(parent)] if parent in lineage else []
         if not (all(each.alternative.rereads for each in since) and parent.scores and rival.score < parent.scores[0]):
             return []
-        return [proposer for proposer in self._due(rival) if any(each.source is proposer for each in since)]
+        return [proposer for proposer in self._due(rival) if any(self._sources.get(each) is proposer for each in since)]
 
-    def _racing(self) -> list[Reading]:
+    def _racing(self) -> list[Hypothesis]:
         leader = self.leader
-        return [r for r in self.readings if r.stage and not r.finished and (r is leader or _in_race(r, leader))]
+        return [h for h in self.hypotheses if not (h.failed or h.finished) and (h is leader or self._close(h, leader))]
 
-    def _ask(self, proposers: Sequence[Proposer], leader: Reading) -> None:
+    def _beyond_reach(self, hypothesis: Hypothesis) -> bool:
+        return bool(self.leader.settled and hypothesis.score > self.leader.score + self.settings.decisive)
+
+    def _close(self, rival: Hypothesis, leader: Hypothesis) -> bool:
+        look = min(len(rival.scores), len(leader.scores)) - 1
+        lead, margin = float(rival.scores[look]) - float(leader.scores[look]), rival.alternative.margin
+        if self._beyond_reach(rival) and margin < np.inf:
+            return False
+        if rival not in leader.lineage:
+            return lead < margin
+        # A drift or a jump that does not settle all may only be imitating what a closer look would find.
+        imitated = any(each.alternative.adopts for each in leader.lineage[: leader.lineage.index(rival)])
+        return imitated or lead < self.settings.hopeless + SIMPLER * rival.values
+
+    def _ask(self, proposers: Sequence[Proposer[Any]], leader: Hypothesis) -> None:
         """Every proposal gets its look before the next leader is asked, unless one settles the matter."""
         for proposer in proposers:
             base = proposer.base(leader)
             self._asked.add((leader, proposer.name, len(leader.scores) - 1))
-            possible = base.specification.search.data or proposer.rescues
-            for proposal in proposer.propose(base, leader) if possible else ():
+            for proposal in proposer.propose(base, leader):
                 if not isinstance(proposal, Alternative):
                     self.doubts.append(proposal)
-                elif self.fitter.budget.spent or _beyond_reach(self.leader, leader):
+                elif self.budget.spent or self._beyond_reach(leader):
                     return
                 elif (base, proposal.description) not in self._tried:
                     self._tried.add((base, proposal.description))
-                    for reading in self.add(base, proposal):
-                        reading.source = proposer
+                    self._sources |= dict.fromkeys(self.add(base, proposal), proposer)
 
-    def add(self, base: Reading, alternative: Alternative) -> list[Reading]:
-        """The readings that `alternative` makes of `base`, after their first look."""
+    def add(self, base: H, alternative: Alternative) -> list[H]:
+        """The children of `base` under `alternative` that have a fit after their first look."""
         log.info("trying %s", alternative.description)
-        count = len(self.readings)
+        entered = []
+        for child in base.altered(alternative):
+            with suppress(InputError):  # the other declarations, or the data, do not allow it
+                entered.append(self._enter(child))
+        return [child for child in entered if not child.failed]
+
+    def _enter(self, hypothesis: H) -> H:
+        self._look(hypothesis)
+        self.hypotheses.append(hypothesis)
+        return hypothesis
+
+    def finish(self, hypothesis: Hypothesis) -> None:
+        """Give it every look that it has yet to get. With the budget spent, those grow nothing."""
+        while not (hypothesis.failed or hypothesis.finished):
+            self._look(hypothesis)
+
+    def _look(self, hypothesis: Hypothesis) -> None:
         try:
-            if (specification := self.prepared(self.changed(base.specification, alternative))) is not None:
-                self._enter(Reading(specification, alternative, base))
-        except (InputError, ConvergenceError):  # the other declarations, or the data, do not allow it
-            pass
-        except KeyError:  # an edit may name a term or a state that this reading does not have
-            if self.fitter.workspace.edit is None:
-                raise
-        return [reading for reading in self.readings[count:] if reading.stage]
-
-    def _enter(self, reading: Reading, schedule: Schedule | None = None) -> None:
-        if hidden := reading.specification.search.unpinned:  # it is no hypothesis until something pins them
-            self._error = ConvergenceError(
-                f"No fit converged with {', '.join(hidden)} hidden. Write what you know of it into a measured "
-                "state's equation."
-            )
-            for convention in conventions(reading.specification):
-                self.add(reading, convention)
-            return
-        reading.schedule = schedule or Schedule(reading.specification, self.fitter, self.workers)
-        self._look(reading)
-        self.readings.append(reading)
-
-    def finished(self, reading: Reading) -> Stage | None:
-        """Its last stage, after every look that it has yet to get. With the budget spent, those grow nothing."""
-        while reading.stage and not reading.finished:
-            self._look(reading)
-        return reading.stage
-
-    def _look(self, reading: Reading) -> None:
-        try:
-            reading.look()
+            hypothesis.look()
         except ConvergenceError as error:
-            self._error = self._error or error
+            hypothesis.failed, self.error = True, self.error or error
 
-    def changed(self, specification: Specification, alternative: Alternative) -> Specification:
-        """The whole record under the declarations of `alternative`."""
-        if alternative.start:
-            return alternative.start(specification)
-        settings = specification.search
-        declared = cast(Declarations, {**settings.declared, **alternative.changes})
-        changed, own = specify(settings.data, declared), settings.declared.get("parameters", {})
-        search = replace(
-            changed.search,
-            grow=settings.grow,
-            choose_order=settings.choose_order,
-            # A proposal brings the start of its parameter, so further starts are only for the user's own.
-            off=settings.off if own else settings.off | {"every_start"},
-            adjustments=(*(a for a in settings.adjustments if a != alternative.withdraws), *alternative.adopts),
-            proposed=settings.proposed | ({*declared.get("parameters", ())} - {*own}),
-            kept=settings.kept | alternative.keeps,
-            warnings=(*settings.warnings, *filter(None, [alternative.warning])),
-        )
-        changed = replace(changed, search=search)
-        return changed if self.fitter.workspace.edit else with_scales_held(changed)
-
-    def warnings(self, stage: Stage) -> list[ResultWarning]:
-        """What the race leaves open about the leader, whose last stage is `stage`."""
+    def warnings(self) -> list[ResultWarning]:
+        """What the race leaves open about its leader."""
         leader = self.leader
-        close = (r for r in self.readings if r not in leader.lineage and r.score < leader.score + NARROW)
-        found = [*(r.alternative.doubt for r in close), *(doubt(stage) for doubt in self.doubts)]
-        left = [reading.description for reading in self._racing()]
+        close = (h for h in self.hypotheses if h not in leader.lineage and h.score < leader.score + NARROW)
+        found = [hypothesis.alternative.doubt for hypothesis in close if hypothesis.alternative.doubt]
+        left = [hypothesis.description for hypothesis in self._racing()]
         if self._cut_short and (left or not leader.settled):
             named = f" Still in the race: {'; '.join(left[:3])}." * bool(left)
             message = (
                 f"The search used up its budget of work with hypotheses untried, so a better model may exist.{named}"
             )
             found.append(ResultWarning(BUDGET_SPENT, f'{message} `effort="exhaustive"` allows ten times as much.'))
-        return list(dict.fromkeys(filter(None, found)))
+        return found
 
-    def considered(self) -> list[Considered]:
-        """Each reading that has a score, and each noise model of the leader."""
-        leader, looks = self.leader, {Look.LIBRARY: ", within the library", Look.GROWN: ", after one round of growing"}
-        found = [
-            Considered(r.description + looks.get(Look(len(r.scores) - 1), ""), float(r.score - leader.score))
-            for r in self.readings
-            if np.isfinite(r.score)
-        ]
-        return found + [Considered(f"{leader.description}, with {n}", gap) for n, gap in leader.schedule.outscored]
-
-
-def _beyond_reach(leader: Reading, reading: Reading) -> bool:
-    return leader.settled and reading.score > leader.score + reading.specification.search.decisive
-
-
-def _in_race(reading: Reading, leader: Reading) -> bool:
-    settings, look = reading.specification.search, min(len(reading.scores), len(leader.scores)) - 1
-    lead, margin = float(reading.scores[look]) - float(leader.scores[look]), reading.alternative.margin
-    if _beyond_reach(leader, reading) and margin < np.inf:
-        return False
-    if reading not in leader.lineage:
-        return lead < margin
-    # A drift or a jump that does not settle all may only be imitating what a closer look would find.
-    since = leader.lineage[: leader.lineage.index(reading)]
-    imitated = any(each.alternative.adopts for each in since)
-    return imitated or lead < settings.hopeless + SIMPLER * len(reading.specification.record.value)
+    def considered(self) -> tuple[Considered, ...]:
+        """All that has a score beside the leader's."""
+        leader = self.leader
+        gaps = ((h, 0.0 if h is leader else float(h.score) - float(leader.score)) for h in self.hypotheses)
+        scored = ((h, gap) for h, gap in gaps if gap < np.inf and h.score < np.inf)
+        return tuple(Considered(each.description, gap + each.behind) for h, gap in scored for each in h.listed())

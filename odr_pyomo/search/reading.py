@@ -1,18 +1,29 @@
-"""A hypothesis about the record as far as it has been searched, with the one score by which all are ranked."""
+"""A reading: the record under one set of declarations, with the one score by which all are ranked."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from enum import IntEnum
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self, cast
 
 import numpy as np
 
-from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.algebraic.workspace import MissingInModel
+from odr_pyomo.declarations.keywords import Declarations
+from odr_pyomo.declarations.specification import Specification, specify
+from odr_pyomo.errors import ConvergenceError, InputError
+from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.estimate.priors import initial_cost
+from odr_pyomo.estimate.starts.scaling import with_scales_held
+from odr_pyomo.problem.findings import Considered
 from odr_pyomo.search.forecast_error import forecast_error
 from odr_pyomo.search.proposers.alternative import Alternative
+from odr_pyomo.search.proposers.hidden import conventions
+from odr_pyomo.search.queue import AS_GIVEN, Hypothesis, Look
 from odr_pyomo.search.terms.schedule import Schedule
 from odr_pyomo.search.terms.stage import Stage
+from odr_pyomo.solvers.runtime.workers import Workers
 
 #: A drift or a jump is there once it is this many standard errors from zero.
 CLEAR = 3.0
@@ -22,51 +33,84 @@ FEW_TERMS = 4
 HORIZON, FAR_WORSE = 5.0, 1.5
 
 
-class Look(IntEnum):
-    """How closely a reading has been searched. Each costs several times the one before."""
+@dataclass(frozen=True, eq=False)
+class Bench:
+    """What the readings of one race are searched with."""
 
-    LIBRARY, GROWN, FINISHED = range(3)
+    fitter: Fitter
+    workers: Workers
+    #: What each specification goes through before it is searched. None rules it out.
+    prepared: Callable[[Specification], Specification | None] = lambda specification: specification
+
+    def changed(self, specification: Specification, alternative: Alternative = AS_GIVEN) -> Specification:
+        """The whole record under the declarations of `alternative`."""
+        if alternative.start:
+            return alternative.start(specification)
+        settings = specification.search
+        declared = cast(Declarations, {**settings.declared, **alternative.changes})
+        changed, own = specify(settings.data, declared), settings.declared.get("parameters", {})
+        search = replace(
+            changed.search,
+            grow=settings.grow,
+            choose_order=settings.choose_order,
+            # A proposal brings the start of its parameter, so further starts are only for the user's own.
+            off=settings.off if own else settings.off | {"every_start"},
+            adjustments=(*(a for a in settings.adjustments if a != alternative.withdraws), *alternative.adopts),
+            proposed=settings.proposed | ({*declared.get("parameters", ())} - {*own}),
+            kept=settings.kept | alternative.keeps,
+            warnings=(*settings.warnings, *filter(None, [alternative.warning])),
+        )
+        changed = replace(changed, search=search)
+        return changed if self.fitter.workspace.edit else with_scales_held(changed)
 
 
 @dataclass(eq=False)
-class Reading:
-    """The declarations of `parent`, changed by `alternative`. It has no `stage` once a look has failed."""
+class Reading(Hypothesis):
+    """It has no `stage` once a look has failed. It is `settled` if short, and exact dynamics leave white noise."""
 
     specification: Specification
-    alternative: Alternative
-    parent: Reading | None = None
-    #: Who proposed it.
-    source: object = None
-    schedule: Schedule = field(init=False)
+    bench: Bench
     stage: Stage | None = None
-    #: Its score after each look.
-    scores: list[float] = field(default_factory=list)
-    #: Whether it is short, and exact dynamics leave only white noise. No other reading could then gain much.
-    settled: bool = False
     _occam_relief: float = 0.0
 
-    @property
-    def lineage(self) -> list[Reading]:
-        """Itself, and then each reading that it follows from."""
-        return [self, *(self.parent.lineage if self.parent else ())]
+    @cached_property
+    def schedule(self) -> Schedule:
+        return Schedule(self.specification, self.bench.fitter, self.bench.workers)
 
     @property
-    def description(self) -> str:
-        changes = [each.alternative.description for each in reversed(self.lineage) if each.alternative.description]
-        return ", and ".join(changes) or "the data as given"
+    def values(self) -> int:
+        return len(self.specification.record.value)
 
-    @property
-    def score(self) -> float:
-        """The negative log posterior: the marginal, and the priors on the terms, the first states and the reading."""
-        return self.scores[-1] if self.stage else np.inf
+    def altered(self, alternative: Alternative) -> Iterator[Self]:
+        try:
+            specification = self.bench.prepared(self.bench.changed(self.specification, alternative))
+        except (InputError, ConvergenceError):  # the other declarations, or the data, do not allow it
+            return
+        if specification is not None:
+            yield from type(self)(specification, self.bench, alternative=alternative, parent=self).pinned()
 
-    @property
-    def finished(self) -> bool:
-        return len(self.scores) > Look.FINISHED
+    def pinned(self) -> Iterator[Self]:
+        """Itself. A hidden state is no hypothesis until something pins it, so then its child for each convention."""
+        if not self.specification.search.unpinned:
+            yield self
+            return
+        for convention in conventions(self.specification):
+            yield from self.altered(convention)
+
+    def listed(self) -> list[Considered]:
+        noise_models = (Considered(f"{self.description}, with {name}", gap) for name, gap in self.schedule.outscored)
+        return [*super().listed(), *noise_models]
 
     def look(self) -> None:
-        """Search it one step more closely."""
         self.stage = None
+        try:
+            self._look()
+        except MissingInModel as error:
+            if self.parent is None:
+                raise
+            raise ConvergenceError(f"`edit` names {error}, which is not in the model of {self.description}.") from error
+
+    def _look(self) -> None:
         if len(self.scores) == Look.LIBRARY:
             stage = self.schedule.begin(
                 dispensable=self.parent is not None and not self.alternative.start
@@ -84,6 +128,7 @@ class Reading:
         self.settled = short and exact and self.score < np.inf and not stage.leaves_a_pattern
 
     def _scored(self, stage: Stage) -> float:
+        """The marginal, and the priors on the terms, the first states and the reading."""
         solution = stage.solution
         if solution.laplace is None or self._proposal_failed(stage) or self._forecasts_worse(stage):
             return np.inf

@@ -21,7 +21,10 @@ from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.findings import Findings, ResultWarning
 from odr_pyomo.problem.problem import Problem, Record
-from odr_pyomo.search.procedure import Plan, Searched, finish, infer, search
+from odr_pyomo.search.plan import Plan
+from odr_pyomo.search.procedure import infer, search
+from odr_pyomo.search.race import Race
+from odr_pyomo.search.reporting import Searched, finish
 from odr_pyomo.solvers.runtime.supervision import OutOfTime
 
 #: A ranking is doubted that changes when the default priors are this many times wider, or narrower.
@@ -67,8 +70,8 @@ def _in_full(
     for number, (specification, how, context) in enumerate(zip(specifications, plans, contexts, strict=True)):
         try:
             with context():
-                searched = search(specification.without("diffusion"), how)
-            assert isinstance(searched, Searched)  # the evidence of a random law is from a filter, and has no mesh
+                searched = search(Race(specification.without("diffusion", "for_simulation", "linear_rival"), how))
+            assert isinstance(searched, Searched)  # those challengers are not judged by an evidence on a mesh
             found[number] = searched
         except ConvergenceError as error:
             ends[number] = error

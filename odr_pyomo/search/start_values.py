@@ -23,6 +23,7 @@ from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Point, Problem, Record
 from odr_pyomo.problem.system import Relations
 from odr_pyomo.search import procedure
+from odr_pyomo.search.plan import Plan
 from odr_pyomo.simulation.stretch import followed, own_equations
 
 #: Each run gets about this many mesh points beside its samples, for the plots.
@@ -30,7 +31,7 @@ DRAWN_POINTS = 100
 NOTE = "the parameters are at their start values"
 
 
-def evaluate(specification: Specification, how: procedure.Plan) -> Findings:
+def evaluate(specification: Specification, how: Plan) -> Findings:
     system, noise = specification.system, specification.noise
     with blame("evaluate"):
         if system.candidates:

@@ -11,7 +11,7 @@ from dense import Dense
 
 import odr_pyomo as odr
 from odr_pyomo.algebraic.workspace import Workspace
-from odr_pyomo.search.procedure import assess
+from odr_pyomo.search.reporting import assess
 from odr_pyomo.search.terms.landscape import Landscape
 
 pytestmark = pytest.mark.solver("ipopt")

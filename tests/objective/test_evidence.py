@@ -12,7 +12,7 @@ import odr_pyomo as odr
 from odr_pyomo.algebraic.workspace import Workspace
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.problem import Point
-from odr_pyomo.search.procedure import assess
+from odr_pyomo.search.reporting import assess
 
 
 def both_routes(solution, hessian="gauss-newton"):

@@ -9,10 +9,9 @@ from helpers import codes, discover, message, noisy, oscillator, terms
 import odr_pyomo as odr
 from odr_pyomo.declarations.search import EFFORTS
 from odr_pyomo.estimate import budget
-from odr_pyomo.search import explain
+from odr_pyomo.search import race
 from odr_pyomo.search.proposers.alternative import Alternative
-from odr_pyomo.search.queue import Proposer
-from odr_pyomo.search.reading import Look
+from odr_pyomo.search.queue import Look, Proposer
 
 
 def one_channel():
@@ -40,7 +39,7 @@ def test_the_driver_takes_a_hypothesis_that_it_has_never_heard_of(monkeypatch):
     def propose(*_):
         return [Alternative("a saturating loss", {"terms": ["tanh(x)"]}), Alternative("nonsense", {"terms": ["y"]})]
 
-    monkeypatch.setattr(explain, "PROPOSERS", [Proposer("own", propose, (Look.LIBRARY,), lambda r: r.lineage[-1])])
+    monkeypatch.setattr(race, "PROPOSERS", [Proposer("own", propose, (Look.LIBRARY,), lambda r: r.lineage[-1])])
     result = discover(data, degree=1)
     assert terms(result) == pytest.approx({("x", "tanh(x)"): -1}, rel=0.03)
     assert result["considered"][0]["description"] == "a saturating loss"

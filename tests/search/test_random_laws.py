@@ -198,7 +198,7 @@ def test_a_wave_that_no_term_explains_is_not_taken_for_noise():
     t = 0.1 * np.arange(1500)
     data = odr.Trajectory(t, np.sin(t) + np.random.default_rng(0).normal(0, 0.15, len(t)), ["x"])
     rival = RandomRival(specify([data], {"order": 1}), Fitter(Embedded()))
-    assert rival.before_the_queue() is None and not any(trial.credible() for trial in rival.trials)
+    assert not list(rival.before_the_race()) and not any(trial.credible() for trial in rival.trials)
 
 
 def test_noise_that_looks_like_a_sensors_is_found_beside_an_input():

@@ -7,8 +7,7 @@ from scipy.linalg import expm
 from scipy.signal import lsim
 
 import odr_pyomo as odr
-from odr_pyomo.declarations.specification import specify
-from odr_pyomo.search.for_simulation.choice import _under_exact_dynamics
+from odr_pyomo.search.for_simulation.choice import closer
 from odr_pyomo.simulation.free_run import free_run
 
 RNG = np.random.default_rng
@@ -89,4 +88,4 @@ def test_a_model_to_simulate_is_not_judged_over_the_stretches_that_chaos_allows(
         crude = odr.fit(data, equations=decays, noise=noise | {"dynamics": 20}, solver="embedded")
     chaotic, crude = chaotic._analysis.findings, crude._analysis.findings
     assert free_run(chaotic).limit == "chaos" and np.all(3 * free_run(chaotic).rmse < free_run(crude).rmse)
-    assert _under_exact_dynamics(specify([data], {}), crude, lambda _: chaotic) is crude
+    assert closer(chaotic, crude) < 1

@@ -17,7 +17,7 @@ from odr_pyomo.estimate.starts.initial import begin
 from odr_pyomo.io.sources import Source
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.problem import Problem
-from odr_pyomo.search.procedure import Plan
+from odr_pyomo.search.plan import Plan
 from odr_pyomo.solvers.runtime.workers import one_thread
 
 WIDTH, LONGEST_FORMULA = 118, 600

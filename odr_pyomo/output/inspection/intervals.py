@@ -11,7 +11,7 @@ from odr_pyomo.declarations.keywords import number, resolve
 from odr_pyomo.errors import InputError
 from odr_pyomo.results import diffusion
 from odr_pyomo.results.analysis import Analysis
-from odr_pyomo.search.procedure import plan
+from odr_pyomo.search.plan import plan_for
 from odr_pyomo.search.profile import interval
 from odr_pyomo.solvers.runtime.workers import one_thread
 
@@ -28,7 +28,7 @@ def profile(result: Analysis, names: Sequence[str], level: float) -> dict[str, t
         raise InputError("The intervals of an edited result need its edit as a function. Pass it as `edit`.")
     entries = {system.names[k]: int(k) for k in np.flatnonzero(findings.problem.active)}
     labels = {name: system.labels.get(name, name) for name in entries}
-    fitter, intervals = plan(None, None, False, result.edit).searching, {}
+    fitter, intervals = plan_for(None, None, False, result.edit).searching, {}
     if result.edit is not None:
         fitter.workspace.solved(findings.problem, findings.point)  # or an edit that scales a σ would do so twice
     with one_thread():

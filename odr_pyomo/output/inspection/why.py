@@ -20,7 +20,8 @@ from odr_pyomo.problem.system import System
 from odr_pyomo.results import diffusion
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.display import WIDTH, plus_minus
-from odr_pyomo.search.procedure import FINAL_ITERATIONS, curvature, plan
+from odr_pyomo.search.plan import plan_for
+from odr_pyomo.search.reporting import FINAL_ITERATIONS, curvature
 from odr_pyomo.solvers.runtime.workers import one_thread
 
 
@@ -88,12 +89,12 @@ def _fitter(result: Analysis, model: Any) -> Fitter:
     """One that sees whatever the result was edited with."""
     findings = result.findings
     if not result.edited:
-        return plan("embedded", None, False, None).searching
+        return plan_for("embedded", None, False, None).searching
     from odr_pyomo.solvers.installed import KNOWN, missing
 
     # The result's own solver may be the only one that can solve its edit.
     same = any(known.name == findings.solver and known.sees_edits and not missing(known.name) for known in KNOWN)
-    fitter = plan(findings.solver if same else None, None, False, result.edit or (lambda model: None)).searching
+    fitter = plan_for(findings.solver if same else None, None, False, result.edit or (lambda model: None)).searching
     if result.edit is None:
         fitter.workspace.adopt(result.new_model() if model is None else model)
     else:

@@ -13,7 +13,7 @@ from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.results.analysis import Analysis
-from odr_pyomo.search.procedure import plan
+from odr_pyomo.search.plan import plan_for
 from odr_pyomo.solvers.embedded import Embedded
 
 #: The terms are in doubt while the chosen model has less weight than this.
@@ -74,7 +74,7 @@ def _refitted(result: Analysis) -> tuple[list[tuple[Mask, float, Floats, Floats]
             "`odr.load(path, edit=your_function)`."
         )
     findings, size = result.findings, result.findings.problem.system.size
-    fitter = plan(None, None, False, result.edit).searching if result.edit else Fitter(Embedded())
+    fitter = plan_for(None, None, False, result.edit).searching if result.edit else Fitter(Embedded())
     base, models = fitter.fit(findings.problem, findings.point), []
     if base.laplace is None:
         return [], None

@@ -23,6 +23,7 @@ from odr_pyomo.problem.problem import Point, Record, Run
 from odr_pyomo.results.predict.ensemble import process_noise
 from odr_pyomo.results.predict.events import with_values
 from odr_pyomo.search import procedure
+from odr_pyomo.search.plan import plan_for
 
 
 def like_run(findings: Findings, like: int) -> Findings:
@@ -85,7 +86,7 @@ def on_new_run(findings: Findings, run: Run, like: int) -> Findings:
     )
     record = Record((replace(run, column=column, guess=_most_alike(findings, run)),))
     record = with_switches(fixed, as_map(fixed, record, map_step(problem.record)) if system.discrete else record)
-    plan = procedure.plan("embedded", None, False, None)
+    plan = plan_for("embedded", None, False, None)
     try:
         found = procedure.infer(Specification(fixed, record, noise), plan)
     except ConvergenceError:  # these data do not follow the equations, which is for the score to show

@@ -29,7 +29,7 @@ from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.problem.random_law import DiffusionTerm, RandomLaw
 from odr_pyomo.problem.tangent import Tangent
-from odr_pyomo.search.diffusion.rival import Trial
+from odr_pyomo.search.diffusion.trial import Trial
 from odr_pyomo.search.growth.library import as_declared
 from odr_pyomo.solvers.embedded import Embedded
 

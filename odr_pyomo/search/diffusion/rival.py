@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import logging
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -30,64 +31,23 @@ from odr_pyomo.estimate.starts.regression import Regression
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.findings import Considered
 from odr_pyomo.problem.problem import Point
-from odr_pyomo.search.diffusion.leftover import Leftover, leftover
+from odr_pyomo.search.diffusion.findings import findings_of
+from odr_pyomo.search.diffusion.leftover import leftover
 from odr_pyomo.search.diffusion.signs import HEAD, is_rough, is_uneven
-from odr_pyomo.search.diffusion.terms import Chosen, choose
-from odr_pyomo.search.explain import Answer
+from odr_pyomo.search.diffusion.terms import choose
+from odr_pyomo.search.diffusion.trial import LEAST_GAIN, Trial
 from odr_pyomo.search.growth.library import with_cubic_terms
 from odr_pyomo.search.proposers.order import FEW, ORDER_COST, has_inputs
+from odr_pyomo.search.race import Challenger, Race
 
 log = logging.getLogger("odr_pyomo")
 
 #: Where more than this share of the forecast errors could have been foreseen, they are a misfit and no noise.
 MOST_FORESEEN = 0.2
-#: The noise plainly follows the states once that gains this many nats for each value.
-#: The second will do once the queue has found nothing better.
-PLAIN_GAIN, LEAST_GAIN = 0.06, 0.02
-#: Noise drives a state once g² is this share of its spread times its rate.
-DRIVEN = 0.005
 #: The size of the noise is not modelled on fewer values.
 FEWEST_VALUES = 100
 #: The filter's score holds a prior on each level of noise, of about so many nats, and the queue's holds none.
 LEVEL_COST = 8.0
-#: Noise is faint that adds this share of the variance in that time.
-FAINT = 0.1
-
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """The best random law under one set of declarations."""
-
-    description: str
-    hyper: Hyperparameters
-    chosen: Chosen
-    leftover: Leftover
-    #: With the cost of the declarations.
-    score: float
-    considered: tuple[Considered, ...] = ()
-
-    def credible(self, gain: float = PLAIN_GAIN) -> bool:
-        """Whether its noise is real, and no stand-in for a drift of the wrong form or for a missing state."""
-        fit, left = self.chosen.fit, self.leftover
-        if not np.any(fit.along[1].mean(axis=1) > DRIVEN * self.hyper.spread * self.hyper.rate):
-            return False
-        # Other terms could gain half a nat for each value, times the share that they would explain.
-        return not left.share or (self.varies and _gain(fit) > gain + (left.shape + left.wave) / 2)
-
-    @property
-    def faint(self) -> bool:
-        """Whether the drift makes nearly all of the motion, over the time in which a state crosses its spread."""
-        fit, record = self.chosen.fit, self.chosen.fit.fitter.grid.setting.record
-        steps = self.hyper.time_scale / float(np.median(record.steps[record.steps > 0]))
-        columns = (record.column == c for c in np.unique(record.column))
-        return all(steps * np.median(fit.track.std[own]) ** 2 < FAINT * record.value[own].var() for own in columns)
-
-    @property
-    def varies(self) -> bool:
-        """Whether its process noise follows the states, or is correlated between them."""
-        fit, n = self.chosen.fit, len(self.hyper.spread)
-        own = [c for c, is_in in zip(fit.fitter.joint.coefficients, fit.active, strict=False) if is_in]
-        return bool(fit.law.links) or any(n <= c.state < 2 * n and c.term != 1 for c in own)
 
 
 @dataclass(eq=False)
@@ -99,7 +59,15 @@ class RandomRival:
     #: The answer, unless the queue finds that its noise is a sensor's, with correlated errors.
     _waiting: Trial | None = None
 
-    def before_the_queue(self) -> Trial | None:
+    def before_the_race(self) -> Iterator[Challenger]:
+        if trial := self._at_once():
+            yield Challenger(-np.inf, findings_of(trial, self.fitter))
+
+    def after_the_race(self, race: Race) -> Iterator[Challenger]:
+        if trial := self._against(race):
+            yield Challenger(-np.inf, findings_of(trial, self.fitter))
+
+    def _at_once(self) -> Trial | None:
         """The answer, if it needs no other reading."""
         specification = self.specification
         if specification.system.diffusion and specification.search.data:
@@ -112,9 +80,10 @@ class RandomRival:
         self._waiting = best if best.faint and not best.varies else None
         return None if self._waiting else best
 
-    def after_the_queue(self, found: Answer) -> Trial | None:
+    def _against(self, race: Race) -> Trial | None:
         """The answer, if it is better than the leader of the queue."""
-        hyper, solution, given = found.stage.tuned.hyper, found.stage.solution, self.specification
+        leader, stage = race.queue.leader, race.last[1]
+        hyper, solution, given = stage.tuned.hyper, stage.solution, self.specification
         noisy, correlated = hyper.found_noisy.any(), solution.problem.correlation.any()
         if self._waiting:
             return None if correlated and not noisy else self._waiting
@@ -123,17 +92,15 @@ class RandomRival:
             return None
         if not (self._begun or has_inputs(given.system)):
             self._from_the_data()
-        cost, comparable = sum(reading.alternative.cost for reading in found.reading.lineage), False
+        cost, comparable = sum(reading.alternative.cost for reading in leader.lineage), False
         if self._possible(hyper.specification) and solution.converged:
-            self._try(found.reading.description, hyper, solution.active, solution.point, cost)
+            self._try(leader.description, hyper, solution.active, solution.point, cost)
             comparable = bool(noisy)
         if (best := self._best()) is None or not (best.varies and best.credible(LEAST_GAIN)):
             return None
         levels = LEVEL_COST * (len(hyper.spread) + len(given.system.columns))
-        whole = len(found.reading.specification.record.value) == len(given.record.value)
-        return (
-            best if comparable or best.score - levels < (found.reading.score if whole else found.stage.score) else None
-        )
+        bar = leader.score if leader.values == len(given.record.value) else stage.score
+        return best if comparable or best.score - levels < bar else None
 
     def _possible(self, specification: Specification) -> bool:
         system, record, noise = specification.system, specification.record, specification.noise
@@ -209,11 +176,3 @@ def _worst_first(trial: Trial) -> float:
 def _still_to_gain(fit: RandomFit, first: RandomFit) -> float:
     """Later rounds gain less than the first did."""
     return max(first.score - fit.score, 0.0)
-
-
-def _gain(fit: RandomFit) -> float:
-    """The nats for each value that the changing size of the forecast errors gains over a constant one."""
-    record, variance = fit.fitter.grid.setting.record, fit.track.std**2
-    usual = (fit.track.weight > 0.5) & (np.roll(fit.track.weight, 1) > 0.5) & ~np.isin(record.point, record.starts)
-    columns = (variance[usual & (record.column == c)] for c in np.unique(record.column[usual]))
-    return float(np.mean([np.log(own.mean()) - np.log(own).mean() for own in columns]) / 2)

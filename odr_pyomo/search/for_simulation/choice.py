@@ -5,12 +5,13 @@ that is slightly wrong everywhere. So where the default call ends with such nois
 is made again under exact dynamics, and that model is reported if it runs far better on its own.
 
 Whichever that leaves must then forecast held-out rows better than a linear model, or the linear model is reported.
+Both criteria are log scores for Gaussian errors of their own size: n log(rms / the leader's rms) nats.
 """
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -22,11 +23,11 @@ from odr_pyomo.checks.misfit import worst
 from odr_pyomo.declarations.specification import Specification, specify
 from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.estimate.priors import structure_prior
-from odr_pyomo.problem.findings import LINEAR_MODEL, STOPPED_EARLY, Considered, Findings, ResultWarning
+from odr_pyomo.problem.findings import LINEAR_MODEL, Findings, ResultWarning
 from odr_pyomo.search.for_simulation import linear
 from odr_pyomo.search.proposers.order import has_inputs
+from odr_pyomo.search.race import Challenger, Race
 from odr_pyomo.simulation.free_run import free_run
-from odr_pyomo.solvers.runtime.supervision import OutOfTime
 
 log = logging.getLogger("odr_pyomo")
 
@@ -34,6 +35,8 @@ log = logging.getLogger("odr_pyomo")
 POOR = 3.0
 #: The exact model must run this many times closer to the data. Fitting a true disturbance with terms gains less.
 FAR_BETTER = 1.5
+#: A run that blows up counts as over this many times further off than one that does not.
+FARTHEST = 1e3
 #: A second search of a longer record would take minutes, and so would a linear model with more entries of X.
 MOST_VALUES, MOST_ENTRIES = 5000, 40_000
 MISFITS = {"library_inadequate", "correlated_residuals"}
@@ -44,84 +47,87 @@ PLAINER, AS_GOOD = 0.75, 1.1
 NOT_FOR_LINEAR = ("restarts", "every_start", "advice", "drift", "jump")
 
 
-Search = Callable[[Specification], Findings]
-
-
-def for_simulation(specification: Specification, usual: Findings, search: Search) -> Findings:
-    """`usual`, or what `search` finds under exact dynamics, or for a linear model."""
+def _is_a_rig(specification: Specification, criterion: str) -> bool:
     settings = specification.search
-    if not (settings.grow and has_inputs(specification.system) and "noise" not in settings.declared):
-        return usual
-    found = _under_exact_dynamics(specification, usual, search) if settings.uses("for_simulation") else usual
-    return _against_linear(specification, found, search) if settings.uses("linear_rival") else found
+    free = settings.grow and "noise" not in settings.declared
+    return free and has_inputs(specification.system) and settings.uses(criterion)
 
 
-def _under_exact_dynamics(specification: Specification, usual: Findings, search: Search) -> Findings:
-    settings, declared = specification.search, specification.search.declared
+def exact_dynamics(race: Race) -> Iterator[Challenger]:
+    """The winner of a race under exact dynamics, judged by its free run."""
+    specification, settings = race.specification, race.specification.search
+    if not (_is_a_rig(specification, "for_simulation") and len(specification.record.value) <= MOST_VALUES):
+        return
+    usual = race.findings()
     noisy = specification.noise.dynamics_std is None and usual.problem.process_noise.any()
-    if not (noisy and len(specification.record.value) <= MOST_VALUES):
-        return usual
-    errors = _whole(usual)
-    if _mean(errors / usual.noise) < POOR:
-        return usual
+    if not noisy or _mean(_whole(usual) / usual.noise) < POOR:
+        return
     log.info("searching again under exact dynamics")
     # A wave in time would follow whatever disturbed this one record.
     changes = {"noise": _exact_noise(usual), "without_shapes": [*settings.without_shapes, "forcing", "switch"]}
-    exact = specify(settings.data, {**declared, **changes})  # type: ignore[typeddict-item]
+    exact = specify(settings.data, {**settings.declared, **changes})  # type: ignore[typeddict-item]
     # The terms are meant to approximate, so they are not pruned until all misfit counts as noise.
     try:
-        other = search(exact.without(*settings.off, "wider_again", "undisturbed", "composing"))
-    except (ConvergenceError, OutOfTime):
-        return usual
-    ratio = _mean(errors / _whole(other))
-    if not ratio > FAR_BETTER or any(warning.code == STOPPED_EARLY for warning in other.warnings):
-        return usual
-    if other.evidence < usual.evidence and not {w.code for w in other.warnings} & MISFITS:
-        return other  # the first search missed it
-    how = f"{float(f'{ratio:.2g}'):g} times closer to the data" if np.isfinite(ratio) else "where the other blows up"
-    message = (
-        f"The evidence favours a simpler model that process noise corrects. This one has exact dynamics, and runs "
-        f"{how}. Its terms are an approximation, so check it on another record. `--no-grow` keeps to the evidence."
-    )
-    return replace(other, warnings=(*other.warnings, ResultWarning("fitted_for_simulation", message)))
+        other = Race(exact.without(*settings.off, "wider_again", "undisturbed", "composing"), race.how).alone()
+    except ConvergenceError:
+        return
+    ratio = closer(other, usual)
+    if other.evidence >= usual.evidence or {w.code for w in other.warnings} & MISFITS:  # or the first race missed it
+        how = f"{float(f'{ratio:.2g}'):g} times closer to the data" if ratio < FARTHEST else "where the other blows up"
+        message = (
+            f"The evidence favours a simpler model that process noise corrects. This one has exact dynamics, and runs "
+            f"{how}. Its terms are an approximation, so check it on another record. `--no-grow` keeps to the evidence."
+        )
+        other = replace(other, warnings=(*other.warnings, ResultWarning("fitted_for_simulation", message)))
+    behind = len(specification.record.value) * np.log(FAR_BETTER / ratio)
+    yield Challenger(race.queue.leader.score + behind, other if behind < 0 else None, "exact dynamics, by the free run")
 
 
-def _against_linear(specification: Specification, found: Findings, search: Search) -> Findings:
-    """The gap to the loser is in the log score of those forecasts, for Gaussian errors of their own size."""
-    if not (linear.is_open_to_it(specification) and held_out(found).counts.all()):
-        return found
-    tried = [[model for model in own if model.modes] for own in linear_models(found)]
-    if not all(tried):
-        return found
-    models, held = [simplest(own, PLAINER) for own in tried], held_out(found)
-    name, ours = f"a linear model of order {sum(model.order for model in models)}", _finite(held.rmse)
-    behind = float(held.counts @ np.log(np.array([model.rmse for model in models]) / ours))
+def linear_model(race: Race) -> Iterator[Challenger]:
+    """A sum of modes, judged by its forecasts of held-out rows."""
+    specification = race.specification
+    if not (_is_a_rig(specification, "linear_rival") and linear.is_open_to_it(specification)):
+        return
+    found = race.findings()
+    if not (held := held_out(found)).counts.all():
+        return
+    if not all(tried := [[model for model in own if model.modes] for own in linear_models(found)]):
+        return
+    models = [simplest(own, PLAINER) for own in tried]
+    order, ours, bar = sum(model.order for model in models), _finite(held.rmse), race.queue.leader.score
+    name, answer = f"a linear model of order {order}", None
+    behind = float(held.counts @ np.log(_bounded(np.array([model.rmse for model in models]) / ours)))
     nonlinear = found.problem.active[structure_prior(found.problem.system).degree > 1].any()
     needed = 0.0 if nonlinear else -np.log(AS_GOOD) * held.counts.sum()
-    affordable = sum(model.order for model in models) * len(specification.record.times) <= MOST_ENTRIES
-    if affordable and worst(found)[0] and behind < needed:
+    if order * len(specification.record.times) <= MOST_ENTRIES and worst(found)[0] and behind < needed:
         log.info("fitting %s", name)
         keywords = linear.declarations(specification, found, [model.modes for model in models if model.modes])
-        with suppress(ConvergenceError, OutOfTime, InputError):
+        with suppress(ConvergenceError, InputError):
             rival = specify(specification.search.data, keywords, complete=True)
-            other = search(rival.without(*NOT_FOR_LINEAR))
+            other = Race(rival.without(*NOT_FOR_LINEAR), race.how).alone()
+            behind = float(held.counts @ np.log(_bounded(_finite(held_out(other).rmse) / ours)))
             # The held-out rows are few, so it must do better on the whole record too.
-            whole = _mean(_whole(found) / _whole(other))
-            behind = float(held.counts @ np.log(_finite(held_out(other).rmse) / ours))
-            if whole > 1 and behind < needed and not any(warning.code == STOPPED_EARLY for warning in other.warnings):
-                return _as_linear(other, name, -behind)
-    lost = Considered(f"{name}, by its forecasts", max(behind, 0.0))
-    return replace(found, considered=(*found.considered, lost)) if np.isfinite(behind) else found
+            answer = _as_linear(other, name) if closer(other, found) > 1 and behind < needed else None
+    yield Challenger(bar + (behind if answer else max(behind, 0.0)), answer, f"{name}, by its forecasts")
 
 
-def _as_linear(other: Findings, name: str, lead: float) -> Findings:
+def _as_linear(other: Findings, name: str) -> Findings:
     message = (
         f"No equations that the search found forecast as well as {name}, so that is reported. Its states are modes, "
         "and need not be quantities of the system. `--no-grow` with `order` gives equations of the measured columns."
     )
-    beaten = [Considered("the best equations by the evidence, by their forecasts", lead)] * bool(np.isfinite(lead))
     warnings = (ResultWarning(LINEAR_MODEL, message), *(w for w in other.warnings if w.code != "library_inadequate"))
-    return replace(other, warnings=warnings, considered=(Considered(name, 0.0), *beaten))
+    return replace(other, warnings=warnings, considered=())
+
+
+def closer(findings: Findings, other: Findings) -> float:
+    """How many times closer to the data the free run of `findings` is."""
+    return _mean(_bounded(_whole(other) / _whole(findings)))
+
+
+def _bounded(ratios: np.ndarray) -> np.ndarray:
+    """Two runs that both blow up are alike."""
+    return np.clip(np.nan_to_num(ratios, nan=1.0), 0.5 / FARTHEST, 2 * FARTHEST)
 
 
 def _whole(findings: Findings) -> np.ndarray:
