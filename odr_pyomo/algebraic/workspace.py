@@ -83,7 +83,7 @@ def _apply(edit: Edit, model: Any) -> None:
     try:
         returned = edit(model)
     except KeyError as error:
-        raise MissingInModel(*error.args) from error
+        raise MissingInModel(*error.args).with_traceback(error.__traceback__) from None
     if isinstance(returned, pyo.Model) and returned is not model:
         raise InputError("`edit` returned another model, which would be ignored. Change the one given, in place.")
     changes.replaced_losses(model, edits.only_objective(model))
