@@ -13,7 +13,7 @@ from odr_pyomo.api.calls import analyse, prepare
 from odr_pyomo.api.discovery import Discovery
 from odr_pyomo.declarations.keywords import choice, listed, table, whole
 from odr_pyomo.errors import InputError
-from odr_pyomo.io.matrices import Layout, by_run, clock, runs_in, trajectories
+from odr_pyomo.io.matrices import MatrixLayout, by_run, clock, runs_in, trajectories
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.expressions import to_text
@@ -119,8 +119,8 @@ class Estimator:
             warnings.warn(_NO_DERIVATIVES, UserWarning, stacklevel=2)
         names = self.get_params()["feature_names"] if feature_names is None else feature_names
         given = None if names is None else [str(name) for name in listed(names, "feature_names")]
-        states = Layout.of(x, "x", given or (), all_named=given is not None)
-        inputs = None if u is None else Layout.of(u, "u", (given or ())[len(states.labels) :])
+        states = MatrixLayout.of(x, "x", given or (), all_named=given is not None)
+        inputs = None if u is None else MatrixLayout.of(u, "u", (given or ())[len(states.labels) :])
         if given is not None and len(given) > len(states.labels) + (len(inputs.labels) if inputs else 0):
             raise InputError(f"There are more `feature_names` than columns: {', '.join(given)}. Give one a column.")
         own = {"degree": self.degree, "terms": self.terms, "solver": self.solver, "inputs": inputs and inputs.names}
@@ -162,7 +162,7 @@ class Estimator:
         """Samples × states. Where some states are not measured, `x` has a column for each of those too."""
         system = self._findings.problem.system
         labels = [system.labels[name] for name in system.states]
-        return (self._states if labels == self._states.names else Layout.plain(labels)).matrix(x, key)
+        return (self._states if labels == self._states.names else MatrixLayout.plain(labels)).matrix(x, key)
 
     def predict(self, x: Any, u: Any = None, *, t: Any = None) -> Any:
         """The derivatives at the states `x`, or a list of them. `t` is needed where the equations hold the time."""

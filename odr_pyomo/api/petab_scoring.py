@@ -18,7 +18,7 @@ import numpy as np
 from odr_pyomo.checks import diagnostics
 from odr_pyomo.declarations.keywords import Declarations
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.io.petab.noise import Noise, rows_of
+from odr_pyomo.io.petab.noise import NoiseTable, rows_of
 from odr_pyomo.io.sources import Source
 from odr_pyomo.objective.likelihood import negative_logs, working_data
 from odr_pyomo.objective.linearisation import linearise
@@ -99,7 +99,7 @@ def table_rows(result: Analysis) -> Indices:
     return np.concatenate(rows)
 
 
-def fitted_values(result: Analysis, noise: Noise) -> Floats:
+def fitted_values(result: Analysis, noise: NoiseTable) -> Floats:
     """By row of the measurement table."""
     problem, fitted = result.findings.problem, np.full(len(noise.measured), np.nan)
     if len(rows := table_rows(result)) == len(problem.record.value):  # a search may be stopped on a part of them

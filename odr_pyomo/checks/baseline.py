@@ -16,8 +16,7 @@ from odr_pyomo.estimate.linear.grid import Grid, on_grid
 from odr_pyomo.estimate.linear.modes import Modes, by_order
 from odr_pyomo.objective.innovations import WEAKEST
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.cache import kept_on_argument
-from odr_pyomo.problem.findings import Findings
+from odr_pyomo.problem.findings import Findings, kept_on_fit
 from odr_pyomo.simulation.free_run import regular
 
 #: A higher order is better if it leaves this share of the error. The search ends once so many in turn are not,
@@ -30,7 +29,7 @@ MOST_TOGETHER = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Linear:
+class LinearForecast:
     """A linear model of one column, and its rms error on the held-out rows."""
 
     order: int
@@ -39,23 +38,23 @@ class Linear:
     modes: Modes | None = None
 
 
-def baseline(findings: Findings) -> list[Linear | None]:
+def baseline(findings: Findings) -> list[LinearForecast | None]:
     """For each column, unless none of its rows could be held out."""
     return [simplest(own) if own else None for own in linear_models(findings)]
 
 
-def simplest(models: list[Linear], better: float = BETTER) -> Linear:
+def simplest(models: list[LinearForecast], better: float = BETTER) -> LinearForecast:
     """The lowest order that no other is `better` than."""
     least = min(model.rmse for model in models)
     return min((model for model in models if better * model.rmse <= least), key=lambda model: model.order)
 
 
-@kept_on_argument
+@kept_on_fit
 @np.errstate(all="ignore")
-def linear_models(findings: Findings) -> list[list[Linear]]:
+def linear_models(findings: Findings) -> list[list[LinearForecast]]:
     """For each column, every model that was tried."""
     held, record = held_out(findings), findings.problem.record
-    found: list[list[Linear]] = [[] for _ in held.counts]
+    found: list[list[LinearForecast]] = [[] for _ in held.counts]
     if not len(held.rows):
         return found
     grid = on_grid(record, regular(findings), held.spans)
@@ -64,7 +63,7 @@ def linear_models(findings: Findings) -> list[list[Linear]]:
         forecasts = Autoregression(grid, group).forecasts(scorer.stretches)
         for k, c in enumerate(group):
             errors = scorer.rmse(c, [own[..., k] for own in forecasts])
-            found[c] += [Linear(order, rmse) for order, rmse in enumerate(errors.tolist(), 1)]
+            found[c] += [LinearForecast(order, rmse) for order, rmse in enumerate(errors.tolist(), 1)]
     # Modes are simulated from the start of a run, and so cannot begin a stretch afresh.
     if held.stretches == held.spans and len(grid.parts) * len(columns) <= MOST_SERIES:
         for c in columns:
@@ -72,11 +71,11 @@ def linear_models(findings: Findings) -> list[list[Linear]]:
     return found
 
 
-def _sums_of_modes(scorer: _Scorer, c: int) -> list[Linear]:
+def _sums_of_modes(scorer: _Scorer, c: int) -> list[LinearForecast]:
     found, grid = [], scorer.grid
     for modes in by_order(grid, c):
         forecasts = [modes.values[number][first : last + 1, None] for number, first, last in scorer.stretches]
-        found.append(Linear(modes.order, float(scorer.rmse(c, forecasts)[0]), modes))
+        found.append(LinearForecast(modes.order, float(scorer.rmse(c, forecasts)[0]), modes))
         white = modes.errors[1:] @ modes.errors[:-1] < WEAKEST * (modes.errors @ modes.errors)
         if white or modes.order >= simplest(found).order + (PATIENCE if grid.inputs else PATIENCE // 2):
             break

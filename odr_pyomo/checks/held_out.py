@@ -18,8 +18,7 @@ from odr_pyomo.objective.likelihood import IGNORED
 from odr_pyomo.objective.linearisation import Linearisation, Step
 from odr_pyomo.objective.loss import Loss
 from odr_pyomo.problem.arrays import Floats, Indices
-from odr_pyomo.problem.cache import kept_on_argument
-from odr_pyomo.problem.findings import Findings
+from odr_pyomo.problem.findings import Findings, kept_on_fit
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.simulation.free_run import FreeRun, free_run, predictable_run, regular, rerun
 
@@ -73,7 +72,7 @@ class HeldOut:
         return np.where(self.counts > 0, run.share_of(self.rmse / louder, AT_NOISE), 0.0)
 
 
-@kept_on_argument
+@kept_on_fit
 @np.errstate(all="ignore")
 def held_out(findings: Findings) -> HeldOut:
     free, record = free_run(findings), findings.problem.record

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from odr_pyomo.problem.arrays import Floats
-from odr_pyomo.problem.cache import kept_on_argument
-from odr_pyomo.problem.findings import Findings
+from odr_pyomo.problem.findings import Findings, kept_on_fit
 from odr_pyomo.simulation.random_records import random_records
 
 #: Autocorrelations are compared until that of the data has stayed below this, and over a fifth of a window at most.
@@ -54,7 +53,7 @@ def _distances(data: Floats, simulated: Floats) -> tuple[float, float]:
     return float(np.abs(data - mean).max()), float(np.abs(simulated - mean).max()) * count / (count - 1)
 
 
-@kept_on_argument
+@kept_on_fit
 def likeness(findings: Findings) -> Likeness:
     records, found = random_records(findings), []
     for c, data in enumerate(records.data):

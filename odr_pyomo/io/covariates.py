@@ -11,7 +11,7 @@ import sympy as sp
 
 from odr_pyomo.declarations.keywords import listed, table
 from odr_pyomo.errors import InputError, blame
-from odr_pyomo.io.tables.nonmem import Layout
+from odr_pyomo.io.tables.nonmem import DosingLayout
 from odr_pyomo.problem.names import identifier
 from odr_pyomo.problem.trajectory import Trajectory
 
@@ -51,7 +51,7 @@ def with_covariates(runs: Sequence[Trajectory], declared: Mapping[str, Any], lab
     return declared
 
 
-def with_doses(declared: Mapping[str, Any], layouts: Sequence[Layout], later: bool) -> dict[str, Any]:
+def with_doses(declared: Mapping[str, Any], layouts: Sequence[DosingLayout], later: bool) -> dict[str, Any]:
     """With an event for each column of infusions, like that of its amounts. `later` data can add none."""
     boluses = {label for layout in layouts for label in layout.boluses}
     infusions = {amount: rate for layout in layouts for amount, rate in layout.infusions.items()}

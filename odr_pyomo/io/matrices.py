@@ -18,7 +18,7 @@ from odr_pyomo.problem.trajectory import Trajectory, real_numbers
 
 
 @dataclass(frozen=True)
-class Layout:
+class MatrixLayout:
     """The columns of a fitted matrix, so that later ones are read alike."""
 
     labels: tuple[str, ...]
@@ -27,11 +27,11 @@ class Layout:
     is_complex: tuple[bool, ...]
 
     @classmethod
-    def plain(cls, labels: Sequence[str]) -> Layout:
+    def plain(cls, labels: Sequence[str]) -> MatrixLayout:
         return cls(tuple(labels), None, (False,) * len(labels))
 
     @classmethod
-    def of(cls, values: Any, key: str, given: Sequence[str], all_named: bool = False) -> Layout:
+    def of(cls, values: Any, key: str, given: Sequence[str], all_named: bool = False) -> MatrixLayout:
         """That of a matrix, or of a list of runs. The `given` names take the place of the first columns' own."""
         runs = runs_in(values) or [values]
         headers = _headers(runs[0])
@@ -67,7 +67,7 @@ class Layout:
     def matrix(self, values: Any, key: str, rows: int | None = None) -> Floats:
         """Samples × `names`. What was complex may also come already split."""
         if any(self.is_complex) and _array(values, key, len(self.labels)).shape[1] == len(self.names):
-            return Layout.plain(self.names).matrix(values, key, rows)
+            return MatrixLayout.plain(self.names).matrix(values, key, rows)
         parts = []
         for label, split, column in zip(self.labels, self.is_complex, self.ordered(values, key, rows).T, strict=True):
             if not split and (np.abs(column.imag) > 0).any():
@@ -123,7 +123,9 @@ def clock(t: Any, count: int, unit: str | None) -> Trajectory:
     return tables.read(frame, time="t", time_unit=unit).runs[0]
 
 
-def trajectories(x: Any, t: Any, u: Any, states: Layout, inputs: Layout | None, unit: str | None) -> list[Trajectory]:
+def trajectories(
+    x: Any, t: Any, u: Any, states: MatrixLayout, inputs: MatrixLayout | None, unit: str | None
+) -> list[Trajectory]:
     """One for each run in `x`. Dates and durations count in `unit`, or else in that of the first run."""
     xs = runs_in(x)
     each = [(x, t, u)] if xs is None else zip(xs, by_run(t, xs, "t"), by_run(u, xs, "u"), strict=True)

@@ -34,11 +34,15 @@ class Cache:
         return Cache, ()
 
 
+def cache_of(owner: object) -> Cache:
+    return vars(owner).setdefault("_derived", Cache())
+
+
 def kept_on_argument(function: Callable[[Owner], Value]) -> Callable[[Owner], Value]:
     """Like `cached_property`, for a function of one frozen dataclass that is defined in a lower layer."""
 
     @wraps(function)
     def kept(owner: Owner) -> Value:
-        return vars(owner).setdefault("_derived", Cache()).recent(function, (), lambda: function(owner), 1)
+        return cache_of(owner).recent(function, (), lambda: function(owner), 1)
 
     return kept

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import wraps
 
 import numpy as np
 
 from odr_pyomo.problem.adjustment import JUMP, Adjustment
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.cache import Value, cache_of
 from odr_pyomo.problem.events import Occurrence
 from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Point, Problem
@@ -139,3 +142,19 @@ class Findings:
         std = np.zeros(len(self.point.theta))
         std[self.problem.active] = np.sqrt(self.covariance.diagonal())
         return std
+
+
+#: What is said of a fit, and changes nothing that its equations do.
+_REMARKS = ("warnings", "considered", "starts", "path", "solver_note", "adjustments")
+
+
+def kept_on_fit(function: Callable[[Findings], Value]) -> Callable[[Findings], Value]:
+    """Like `kept_on_argument`, for a function that reads none of the remarks. A copy with others shares its value."""
+
+    @wraps(function)
+    def kept(findings: Findings) -> Value:
+        key = tuple(id(getattr(findings, own.name)) for own in fields(findings) if own.name not in _REMARKS)
+        # The entry holds `findings`, so that no other object takes one of those ids.
+        return cache_of(findings.point).recent(function, key, lambda: (findings, function(findings)), 1)[1]
+
+    return kept

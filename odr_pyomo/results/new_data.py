@@ -23,15 +23,15 @@ from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results.analysis import Analysis
 
 
-class Cells(NamedTuple):
+class NewValues(NamedTuple):
     """New measurements, as columns × rows. A censored one has its limit as its value, and a side of −1 or 1."""
 
     t: Floats
     values: Floats
     sides: Indices
 
-    def take(self, rows: Any) -> Cells:
-        return Cells(self.t[rows], self.values[:, rows], self.sides[:, rows])
+    def take(self, rows: Any) -> NewValues:
+        return NewValues(self.t[rows], self.values[:, rows], self.sides[:, rows])
 
 
 def run_number(result: Analysis, run: str | int | None) -> int:
@@ -118,7 +118,7 @@ def column(system: System, data: Trajectory, name: str) -> Floats:
 
 
 def with_limits(result: Analysis, data: Trajectory) -> tuple[Floats, Indices]:
-    """The values and the sides of `Cells`. A limit that the cell does not give is the fitted data's, if any."""
+    """The values and the sides of `NewValues`. A limit that the cell does not give is the fitted data's, if any."""
     system, record = result.findings.problem.system, result.findings.problem.record
     values = np.array([column(system, data, own.name) for own in system.columns])
     sides, ends = np.zeros(values.shape, dtype=np.intp), measurable(record, len(values))

@@ -22,8 +22,8 @@ from odr_pyomo.objective.evaluation import partials
 from odr_pyomo.objective.innovations import left_over
 from odr_pyomo.objective.loss import loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.problem.cache import Cache, kept_on_argument
-from odr_pyomo.problem.findings import Findings
+from odr_pyomo.problem.cache import Cache
+from odr_pyomo.problem.findings import Findings, kept_on_fit
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.formulas.functions import delay
 from odr_pyomo.simulation.budget import Budget
@@ -154,7 +154,7 @@ def _noise_may_cut(findings: Findings) -> bool:
     return bool(noisy and not changing_inputs(findings) and not _walks(findings) & set(system.direct.tolist()))
 
 
-@kept_on_argument
+@kept_on_fit
 def is_random(findings: Findings) -> bool:
     """Whether the process noise is really there: it leaves independent errors, or is that of a rate that wanders."""
     system = findings.problem.system
@@ -162,7 +162,7 @@ def is_random(findings: Findings) -> bool:
     return _noise_may_cut(findings) and (wanders or not left_over(findings.problem, findings.point))
 
 
-@kept_on_argument
+@kept_on_fit
 @np.errstate(all="ignore")
 def short_range(findings: Findings) -> float | None:
     """For equations that noise keeps near the data, the length of the stretches over which they hold without it."""
@@ -177,7 +177,7 @@ def free_run(findings: Findings) -> FreeRun:
     return cache.recent(FreeRun, (findings.point,), lambda: _Runner(findings).best(), 1)
 
 
-@kept_on_argument
+@kept_on_fit
 @np.errstate(all="ignore")
 def predictable_run(findings: Findings) -> FreeRun:
     """The free run, cut into stretches under chaos even where it follows the whole record.

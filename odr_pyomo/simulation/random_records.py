@@ -15,8 +15,7 @@ import sympy as sp
 
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats, Indices
-from odr_pyomo.problem.cache import kept_on_argument
-from odr_pyomo.problem.findings import Findings
+from odr_pyomo.problem.findings import Findings, kept_on_fit
 from odr_pyomo.simulation.equations import Equations
 from odr_pyomo.simulation.stretch import own_equations
 
@@ -79,7 +78,7 @@ def _windows(findings: Findings) -> tuple[Indices, Indices]:
     return firsts, lasts
 
 
-@kept_on_argument
+@kept_on_fit
 @np.errstate(all="ignore")
 def random_records(findings: Findings) -> RandomRecords:
     problem, record, states = findings.problem, findings.problem.record, findings.point.states

@@ -24,20 +24,20 @@ from odr_pyomo.problem.system import System
 from odr_pyomo.simulation import signals
 from odr_pyomo.simulation.signals import Inputs
 
-#: Among the inputs of a simulation, the name of a `Schedule` that takes the place of the run's own.
+#: Among the inputs of a simulation, the name of a `EventSchedule` that takes the place of the run's own.
 SCHEDULE = "the events"
 #: Where a time differs between the copies, this many of its values stand for all.
 TIMES_IN_A_BAND = 20
 
 
 @dataclass(frozen=True)
-class Schedule:
+class EventSchedule:
     events: tuple[Event, ...]
     occurrences: tuple[Occurrence, ...]
 
 
-def schedule_of(system: System, run: Run, inputs: Mapping[str, Any]) -> Schedule:
-    return inputs.get(SCHEDULE) or Schedule(system.events, run.events)
+def schedule_of(system: System, run: Run, inputs: Mapping[str, Any]) -> EventSchedule:
+    return inputs.get(SCHEDULE) or EventSchedule(system.events, run.events)
 
 
 def value_of(expression: sp.Expr, values: Mapping[str, Any]) -> Any:
@@ -90,7 +90,7 @@ def switches(terms: Sequence[sp.Expr], time: str, constants: Mapping[str, Any], 
 
 
 def jumps(
-    system: System, schedule: Schedule, constants: Mapping[str, Any], inputs: Inputs, first: float, last: float
+    system: System, schedule: EventSchedule, constants: Mapping[str, Any], inputs: Inputs, first: float, last: float
 ) -> dict[float, Callable[[Floats], Floats]]:
     """The instants after `first`, up to `last`, and what each does to the states × copies."""
 

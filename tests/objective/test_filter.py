@@ -14,8 +14,8 @@ from odr_pyomo.estimate.diffusion.joint import joint_system
 from odr_pyomo.estimate.diffusion.start import setting_of
 from odr_pyomo.estimate.starts.initial import smoothed
 from odr_pyomo.objective.filtering import filter as filtering
-from odr_pyomo.objective.filtering.grid import Grid
-from odr_pyomo.objective.filtering.law import Law
+from odr_pyomo.objective.filtering.grid import FilterGrid
+from odr_pyomo.objective.filtering.law import LawBatch
 from odr_pyomo.objective.filtering.moments import Expectations
 
 
@@ -27,13 +27,13 @@ def prepared(data, names, longest, memory, **declared):
     path = np.column_stack([np.interp(record.times, hyper.record.times, own) for own in point.states.T])
     joint = joint_system(specification, record, path, np.zeros(len(specification.system.columns)))
     setting = setting_of(hyper, record, path)
-    return joint, Grid(specification.system, replace(setting, wild=0 * setting.wild), longest, memory)
+    return joint, FilterGrid(specification.system, replace(setting, wild=0 * setting.wild), longest, memory)
 
 
 def law_of(joint, *rows):
     """With the last entries of θ, which are the parameters, at each of `rows`."""
     thetas = np.pad(np.array(rows, dtype=float), ((0, 0), (joint.size - len(rows[0]), 0)))
-    return Law(joint, thetas.any(axis=0), thetas)
+    return LawBatch(joint, thetas.any(axis=0), thetas)
 
 
 def kalman(data, a, q, h, noise, mean, std):

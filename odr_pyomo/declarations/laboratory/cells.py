@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem import likelihoods
 from odr_pyomo.problem.adjustment import CLIPPING, INTERPOLATION, OUTLIER, Adjustment
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.cache import Cache
 from odr_pyomo.problem.findings import INTERPOLATED
 from odr_pyomo.problem.trajectory import Trajectory
 
@@ -25,10 +27,12 @@ ABSURD = 1000.0
 MOST_ABSURD = 0.2
 #: A sensor clips where this many values share the column's extreme, that many times more than share any other.
 PILE = 5
+#: A search specifies the same runs many times. What was found in a run lasts as long as the run does.
+_KNOTS: WeakKeyDictionary[Trajectory, Cache] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class CleanedData:
     #: The data with each limit in place of its censored value, and with no absurd value.
     data: list[Trajectory]
     #: For each column and run, the side of its limit on which each row lies, or 0.
@@ -77,7 +81,7 @@ def clipping(series: Sequence[Floats]) -> tuple[float, float]:
     return found[0], found[1]
 
 
-def read_cells(data: Sequence[Trajectory], roles: Roles, declared: Declarations) -> Cells:
+def read_cells(data: Sequence[Trajectory], roles: Roles, declared: Declarations) -> CleanedData:
     entries, classical = noise_entries(roles.among(roles.columns), declared), is_classical(declared)
     cuts = np.cumsum([len(run.t) for run in data])[:-1]
     changed, sides, doubts, adjustments = {}, {}, [], []
@@ -144,7 +148,7 @@ def read_cells(data: Sequence[Trajectory], roles: Roles, declared: Declarations)
         if not np.array_equal(values, given, equal_nan=True) or not np.isnan(np.array(written)).all():
             changed[label] = np.split(values, cuts)
     data = [_with(run, {k: v[r] for k, v in changed.items()}) for r, run in enumerate(data)]
-    return Cells(data, sides, tuple(doubts), tuple(adjustments))
+    return CleanedData(data, sides, tuple(doubts), tuple(adjustments))
 
 
 def _filled_in(data: Sequence[Trajectory], roles: Roles, series: Sequence[Floats]) -> tuple[Mask, str]:
@@ -153,7 +157,9 @@ def _filled_in(data: Sequence[Trajectory], roles: Roles, series: Sequence[Floats
     def found(run: Trajectory, values: Floats) -> tuple[int, Indices]:
         rows = np.flatnonzero(~np.isnan(values))
         rows = rows[np.argsort(run.t[rows], kind="stable")]
-        order, kept = knots(run.t[rows], values[rows]) or (0, np.arange(len(rows)))
+        key, cache = (hash(run.t.tobytes()), hash(values.tobytes())), _KNOTS.setdefault(run, Cache())
+        known = cache.recent(knots, key, lambda: knots(run.t[rows], values[rows]), len(run.names))
+        order, kept = known or (0, np.arange(len(rows)))
         return order, np.delete(rows, kept)
 
     filled, filling = [np.zeros(len(values), dtype=bool) for values in series], ""

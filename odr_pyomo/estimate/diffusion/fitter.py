@@ -16,8 +16,8 @@ from odr_pyomo.estimate.budget import USUAL_VALUES
 from odr_pyomo.estimate.priors import structure_prior
 from odr_pyomo.objective.descent import Backtracking, Trial, descend
 from odr_pyomo.objective.filtering import filter as filtering
-from odr_pyomo.objective.filtering.grid import Grid
-from odr_pyomo.objective.filtering.law import Law, true_states
+from odr_pyomo.objective.filtering.grid import FilterGrid
+from odr_pyomo.objective.filtering.law import LawBatch, true_states
 from odr_pyomo.objective.linalg.quadratic import Minimum, Quadratic, Rows
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.formulas.expressions import symbol_names
@@ -85,8 +85,8 @@ class RandomFit:
         return covariance
 
     @cached_property
-    def law(self) -> Law:
-        return Law(self.fitter.joint, self.active, self.theta[None])
+    def law(self) -> LawBatch:
+        return LawBatch(self.fitter.joint, self.active, self.theta[None])
 
     @cached_property
     def track(self) -> filtering.Track:
@@ -107,7 +107,7 @@ class RandomFitter:
     """The vectors are over the θ of the `joint` system."""
 
     joint: System
-    grid: Grid
+    grid: FilterGrid
     prior_mean: Floats
     prior_std: Floats
     #: The size at which each entry begins to matter.
@@ -131,7 +131,7 @@ class RandomFitter:
 
     def losses(self, active: Mask, thetas: Floats) -> Floats:
         priors = [self.prior(active, theta) for theta in thetas]
-        return filtering.costs(Law(self.joint, active, thetas), self.grid) + np.array(priors)
+        return filtering.costs(LawBatch(self.joint, active, thetas), self.grid) + np.array(priors)
 
     def quadratic(self, theta: Floats, index: Indices) -> tuple[Quadratic, Floats]:
         """The negative log-likelihood about `theta` in the entries `index`, and the scatter of its gradient."""
@@ -139,7 +139,7 @@ class RandomFitter:
         changes = CHANGE * np.maximum(np.abs(theta), self.unit)[index]
         thetas = np.tile(theta, (1 + len(index), 1))
         thetas[1 + np.arange(len(index)), index] += changes
-        found = filtering.information(Law(joint, thetas.any(axis=0), thetas), self.grid, changes)
+        found = filtering.information(LawBatch(joint, thetas.any(axis=0), thetas), self.grid, changes)
         slack, slope = relations.matrix @ theta + relations.offset, relations.matrix[:, index]
         matter = slope.any(axis=1)
         quadratic = Quadratic(
@@ -173,12 +173,12 @@ class RandomFitter:
             step = here.quadratic.scatter(here.minimum.theta, here.theta) - here.theta
             there = self._at(active, here.theta + step, index, tolerance)
             # A start that breaks a constraint has to climb.
-            if there is not None and (promise <= 0 or there.loss <= here.loss - promise / 4):
-                return Trial(np.inf, lambda: there)
+            if (whole := there) and (promise <= 0 or whole.loss <= here.loss - promise / 4):
+                return Trial(np.inf, lambda: whole)
             losses = self.losses(active, here.theta + SHORTER[:, None] * step)
             if losses.min() < min(here.loss, there.loss if there else np.inf):
                 there = self._at(active, here.theta + SHORTER[losses.argmin()] * step, index, tolerance)
-            return Trial(here.loss - there.loss - tolerance / 4, lambda: there) if there else Trial()
+            return Trial(here.loss - end.loss - tolerance / 4, lambda: end) if (end := there) else Trial()
 
         last, ended = descend(first, attempt, Backtracking(least=1.0), steps)
         # On a flat ridge it has crept as far as matters.

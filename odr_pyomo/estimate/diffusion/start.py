@@ -14,7 +14,7 @@ from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.estimate.noise.smoothing import first_noise, noise_floor
 from odr_pyomo.estimate.priors import COEFFICIENT_WIDTH, PARAMETER_WIDTH
 from odr_pyomo.objective.evaluation import Evaluation
-from odr_pyomo.objective.filtering.grid import Grid, Setting
+from odr_pyomo.objective.filtering.grid import FilterGrid, FilterSetting
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Record
 
@@ -31,7 +31,7 @@ MARGIN = 10.0
 FIRST_MEMORY, ROUGHLY = 6, 2.0
 
 
-def setting_of(hyper: Hyperparameters, record: Record, path: Floats) -> Setting:
+def setting_of(hyper: Hyperparameters, record: Record, path: Floats) -> FilterSetting:
     system, noise = hyper.specification.system, hyper.specification.noise
     known = np.array([run.initial for run in record.runs])
     measured = np.isin(np.arange(len(system.states)), system.direct)
@@ -44,7 +44,7 @@ def setting_of(hyper: Hyperparameters, record: Record, path: Floats) -> Setting:
         0.0 if own.outliers is False else WILD / 4 / hyper.measurement.series(c).value.std()
         for c, own in enumerate(noise.columns)
     ]
-    return Setting(
+    return FilterSetting(
         record=record,
         guess=path,
         first_mean=np.where(np.isnan(known), mean, known),
@@ -87,7 +87,7 @@ def first_fit(hyper: Hyperparameters, active: Mask, point: Point) -> RandomFit |
     unit[:count] = [hyper.rate[c.state] / _rms(evaluate(c.term)) for c in system.coefficients]
     unit[own] = natural * LEVELS[0] ** in_diffusion
     sampling = float(np.median(record.steps[record.steps > 0]))
-    grid = Grid(system, setting_of(hyper, record, point.states), 1.001 * sampling, FIRST_MEMORY)
+    grid = FilterGrid(system, setting_of(hyper, record, point.states), 1.001 * sampling, FIRST_MEMORY)
     fitter = RandomFitter(joint, grid, mean, std, unit)
 
     loose = fitter.of_noise & np.array([False] * own.stop + [p.guessed for p in joint.parameters], bool)

@@ -18,7 +18,7 @@ from odr_pyomo.io.petab.tables import Period, Tables
 
 
 @dataclass(frozen=True)
-class Jump:
+class ConditionChange:
     time: sp.Expr
     changes: Values
     #: Whether a measurement at that very time shows the states before it.
@@ -26,7 +26,7 @@ class Jump:
 
 
 @dataclass(frozen=True)
-class Experiment:
+class PetabExperiment:
     name: str
     start: float
     #: The states at the start, or before the system settles.
@@ -35,7 +35,7 @@ class Experiment:
     settling: Values | None
     periods: list[tuple[float, Values]]
     #: In the order in which they happen.
-    jumps: list[Jump]
+    jumps: list[ConditionChange]
 
     def values_at(self, time: float) -> Values:
         return next(values for first, values in reversed(self.periods) if first <= time)
@@ -55,7 +55,7 @@ def state_rates(tables: Tables) -> Values:
     return rates
 
 
-def unfold(tables: Tables, name: str, states: Values) -> Experiment:
+def unfold(tables: Tables, name: str, states: Values) -> PetabExperiment:
     model, (first, *later) = tables.model, tables.experiments[name]
     settles = math.isinf(first.time)
     start = later[0].time if settles else first.time
@@ -75,7 +75,7 @@ def unfold(tables: Tables, name: str, states: Values) -> Experiment:
         values = values | {target: value for target, value in changes.items() if target not in states}
         periods.append((period.time, values))
         if jump := {target: value for target, value in changes.items() if target in states}:
-            jumps.append(Jump(number(period.time), jump))
+            jumps.append(ConditionChange(number(period.time), jump))
     instants: dict[tuple[sp.Expr, bool], list[TimedEvent]] = {}
     for event in model.events:
         if settles:
@@ -87,7 +87,7 @@ def unfold(tables: Tables, name: str, states: Values) -> Experiment:
             instants.setdefault((time, event.just_after), []).append(event)
         elif event.at_start:
             instants.setdefault((number(start), False), []).append(event)
-    jumps += [Jump(time, _together(events), just_after) for (time, just_after), events in instants.items()]
+    jumps += [ConditionChange(time, _together(events), just_after) for (time, just_after), events in instants.items()]
     jumps.sort(key=lambda jump: jump.just_after)
     # A measurement is taken before all that happens at its time, or after it all.
     sampled = {number(m.time) for m in tables.measurements if m.experiment == name}
@@ -97,7 +97,7 @@ def unfold(tables: Tables, name: str, states: Values) -> Experiment:
             f"A measurement between two changes at time {float(time):g} in {name}, one of them at `time > T`,",
             "Write that trigger as `time >= T`, with a slightly later T.",
         )
-    return Experiment(name, start, initial, settling, periods, jumps)
+    return PetabExperiment(name, start, initial, settling, periods, jumps)
 
 
 def _together(events: list[TimedEvent]) -> Values:

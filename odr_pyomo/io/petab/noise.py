@@ -10,9 +10,9 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.errors import InputError
-from odr_pyomo.io.petab.experiments import Experiment
+from odr_pyomo.io.petab.experiments import PetabExperiment
 from odr_pyomo.io.petab.formulas import TIME, number, unsupported
-from odr_pyomo.io.petab.tables import Parameter, Tables
+from odr_pyomo.io.petab.tables import ParameterRow, Tables
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.formulas.expressions import translate
 from odr_pyomo.problem.formulas.functions import NUMPY
@@ -23,11 +23,11 @@ FIRST_LINE = 2
 _FITTED = sp.Symbol("fitted value")
 
 
-class Noise:
+class NoiseTable:
     """Arrays are by row of the measurement table. In `fitted`, NaN marks a row that is left out."""
 
     def __init__(
-        self, tables: Tables, columns: Sequence[str], runs: Mapping[str, Experiment], modelled: Sequence[sp.Symbol]
+        self, tables: Tables, columns: Sequence[str], runs: Mapping[str, PetabExperiment], modelled: Sequence[sp.Symbol]
     ) -> None:
         self._likelihoods = {column: m.likelihood for column, m in zip(columns, tables.measurements, strict=True)}
         self.measured = np.array([m.value for m in tables.measurements])
@@ -67,7 +67,7 @@ class Noise:
 
     @np.errstate(all="ignore")
     def cost(
-        self, values: Mapping[str, float], std: Floats, fitted: Floats, priors: Mapping[str, Parameter] | None = None
+        self, values: Mapping[str, float], std: Floats, fitted: Floats, priors: Mapping[str, ParameterRow] | None = None
     ) -> float:
         """−log p of the measurements and of the noise's own parameters, or those in `priors`, but for constants."""
         normal = (

@@ -40,7 +40,7 @@ class TimedEvent:
 
 
 @dataclass(frozen=True)
-class Model:
+class SbmlModel:
     """No formula here holds a name that a rule assigns."""
 
     #: Every quantity's value at the start, as a number or as a formula of the others.
@@ -64,7 +64,7 @@ class Model:
         return rates
 
 
-def read_model(document: Any) -> Model:
+def read_model(document: Any) -> SbmlModel:
     model = _checked(document)
     rules = {symbol(rule.getVariable()): rule for rule in model.getListOfRules()}
     reactions = {symbol(reaction.getId()): reaction for reaction in model.getListOfReactions()}
@@ -94,7 +94,7 @@ def read_model(document: Any) -> Model:
     initial = _given_values(model) | {symbol(a.getSymbol()): read(a) for a in model.getListOfInitialAssignments()}
     moving |= {symbol(a.getVariable()) for e in model.getListOfEvents() for a in e.getListOfEventAssignments()}
     events = tuple(_event(event, read, sizes, moving) for event in model.getListOfEvents())
-    return Model(
+    return SbmlModel(
         {name: sp.S(value.xreplace(assigned)) for name, value in initial.items() if name not in assigned},
         assigned,
         rate_rules,

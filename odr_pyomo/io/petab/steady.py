@@ -14,7 +14,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.io.petab.experiments import Experiment
+from odr_pyomo.io.petab.experiments import PetabExperiment
 from odr_pyomo.io.petab.formulas import TIME, number, unsupported
 from odr_pyomo.io.petab.sbml import Values
 from odr_pyomo.problem.arrays import Floats
@@ -26,7 +26,7 @@ AT_REST = 1e-7
 _TIMES = 10.0 ** np.arange(-2, 15)
 
 
-def steady_start(experiment: Experiment, rates: Values, estimates: Mapping[str, float]) -> dict[sp.Symbol, Any]:
+def steady_start(experiment: PetabExperiment, rates: Values, estimates: Mapping[str, float]) -> dict[sp.Symbol, Any]:
     """The entry of `initial` for each state."""
     states = list(rates)
     sides = [sp.S(rate.xreplace(experiment.settling)) for rate in rates.values()]

@@ -22,7 +22,7 @@ import sympy as sp
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.petab.formulas import from_petab, refuse_clashes, symbol, unsupported
-from odr_pyomo.io.petab.sbml import Model, Values, read_model, reduce_to_core
+from odr_pyomo.io.petab.sbml import SbmlModel, Values, read_model, reduce_to_core
 from odr_pyomo.text_files import read_text
 
 #: For each distribution of the noise, its likelihood here, and the factor to its σ.
@@ -30,7 +30,7 @@ _NOISE = {"normal": (None, 1.0), "log-normal": ("lognormal", 1.0), "log10-normal
 
 
 @dataclass(frozen=True)
-class Parameter:
+class ParameterRow:
     #: NaN where there is none.
     nominal: float
     estimated: bool
@@ -66,8 +66,8 @@ class Measurement:
 
 @dataclass(frozen=True)
 class Tables:
-    model: Model
-    parameters: dict[sp.Symbol, Parameter]
+    model: SbmlModel
+    parameters: dict[sp.Symbol, ParameterRow]
     experiments: dict[str, list[Period]]
     measurements: list[Measurement]
     version: int
@@ -179,7 +179,7 @@ def _measurement(
     return Measurement(name, *where, formula, noise if factor == 1 else factor * noise, likelihood)
 
 
-def _model(problem: Any, tabled: Iterable[str]) -> Model:
+def _model(problem: Any, tabled: Iterable[str]) -> SbmlModel:
     """`tabled` are the identifiers that the tables bring."""
     own = problem.model.sbml_model
     lists = own.getListOfCompartments(), own.getListOfSpecies(), own.getListOfParameters(), own.getListOfReactions()
@@ -205,7 +205,7 @@ def _first(config: dict[str, Any], folder: str, complaints: list[str]) -> Tables
         prior = "normal" if prior == "parameterScaleNormal" and not log else prior
         bounds = _float(row.get("lowerBound"), -math.inf), _float(row.get("upperBound"), math.inf)
         nominal = _float(row.get("nominalValue"), math.nan)
-        parameters[symbol(name)] = Parameter(nominal, bool(int(row["estimate"])), *bounds, log, prior, numbers)
+        parameters[symbol(name)] = ParameterRow(nominal, bool(int(row["estimate"])), *bounds, log, prior, numbers)
 
     tabled = (*problem.parameter_df.index, *problem.observable_df.index, *problem.condition_df.columns)
     model, read = _model(problem, tabled), cache(from_petab)
@@ -249,7 +249,7 @@ def _second(config: dict[str, Any], folder: str) -> Tables:
     for mapping in (each for each in problem.mappings if each.model_id not in (None, each.petab_id)):
         raise unsupported(f"Mapping {mapping.petab_id} to another identifier", "Use the model's own in the tables.")
     parameters = {
-        symbol(p.id): Parameter(
+        symbol(p.id): ParameterRow(
             _float(p.nominal_value, math.nan),
             p.estimate,
             _float(p.lb, -math.inf),

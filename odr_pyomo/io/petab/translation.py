@@ -20,10 +20,10 @@ from odr_pyomo.declarations.keywords import READING_KEYS, number, table
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.io.petab.experiments import state_rates, unfold
 from odr_pyomo.io.petab.formulas import TIME, unsupported
-from odr_pyomo.io.petab.noise import FIRST_LINE, Noise, filled, rows_of
+from odr_pyomo.io.petab.noise import FIRST_LINE, NoiseTable, filled, rows_of
 from odr_pyomo.io.petab.sbml import Flux, Values
 from odr_pyomo.io.petab.steady import steady_start
-from odr_pyomo.io.petab.tables import Parameter, Tables, read_tables
+from odr_pyomo.io.petab.tables import ParameterRow, Tables, read_tables
 from odr_pyomo.io.tables.shapes import merged
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.formulas.expressions import to_text
@@ -66,7 +66,7 @@ class Translation:
         used |= _symbols(*self._definitions.values(), *(e for run in self._experiments for e in run.initial.values()))
         #: The estimated parameters that the equations, the observables or the first states hold.
         self.modelled = [name for name, p in tables.parameters.items() if p.estimated and name in used]
-        self.noise = Noise(tables, self._columns, {run.name: run for run in self._experiments}, self.modelled)
+        self.noise = NoiseTable(tables, self._columns, {run.name: run for run in self._experiments}, self.modelled)
         self.nominal = {str(name): p.nominal for name, p in tables.parameters.items() if p.estimated}
         self.priors = {str(name): p for name, p in tables.parameters.items() if p.estimated and p.prior == "normal"}
         self.runs = tuple(self._run(k) for k in range(len(self._experiments)))
@@ -304,7 +304,7 @@ def _mass_action(flux: Flux, states: Values) -> tuple[str, sp.Expr] | None:
 
 def _with_parameters(tables: Tables, given: Mapping[str, Any]) -> Tables:
     """With each uniform prior as bounds, and with the starts and values that the user gave."""
-    parameters: dict[sp.Symbol, Parameter] = {}
+    parameters: dict[sp.Symbol, ParameterRow] = {}
     for name, own in tables.parameters.items():
         entry = table(table(given.get("parameters"), None, "parameters").get(name.name), None, "parameters", name.name)
         for key in entry.keys() & {"start", "value"}:

@@ -1,5 +1,5 @@
 """Data files and DataFrames, read into runs."""
 
-from odr_pyomo.io.tables.reading import Reading, read
+from odr_pyomo.io.tables.reading import ReadRuns, read
 
-__all__ = ["Reading", "read"]
+__all__ = ["ReadRuns", "read"]

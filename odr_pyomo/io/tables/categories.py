@@ -7,14 +7,14 @@ import numpy as np
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables import roles
 from odr_pyomo.io.tables.cells import MISSING
-from odr_pyomo.io.tables.table import Column, Options, Table
+from odr_pyomo.io.tables.table import ReadOptions, Table, TableColumn
 from odr_pyomo.problem.names import identifier
 
 #: A column with more different values than this holds no categories.
 MOST_LEVELS = 50
 
 
-def add_indicators(table: Table, options: Options) -> list[str]:
+def add_indicators(table: Table, options: ReadOptions) -> list[str]:
     """Add each such column that the model names, and give their labels."""
     taken, found = {name for column in table.columns for name in column.names}, []
     for column in list(table.columns):
@@ -39,7 +39,7 @@ def add_indicators(table: Table, options: Options) -> list[str]:
         for word in (word for word in words if word in levels.values() or word in absent):
             own = [code for code, name in levels.items() if name.casefold() == word.casefold()]
             values = np.where(np.isin(codes, list(levels)), np.isin(codes, own), np.nan)
-            table.columns.append(Column(word, values, origin=column.label))
+            table.columns.append(TableColumn(word, values, origin=column.label))
             taken.add(word)
             found.append(word)
         needed = options.uses(column) or {options.run, options.time} & {*column.names}

@@ -20,7 +20,7 @@ from odr_pyomo.io.tables.dates import (
     parse_origin,
 )
 from odr_pyomo.io.tables.numbers import numbers
-from odr_pyomo.io.tables.table import Column, Options, Table
+from odr_pyomo.io.tables.table import ReadOptions, Table, TableColumn
 from odr_pyomo.problem.arrays import Floats, Indices
 
 DAY = SECONDS["days"]
@@ -36,7 +36,7 @@ class Clock:
     of_day: bool = False
 
 
-def time_kind(column: Column) -> Literal["date", "clock"] | None:
+def time_kind(column: TableColumn) -> Literal["date", "clock"] | None:
     """Whether a column holds dates, or else clock times or durations."""
     kind = column.cells.dtype.kind
     if kind != "O":
@@ -47,7 +47,7 @@ def time_kind(column: Column) -> Literal["date", "clock"] | None:
     return "clock" if 2 * sum(bool(CLOCK.fullmatch(text)) for text in texts) > len(texts) else None
 
 
-def read_clock(table: Table, parts: list[Column], options: Options) -> Clock:
+def read_clock(table: Table, parts: list[TableColumn], options: ReadOptions) -> Clock:
     """The clock in `parts`: one column, a date with a time of day, or a year, a month and so on."""
     unit = _unit_option(options.time_unit)
     for part in parts:
@@ -91,7 +91,7 @@ def read_clock(table: Table, parts: list[Column], options: Options) -> Clock:
     return Clock((dates - origin) / np.timedelta64(1, "s") / SECONDS[unit], unit, written)
 
 
-def _is_of_day(column: Column, seconds: Floats) -> bool:
+def _is_of_day(column: TableColumn, seconds: Floats) -> bool:
     """Whether a column holds clock times, whose zero means nothing, and not durations, whose zero is the start."""
     if column.cells.dtype.kind != "O" or seconds.min() < 0 or any(isinstance(c, Elapsed) for c in column.cells):
         return False
@@ -99,7 +99,7 @@ def _is_of_day(column: Column, seconds: Floats) -> bool:
     return isinstance(column.cells[0], TimeOfDay) or not (said or seconds.max() > DAY)
 
 
-def run_times(table: Table, column: Column, clock: Clock, rows: Indices | slice) -> Floats:
+def run_times(table: Table, column: TableColumn, clock: Clock, rows: Indices | slice) -> Floats:
     """The times of one run. Times of day count from its start, and on past midnight."""
     if not clock.of_day:
         return clock.t[rows]
@@ -130,7 +130,7 @@ def _unit_option(text: str | None) -> str | None:
     return None if text is None else cells.time_unit(text)
 
 
-def stated_unit(column: Column) -> str | None:
+def stated_unit(column: TableColumn) -> str | None:
     """The unit in the units row, or in a label such as ``Year``, ``t_min`` or ``Time (s)``."""
     parts = cells.words(column.label)
     if len(parts) > 1 or cells.is_unit_name(column.label):
@@ -138,7 +138,7 @@ def stated_unit(column: Column) -> str | None:
     return cells.time_unit(column.unit)
 
 
-def _seconds(table: Table, column: Column) -> Floats:
+def _seconds(table: Table, column: TableColumn) -> Floats:
     if column.cells.dtype.kind == "m":
         tick = np.ones(1, dtype=column.cells.dtype)
         return column.cells / tick * (tick / np.timedelta64(1, "s"))

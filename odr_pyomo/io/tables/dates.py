@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables.cells import tidy, words
-from odr_pyomo.io.tables.table import Column, Table
+from odr_pyomo.io.tables.table import Table, TableColumn
 from odr_pyomo.problem.arrays import Floats
 
 Dates = NDArray[np.datetime64]
@@ -43,7 +43,7 @@ _PACKED = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 SERIAL_ZERO, _SERIALS = np.datetime64("1899-12-30", "us"), (10_000, 80_000)
 
 
-def parse_dates(table: Table, column: Column, day_first: bool | None) -> Dates:
+def parse_dates(table: Table, column: TableColumn, day_first: bool | None) -> Dates:
     """A column of text as dates. The order of day and month is never guessed."""
     dates = _convert(column.cells, "ISO8601")
     if not np.isnat(dates).any():
@@ -78,7 +78,7 @@ def parse_dates(table: Table, column: Column, day_first: bool | None) -> Dates:
     return dates
 
 
-def dates_in_numbers(table: Table, column: Column, values: Floats) -> Dates | None:
+def dates_in_numbers(table: Table, column: TableColumn, values: Floats) -> Dates | None:
     """The dates that numbers such as 20240131, or a spreadsheet's serial days, stand for."""
     label = set(words(column.label))
     called_date = bool(label & {"date", "dates", "datetime", "datum", "fecha"})
@@ -105,7 +105,7 @@ def serial_spans(days: Floats) -> NDArray[np.timedelta64]:
     return np.round(ticks * 1e3).astype("timedelta64[us]")
 
 
-def dates_from_parts(table: Table, column: Column, parts: dict[str, Floats]) -> Dates:
+def dates_from_parts(table: Table, column: TableColumn, parts: dict[str, Floats]) -> Dates:
     """Dates from separate columns of years, months and perhaps days."""
     import pandas as pd
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables import cells
 from odr_pyomo.io.tables.cells import is_comment, is_empty, is_text, is_value, names_time
-from odr_pyomo.io.tables.table import Column, Table, check_size
+from odr_pyomo.io.tables.table import Table, TableColumn, check_size
 from odr_pyomo.problem.arrays import Floats
 
 Row = Sequence[Any]
@@ -38,10 +38,10 @@ class Layout:
     needed: int
     notes: list[str]
 
-    def columns(self, contents: Sequence[Any]) -> list[Column]:
+    def columns(self, contents: Sequence[Any]) -> list[TableColumn]:
         headed = any(self.labels)
         return [
-            Column(label or ("index" if headed and k == 0 else f"x{k}"), content, unit, named=bool(label))
+            TableColumn(label or ("index" if headed and k == 0 else f"x{k}"), content, unit, named=bool(label))
             for k, (label, unit, content) in enumerate(zip(self.labels, self.units, contents, strict=True))
         ]
 

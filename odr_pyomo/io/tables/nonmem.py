@@ -13,7 +13,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables import regimens, roles
 from odr_pyomo.io.tables.cells import MISSING
 from odr_pyomo.io.tables.numbers import censored_numbers, numbers
-from odr_pyomo.io.tables.table import Column, Options, Table
+from odr_pyomo.io.tables.table import ReadOptions, Table, TableColumn
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.limits import MAX_STATES
 
@@ -32,7 +32,7 @@ _REFUSED = {
 
 
 @dataclass(frozen=True)
-class Layout:
+class DosingLayout:
     """What the declarations must know of the table that was made."""
 
     #: The columns that list doses given at once, and for each column of amounts that of its infusions' rates.
@@ -42,7 +42,7 @@ class Layout:
     steady: tuple[regimens.Steady, ...]
 
 
-def as_plain_table(table: Table, options: Options) -> tuple[Options, Layout | None]:
+def as_plain_table(table: Table, options: ReadOptions) -> tuple[ReadOptions, DosingLayout | None]:
     """Rewrite `table` if it is in that layout, and give the options that read it."""
     named = {column.label.upper().lstrip("#@ "): column for column in table.columns}
     if not (named.keys() & _FLAGS or {"AMT", "DV"} <= named.keys()):
@@ -73,13 +73,13 @@ def as_plain_table(table: Table, options: Options) -> tuple[Options, Layout | No
     boluses = tuple(column.label for column in amounts if not column.empty.all())
     infusions = {amount.label: rate.label for amount, rate in regimen.rates.items() if not rate.empty.all()}
     options = replace(options, run=subjects.label if subjects else None, columns=[column.label for column in kept])
-    return options, Layout(boluses, infusions, tuple(column.label for column in covariates), regimen.steady)
+    return options, DosingLayout(boluses, infusions, tuple(column.label for column in covariates), regimen.steady)
 
 
 class _Rows:
     """What each row is."""
 
-    def __init__(self, table: Table, named: dict[str, Column], options: Options) -> None:
+    def __init__(self, table: Table, named: dict[str, TableColumn], options: ReadOptions) -> None:
         self.table, self.named, self.options = table, named, options
         for name in (name for name in _REFUSED if name in named and not options.uses(named[name])):
             cells = (str(cell).strip() for cell in named[name].cells)
@@ -108,7 +108,7 @@ class _Rows:
         if rows.any():
             raise self.table.fault(self.named[name], rows.argmax(), problem)
 
-    def measured(self) -> list[Column]:
+    def measured(self) -> list[TableColumn]:
         """The measured columns, each empty on the rows that do not measure it."""
         named, options = self.named, self.options
         if "DV" not in named:
@@ -137,7 +137,7 @@ class _Rows:
         parts = self._split(value, labeller, ~value.empty & (filled | ~self.unmeasured), "" if labeller else "DV")
         return [part for part in parts if options.uses(part)] or parts
 
-    def amounts(self) -> list[Column]:
+    def amounts(self) -> list[TableColumn]:
         """The columns of doses: one, or one for each compartment."""
         if "AMT" not in self.named:
             return []
@@ -145,7 +145,7 @@ class _Rows:
         amount.cells = np.where(self.dosed, self.amount, np.nan)
         return self._split(amount, self.named.get("CMT"), self.dosed, amount.label)
 
-    def _split(self, whole: Column, labeller: Column | None, rows: Mask, stem: str) -> list[Column]:
+    def _split(self, whole: TableColumn, labeller: TableColumn | None, rows: Mask, stem: str) -> list[TableColumn]:
         """`whole`, or a column for each label that it has on these `rows`, if there are several or one is named."""
         if labeller is None:
             return [whole]
@@ -155,7 +155,7 @@ class _Rows:
         parts = []
         for code, name in enumerate(names):
             label = stem + name if stem else labeller.label + name if name.isdigit() else name
-            parts.append(Column(label, np.where(codes == code, whole.cells, np.nan), origin=whole.label))
+            parts.append(TableColumn(label, np.where(codes == code, whole.cells, np.nan), origin=whole.label))
         if len(parts) < 2 and not any(map(self.options.uses, parts)):
             return [whole]
         if (lacking := rows & (codes < 0)).any():
@@ -167,7 +167,9 @@ class _Rows:
             )
         return parts
 
-    def regimen(self, subjects: Column | None, measured: list[Column], amounts: list[Column]) -> regimens.Regimen:
+    def regimen(
+        self, subjects: TableColumn | None, measured: list[TableColumn], amounts: list[TableColumn]
+    ) -> regimens.Regimen:
         """Write out the doses that a row stands for, and the infusions."""
         rate, interval, more, steady = (self.values(name) * self.dosed for name in ("RATE", "II", "ADDL", "SS"))
         self.refuse("SS", (self.values("SS") != 0) & ~self.dosed, "has no amount. Give the dose and its interval II.")
@@ -184,7 +186,7 @@ class _Rows:
         return regimens.written_out(self.table, doses, subjects, measured, amounts, self.options)
 
 
-def _drop_unmeasured(table: Table, subjects: Column, measured: list[Column]) -> None:
+def _drop_unmeasured(table: Table, subjects: TableColumn, measured: list[TableColumn]) -> None:
     """Remove the subjects of whom nothing was measured, unless the table only lists doses."""
     codes = roles.label_codes(subjects)[1]
     idle = ~np.isin(codes, codes[~np.all([column.empty for column in measured], axis=0)]) & (codes >= 0)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables.cells import ABOVE, BELOW, BEYOND, COMPLEX, FLAGS, MISSING, NUMBER, WITH_UNIT, is_value, tidy
-from odr_pyomo.io.tables.table import Column, Table
+from odr_pyomo.io.tables.table import Table, TableColumn
 from odr_pyomo.problem.arrays import Floats
 
 _INFINITE = "is infinite. Empty the cell if it was not measured."
@@ -35,7 +35,7 @@ def decimal_mark(cells: Iterable[Any]) -> str | None:
     return None if not votes else "." if votes > 0 else ","
 
 
-def numbers(table: Table, column: Column) -> Floats:
+def numbers(table: Table, column: TableColumn) -> Floats:
     """The column's values, NaN where empty. A unit that follows every number moves to `column.unit`."""
     values, sides = censored_numbers(table, column)
     if sides is not None:
@@ -43,7 +43,7 @@ def numbers(table: Table, column: Column) -> Floats:
     return values
 
 
-def plain_numbers(table: Table, column: Column) -> Floats | None:
+def plain_numbers(table: Table, column: TableColumn) -> Floats | None:
     """The column's numbers, if it has one in every row."""
     try:
         values = numbers(replace(table, notes=[]), column)
@@ -52,7 +52,7 @@ def plain_numbers(table: Table, column: Column) -> Floats | None:
     return None if np.isnan(values).any() else values
 
 
-def censored_numbers(table: Table, column: Column) -> tuple[Floats, NDArray[np.int8] | None]:
+def censored_numbers(table: Table, column: TableColumn) -> tuple[Floats, NDArray[np.int8] | None]:
     """The values, and if some are limits the side of each: -1 for below, 1 for above. An unknown limit is NaN."""
     if column.cells.dtype.kind == "f":
         values, sides = column.cells, None
@@ -65,7 +65,7 @@ def censored_numbers(table: Table, column: Column) -> tuple[Floats, NDArray[np.i
     return values, sides if sides is not None and sides.any() else None
 
 
-def as_complex(table: Table, column: Column) -> NDArray[np.complex128] | None:
+def as_complex(table: Table, column: TableColumn) -> NDArray[np.complex128] | None:
     """The column's values, if it holds complex numbers, as such or written as 1+2j or 1 + 2i."""
     if column.cells.dtype.kind != "O":
         return column.cells if column.cells.dtype.kind == "c" else None
@@ -91,7 +91,7 @@ def _split_unit(text: str) -> tuple[str, str]:
     return (quantity[1], quantity[2] or quantity[3]) if quantity else (text, "")
 
 
-def _parse(table: Table, column: Column) -> tuple[Floats, NDArray[np.int8] | None]:
+def _parse(table: Table, column: TableColumn) -> tuple[Floats, NDArray[np.int8] | None]:
     if all(str(cell).strip().lower() in FLAGS for cell in column.cells if cell == cell):
         return np.array([FLAGS.get(str(cell).strip().lower(), np.nan) for cell in column.cells]), None
     mark = table.decimal or _assumed_mark(table, column)
@@ -139,7 +139,7 @@ def _why_not(text: str, mark: str) -> str:
     return "is not a number. Correct it, or empty the cell if it was not measured."
 
 
-def _assumed_mark(table: Table, column: Column) -> str:
+def _assumed_mark(table: Table, column: TableColumn) -> str:
     """A point, unless nothing in the table tells 1.234 from 1,234 and this column could mean either."""
     texts = [tidy(cell) if isinstance(cell, str) else f"{cell:.0f}" for cell in column.cells]
     # Points may group thousands where semicolons separate, or where small numbers have no decimals.

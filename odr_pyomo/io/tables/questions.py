@@ -9,7 +9,7 @@ import numpy as np
 
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables import roles
-from odr_pyomo.io.tables.table import Column, Options, Table
+from odr_pyomo.io.tables.table import ReadOptions, Table, TableColumn
 from odr_pyomo.problem.arrays import Floats, Indices
 
 #: Fewer rows than this may hold only zeros and ones by chance.
@@ -18,7 +18,12 @@ _LIST_THE_STATES = "list the columns to model with `states`"
 
 
 def ask_for_runs(
-    table: Table, others: list[Column], labeller: Column | None, t: Floats, owner: Indices, options: Options
+    table: Table,
+    others: list[TableColumn],
+    labeller: TableColumn | None,
+    t: Floats,
+    owner: Indices,
+    options: ReadOptions,
 ) -> None:
     """Where a run covers its times more than once, name the columns among `others` that tell its rows apart.
 
@@ -58,7 +63,7 @@ def ask_for_runs(
     )
 
 
-def ask_for_states(table: Table, measured: list[Column], x: Floats, owner: Indices, options: Options) -> None:
+def ask_for_states(table: Table, measured: list[TableColumn], x: Floats, owner: Indices, options: ReadOptions) -> None:
     """Refuse to take for a state what stands still within each run, or is only on or off."""
     if options.columns is not None:
         return

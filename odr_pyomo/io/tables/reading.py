@@ -17,14 +17,14 @@ from odr_pyomo.io.tables.clock import read_clock, run_times
 from odr_pyomo.io.tables.formats.choice import load_file
 from odr_pyomo.io.tables.formats.frames import load_frame
 from odr_pyomo.io.tables.numbers import censored_numbers, decimal_mark
-from odr_pyomo.io.tables.table import STEADY_DOSES, Column, Options, Table
+from odr_pyomo.io.tables.table import STEADY_DOSES, ReadOptions, Table, TableColumn
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.limits import MAX_STATES
 from odr_pyomo.problem.trajectory import Trajectory
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadRuns:
     """The runs that a source holds, and one line on how it was understood."""
 
     runs: tuple[Trajectory, ...]
@@ -33,7 +33,7 @@ class Reading:
     errors: dict[str, str]
     #: The columns that describe the runs, if a formula names them.
     covariates: tuple[str, ...] = ()
-    layout: nonmem.Layout | None = None
+    layout: nonmem.DosingLayout | None = None
 
 
 def read(
@@ -55,7 +55,7 @@ def read(
     measured: Collection[str] = (),
     steady_doses: int = STEADY_DOSES,
     later: bool = False,
-) -> Reading:
+) -> ReadRuns:
     """Read delimited text, a workbook, a Parquet, MATLAB or NumPy file, or a DataFrame.
 
     `time` names the column that holds the time, and `run` those that label the runs, where they are not found
@@ -74,7 +74,9 @@ def read(
         with blame("data", "decimal"):
             raise InputError(f"`decimal` is {decimal!r}. Set it to '.' or to ','.")
     wanted = [columns] if isinstance(columns, str) else columns
-    options = Options(time, time_unit, None, wanted, day_first, decimal, sheet, time_origin, quantity, named, errors)
+    options = ReadOptions(
+        time, time_unit, None, wanted, day_first, decimal, sheet, time_origin, quantity, named, errors
+    )
     options = replace(options, mentioned=mentioned, measured=measured, steady_doses=steady_doses, later=later)
     options = replace(options, space=space, named=(*named, *space))
     path = as_path(source) if isinstance(source, str | os.PathLike) else None
@@ -90,7 +92,7 @@ def read(
     return reading
 
 
-def _interpret(table: Table, path: Path | None, options: Options) -> Reading:
+def _interpret(table: Table, path: Path | None, options: ReadOptions) -> ReadRuns:
     texts = (cell for column in table.columns if column.cells.dtype.kind == "O" for cell in column.cells[:5000])
     table.decimal = options.decimal or table.decimal or decimal_mark(texts)
     if table.decimal == ",":
@@ -158,7 +160,7 @@ def _interpret(table: Table, path: Path | None, options: Options) -> Reading:
         summary.append(f"ignored {', '.join(table.ignored[:12])}{', ...' if table.ignored[12:] else ''}")
     errors = {column.label: bars.label for column, bars in table.errors.items() if bars in measured}
     text = f"{path.name if path else 'DataFrame'}: {'; '.join(summary)}"
-    return Reading(
+    return ReadRuns(
         tuple(runs),
         printable(" ".join(text.split())),
         errors,
@@ -167,7 +169,7 @@ def _interpret(table: Table, path: Path | None, options: Options) -> Reading:
     )
 
 
-def _values(table: Table, measured: list[Column]) -> tuple[Floats, dict[str, Floats]]:
+def _values(table: Table, measured: list[TableColumn]) -> tuple[Floats, dict[str, Floats]]:
     """The measurements, and the limits that some lie "below" or "above"."""
     x = np.empty((len(table), len(measured)), order="F")
     limits: dict[str, Floats] = {}
@@ -184,7 +186,7 @@ def _values(table: Table, measured: list[Column]) -> tuple[Floats, dict[str, Flo
     return x, limits
 
 
-def _drop_remarks(table: Table, time: Column, others: list[Column]) -> None:
+def _drop_remarks(table: Table, time: TableColumn, others: list[TableColumn]) -> None:
     """Remove the rows that have neither a time nor a measurement."""
     bare = time.empty
     for column in others:
@@ -194,7 +196,7 @@ def _drop_remarks(table: Table, time: Column, others: list[Column]) -> None:
         table.drop(bare)
 
 
-def _measured(table: Table, others: list[Column], options: Options) -> list[Column]:
+def _measured(table: Table, others: list[TableColumn], options: ReadOptions) -> list[TableColumn]:
     """The columns to return. The rest are listed as ignored."""
     measured = []
     owners = {bars: column for column, bars in table.errors.items()}
@@ -222,7 +224,7 @@ def _measured(table: Table, others: list[Column], options: Options) -> list[Colu
     return measured
 
 
-def _reason_to_ignore(table: Table, column: Column, options: Options) -> str | None:
+def _reason_to_ignore(table: Table, column: TableColumn, options: ReadOptions) -> str | None:
     if column.empty.all():
         return "empty"
     if options.columns is not None:

@@ -16,7 +16,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables import roles
 from odr_pyomo.io.tables.clock import time_kind
 from odr_pyomo.io.tables.numbers import numbers
-from odr_pyomo.io.tables.table import Column, Options, Table, check_size
+from odr_pyomo.io.tables.table import ReadOptions, Table, TableColumn, check_size
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 
 
@@ -41,7 +41,7 @@ class Steady(NamedTuple):
 @dataclass(frozen=True)
 class Regimen:
     #: For a column of amounts, that of its infusions.
-    rates: dict[Column, Column] = field(default_factory=dict)
+    rates: dict[TableColumn, TableColumn] = field(default_factory=dict)
     steady: tuple[Steady, ...] = ()
 
 
@@ -53,13 +53,18 @@ class _Row(NamedTuple):
 
 
 def written_out(
-    table: Table, doses: Doses, subjects: Column | None, measured: list[Column], amounts: list[Column], options: Options
+    table: Table,
+    doses: Doses,
+    subjects: TableColumn | None,
+    measured: list[TableColumn],
+    amounts: list[TableColumn],
+    options: ReadOptions,
 ) -> Regimen:
     """Add those rows to `table`, and those columns."""
     rates = {}
     for amount in amounts:
         own = ~amount.empty & (doses.rate > 0)
-        rate = Column(f"{amount.label}_rate", np.where(own, doses.rate, np.nan), origin=amount.label)
+        rate = TableColumn(f"{amount.label}_rate", np.where(own, doses.rate, np.nan), origin=amount.label)
         if own.any() or options.wants(rate):
             rates[amount], amount.cells = rate, np.where(own, np.nan, amount.cells)
     table.columns += rates.values()

@@ -15,7 +15,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables import cells
 from odr_pyomo.io.tables.clock import read_clock, time_kind
 from odr_pyomo.io.tables.numbers import numbers, plain_numbers
-from odr_pyomo.io.tables.table import Column, Options, Table
+from odr_pyomo.io.tables.table import ReadOptions, Table, TableColumn
 from odr_pyomo.problem.arrays import Floats, Indices
 
 _NUMBERED = r"( ?(id|no|nr|num|number|name|label|index))?"
@@ -35,7 +35,7 @@ _CALENDAR = ("years", "months", "days", "hours", "minutes", "seconds")
 RUN_ROWS = 3
 
 
-def is_notes(column: Column) -> bool:
+def is_notes(column: TableColumn) -> bool:
     """Whether a column holds words and no measurements."""
     if column.cells.dtype.kind != "O":
         return False
@@ -44,7 +44,7 @@ def is_notes(column: Column) -> bool:
     return not any(map(cells.is_value, column.sample())) and not any(map(cells.is_value, set(column.cells)))
 
 
-def is_index(table: Table, column: Column) -> bool:
+def is_index(table: Table, column: TableColumn) -> bool:
     """Whether a column numbers the rows."""
     first = column is table.columns[0]
     if not (first or is_called(_INDEX, column)) or (values := plain_numbers(table, column)) is None:
@@ -55,7 +55,7 @@ def is_index(table: Table, column: Column) -> bool:
     return _counts(values)
 
 
-def is_label(table: Table, column: Column) -> bool:
+def is_label(table: Table, column: TableColumn) -> bool:
     """Whether a column of whole numbers is named like a label."""
     if not (is_called(_RUN, column) or is_called(_GROUP, column)):
         return False
@@ -63,12 +63,12 @@ def is_label(table: Table, column: Column) -> bool:
     return values is not None and not (values % 1).any()
 
 
-def counts_frames(table: Table, column: Column) -> bool:
+def counts_frames(table: Table, column: TableColumn) -> bool:
     values = plain_numbers(table, column) if is_called(_FRAME, column) else None
     return values is not None and not (values % 1).any() and bool(np.mean(np.diff(values) > 0) > 0.5)
 
 
-def _labels_tracks(table: Table, column: Column, t: Floats) -> bool:
+def _labels_tracks(table: Table, column: TableColumn, t: Floats) -> bool:
     """Whether the rows of each value follow one another, the clock advances within them, and it goes back between."""
     if not is_called(_TRACKED, column) or (values := plain_numbers(table, column)) is None:
         return False
@@ -77,22 +77,22 @@ def _labels_tracks(table: Table, column: Column, t: Floats) -> bool:
     return bool(together and (steps[~changes] > 0).all() and (steps[changes] < 0).any())
 
 
-def names_runs(column: Column) -> bool:
+def names_runs(column: TableColumn) -> bool:
     return any(is_called(pattern, column) for pattern in (_RUN, _GROUP, _CONDITION))
 
 
-def is_measured(table: Table, column: Column) -> bool:
+def is_measured(table: Table, column: TableColumn) -> bool:
     """Whether a column is read without being asked for."""
     return not (
         column.empty.all() or is_notes(column) or is_clock(column) or is_index(table, column) or is_label(table, column)
     )
 
 
-def is_clock(column: Column) -> bool:
+def is_clock(column: TableColumn) -> bool:
     return cells.names_time(column.label) or time_kind(column) is not None
 
 
-def find_time(table: Table, options: Options) -> list[Column]:
+def find_time(table: Table, options: ReadOptions) -> list[TableColumn]:
     """The time column, with any others that complete it."""
     columns = [column for column in table.columns if options.run not in column.names]
     if options.time is not None:
@@ -124,14 +124,16 @@ def join_labels(table: Table, run: str | Sequence[str] | None) -> str | None:
     for k, column in enumerate(columns):
         for label, rows in _groups(table, column, repeats=True).items():
             parts[rows, k] = label
-    joined = Column(",".join(column.label for column in columns), np.array(list(map(", ".join, parts)), dtype=object))
+    joined = TableColumn(
+        ",".join(column.label for column in columns), np.array(list(map(", ".join, parts)), dtype=object)
+    )
     table.columns = [joined if c is columns[0] else c for c in table.columns if c not in columns[1:]]
     return joined.label
 
 
 def find_runs(
-    table: Table, others: list[Column], t: Floats, options: Options
-) -> tuple[Column | None, dict[str, Indices]]:
+    table: Table, others: list[TableColumn], t: Floats, options: ReadOptions
+) -> tuple[TableColumn | None, dict[str, Indices]]:
     """The column among `others` that labels runs, if one does, and the rows of each run."""
     if options.run is not None:
         column = table.find(options.run, "run")
@@ -169,7 +171,7 @@ def find_runs(
     return column, groups
 
 
-def is_called(pattern: re.Pattern[str], column: Column) -> bool:
+def is_called(pattern: re.Pattern[str], column: TableColumn) -> bool:
     return bool(pattern.fullmatch(" ".join(cells.words(column.label))))
 
 
@@ -210,13 +212,13 @@ def _is_scheduled(values: Floats) -> bool:
     return bool(even and (restarted or (counts == np.median(counts)).mean() >= 0.8))
 
 
-def _rank(column: Column) -> int:
+def _rank(column: TableColumn) -> int:
     if time_kind(column) == "date":
         return 1
     return 0 if cells.is_time_name(column.label) else 2
 
 
-def _date_and_time(columns: list[Column]) -> list[Column]:
+def _date_and_time(columns: list[TableColumn]) -> list[TableColumn]:
     """A column of bare dates with one of times of day, or of hours."""
     dates = [c for c in columns if time_kind(c) == "date" or c.label.lower() == "date"]
     times = [c for c in columns if time_kind(c) == "clock" or c.label.lower() == "hour"]
@@ -228,7 +230,7 @@ def _date_and_time(columns: list[Column]) -> list[Column]:
     return [] if elapsed else dates + times
 
 
-def _calendar(columns: list[Column]) -> list[Column]:
+def _calendar(columns: list[TableColumn]) -> list[TableColumn]:
     """Columns of years, months and so on, where no column says time or holds dates."""
     if any(is_clock(column) and _rank(column) < 2 for column in columns):
         return []
@@ -237,7 +239,7 @@ def _calendar(columns: list[Column]) -> list[Column]:
     return parts if len(parts) > 1 else []
 
 
-def _disagree(table: Table, best: Column, rival: Column, options: Options) -> bool:
+def _disagree(table: Table, best: TableColumn, rival: TableColumn, options: ReadOptions) -> bool:
     """Whether `rival` is another clock, with as good a claim or telling apart rows that `best` does not."""
     try:
         t, other = (read_clock(replace(table, notes=[]), [column], options).t for column in (best, rival))
@@ -250,7 +252,7 @@ def _disagree(table: Table, best: Column, rival: Column, options: Options) -> bo
     return _rank(best) == _rank(rival) or len(np.unique(t + 1j * other)) > len(np.unique(t))
 
 
-def _by_values(table: Table, columns: list[Column], options: Options) -> Column:
+def _by_values(table: Table, columns: list[TableColumn], options: ReadOptions) -> TableColumn:
     """A column that mentions time and rises, else the first column if it behaves like a clock."""
     unclear = _cannot_tell(f"None of the columns ({listing(table.columns)}) is clearly the time.")
     columns = [column for column in columns if not is_label(table, column)]
@@ -278,7 +280,7 @@ def _by_values(table: Table, columns: list[Column], options: Options) -> Column:
     raise unclear
 
 
-def _unrivalled(table: Table, chosen: Column, columns: list[Column]) -> Column:
+def _unrivalled(table: Table, chosen: TableColumn, columns: list[TableColumn]) -> TableColumn:
     """`chosen`, whose name does not say that it is the time, unless another column has a claim too."""
     own = plain_numbers(table, chosen)
     if own is None or "time" in cells.words(chosen.label):
@@ -297,12 +299,12 @@ def _unrivalled(table: Table, chosen: Column, columns: list[Column]) -> Column:
     return chosen
 
 
-def listing(columns: list[Column], most: int = 12) -> str:
+def listing(columns: list[TableColumn], most: int = 12) -> str:
     more = f" and {len(columns) - most} more" if len(columns) > most else ""
     return ", ".join(column.label for column in columns[:most]) + more
 
 
-def label_codes(column: Column) -> tuple[list[str], Indices]:
+def label_codes(column: TableColumn) -> tuple[list[str], Indices]:
     """The labels in a column, in order of appearance, and the number of each row's label, or -1."""
     filled = ~column.empty
     seen: dict[object, int] = {}
@@ -314,7 +316,7 @@ def label_codes(column: Column) -> tuple[list[str], Indices]:
     return list(labels), codes
 
 
-def refuse_misspelt(table: Table, column: Column, labels: list[str], codes: Indices) -> None:
+def refuse_misspelt(table: Table, column: TableColumn, labels: list[str], codes: Indices) -> None:
     """Refuse a rare label that differs from a common one only in its case or a closing point."""
     counts = np.bincount(codes[codes >= 0], minlength=len(labels))
     commonest: dict[str, int] = {}
@@ -324,7 +326,7 @@ def refuse_misspelt(table: Table, column: Column, labels: list[str], codes: Indi
             raise table.fault(column, (codes == code).argmax(), f"looks like {labels[other]!r}. Spell them alike.")
 
 
-def _groups(table: Table, column: Column, repeats: bool = False) -> dict[str, Indices]:
+def _groups(table: Table, column: TableColumn, repeats: bool = False) -> dict[str, Indices]:
     """The rows under each label, in order of appearance. One that is part of a longer label `repeats`."""
     labels, codes = label_codes(column)
     if names_runs(column):

@@ -17,7 +17,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables import cells, roles
 from odr_pyomo.io.tables.clock import stated_unit, time_kind
 from odr_pyomo.io.tables.numbers import as_complex, numbers, plain_numbers
-from odr_pyomo.io.tables.table import Column, Options, Table, check_size, stacked
+from odr_pyomo.io.tables.table import ReadOptions, Table, TableColumn, check_size, stacked
 from odr_pyomo.problem.arrays import Indices
 from odr_pyomo.problem.limits import MAX_STATES
 from odr_pyomo.problem.trajectory import Trajectory, real_parts
@@ -45,7 +45,7 @@ def split_complex(table: Table) -> None:
     table.columns = columns
 
 
-def join_clocks(table: Table, options: Options) -> Column | None:
+def join_clocks(table: Table, options: ReadOptions) -> TableColumn | None:
     """Where the channels have clocks of their own, put the channels one below the other. Gives the one clock."""
     owned = _channels(table, options)
     if not owned:
@@ -66,7 +66,7 @@ def join_clocks(table: Table, options: Options) -> Column | None:
     if len({(time_kind(clock), clock.cells.dtype.kind) for clock in clocks}) > 1:
         raise InputError(f"The time columns {roles.listing(clocks)} are of different kinds. Write them alike.")
 
-    def stack(columns: list[Column | None]) -> Column:
+    def stack(columns: list[TableColumn | None]) -> TableColumn:
         return stacked([c and replace(c, cells=c.cells[r]) for c, r in zip(columns, rows, strict=True)], lengths)
 
     time = replace(stack([*clocks]), label="time", unit=unit)
@@ -78,7 +78,7 @@ def join_clocks(table: Table, options: Options) -> Column | None:
     return time
 
 
-def _channels(table: Table, options: Options) -> dict[Column, list[Column]]:
+def _channels(table: Table, options: ReadOptions) -> dict[TableColumn, list[TableColumn]]:
     """The columns that each clock times, by name (`u_time` and `u`) or else by place (`t1`, `u`, `t2`, `v`)."""
     free = [c for c in table.columns if not options.wants(c) and options.run not in c.names]
     clocks = [c for c in free if cells.mentions_time(c.label) and not roles.is_notes(c) and not c.empty.all()]
@@ -102,13 +102,13 @@ def _channels(table: Table, options: Options) -> dict[Column, list[Column]]:
     return owned if chosen and all(owned.values()) and all(advances(table, clock) for clock in clocks) else {}
 
 
-def _alike(clocks: list[Column]) -> bool:
+def _alike(clocks: list[TableColumn]) -> bool:
     """Whether the labels differ only in a number, a letter or a unit, as Time and Time.1 do."""
     stems = {tuple(word for word in cells.label_words(clock.label) if len(word) > 1) for clock in clocks}
     return len({tuple(re.sub(r"\d+", "", " ".join(stem)).split()) for stem in stems}) == 1
 
 
-def _nearest(table: Table, column: Column, clocks: list[Column]) -> Column:
+def _nearest(table: Table, column: TableColumn, clocks: list[TableColumn]) -> TableColumn:
     """The clock before `column`, or after it in a table that ends with a clock."""
     place = table.columns.index(column)
     before = [clock for clock in clocks if table.columns.index(clock) < place]
@@ -117,7 +117,7 @@ def _nearest(table: Table, column: Column, clocks: list[Column]) -> Column:
     return before[-1] if before else clocks[0]
 
 
-def advances(table: Table, clock: Column) -> bool:
+def advances(table: Table, clock: TableColumn) -> bool:
     """Whether a column moves as a clock does."""
     if time_kind(clock) is not None:
         return True
@@ -135,7 +135,7 @@ def _restarts_only(values: np.ndarray, steps: np.ndarray) -> bool:
     return bool((back > np.ptp(values) / 4).all())
 
 
-def spread_long(table: Table, time: list[Column], options: Options) -> None:
+def spread_long(table: Table, time: list[TableColumn], options: ReadOptions) -> None:
     """Where a column says which quantity each value is, give each quantity its own column, and its errors too."""
     found = _long_columns(table, [column for column in table.columns if column not in time], options)
     if found is None:
@@ -149,8 +149,8 @@ def spread_long(table: Table, time: list[Column], options: Options) -> None:
     roles.refuse_misspelt(table, labeller, names, codes)
     check_size(len(table), len(names) * (1 + (error is not None)))
 
-    def part(column: Column, label: str, code: int) -> Column:
-        return Column(label, np.where(codes == code, column.cells, np.nan), column.unit, origin=column.label)
+    def part(column: TableColumn, label: str, code: int) -> TableColumn:
+        return TableColumn(label, np.where(codes == code, column.cells, np.nan), column.unit, origin=column.label)
 
     numbered = labeller.cells.dtype.kind == "f" or all(name.isdigit() for name in names)
     spread = []
@@ -168,7 +168,9 @@ def spread_long(table: Table, time: list[Column], options: Options) -> None:
     table.notes.append(f"a long table, with quantities by {labeller.label}")
 
 
-def _long_columns(table: Table, others: list[Column], options: Options) -> tuple[Column, Column, Column | None] | None:
+def _long_columns(
+    table: Table, others: list[TableColumn], options: ReadOptions
+) -> tuple[TableColumn, TableColumn, TableColumn | None] | None:
     """The columns of a long table that hold the quantity, the value and perhaps its error."""
     given = None if options.quantity is None else table.find(options.quantity, "quantity")
     others = [column for column in others if options.run not in column.names and not column.empty.all()]
@@ -187,7 +189,9 @@ def _long_columns(table: Table, others: list[Column], options: Options) -> tuple
     if given is None:
         texts = [column for column in texts if not options.wants(column)]
         several = [c for c in texts if 1 < len(roles.label_codes(c)[0]) <= len(table) / 2]
-        asked = [c for c in several if any(options.wants(Column(n, c.cells)) for n in roles.label_codes(c)[0][:999])]
+        asked = [
+            c for c in several if any(options.wants(TableColumn(n, c.cells)) for n in roles.label_codes(c)[0][:999])
+        ]
         called = [c for c in several if roles.is_called(_QUANTITY, c)]
         unknown = [c for c in several if generic and not roles.names_runs(c) and _interleaved(table, c)]
         candidates = asked or called or unknown
@@ -202,14 +206,14 @@ def _long_columns(table: Table, others: list[Column], options: Options) -> tuple
     return given, values[0], errors[0] if len(errors) == 1 else None
 
 
-def _is_code(table: Table, column: Column) -> bool:
+def _is_code(table: Table, column: TableColumn) -> bool:
     """Whether a column named like a quantity holds a few small whole numbers, and is not a measurement itself."""
     values = plain_numbers(table, column)
     generic = any(roles.is_called(_VALUE, other) for other in table.columns)
     return generic and values is not None and not (values % 1).any() and len(np.unique(values)) <= len(values) / 3
 
 
-def _interleaved(table: Table, column: Column) -> bool:
+def _interleaved(table: Table, column: TableColumn) -> bool:
     """Whether the labels repeat times or alternate, as quantities do and the phases of one record do not."""
     codes = roles.label_codes(column)[1]
     clock = next((other for other in table.columns if roles.is_clock(other)), table.columns[0])
@@ -218,7 +222,7 @@ def _interleaved(table: Table, column: Column) -> bool:
     return bool((codes >= 0).mean() > 0.5 and (times < 0.9 * len(codes) or alternate))
 
 
-def _follows(column: Column, codes: Indices) -> bool:
+def _follows(column: TableColumn, codes: Indices) -> bool:
     """Whether `column` is text that has one entry for each quantity, as their units do."""
     if not roles.is_notes(column):
         return False

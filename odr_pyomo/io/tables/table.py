@@ -28,7 +28,7 @@ _TICKS = {"Y": ("years", 1), "M": ("months", 1), "generic": ("", 1), "fs": ("sec
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The options of `read`."""
 
     time: str | None
@@ -53,16 +53,16 @@ class Options:
         """Every name that the caller asks for, or that a formula holds."""
         return [*(self.columns or ()), *self.named, *sorted(self.mentioned)]
 
-    def uses(self, column: Column) -> bool:
+    def uses(self, column: TableColumn) -> bool:
         return self.wants(column) or any(name in self.mentioned for name in column.names)
 
-    def wants(self, column: Column) -> bool:
+    def wants(self, column: TableColumn) -> bool:
         """Whether the caller asked for `column` by name."""
         return any(name in (self.columns or ()) or name in self.named for name in column.names)
 
 
 @dataclass(eq=False)
-class Column:
+class TableColumn:
     """`cells` holds floats, NumPy dates or durations, or a mixture of strings and floats. NaN is empty."""
 
     label: str
@@ -104,7 +104,7 @@ class Column:
 class Table:
     """Columns of one length. The `notes` go in the summary."""
 
-    columns: list[Column]
+    columns: list[TableColumn]
     #: The line or row, as `noun` calls it, that each row has in the source. By default they count from 1.
     lines: Indices | None = None
     noun: str = "row"
@@ -115,7 +115,7 @@ class Table:
     #: Where each row holds the value of one quantity or channel only, the number of that.
     series: Indices | None = None
     #: The column of error bars that a long table has for a quantity.
-    errors: dict[Column, Column] = field(default_factory=dict)
+    errors: dict[TableColumn, TableColumn] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.columns[0].cells)
@@ -126,7 +126,7 @@ class Table:
     def place(self, row: int) -> str:
         return f"{self.noun} {row + 1 if self.lines is None else self.lines[row]}"
 
-    def find(self, name: str, option: str) -> Column:
+    def find(self, name: str, option: str) -> TableColumn:
         """The column that `option` names, by its label or else by its identifier."""
         for form in (0, 1):
             found = [column for column in self.columns if column.names[form] == str(name).strip()]
@@ -146,7 +146,7 @@ class Table:
             for column in self.columns:
                 column.cells = column.cells[kept]
 
-    def fault(self, column: Column, row: int | np.integer[Any], problem: str) -> InputError:
+    def fault(self, column: TableColumn, row: int | np.integer[Any], problem: str) -> InputError:
         """The error for one cell."""
         cell = column.cells[row]
         shown = "a missing value" if cell != cell else repr(str(cell)[:60])
@@ -154,7 +154,7 @@ class Table:
         return InputError(f"{self.place(int(row)).capitalize()}, column {label!r}: {shown} {problem}")
 
 
-def stacked(columns: Sequence[Column | None], lengths: Sequence[int]) -> Column:
+def stacked(columns: Sequence[TableColumn | None], lengths: Sequence[int]) -> TableColumn:
     """`columns` one below the other. For None there are as many empty cells as `lengths` says."""
     first = next(column for column in columns if column is not None)
     if len(first.cells) == sum(lengths):

@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from odr_pyomo.objective.filtering.grid import Grid
-from odr_pyomo.objective.filtering.law import Law
+from odr_pyomo.objective.filtering.grid import FilterGrid
+from odr_pyomo.objective.filtering.law import LawBatch
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 
 #: An operation on this many numbers takes about as long as calling it, and this many stay in the processor's cache.
@@ -31,7 +31,7 @@ OVERHEAD, BATCH = 150, 6000
 BLOCK = 24
 
 
-class Step(NamedTuple):
+class FilterStep(NamedTuple):
     """One step of all stretches. The arrays of the values are columns × copies × stretches."""
 
     places: Indices
@@ -45,7 +45,7 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Information:
+class FisherInformation:
     """The negative log-likelihood with its gradient and its expected Hessian."""
 
     value: float
@@ -65,7 +65,7 @@ class Track:
     weight: Floats
 
 
-def _batches(grid: Grid, copies: int) -> Iterator[tuple[Indices, int]]:
+def _batches(grid: FilterGrid, copies: int) -> Iterator[tuple[Indices, int]]:
     """The first counted place of each stretch, and the number of places that it counts."""
     count = len(grid.steps)
     length = max(2 * grid.memory, BLOCK, round(math.sqrt(grid.memory * count / OVERHEAD)))
@@ -75,7 +75,7 @@ def _batches(grid: Grid, copies: int) -> Iterator[tuple[Indices, int]]:
         yield batch, length
 
 
-def _prior(grid: Grid, places: Indices) -> Floats:
+def _prior(grid: FilterGrid, places: Indices) -> Floats:
     """The moments from which a stretch or a run begins, as (1 + states) × states × 1 × stretches."""
     setting, run, first = grid.setting, grid.run[places], grid.steps[places, None] == 0
     mean = np.where(first, setting.first_mean[run], setting.guess[grid.next_mesh[places]])
@@ -83,7 +83,7 @@ def _prior(grid: Grid, places: Indices) -> Floats:
     return np.concatenate([mean.T[None], np.eye(len(std.T))[..., None] * std.T**2])[:, :, None]
 
 
-def _steps(law: Law, grid: Grid, firsts: Indices, length: int) -> Iterator[Step]:
+def _steps(law: LawBatch, grid: FilterGrid, firsts: Indices, length: int) -> Iterator[FilterStep]:
     setting, last = grid.setting, len(grid.steps) - 1
     lower, upper, spread = (values[:, None, None] for values in (setting.lower, setting.upper, setting.spread))
     lead_in = grid.memory if firsts[-1] else 0
@@ -138,11 +138,11 @@ def _steps(law: Law, grid: Grid, firsts: Indices, length: int) -> Iterator[Step]
                     move /= np.sqrt(1 + ((move / spread) ** 2).sum(axis=0))
                     covariance += ((1 - w) * move)[:, None] * move
         if offset >= 0:
-            yield Step(places, firsts + offset <= last, moments, innovation, variance, weight, cost)
+            yield FilterStep(places, firsts + offset <= last, moments, innovation, variance, weight, cost)
 
 
 @np.errstate(all="ignore")
-def costs(law: Law, grid: Grid) -> Floats:
+def costs(law: LawBatch, grid: FilterGrid) -> Floats:
     """The negative log-likelihood under each copy of θ. It is infinite for one that is no law."""
     total = np.zeros(len(law.thetas))
     for batch in _batches(grid, len(total)):
@@ -153,7 +153,7 @@ def costs(law: Law, grid: Grid) -> Floats:
 
 
 @np.errstate(all="ignore")
-def information(law: Law, grid: Grid, changes: Floats) -> Information:
+def information(law: LawBatch, grid: FilterGrid, changes: Floats) -> FisherInformation:
     """At the first copy of θ. Each further copy has one entry moved by its one of the `changes`."""
     size, value = len(changes), 0.0
     gradient, gram, scatter = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
@@ -171,11 +171,11 @@ def information(law: Law, grid: Grid, changes: Floats) -> Information:
         gradient, scatter = gradient + blocks.sum(axis=1), scatter + blocks @ blocks.T
     possible = np.isfinite(value + gram.sum()) and np.linalg.eigvalsh(law.correlation()[0])[0] > 0
     outer = changes[:, None] * changes
-    return Information(value if possible else np.inf, gradient / changes, gram / outer, scatter / outer)
+    return FisherInformation(value if possible else np.inf, gradient / changes, gram / outer, scatter / outer)
 
 
 @np.errstate(all="ignore")
-def track(law: Law, grid: Grid) -> Track:
+def track(law: LawBatch, grid: FilterGrid) -> Track:
     """Under the first copy of θ."""
     record, count = grid.setting.record, len(grid.steps)
     mean, seen = np.zeros((len(law.states), count)), np.zeros((3, len(law.joint.columns), count))

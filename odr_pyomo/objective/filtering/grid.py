@@ -14,7 +14,7 @@ from odr_pyomo.problem.system import System
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class FilterSetting:
     """What the filter takes as given, whatever the law."""
 
     record: Record
@@ -34,11 +34,11 @@ class Setting:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class FilterGrid:
     """The mesh of the record, with each step divided into steps of at most `longest`."""
 
     system: System
-    setting: Setting
+    setting: FilterSetting
     longest: float
     #: The steps that a stretch takes to forget where it started.
     memory: int

@@ -26,7 +26,7 @@ def true_states(joint: System) -> tuple[str, ...]:
     return tuple(name for name in joint.states if name in joint.labels)
 
 
-class Law:
+class LawBatch:
     """The model `active` of a `joint` system, under each row of `thetas`."""
 
     def __init__(self, joint: System, active: Mask, thetas: Floats) -> None:

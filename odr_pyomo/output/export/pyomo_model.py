@@ -27,7 +27,7 @@ from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Evaluation, translate
 from odr_pyomo.output.export import pyomo_scaling
-from odr_pyomo.output.export.pyomo_past import Past
+from odr_pyomo.output.export.pyomo_past import PastOnPoints
 from odr_pyomo.output.export.pyomo_time import ExactTime, check_mesh, holding, nearness
 from odr_pyomo.output.export.run_start import run_start
 from odr_pyomo.output.export.smoothing import Smoothing
@@ -361,7 +361,7 @@ class _Export:
         time, past = _time_of(b), getattr(b, "odr_past", None)
         mesh = (len(time), time.get_discretization_info().get("scheme"))
         if past is None or past[0] != mesh:
-            b.odr_past = mesh, Past(time)
+            b.odr_past = mesh, PastOnPoints(time)
             for (old_call, old_time), old in b.delayed.items() if past else ():
                 old.set_value(self._earlier(b, old_call, old_time))
         return self._earlier(b, call, t)

@@ -17,7 +17,7 @@ from odr_pyomo.output.export.pyomo_time import cell_edges, nearness
 Course = Callable[[float], Any]
 
 
-class Past:
+class PastOnPoints:
     """For the points that `time` has now."""
 
     def __init__(self, time: Any) -> None:

@@ -19,7 +19,7 @@ from odr_pyomo.results.design.ranges import Ranges
 from odr_pyomo.results.design.rivals import Rivals
 from odr_pyomo.results.predict.new_run import measurement_std
 from odr_pyomo.simulation.equations import Equations
-from odr_pyomo.simulation.timing import SCHEDULE, Schedule, run_constants, value_of
+from odr_pyomo.simulation.timing import SCHEDULE, EventSchedule, run_constants, value_of
 from odr_pyomo.simulation.walk import integrator_for, walk
 
 #: A difference is this share of a standard error, and at most that share of the value.
@@ -46,7 +46,7 @@ def predictions(
     starts = np.column_stack([findings.point.states[record.edges[ranges.run]], starts])
     theta, points = np.column_stack([theta[:, 0], theta]), np.vstack([np.full(ranges.size, 0.5), points])
     inputs: dict[str, Any] = {**ranges.given, **ranges.inputs(points)}
-    inputs[SCHEDULE] = Schedule(system.events, findings.planned_events(ranges.run))
+    inputs[SCHEDULE] = EventSchedule(system.events, findings.planned_events(ranges.run))
     equations = Equations(findings, theta, ranges.run, inputs, [column.expression for column in system.columns])
     # No step may cross a change of an input, or its delayed arrival.
     known = equations.constants | run_constants(system, inputs, ranges.first)

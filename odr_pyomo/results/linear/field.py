@@ -19,7 +19,7 @@ from odr_pyomo.results.predict.accumulation import counters
 from odr_pyomo.simulation.timing import value_of
 
 
-class Field:
+class VectorField:
     """`theta` is one vector, or has a column for each copy. `given` holds the time, constants and deviations.
 
     z has a row for each of `names`, and a column for each copy. A delayed value is taken to be the present one.

@@ -14,7 +14,7 @@ from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.linear import steady
-from odr_pyomo.results.linear.field import Field
+from odr_pyomo.results.linear.field import VectorField
 from odr_pyomo.results.linear.matrices import Matrices
 from odr_pyomo.results.predict.ensemble import Ensemble
 from odr_pyomo.results.predict.forecast import starting_state
@@ -60,8 +60,10 @@ class Locator:
         last = ensemble.states(int(record.edges[r + 1]) - 1)
         fixed: dict[str, Any] = {name: usual[name] for name in system.constants} | {system.time: self.time}
         deviations = {system.states[d]: last[d] * (run is not None) for d in system.effect_states}
-        self.field = Field(findings, ensemble.theta[:, 0], r, fixed | {name: v[0] for name, v in deviations.items()})
-        self._copies, names = Field(findings, ensemble.theta, r, fixed | deviations), self.field.names
+        self.field = VectorField(
+            findings, ensemble.theta[:, 0], r, fixed | {name: v[0] for name, v in deviations.items()}
+        )
+        self._copies, names = VectorField(findings, ensemble.theta, r, fixed | deviations), self.field.names
         for name in self.given.keys() - {*names, *system.constants}:
             raise InputError(f"{name} is no state of the linear model. Give any of {', '.join(self.field.states)}.")
         self._anchor = np.pad(last[self.field.kept], ((0, len(self.field.inputs)), (0, 0)))

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.results.linear.field import Field
+from odr_pyomo.results.linear.field import VectorField
 from odr_pyomo.results.linear.matrices import Matrices
 
 STARTS, MOST_STEPS = 200, 80
@@ -19,14 +19,14 @@ SETTLED, SAME = 1e-10, 1e-7
 UNSTABLE = 3.0
 
 
-def _scattered(field: Field, count: int) -> Floats:
+def _scattered(field: VectorField, count: int) -> Floats:
     """Points of the fitted runs, each variable from another time."""
     rng = np.random.default_rng(0)
     return np.array([rng.choice(row, count) for row in field.seen])
 
 
 @np.errstate(all="ignore")
-def conserved(field: Field, copies: int = 1) -> Floats:
+def conserved(field: VectorField, copies: int = 1) -> Floats:
     """Copies × totals × states: the weights of each sum of states that never changes."""
     n = len(field.states)
     points = _scattered(field, 3 * n + 10) + field.scale[:, None] * np.random.default_rng(1).random((1, 3 * n + 10))
@@ -38,7 +38,7 @@ def conserved(field: Field, copies: int = 1) -> Floats:
     return (axes / size)[:, values[0] < 1e-9]
 
 
-def _equations(field: Field, z: Floats, totals: Floats, anchor: Floats) -> tuple[Floats, Floats]:
+def _equations(field: VectorField, z: Floats, totals: Floats, anchor: Floats) -> tuple[Floats, Floats]:
     """Copies × equations, and their slopes by z. Each is scaled so that its value is a distance in spreads."""
     n, (a, b, *_) = len(field.states), field.matrices(z).blocks()
     totals = np.broadcast_to(totals, (z.shape[1], *totals.shape[1:]))
@@ -49,7 +49,7 @@ def _equations(field: Field, z: Floats, totals: Floats, anchor: Floats) -> tuple
 
 
 @np.errstate(all="ignore")
-def settled(field: Field, z: Floats, free: Mask, totals: Floats, anchor: Floats) -> Floats:
+def settled(field: VectorField, z: Floats, free: Mask, totals: Floats, anchor: Floats) -> Floats:
     """A steady state near each copy of `z`, or NaN. Only the rows `free` move, and the `totals` are the `anchor`'s."""
     z, step = z.copy(), np.zeros_like(z)
     for _ in range(MOST_STEPS):
@@ -68,7 +68,9 @@ def settled(field: Field, z: Floats, free: Mask, totals: Floats, anchor: Floats)
 
 
 @np.errstate(all="ignore")
-def steady_states(field: Field, held: Floats, free: Mask, totals: Floats, anchor: Floats, turns: Floats) -> Floats:
+def steady_states(
+    field: VectorField, held: Floats, free: Mask, totals: Floats, anchor: Floats, turns: Floats
+) -> Floats:
     """All that are found, as columns, the likeliest to be meant first. `turns` is each angle's turn, and else zero."""
     rng, centre = np.random.default_rng(0), field.seen.mean(axis=1, keepdims=True)
     wide = centre + rng.choice([1, 3, 10], STARTS) * (_scattered(field, STARTS) - centre)

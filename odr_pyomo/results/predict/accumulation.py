@@ -11,10 +11,10 @@ from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.problem import Problem
 from odr_pyomo.problem.system import System
 from odr_pyomo.simulation.signals import Inputs
-from odr_pyomo.simulation.timing import SCHEDULE, Schedule, schedule_of
+from odr_pyomo.simulation.timing import SCHEDULE, EventSchedule, schedule_of
 
 
-def _emptied(system: System, schedule: Schedule) -> dict[int, list[int]]:
+def _emptied(system: System, schedule: EventSchedule) -> dict[int, list[int]]:
     """The events that empty some states at each sample of a column, with those states."""
     measured = {column.name for column in system.columns}
     return {
@@ -26,18 +26,18 @@ def _emptied(system: System, schedule: Schedule) -> dict[int, list[int]]:
 
 def counters(system: System) -> list[int]:
     """The states that only add something up from one sample to the next."""
-    return [d for own in _emptied(system, Schedule(system.events, ())).values() for d in own]
+    return [d for own in _emptied(system, EventSchedule(system.events, ())).values() for d in own]
 
 
 def without_samples(problem: Problem, run: int, inputs: Inputs) -> Inputs:
     """`inputs` with a schedule in which the data's own samples empty nothing."""
     system = problem.system
-    if not (own := _emptied(system, Schedule(system.events, ()))):
+    if not (own := _emptied(system, EventSchedule(system.events, ()))):
         return inputs
     schedule = schedule_of(system, problem.record.runs[run], inputs)
     emptying = _emptied(system, schedule)
     kept = tuple(occurrence for occurrence in schedule.occurrences if occurrence.event not in emptying)
-    replaced: Any = Schedule((*schedule.events, *(system.events[k] for k in own if not emptying)), kept)
+    replaced: Any = EventSchedule((*schedule.events, *(system.events[k] for k in own if not emptying)), kept)
     return {**inputs, SCHEDULE: replaced}
 
 

@@ -24,7 +24,7 @@ from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.summary import named_values
-from odr_pyomo.simulation.timing import SCHEDULE, Schedule
+from odr_pyomo.simulation.timing import SCHEDULE, EventSchedule
 
 
 def columns(system: System) -> list[str]:
@@ -59,7 +59,7 @@ def continued(result: Analysis, run: int, later: Trajectory | None = None) -> di
     own = problem.record.runs[run]
     known = {(o.event, o.listed) for o in own.events}
     more = (o for _, o in _listed(result, run, later) if (o.event, o.listed) not in known and o.time > own.mesh[-1])
-    return {SCHEDULE: Schedule(problem.system.events, (*own.events, *more))}
+    return {SCHEDULE: EventSchedule(problem.system.events, (*own.events, *more))}
 
 
 def of_new_run(result: Analysis, run: int, data: Trajectory) -> tuple[Occurrence, ...]:
@@ -132,7 +132,7 @@ def given(result: Analysis, run: int, events: Any) -> dict[str, Any]:
             raise InputError(f"The time of an event cannot depend on {name}, only on parameters.")
     each_time = ((k, each.event.shift, time) for k, each in enumerate(found) for time in each.times)
     occurrences = tuple(_occurrence(result, run, *triple, 0.0) for triple in each_time)
-    return {SCHEDULE: Schedule(tuple(each.event for each in found), occurrences)}
+    return {SCHEDULE: EventSchedule(tuple(each.event for each in found), occurrences)}
 
 
 def with_values(system: System, values: dict[sp.Symbol, sp.Expr]) -> dict[str, Any]:

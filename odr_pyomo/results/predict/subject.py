@@ -26,7 +26,7 @@ from odr_pyomo.problem.problem import Point, Problem, Record, Run
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
-from odr_pyomo.results.new_data import Cells
+from odr_pyomo.results.new_data import NewValues
 from odr_pyomo.results.predict.ensemble import process_noise
 from odr_pyomo.results.predict.new_run import like_run, measurement_std
 from odr_pyomo.solvers.embedded import Embedded
@@ -56,7 +56,7 @@ def _first_states(result: Analysis, data: Trajectory) -> Floats:
 
 
 def warmed_up(
-    result: Analysis, like: int, data: Trajectory, cells: Cells, run: Run, warmup: float
+    result: Analysis, like: int, data: Trajectory, cells: NewValues, run: Run, warmup: float
 ) -> tuple[Findings, float, Mask, int] | None:
     """The fit of the first `cells`, the time at which it ends, which rows it used, and at how many times.
 

@@ -23,7 +23,7 @@ from odr_pyomo.problem.problem import Run, Signal
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results import new_data
 from odr_pyomo.results.analysis import Analysis
-from odr_pyomo.results.new_data import Cells
+from odr_pyomo.results.new_data import NewValues
 from odr_pyomo.results.predict import events, subject
 from odr_pyomo.results.predict.doubts import Doubted
 from odr_pyomo.results.predict.draws import Draws, Scenario, band, used_names
@@ -31,7 +31,7 @@ from odr_pyomo.results.predict.forecast import SAMPLES, generator, sample_count,
 from odr_pyomo.results.predict.inputs import check_span, on_record
 from odr_pyomo.results.predict.misfit import with_misfit
 from odr_pyomo.results.predict.new_run import measurement_std, on_new_run, suspect_cells
-from odr_pyomo.simulation.timing import SCHEDULE, Schedule
+from odr_pyomo.simulation.timing import SCHEDULE, EventSchedule
 
 
 def _share(value: Any, key: str) -> float:
@@ -66,7 +66,7 @@ class _Tally:
     runs: list[dict[str, Any]] = field(default_factory=list)
     messages: list[str] = field(default_factory=list)
 
-    def add(self, findings: Findings, scenario: Scenario, name: str, cells: Cells, start: str) -> None:
+    def add(self, findings: Findings, scenario: Scenario, name: str, cells: NewValues, start: str) -> None:
         """Score `cells`. `findings` may be those of a new run, with fewer columns."""
         system, (t, values, sides) = self.findings.problem.system, cells
         draws = Draws(findings, scenario, self.samples, self.rng, partial(Doubted, self.findings, findings))
@@ -165,7 +165,7 @@ def score(
         signals = _own_inputs(result, r, new)
         inputs = {u: signal for u, signal in signals.items() if u in used_names(findings)}
         listed = events.of_new_run(result, r, new)
-        inputs |= {SCHEDULE: Schedule(system.events, listed)}  # type: ignore[dict-item]
+        inputs |= {SCHEDULE: EventSchedule(system.events, listed)}  # type: ignore[dict-item]
         check_span(result, inputs, t[0], t[-1])
         if given:
             scenario = Scenario(r, float(t[0]), inputs, given, new=bool(system.effects) and not matched)
@@ -197,7 +197,7 @@ def score(
     return tally.as_dict()
 
 
-def _measurements(result: Analysis, run: int, data: Trajectory) -> Cells:
+def _measurements(result: Analysis, run: int, data: Trajectory) -> NewValues:
     """The rows that measure something, in order."""
     system, times = result.findings.problem.system, events.measured_at(result, run, data)
     values, sides = new_data.with_limits(result, data)
@@ -212,7 +212,7 @@ def _measurements(result: Analysis, run: int, data: Trajectory) -> Cells:
             f"Its columns are {', '.join(data.names)}. Name them as in the fitted data."
         )
     rows = rows[np.argsort(t[rows], kind="stable")]
-    return Cells(t, values, np.tile(sides, 2)).take(rows)
+    return NewValues(t, values, np.tile(sides, 2)).take(rows)
 
 
 def _continue(tally: _Tally, result: Analysis, run: int, data: Trajectory, name: str) -> None:

@@ -90,14 +90,14 @@ def bootstrapped(problem: Problem, point: Point, resamples: int, seed: Sequence[
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Removal:
     active: Mask
     resamples: int
     seed: tuple[int, ...]
     limit: int
 
 
-def _refit(trials: Sequence[Trial], fitter: Fitter, problem: Problem, parent: Point) -> list[tuple[float, Point]]:
+def _refit(trials: Sequence[Removal], fitter: Fitter, problem: Problem, parent: Point) -> list[tuple[float, Point]]:
     """The evidence and the point of each trial. One that does not converge has infinite evidence."""
     results = []
     for trial in trials:
@@ -114,7 +114,7 @@ def eliminate(hyper: Hyperparameters, smooth: Point, fitter: Fitter, workers: Wo
     system = hyper.specification.system
     problem = replace(hyper.problem(system.complete(np.ones(system.size, dtype=bool))), marginal=False)
 
-    def best_of(trials: list[Trial], parent: Point) -> Solution | None:
+    def best_of(trials: list[Removal], parent: Point) -> Solution | None:
         results = workers.map(_refit, trials, fitter.for_worker(), problem, parent)
         for (evidence, point), trial in sorted(zip(results, trials, strict=True), key=lambda pair: pair[0][0]):
             if np.isfinite(evidence):
@@ -126,7 +126,7 @@ def eliminate(hyper: Hyperparameters, smooth: Point, fitter: Fitter, workers: Wo
     loss = loss_of(problem)
     data = Point(np.where(loss.precision > 0, loss.mean, smooth.states), smooth.theta)
     log.info("fitting the whole library from %d starts", STARTS)
-    starts = [Trial(problem.active, FIRST_RESAMPLES, (0, n), FULL_ITERATIONS) for n in range(STARTS)]
+    starts = [Removal(problem.active, FIRST_RESAMPLES, (0, n), FULL_ITERATIONS) for n in range(STARTS)]
     current = best_of(starts if system.coefficients else starts[:1], data)
     if current is None or not current.converged:
         raise ConvergenceError(
@@ -145,7 +145,7 @@ def eliminate(hyper: Hyperparameters, smooth: Point, fitter: Fitter, workers: Wo
         log.info("%d terms, -log evidence %.1f", np.count_nonzero(active & system.selectable), current.evidence)
         without = [system.complete(active & (np.arange(system.size) != k)) for k in droppable]
         trials = [
-            Trial(m, TRIAL_RESAMPLES, (len(seen), int(k)), TRIAL_ITERATIONS)
+            Removal(m, TRIAL_RESAMPLES, (len(seen), int(k)), TRIAL_ITERATIONS)
             for m, k in zip(without, droppable, strict=True)
         ]
         following = best_of(trials, current.point) if trials else None

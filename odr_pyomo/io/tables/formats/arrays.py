@@ -11,13 +11,13 @@ import numpy as np
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables.cells import channel_of, names_time
 from odr_pyomo.io.tables.formats.grids import from_grid
-from odr_pyomo.io.tables.table import Column, Options, Table, check_size, stacked
+from odr_pyomo.io.tables.table import ReadOptions, Table, TableColumn, check_size, stacked
 
 #: A list of strings under one of these names labels the columns of a matrix.
 _LABELS = ("names", "labels", "columns", "feature_names")
 
 
-def load_npz(path: Path, options: Options) -> Table:
+def load_npz(path: Path, options: ReadOptions) -> Table:
     variables: dict[str, Any] = {}
     with np.load(path, allow_pickle=False) as archive:
         for name in archive.files:
@@ -30,11 +30,11 @@ def load_npz(path: Path, options: Options) -> Table:
     return from_arrays(variables, options)
 
 
-def load_npy(path: Path, options: Options) -> Table:
+def load_npy(path: Path, options: ReadOptions) -> Table:
     return from_arrays({"x": np.load(path, allow_pickle=False)}, options)
 
 
-def from_runs(runs: Mapping[str, Mapping[str, Any]], options: Options) -> Table:
+def from_runs(runs: Mapping[str, Mapping[str, Any]], options: ReadOptions) -> Table:
     """The arrays of each run, one run below the other."""
     tables = [from_arrays(variables, options) for variables in runs.values()]
     labels = list(dict.fromkeys(column.label for table in tables for column in table.columns))
@@ -45,7 +45,7 @@ def from_runs(runs: Mapping[str, Mapping[str, Any]], options: Options) -> Table:
         for label in labels
     ]
     if "run" not in labels:
-        columns.append(Column("run", np.repeat(np.array(list(runs), dtype=object), lengths)))
+        columns.append(TableColumn("run", np.repeat(np.array(list(runs), dtype=object), lengths)))
     rows = np.concatenate([np.arange(1, length + 1) for length in lengths])
     ignored = dict.fromkeys(entry for table in tables for entry in table.ignored)
     return Table(columns, lines=rows, ignored=list(ignored))
@@ -62,7 +62,7 @@ def _flatten(variables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield name, value.squeeze() if isinstance(value, np.ndarray) else np.array(None)
 
 
-def from_arrays(variables: Mapping[str, Any], options: Options) -> Table:
+def from_arrays(variables: Mapping[str, Any], options: ReadOptions) -> Table:
     found = list(_flatten(variables))
     if options.space and (table := from_grid(dict(found), options)) is not None:
         return table
@@ -87,13 +87,13 @@ def from_arrays(variables: Mapping[str, Any], options: Options) -> Table:
         kind = array.dtype.kind
         array = array.astype(float if kind in "biuf" else object if kind in "UO" else array.dtype, copy=False)
         if array.ndim == 1:
-            columns.append(Column(name, array))
+            columns.append(TableColumn(name, array))
         elif array.shape[1] == len(labels):
-            columns += map(Column, labels, array.T)
+            columns += map(TableColumn, labels, array.T)
         elif len(usable) == 1:
-            columns += (Column(f"x{k}", part, named=False) for k, part in enumerate(array.T))
+            columns += (TableColumn(f"x{k}", part, named=False) for k, part in enumerate(array.T))
         else:
-            columns += (Column(f"{name}{k}", part) for k, part in enumerate(array.T, 1))
+            columns += (TableColumn(f"{name}{k}", part) for k, part in enumerate(array.T, 1))
     columns = [stacked([column, None], [len(column.cells), rows - len(column.cells)]) for column in columns]
     taken = {name for name, _ in usable}.union(lists)
     return Table(columns, ignored=[f"{name} (not a series)" for name, _ in found if name not in taken])

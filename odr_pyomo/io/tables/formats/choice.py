@@ -12,9 +12,9 @@ from odr_pyomo.io.tables.formats.delimited import load_text
 from odr_pyomo.io.tables.formats.frames import load_parquet
 from odr_pyomo.io.tables.formats.matlab import load_mat
 from odr_pyomo.io.tables.formats.workbook import load_ods, load_xls, load_xlsx
-from odr_pyomo.io.tables.table import Options, Table, check_bytes
+from odr_pyomo.io.tables.table import ReadOptions, Table, check_bytes
 
-Loader = Callable[[Path, Options], Table]
+Loader = Callable[[Path, ReadOptions], Table]
 
 _BY_START: dict[bytes, Loader] = {b"\xd0\xcf\x11\xe0": load_xls, b"PAR1\x15": load_parquet, b"\x93NUMPY": load_npy}
 _BY_MEMBER: dict[str, Loader] = {"xl/workbook.xml": load_xlsx, "content.xml": load_ods}
@@ -28,7 +28,7 @@ _BY_SUFFIX: dict[str, Loader] = {
 }
 
 
-def load_file(path: Path, options: Options) -> Table:
+def load_file(path: Path, options: ReadOptions) -> Table:
     try:
         if path.is_dir():
             raise InputError("This is a directory. Name the data files in it.")

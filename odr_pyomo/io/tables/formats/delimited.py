@@ -19,7 +19,7 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables.cells import MISSING, is_comment, is_text, is_value
 from odr_pyomo.io.tables.layout import HEAD_ROWS, find_layout, from_rows
 from odr_pyomo.io.tables.numbers import decimal_mark
-from odr_pyomo.io.tables.table import MAX_BYTES, Options, Table
+from odr_pyomo.io.tables.table import MAX_BYTES, ReadOptions, Table
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.text_files import open_text
 
@@ -28,7 +28,7 @@ _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
 _GAPS = dict.fromkeys(MISSING, "nan")
 
 
-def load_text(path: Path, options: Options) -> Table:
+def load_text(path: Path, options: ReadOptions) -> Table:
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"It is over the limit of {MAX_BYTES:,} bytes. Thin it, or keep a part.")
     with open_text(path, "Save the data as CSV in UTF-8, a workbook, Parquet, .mat or .npz.") as stream:

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from odr_pyomo.errors import InputError
 from odr_pyomo.io.tables.cells import is_empty
 from odr_pyomo.io.tables.layout import trim
-from odr_pyomo.io.tables.table import Column, Options, Table, check_size
+from odr_pyomo.io.tables.table import ReadOptions, Table, TableColumn, check_size
 
 
-def load_frame(frame: Any, options: Options) -> Table:
+def load_frame(frame: Any, options: ReadOptions) -> Table:
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
@@ -35,7 +35,7 @@ def load_frame(frame: Any, options: Options) -> Table:
     return table
 
 
-def load_parquet(path: Path, options: Options) -> Table:
+def load_parquet(path: Path, options: ReadOptions) -> Table:
     from pyarrow import parquet
 
     with path.open("rb") as file:
@@ -44,19 +44,19 @@ def load_parquet(path: Path, options: Options) -> Table:
         return load_frame(source.read(use_threads=False).to_pandas(use_threads=False), options)
 
 
-def _index(level: Any, labels: list[str]) -> Column:
+def _index(level: Any, labels: list[str]) -> TableColumn:
     if level.name is not None:
         return _column(level.name, level.to_series())
     if level.dtype.kind == "f" and "t" not in labels:
-        return Column("t", series_cells(level.to_series()))
-    return Column("index", series_cells(level.to_series()), named=False)
+        return TableColumn("t", series_cells(level.to_series()))
+    return TableColumn("index", series_cells(level.to_series()), named=False)
 
 
-def _column(label: Any, series: Any) -> Column:
+def _column(label: Any, series: Any) -> TableColumn:
     if isinstance(label, int | np.integer):
-        return Column(f"x{label}", series_cells(series), named=False)
+        return TableColumn(f"x{label}", series_cells(series), named=False)
     text = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-    return Column(text.strip(), series_cells(series))
+    return TableColumn(text.strip(), series_cells(series))
 
 
 def series_cells(series: Any) -> NDArray[Any]:

@@ -11,10 +11,10 @@ import numpy as np
 
 from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.io.tables.cells import names_time
-from odr_pyomo.io.tables.table import Column, Options, Table, check_size
+from odr_pyomo.io.tables.table import ReadOptions, Table, TableColumn, check_size
 
 
-def from_grid(arrays: Mapping[str, Any], options: Options) -> Table | None:
+def from_grid(arrays: Mapping[str, Any], options: ReadOptions) -> Table | None:
     """None where the arrays are vectors of one length, and so a long table already.
 
     An array's axes are told apart by their lengths. Where two are as long, time comes first and then `space`.
@@ -35,10 +35,10 @@ def from_grid(arrays: Mapping[str, Any], options: Options) -> Table | None:
     check_size(math.prod(shape), len(axes) + len(fields))
     columns = []
     for name, array in zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True):
-        columns.append(Column(name, _cells(array)))
+        columns.append(TableColumn(name, _cells(array)))
     for name, array in fields.items():
         turned = (array.transpose(order) for order in itertools.permutations(range(array.ndim)))
-        columns.append(Column(name, _cells(next(own for own in turned if own.shape == shape))))
+        columns.append(TableColumn(name, _cells(next(own for own in turned if own.shape == shape))))
     return Table(columns, ignored=[f"{name} (not a field)" for name in arrays if name not in (*axes, *fields)])
 
 

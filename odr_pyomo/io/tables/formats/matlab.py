@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from odr_pyomo.io.tables.formats.arrays import from_arrays, from_runs
-from odr_pyomo.io.tables.table import Options, Table, check_bytes
+from odr_pyomo.io.tables.table import ReadOptions, Table, check_bytes
 
 _NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 
 
-def load_mat(path: Path, options: Options) -> Table:
+def load_mat(path: Path, options: ReadOptions) -> Table:
     from scipy.io.matlab import matfile_version
 
     version = matfile_version(path)[0]

@@ -17,7 +17,7 @@ from odr_pyomo.errors import InputError, blame, unknown
 from odr_pyomo.io.tables.cells import Elapsed, TimeOfDay, is_value
 from odr_pyomo.io.tables.dates import SERIAL_ZERO, serial_spans
 from odr_pyomo.io.tables.layout import HEAD_ROWS, find_layout, from_rows
-from odr_pyomo.io.tables.table import Options, Table, check_size
+from odr_pyomo.io.tables.table import ReadOptions, Table, check_size
 
 Rows = Callable[[], Iterable[Iterable[Any]]]
 _ISO_DURATION = re.compile(r"(-?)PT(\d{1,6})H(\d\d?)M(\d\d?(?:\.\d+)?)S")
@@ -33,7 +33,7 @@ class _Serial(NamedTuple):
     shown: str
 
 
-def load_xlsx(path: Path, options: Options) -> Table:
+def load_xlsx(path: Path, options: ReadOptions) -> Table:
     import openpyxl
 
     def rows(sheet: Any) -> Iterator[list[Any]]:
@@ -51,7 +51,7 @@ def load_xlsx(path: Path, options: Options) -> Table:
         return _table({sheet.title: partial(rows, sheet) for sheet in book.worksheets}, options)
 
 
-def load_xls(path: Path, options: Options) -> Table:
+def load_xls(path: Path, options: ReadOptions) -> Table:
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     with path.open("rb") as file:
@@ -123,7 +123,7 @@ def _as_span(cell: dt.time | dt.date | dt.timedelta) -> dt.timedelta:
     return moment - zero
 
 
-def _table(sheets: Mapping[str, Rows], options: Options) -> Table:
+def _table(sheets: Mapping[str, Rows], options: ReadOptions) -> Table:
     title = _choose(sheets, options.sheet)
     rows, width = [], 0
     for row in sheets[title]():
