@@ -18,8 +18,9 @@ from odr_pyomo.algebraic.autodiff import Differentiator
 from odr_pyomo.algebraic.builder import load, origin, state_variables, theta_variables
 from odr_pyomo.algebraic.changes import PARTS, built, changed, objective_terms
 from odr_pyomo.algebraic.edits import encoded_problem, only_objective, side_constraints
+from odr_pyomo.algebraic.elimination import FLAT
 from odr_pyomo.algebraic.feasibility import outside
-from odr_pyomo.algebraic.reduction import FLAT, Reduction
+from odr_pyomo.algebraic.reduction import Reduction
 from odr_pyomo.objective.linalg.quadratic import Quadratic, Rows
 from odr_pyomo.problem.problem import Point, Problem
 

@@ -30,4 +30,4 @@ def add_blocks(m: Any, problem: Problem, at: Callable[[sp.Expr, int], Any]) -> N
 
 def own_constraints(m: Any) -> list[Any]:
     """The families of constraints that are part of the loss, and no restriction on it."""
-    return [m.dynamics, m.observation, *(own for own in m.component_objects(pyo.Constraint) if own.name in BLOCKS)]
+    return [own for own in m.component_objects(pyo.Constraint) if own.name in ("dynamics", "observation", *BLOCKS)]

@@ -34,6 +34,7 @@ from odr_pyomo.objective.loss import as_rows, loss_of, predecessors
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.formulas.functions import pyomo_forms
 from odr_pyomo.problem.problem import Point, Problem, Record
+from odr_pyomo.problem.system import Relations
 
 #: The index of a mesh point: (t,), or (run, t).
 Time = tuple[Any, ...]
@@ -76,7 +77,7 @@ def time_keys(record: Record) -> list[Time]:
 
 def state_variables(model: Any) -> list[Any]:
     """X, flat: point by point."""
-    count, variables = len(model.time), list(model.state.values())
+    count, variables = len(model.state) // len(model.states), list(model.state.values())
     return [variable for n in range(count) for variable in variables[n::count]]
 
 
@@ -98,7 +99,7 @@ def build_model(problem: Problem, written: Mask | None = None) -> Any:
         m = pyo.ConcreteModel(name="odr")
         m.odr_origin = Origin(problem)
         _add_unknowns(m, problem)
-        _add_relations(m, problem)
+        add_relations(m, problem.system.relations)
         formula = _Formulas(m, problem)
         _add_dynamics(m, problem, formula, written)
         _add_measurements(m, problem, formula)
@@ -130,8 +131,8 @@ def _add_unknowns(m: Any, problem: Problem) -> None:
         m.state[system.states[d], *times[n]].fix(float(record.known[n, d]))
 
 
-def _add_relations(m: Any, problem: Problem) -> None:
-    theta, relations = theta_variables(m), problem.system.relations
+def add_relations(m: Any, relations: Relations) -> None:
+    theta = theta_variables(m)
     m.relation = pyo.ConstraintList(doc="declared ties and conservation laws")
     for weights, offset, equal in zip(relations.matrix, relations.offset.tolist(), relations.equal, strict=True):
         entries = np.flatnonzero(weights)
@@ -316,17 +317,14 @@ def load(model: Any, problem: Problem, point: Point) -> None:
     """Put `problem`'s σ's and active terms, and the values of `point`, into `model`."""
     system, loss, link = problem.system, loss_of(problem), origin(model)
     link.problem, live = problem, loss.operators.live
-    theta = np.where(system.selectable & ~problem.active, 0.0, point.theta)
-    theta[list(link.locked)] = list(link.locked.values())
+    theta = hold(
+        model, problem.active, replace(point, theta=np.where(system.selectable & ~problem.active, 0.0, point.theta))
+    )
     # A parameter that no term uses must add nothing to the loss.
     values = _settings_of(problem, np.where(problem.active | system.selectable, problem.prior_mean, theta))
     values[list(link.settings)] = [left for _, left in link.settings.values()]
     for entry, value in zip(_mutable(model), values.tolist(), strict=True):
         entry.value = value
-    for k, variable in enumerate(theta_variables(model)):
-        variable.set_value(float(theta[k]), skip_validation=True)
-        variable.fixed = k in link.locked or not problem.active[k]
-    _set_free(model.state, point.states.T)
     anchor(model)
 
     with np.errstate(all="ignore"):
@@ -334,15 +332,26 @@ def load(model: Any, problem: Problem, point: Point) -> None:
         unit = loss.rows(at, loss.evaluate(at))[live, : loss.states] / problem.dynamics_std[live]
         unit[problem.dynamics_std[live] == 0] = 0.0
         # Far from a solution η/σ is huge, and an infeasible start serves a solver better than such a residual.
-        _set_free(model.residual, unit.T if np.mean(unit**2) < 10 else np.zeros_like(unit))
-    for name, value in point.added.items():
-        if (variable := model.find_component(name)) is not None and not variable.fixed:
-            variable.set_value(value, skip_validation=True)
+        set_free(model.residual, unit.T if np.mean(unit**2) < 10 else np.zeros_like(unit))
     for sample, variable in ((sample, v) for sample, v in model.misfit.items() if not v.fixed):
         variable.set_value(0.0)
         error = pyo.value(model.observation[sample].body, exception=False)
         if isinstance(error, float) and np.isfinite(error):
             variable.set_value(error / model.measurement_std[sample].value)
+
+
+def hold(model: Any, active: Mask, point: Point) -> Floats:
+    """Give the unknowns the values of `point`, and fix the entries that are out. It returns θ as the edit leaves it."""
+    theta, locked = point.theta.copy(), origin(model).locked
+    theta[list(locked)] = list(locked.values())
+    for k, variable in enumerate(theta_variables(model)):
+        variable.set_value(float(theta[k]), skip_validation=True)
+        variable.fixed = k in locked or not active[k]
+    set_free(model.state, point.states.T)
+    for name, value in point.added.items():
+        if (variable := model.find_component(name)) is not None and not variable.fixed:
+            variable.set_value(value, skip_validation=True)
+    return theta
 
 
 def _mutable(model: Any) -> list[Any]:
@@ -355,7 +364,7 @@ def settings(model: Any) -> Floats:
     return np.array([entry.value for entry in _mutable(model)], dtype=float)
 
 
-def _set_free(variable: Any, values: Floats) -> None:
+def set_free(variable: Any, values: Floats) -> None:
     for entry, value in zip(variable.values(), values.ravel().tolist(), strict=True):
         if not entry.fixed:
             entry.set_value(value, skip_validation=True)
@@ -365,7 +374,7 @@ def read_point(model: Any) -> Point:
     """The values that `model` holds."""
     states = np.array([variable.value for variable in model.state.values()], dtype=float)
     theta = np.array([variable.value for variable in theta_variables(model)], dtype=float)
-    own = {id(family) for family in (model.state, model.coefficient, model.parameter, model.residual, model.misfit)}
-    families = (family for family in model.component_objects(pyo.Var) if id(family) not in own)
+    own = ("state", "coefficient", "parameter", "residual", "misfit")
+    families = (family for family in model.component_objects(pyo.Var) if family.name not in own)
     added = {v.name: float(v.value) for family in families for v in family.values() if v.value is not None}
     return Point(np.ascontiguousarray(states.reshape(len(model.states), -1).T), theta, added)

@@ -61,13 +61,17 @@ def objective_terms(model: Any, objective: Any) -> tuple[list[str], list[Any]]:
     return list(missing.values()), others
 
 
-def replaced_losses(model: Any, objective: Any) -> list[str]:
-    """Those of the measurements' and the dynamics' losses that are the user's own. Other replacements are refused."""
-    for member in (*changed(model, "dynamics"), *changed(model, "observation")):
+def refuse_changed(model: Any, *names: str) -> None:
+    for member in (member for name in names for member in changed(model, name)):
         raise InputError(
             f"{member.name} has been changed, so the result would state other equations than those solved. "
             "Declare the new part under `equations`, `observations` or `parameters` instead."
         )
+
+
+def replaced_losses(model: Any, objective: Any) -> list[str]:
+    """Those of the measurements' and the dynamics' losses that are the user's own. Other replacements are refused."""
+    refuse_changed(model, "dynamics", "observation")
     replaced = objective_terms(model, objective)[0]
     if "prior_loss" in replaced:
         raise InputError(

@@ -14,7 +14,7 @@ from odr_pyomo.algebraic.builder import origin, read_point, theta_variables
 from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.evaluation import Evaluation
-from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Problem
 
 
@@ -37,18 +37,22 @@ def side_constraints(model: Any) -> Iterator[Any]:
             yield from (constraint for constraint in family.values() if constraint.active)
 
 
+def encoded_terms(model: Any) -> Mask:
+    """The entries of θ that are in the model now: those that are free, or fixed away from zero."""
+    system, theta = origin(model).problem.system, theta_variables(model)
+    held = np.array([v.fixed and bool(v.value) for v in theta], dtype=bool)
+    active = np.array([not v.fixed for v in theta], dtype=bool) | (held & system.selectable)
+    return active | (system.complete(active) & ~system.selectable)
+
+
 def encoded_problem(model: Any) -> Problem:
     """The problem that `model` encodes now, after any change to its σ's or to which terms are fixed."""
-    problem, theta = origin(model).problem, theta_variables(model)
-    count, selectable = len(model.coefficient), problem.system.selectable
-    held = np.array([v.fixed and bool(v.value) for v in theta], dtype=bool)
-    active = np.array([not v.fixed for v in theta], dtype=bool) | (held & selectable)
-    active |= problem.system.complete(active) & ~selectable
+    problem, count = origin(model).problem, len(model.coefficient)
     dynamics_std, live = problem.dynamics_std.copy(), operators(problem.record).live
     dynamics_std[live] = _widths(model.dynamics_std, zero=True).reshape(len(model.states), -1).T
     return replace(
         problem,
-        active=active,
+        active=encoded_terms(model),
         measurement_std=_widths(model.measurement_std),
         dynamics_std=dynamics_std,
         prior_mean=np.append(np.zeros(count), [entry.value for entry in model.parameter_mean.values()]),

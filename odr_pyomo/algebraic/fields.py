@@ -1,20 +1,28 @@
-"""The loss of `objective.fields.lines` as a Pyomo model. A node is numbered by its position along each axis."""
+"""The loss of `objective.fields.lines` as a Pyomo model, under the names that a model of trajectories has.
+
+A node of the mesh is (t, x) or (t, x, y). Where there are several runs, the run's position comes first.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import sympy as sp
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.expr.numeric_expr import SumExpression
 
-from odr_pyomo.algebraic.importing import import_pyomo
-from odr_pyomo.objective.fields.lines import Linear, Lines
-from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.algebraic import changes
+from odr_pyomo.algebraic.builder import PYOMO, Origin, add_relations, hold, origin, set_free, theta_variables
+from odr_pyomo.algebraic.edits import encoded_terms
+from odr_pyomo.algebraic.elimination import Elimination
+from odr_pyomo.objective.fields.lines import PROBES, Lines
+from odr_pyomo.objective.fields.problem import tempered
+from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.formulas.expressions import translate
-from odr_pyomo.problem.formulas.functions import pyomo_forms
-from odr_pyomo.problem.system import System
+from odr_pyomo.problem.problem import Point
 
 
 def _rows(matrix: Any, items: Sequence[Any]) -> Iterator[Any]:
@@ -25,117 +33,122 @@ def _rows(matrix: Any, items: Sequence[Any]) -> Iterator[Any]:
         yield sum(weight * items[column] for weight, column in zip(weights[a:b], columns[a:b], strict=True))
 
 
-def entries(model: Any, system: System, active: Mask) -> dict[int, Any]:
-    """The variable of each active entry of θ."""
-    found = {
-        k: model.coefficient[system.states[c.state], c.name] for k, c in enumerate(system.coefficients) if active[k]
+def _squares(units: Any) -> Any:
+    return SumExpression([unit**2 for unit in units] or [0.0]) / 2
+
+
+def build(problem: Any) -> Any:
+    """The model of a `FieldProblem` by the method of lines, with every candidate and no values yet."""
+    system, runs, m = problem.system, problem.record.runs, pyo.ConcreteModel("field")
+    m.odr_origin, m.odr_field = Origin(problem), True
+    nodes = [[(r,) * (len(runs) > 1) + tuple(n) for n in run.mesh.nodes.tolist()] for r, run in enumerate(runs)]
+    m.states = pyo.Set(initialize=system.states, dimen=1)
+    m.nodes = pyo.Set(initialize=[node for own in nodes for node in own], doc="the mesh")
+    m.state = pyo.Var(m.states, m.nodes, doc="the true fields")
+    m.candidates = pyo.Set(initialize=[(system.states[c.state], c.name) for c in system.coefficients], dimen=2)
+    m.coefficient = pyo.Var(m.candidates, doc="fixed at zero while its term is out")
+    m.parameter = pyo.Var([p.name for p in system.parameters], doc="fixed while no term uses it")
+    add_relations(m, system.relations)
+    slopes = {
+        name for term in (*system.known, *(c.term for c in system.coefficients)) for name in runs[0].space.held_by(term)
     }
-    return found | {
-        k: model.parameter[p.name] for k, p in enumerate(system.parameters, len(system.coefficients)) if active[k]
-    }
+    m.derivative = pyo.Expression(sorted(slopes - {*system.states}), m.nodes, doc="differences in space")
+    m.rhs = pyo.Expression(m.states, m.nodes, doc="f at each node")
+    held = [
+        [np.flatnonzero(np.tile(inside.ravel(), run.mesh.shape[0] - 1)) + inside.size for inside in run.inside]
+        for run in runs
+    ]
+    rows = [
+        [(s, *own[n]) for s, ends in zip(system.states, steps, strict=True) for n in ends]
+        for own, steps in zip(nodes, held, strict=True)
+    ]
+    m.rows = pyo.Set(initialize=[row for own in rows for row in own], doc="a state, and the node at which a step ends")
+    m.residual = pyo.Var(m.rows, initialize=0.0, doc="η in units of σdt")
+    m.dynamics = pyo.Constraint(m.rows)
 
+    with PauseGC():
+        columns = [[[m.state[s, *node] for node in own] for s in system.states] for own in nodes]
+        for r, run in enumerate(runs):
+            for row, miss in zip(rows[r], _dynamics(m, run, r, nodes[r], columns[r]), strict=True):
+                m.dynamics[row] = miss == m.residual[row]
 
-def states_of(model: Any, number: int, run: Lines) -> Floats:
-    """X of one run, as the model holds it."""
-    return np.array([[model.state[number, s, *node].value for s in run.states] for node in np.ndindex(run.mesh.shape)])
-
-
-def build(
-    system: System,
-    runs: Sequence[Lines],
-    states: Sequence[Floats],
-    theta: Floats,
-    active: Mask,
-    prior: tuple[Floats, Floats],
-) -> Any:
-    """The model, holding `states` and `theta`. `prior` is the mean and the σ of each entry."""
-    import_pyomo()
-    import pyomo.environ as pyo
-
-    m, forms, space = pyo.ConcreteModel("field"), pyomo_forms(), runs[0].space
-    count, width = len(system.coefficients), 2 + len(space.coordinates)
-    m.terms = pyo.Set(
-        initialize=[(system.states[c.state], c.name) for k, c in enumerate(system.coefficients) if active[k]], dimen=2
-    )
-    m.coefficient = pyo.Var(m.terms)
-    m.parameter = pyo.Var([p.name for k, p in enumerate(system.parameters, count) if active[k]])
-    unknowns = entries(m, system, active)
-    for k, variable in unknowns.items():
-        variable.set_value(float(theta[k]))
-
-    nodes = [list(np.ndindex(run.mesh.shape)) for run in runs]
-    first = {
-        (r, s, *node): float(states[r][n, d])
-        for r, own in enumerate(nodes)
-        for n, node in enumerate(own)
-        for d, s in enumerate(system.states)
-    }
-    m.nodes = pyo.Set(initialize=list(first), dimen=width)
-    m.state = pyo.Var(m.nodes, initialize=first, doc="[run, state, time step, place...]")
-    positions = {
-        (r, name, n): float(v)
-        for r, run in enumerate(runs)
-        for name, axis in zip(space.coordinates, run.mesh.axes, strict=True)
-        for n, v in enumerate(axis)
-    }
-    m.mesh = pyo.Param(list(positions), initialize=positions, doc="[run, coordinate, position]")
-    columns = [[[m.state[r, s, *node] for node in own] for s in system.states] for r, own in enumerate(nodes)]
-
-    sides = list(system.known)
-    for k in (k for k in unknowns if k < count):
-        sides[system.coefficients[k].state] += sp.Symbol(f"entry {k}") * system.coefficients[k].term
-    slopes = sorted({name for side in sides for name in space.held_by(side)} - set(system.states))
-    differences = {}
-    for r, run in enumerate(runs):
-        for name in slopes:
-            source, matrix = run.operator(name)
-            differences.update(
-                {(r, name, *node): row for node, row in zip(nodes[r], _rows(matrix, columns[r][source]), strict=True)}
+        def linear(kind: str) -> Any:
+            parts = (
+                (part, own[part.state]) for run, own in zip(runs, columns, strict=True) for part in getattr(run, kind)
             )
-    m.derivative = pyo.Expression(pyo.Set(initialize=list(differences), dimen=width), initialize=differences)
+            pairs = (zip(_rows(p.matrix / p.std, own), (p.target / p.std).tolist(), strict=True) for p, own in parts)
+            return pyo.Expression(expr=_squares(row - target for own in pairs for row, target in own))
 
-    def rate(_: Any, r: int, state: str, *node: int) -> Any:
-        names = {f"entry {k}": variable for k, variable in unknowns.items()}
-        names |= {name: unknowns.get(own[r % len(own)]) for name, own in system.by_symbol.items()}
-        names |= {name: m.mesh[r, name, n] for name, n in zip(space.coordinates, node, strict=True)}
-        names |= {s: m.state[r, s, *node] for s in system.states} | {s: m.derivative[r, s, *node] for s in slopes}
-        return translate(sides[system.states.index(state)])(names, forms)
-
-    m.rate = pyo.Expression(m.nodes, rule=rate, doc="the right-hand side at each node")
-    misses = {}
-    for r, run in enumerate(runs):
-        for d, (state, (change, integral)) in enumerate(zip(system.states, run.steps, strict=True)):
-            steps = [node for node in nodes[r] if node[0] and run.inside[d][node[1:]]]
-            pairs = zip(
-                _rows(change, columns[r][d]), _rows(integral, [m.rate[r, state, *n] for n in nodes[r]]), strict=True
-            )
-            misses.update(
-                {(r, state, *node): gained - driven for node, (gained, driven) in zip(steps, pairs, strict=True)}
-            )
-    m.steps = pyo.Set(initialize=list(misses), dimen=width)
-    m.residual = pyo.Var(m.steps, initialize={key: pyo.value(miss) for key, miss in misses.items()}, doc="η / σdt")
-    m.dynamics = pyo.Constraint(m.steps, rule=lambda _, *key: misses[key] == m.residual[key])
-
-    def squares(kind: str) -> Any:
-        parts: Iterator[tuple[int, Linear]] = ((r, part) for r, run in enumerate(runs) for part in getattr(run, kind))
-        rows = (
-            zip(_rows(p.matrix / p.std, columns[r][p.state]), (p.target / p.std).tolist(), strict=True)
-            for r, p in parts
-        )
-        return sum((row - target) ** 2 for own in rows for row, target in own) / 2
-
-    m.measurement_loss = pyo.Expression(expr=squares("measurements"))
-    m.declared_loss = pyo.Expression(expr=squares("held"))
-    m.roughness_loss = pyo.Expression(expr=squares("prior"))
-    m.dynamics_loss = pyo.Expression(expr=sum(residual**2 for residual in m.residual.values()) / 2)
-    m.prior_loss = pyo.Expression(expr=sum(((v - prior[0][k]) / prior[1][k]) ** 2 for k, v in unknowns.items()) / 2)
-    m.loss = pyo.Objective(
-        expr=m.measurement_loss + m.declared_loss + m.roughness_loss + m.dynamics_loss + m.prior_loss
-    )
-
-    m.relations, relations = pyo.ConstraintList(), system.relations
-    for row, offset, equal in zip(relations.matrix, relations.offset.tolist(), relations.equal, strict=True):
-        if row[active].any():
-            side = sum(float(row[k]) * unknowns.get(k, float(theta[k])) for k in np.flatnonzero(row).tolist())
-            m.relations.add((-offset, side, -offset if equal else math.inf))
+        m.measurement_loss, m.declared_loss, m.roughness_loss = map(linear, ("measurements", "held", "prior"))
+    m.dynamics_loss = pyo.Expression(expr=_squares(m.residual.values()))
+    m.loss = pyo.Expression(expr=m.measurement_loss + m.declared_loss + m.roughness_loss + m.dynamics_loss)
+    priors = zip(theta_variables(m), problem.prior_mean.tolist(), problem.prior_std.tolist(), strict=True)
+    m.prior_loss = pyo.Expression(expr=_squares((entry - mean) / std for entry, mean, std in priors))
+    m.temperature = pyo.Param(mutable=True, initialize=1.0, doc="above one where the fit leaves more than noise")
+    m.objective = pyo.Objective(expr=m.loss / m.temperature + m.prior_loss)
+    changes.note_as_built(m)
     return m
+
+
+def _dynamics(m: Any, run: Lines, number: int, nodes: list[Any], columns: list[list[Any]]) -> Iterator[Any]:
+    """Fill in `derivative` and `rhs` on one run, and yield ΔX − ∫ f dt over each step, in units of σdt."""
+    system, theta = origin(m).problem.system, theta_variables(m)
+    named = dict(zip(run.space.coordinates, run.mesh.nodes.T.tolist(), strict=True))
+    named |= {name: [theta[own[number % len(own)]]] * len(nodes) for name, own in system.by_symbol.items()}
+    named |= dict(zip(system.states, columns, strict=True))
+    for name in dict.fromkeys(key[0] for key in m.derivative.index_set()):
+        source, matrix = run.operator(name)
+        for node, row in zip(nodes, _rows(matrix, columns[source]), strict=True):
+            m.derivative[name, *node] = row
+        named[name] = [m.derivative[name, *node] for node in nodes]
+    at = [dict(zip(named, values, strict=True)) for values in zip(*named.values(), strict=True)]
+    for d, (state, (change, integral)) in enumerate(zip(system.states, run.steps, strict=True)):
+        known = translate(system.known[d])
+        terms = [(theta[k], translate(c.term)) for k, c in enumerate(system.coefficients) if c.state == d]
+        for node, names in zip(nodes, at, strict=True):
+            m.rhs[state, *node] = SumExpression([known(names, PYOMO), *(c * term(names, PYOMO) for c, term in terms)])
+        driven = _rows(integral, [m.rhs[state, *node] for node in nodes])
+        yield from (gained - own for gained, own in zip(_rows(change, columns[d]), driven, strict=True))
+
+
+def load(model: Any, problem: Any, point: Point) -> None:
+    """Put `problem`'s active terms and temperature, and the values of `point`, into `model`."""
+    origin(model).problem, model.temperature = problem, problem.heat
+    point = replace(point, theta=np.where(problem.active, point.theta, problem.prior_mean))
+    local = problem.record.at(replace(point, theta=hold(model, problem.active, point)), encoded_terms(model))
+    set_free(model.residual, np.concatenate([part.dynamics for part in local.parts]))
+
+
+def _noise(model: Any) -> Floats:
+    """That of each state at each node."""
+    return np.vstack([np.broadcast_to(run.noise, run.smooth.shape) for run in model.odr_origin.problem.record.runs])
+
+
+def sizes(model: Any) -> Iterator[tuple[Any, Any]]:
+    """The unknowns and the constraints, each with a size that matters."""
+    problem = model.odr_origin.problem
+    yield model.state.values(), _noise(model).T.ravel()
+    yield theta_variables(model), problem.prior_std / 1000
+    rows = [np.repeat(run.noise / run.slack, [step.shape[0] for step, _ in run.steps]) for run in problem.record.runs]
+    yield model.dynamics.values(), np.concatenate(rows)
+
+
+class FieldReduction(Elimination):
+    """It first gives the model the temperature that its loss calls for."""
+
+    def __init__(self, model: Any) -> None:
+        problem, value = model.odr_origin.problem, pyo.value(model.loss)
+        cooled, model.temperature = tempered(value, problem.record)
+        self._tempering = cooled - value / model.temperature.value
+        problem = replace(problem, active=encoded_terms(model), heat=model.temperature.value)
+        super().__init__(model, problem, list(model.residual.values()))
+
+    def _free_states(self) -> tuple[Floats, Floats]:
+        return _noise(self.model).ravel()[self._free], np.zeros(len(self._free))
+
+    def _constant(self) -> float:
+        """With `Local.optimism`, from the model's own optimality conditions."""
+        probes = np.zeros((len(self._inner), PROBES))
+        probes[: len(self._free)] = np.vstack([run.probes for run in self.problem.record.runs])[self._free]
+        trace = np.vdot(probes, self._saddle.solve(probes)[: len(probes)]) / PROBES / self.problem.heat
+        return self._tempering + float(trace) / 2

@@ -39,14 +39,19 @@ class Workspace:
     def built_for(self, problem: Problem, point: Point) -> Any:
         """A model that can be loaded with `problem`. If it is new, the edit has found `point` in it."""
         import_pyomo()
-        from odr_pyomo.algebraic import builder, changes
+        from odr_pyomo.algebraic import builder, changes, edits
 
         if self.compact or self.model is None or not builder.encodes(self.model, problem):
             model = builder.build_model(problem, problem.active if self.compact else None)
             changes.note_as_built(model)
             if self.edit is not None:
                 builder.load(model, problem, point)
-                _apply(self.edit, model)
+                before = builder.settings(model)
+                apply(self.edit, model)
+                changes.replaced_losses(model, edits.only_objective(model))
+                edits.encoded_problem(model)
+                after = builder.settings(model)
+                model.odr_origin.settings = {int(i): (before[i], after[i]) for i in np.flatnonzero(after != before)}
             self.model = model
         return self.model
 
@@ -70,29 +75,24 @@ class Workspace:
         source.locked, source.settings = {k: value for k, value in fixed if active[k] or k in source.locked}, {}
 
 
-def _apply(edit: Edit, model: Any) -> None:
-    """Call `edit` with every coefficient free, and note what it fixes and sets, so that reloading keeps it."""
+def apply(edit: Edit, model: Any) -> None:
+    """Call `edit` with every coefficient free, and note what it fixes, so that reloading keeps it."""
     import pyomo.environ as pyo
 
-    from odr_pyomo.algebraic import builder, changes, edits, feasibility
+    from odr_pyomo.algebraic import builder, feasibility
 
     theta = builder.theta_variables(model)
     for variable in theta:
         variable.unfix()
-    before = builder.settings(model)
     try:
         returned = edit(model)
     except KeyError as error:
         raise MissingInModel(*error.args).with_traceback(error.__traceback__) from None
     if isinstance(returned, pyo.Model) and returned is not model:
         raise InputError("`edit` returned another model, which would be ignored. Change the one given, in place.")
-    changes.replaced_losses(model, edits.only_objective(model))
-    edits.encoded_problem(model)
     for variable in model.component_data_objects(pyo.Var):
         if variable.value is None:
             low, high = variable.bounds
             variable.set_value(min(max(0, low or 0), np.inf if high is None else high), skip_validation=True)
     feasibility.refuse_contradictions(model)
-    source, after = builder.origin(model), builder.settings(model)
-    source.locked = {k: float(variable.value) for k, variable in enumerate(theta) if variable.fixed}
-    source.settings = {int(i): (before[i], after[i]) for i in np.flatnonzero(after != before)}
+    builder.origin(model).locked = {k: float(variable.value) for k, variable in enumerate(theta) if variable.fixed}

@@ -313,7 +313,7 @@ def evidence(model: Any, hessian: str | None = None) -> float:
         >>> odr.evidence(model)  # doctest: +SKIP
     """
     if hasattr(model, "odr_field"):
-        return float(from_model(model).to_dict()["neg_log_evidence"])
+        return float(from_model(model, hessian=hessian).to_dict()["neg_log_evidence"])
     with one_thread():
         quadratic, minimum = reporting.curvature(_solved(model, ""), _wants_full(model, hessian))
     return float(quadratic.evidence(minimum))
@@ -334,7 +334,7 @@ def from_model(model: Any, solver: str = "user", hessian: str | None = None) -> 
     if hasattr(model, "odr_field"):
         from odr_pyomo.api import fields
 
-        return fields.from_model(model, solver)
+        return fields.from_model(model, solver, hessian)
     with one_thread():
         findings = reporting.assess(_solved(model, solver), _wants_full(model, hessian))
     parent = origin(model).analysis or Analysis(findings, (), {})

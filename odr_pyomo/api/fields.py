@@ -4,73 +4,82 @@ from __future__ import annotations
 
 import logging
 import os
-import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NoReturn, cast
 
+import numpy as np
 import sympy as sp
 
 from odr_pyomo.api.discovery import Discovery
+from odr_pyomo.declarations.fields.specification import check_size_for_pyomo, specify_field
 from odr_pyomo.declarations.keywords import READING_KEYS, Declarations, table
-from odr_pyomo.errors import ConvergenceError, InputError
+from odr_pyomo.errors import InputError
 from odr_pyomo.io.sources import Source, read_runs
 from odr_pyomo.problem.arrays import Floats
+from odr_pyomo.problem.fields.findings import LINES, WEAK
 from odr_pyomo.problem.findings import ResultWarning
+from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.results.fields import display, forecast, summary, validation
 from odr_pyomo.results.fields.analysis import FieldAnalysis
 from odr_pyomo.results.fields.forecast import Field
-from odr_pyomo.search import procedure
-from odr_pyomo.search.fields.procedure import infer
+from odr_pyomo.results.plain import plain
+from odr_pyomo.search.fields import procedure
+from odr_pyomo.search.plan import Plan
+from odr_pyomo.solvers.embedded import Embedded
 from odr_pyomo.solvers.runtime.workers import one_thread
 
 log = logging.getLogger("odr_pyomo")
 
 
 def analyse(
-    source: Source, plan: procedure.Plan, options: Mapping[str, Any], holdout: float | None, complete: bool
+    source: Source, plan: Plan, options: Mapping[str, Any], holdout: float | None, complete: bool
 ) -> FieldAnalysis:
-    """As `calls.analyse`. A named `solver`, or an `edit`, makes the reported fit on the Pyomo model."""
+    """As `calls.analyse`. With a named `solver` or an `edit`, every fit is made on the Pyomo model."""
     if plan.method != "greedy" or source.petab is not None:
         raise InputError("`space` works with the default `method` only, and not with a PEtab problem.")
-    deadline = plan.searching.supervision.deadline
-    with source.located(), one_thread():
+    on_pyomo, declared = not isinstance(plan.searching.solver, Embedded), source.declared
+    for key in ("solver_options", "solver_log", "solver_timeout"):
+        if options.get(key) and not on_pyomo and (options.get("solver") is None or key == "solver_timeout"):
+            raise InputError(f'With `space`, `{key}` needs a named solver. Add one, such as solver="ipopt".')
+    if on_pyomo and declared.get("rule") == WEAK:
+        raise InputError(
+            f'A field\'s Pyomo model, which `solver` and `edit` need, has the `rule` "{LINES}". Leave it out.'
+        )
+    with source.located(), one_thread(), plan.workers:
         kept, held = (source.runs, ()) if holdout is None else validation.split(source.runs, holdout)
+        specification = specify_field(kept, declared, complete)
+        if on_pyomo:
+            check_size_for_pyomo(specification := replace(specification, rule=LINES))
         for line in source.summary:
             log.info("%s", line, extra={"summary": True})
-        findings = infer(kept, source.declared, complete, lambda: time.time() >= deadline)
-        settings = {**source.declared, **({} if holdout is None else {"holdout": holdout})}
-        result = FieldAnalysis(findings, kept, settings, held)
-        if options.get("edit") is not None or options.get("solver") not in (None, "embedded"):
-            result = _on_pyomo(result, plan, options.get("edit"))
+        chosen = {key: options.get(key) for key in ("solver", "solver_options", "edit")} | {"holdout": holdout}
+        settings = {**declared, **plain({key: value for key, value in chosen.items() if value is not None})}
+        result = FieldAnalysis(procedure.infer(specification, plan), kept, settings, held, edit=options.get("edit"))
         return replace(result, holdout=validation.score(result, held, range(len(held)), None)) if held else result
 
 
-def _on_pyomo(result: FieldAnalysis, plan: procedure.Plan, edit: Callable[[Any], Any] | None) -> FieldAnalysis:
-    from odr_pyomo.search.fields import edited
-    from odr_pyomo.solvers.external import PyomoSolver
-    from odr_pyomo.solvers.options import DEFAULTS
+def from_model(model: Any, solver: str, hessian: str | None) -> FieldDiscovery:
+    """The terms' probabilities are not worked out again."""
+    from odr_pyomo.estimate.fields import on_pyomo
 
-    solver = (plan.reporting or plan.searching).solver
-    if not isinstance(solver, PyomoSolver):
-        raise InputError("With `space`, name a solver from `odr-pyomo solvers` that works on the Pyomo model.")
-    model = edited.model_of(result.specification(), result.findings)
-    if edit is not None:
-        edit(model)
-    reply = solver.run(model, {**DEFAULTS.get(solver.kind, {}), **solver.options}, plan.searching.supervision.deadline)
-    if reply.status != "optimal":
-        raise ConvergenceError(
-            f"{solver.name} ended as {reply.status}: {reply.message}. Read its log with `solver_log`."
-        )
-    return replace(result, findings=edited.assess(model, solver.name))
-
-
-def from_model(model: Any, solver: str) -> FieldDiscovery:
-    from odr_pyomo.search.fields import edited
-
-    with one_thread():
-        findings = edited.assess(model, solver)
-    return FieldDiscovery(replace(model.odr_analysis, findings=findings, holdout=None, provenance=None), model)
+    if hessian is not None:
+        raise InputError("`hessian` does not work with `space`. Leave it out.")
+    (result, prior), fit = model.odr_origin.analysis, None
+    on_pyomo.refuse_changed(model, *on_pyomo.EQUATIONS)
+    with one_thread(), np.errstate(all="ignore"):
+        with suppress(np.linalg.LinAlgError):
+            fit = on_pyomo.from_model(model, Outcome("optimal"), solver, prior)
+        if fit is None or not fit.converged:
+            raise InputError(
+                "The model is not solved. Solve it after its last change, and check that it is at an optimum."
+            )
+        findings = procedure.assess(fit, None, {}, ())
+    settings = {**result.settings, "edit": "from_model"}
+    return FieldDiscovery(
+        replace(result, findings=findings, settings=settings, holdout=None, provenance=None, edit=None), model
+    )
 
 
 class FieldDiscovery(Discovery):
@@ -139,11 +148,8 @@ class FieldDiscovery(Discovery):
     @property
     def model(self) -> Any:
         """The Pyomo model, by the method of lines. It is built when first asked for, and is yours to change."""
-        from odr_pyomo.search.fields.edited import model_of
-
         if self._model is None:
-            self._model = model_of(self._field.specification(), self._field.findings)
-            self._model.odr_analysis = self._field
+            self._model = self._field.new_model()
         return self._model
 
     def denoised(self, run: str | int | None = None) -> Field:  # type: ignore[override]
@@ -253,7 +259,7 @@ class FieldDiscovery(Discovery):
         files.write_text(path, result_file.dumps(self._field), overwrite)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FieldDiscovery, (self._field,)
+        return FieldDiscovery, (replace(self._field, edit=None),)
 
     def _repr_html_(self) -> str:
         from odr_pyomo.output.report.fields import fragment

@@ -9,12 +9,10 @@ import numpy as np
 
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.fields.findings import FieldFindings
-from odr_pyomo.problem.findings import STOPPED_EARLY, ResultWarning
+from odr_pyomo.problem.findings import ResultWarning
 
 #: The chosen terms are in doubt below this probability.
 SURE = 0.9
-#: The equations miss where χ² is this many times what chance allows. The noise is itself only estimated.
-MISSES = 1.15
 #: An entry is held only by its prior where its error is this share of that prior's width.
 PRIOR_ONLY = 0.3
 #: A mesh is too coarse where a finer one moves an estimate by this many standard errors, and this share of itself.
@@ -24,24 +22,21 @@ MOVED, MOVED_SHARE = 2.0, 0.01
 @dataclass(frozen=True, eq=False)
 class Subject:
     findings: FieldFindings
-    #: The χ² that noise may leave.
-    allowed: float
+    #: Whether they leave more than noise would.
+    misses: bool
     prior_std: Floats
     #: θ on a coarser mesh, if there was one.
     coarser: Floats | None
     #: For some runs, the places whose values were not used.
     set_aside: Sequence[tuple[int, Floats]]
-    stopped: bool
 
 
 def warnings(subject: Subject) -> Iterator[ResultWarning]:
     findings = subject.findings
     names, std = np.array(findings.system.names, dtype=str), findings.std
-    if subject.stopped:
-        yield ResultWarning(STOPPED_EARLY, "The search was stopped. This is the best model so far.")
     if not findings.outcome.converged:
         yield ResultWarning("not_converged", "The fit did not converge. Give the parameters better starts.")
-    if subject.findings.misfit > MISSES * subject.allowed:
+    if subject.misses:
         yield ResultWarning(
             "library_inadequate",
             f"The data lie {np.sqrt(findings.misfit / findings.expected):.3g} times as far from these equations as "

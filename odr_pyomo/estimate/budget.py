@@ -11,7 +11,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.problem import Problem
+from odr_pyomo.problem.system import System
 
 #: The budget grows in proportion to a record beyond this many values.
 USUAL_VALUES = 8000
@@ -43,10 +45,16 @@ class Budget:
 
     def grant(self, specification: Specification) -> None:
         """Allow what the effort gives to a search of this record. A further search gets what is left, or a third."""
-        whole = PARTS * specification.search.budget * max(len(specification.record.value) / USUAL_VALUES, 1.0)
+        self.allow(specification.search.budget, len(specification.record.value))
+
+    def allow(self, units: float, values: int) -> None:
+        whole = PARTS * units * max(values / USUAL_VALUES, 1.0)
         self.limit = max(whole, self.used + whole / 3)
 
     def count(self, price: Price, problem: Problem, times: int = 1) -> None:
-        states = len(problem.system.states)
-        entry = price.per_entry + price.per_product * (states + int(problem.active.sum()))
-        self.used += times * round(price.fixed + entry * states * len(problem.record.times))
+        entries = len(problem.system.states) * len(problem.record.times)
+        self.charge(price, entries, problem.system, problem.active, times)
+
+    def charge(self, price: Price, entries: float, system: System, active: Mask, times: int = 1) -> None:
+        entry = price.per_entry + price.per_product * (len(system.states) + int(active.sum()))
+        self.used += times * round(price.fixed + entry * entries)

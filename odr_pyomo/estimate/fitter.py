@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, Protocol, TypeVar
+from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from odr_pyomo.problem.system import System
 from odr_pyomo.solvers.contract import Job, Solver
 from odr_pyomo.solvers.runtime.checkpoints import NotedEdit
 from odr_pyomo.solvers.runtime.supervision import Supervision
+
+if TYPE_CHECKING:
+    from odr_pyomo.algebraic.elimination import Elimination
 
 #: While searching, a fit may stop this many nats from its minimum.
 SEARCH_TOLERANCE = 0.02
@@ -168,7 +171,7 @@ def from_point(problem: Problem, point: Point, outcome: Outcome, solver: str) ->
     try:
         step = linearise(problem, point).step
     except np.linalg.LinAlgError as error:
-        return Solution(problem, point, _failed(outcome, error), solver, None)
+        return Solution(problem, point, failed(outcome, error), solver, None)
 
     def full() -> Quadratic:
         from odr_pyomo.objective.curvature import with_full_hessian
@@ -197,19 +200,24 @@ def from_model(model: object, outcome: Outcome, solver: str, unedited: bool = Fa
     try:
         reduction = Reduction(model)
     except np.linalg.LinAlgError as error:
-        return Solution(problem, point, _failed(outcome, error), solver, None)
+        return Solution(problem, point, failed(outcome, error), solver, None)
     quadratic, problem = reduction.quadratic, reduction.problem
     minimum = quadratic.minimise(problem.active)
     if minimum is None:
-        return Solution(problem, point, _failed(outcome, "the loss has no minimum here"), solver, None)
+        return Solution(problem, point, failed(outcome, "the loss has no minimum here"), solver, None)
+    laplace = Laplace(quadratic, minimum, lambda _: quadratic, reduction.with_full_hessian, reduction.caveat)
+    return Solution(problem, point, verified(outcome, reduction), solver, laplace)
+
+
+def verified(outcome: Outcome, reduction: Elimination) -> Outcome:
+    """A solver's claim of an optimum, if the model bears it out."""
     if outcome.converged and (unmet := reduction.unmet()):
-        outcome = Outcome("failed", outcome.iterations, unmet)
+        return Outcome("failed", outcome.iterations, unmet)
     if outcome.converged and (distance := reduction.distance()) > UNSOLVED:
         message = f"the values are {np.sqrt(distance):.2g} standard errors from an optimum"
-        outcome = Outcome("failed", outcome.iterations, message)
-    laplace = Laplace(quadratic, minimum, lambda _: quadratic, reduction.with_full_hessian, reduction.caveat)
-    return Solution(problem, point, outcome, solver, laplace)
+        return Outcome("failed", outcome.iterations, message)
+    return outcome
 
 
-def _failed(outcome: Outcome, reason: object) -> Outcome:
+def failed(outcome: Outcome, reason: object) -> Outcome:
     return Outcome("diverged", outcome.iterations, str(reason)) if outcome.converged else outcome

@@ -15,6 +15,11 @@ from odr_pyomo.problem.findings import STOPPED_EARLY, Findings
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results.plain import plain
 
+EDIT_NOT_STORED = (
+    "This result came from an edited model, and an edit is code, which is not stored. "
+    "Pass it again: `odr.load(path, edit=your_function)`."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
@@ -46,10 +51,7 @@ class Analysis:
     def new_model(self) -> Any:
         """A Pyomo model that holds the solution."""
         if self.edited and self.edit is None:
-            raise InputError(
-                "This result came from an edited model, and an edit is code, which is not stored. "
-                "Pass it again: `odr.load(path, edit=your_function)`."
-            )
+            raise InputError(EDIT_NOT_STORED)
         model = Workspace(self.edit).solved(self.findings.problem, self.findings.point)
         model.odr_origin.analysis = self
         return model

@@ -8,7 +8,7 @@ from itertools import chain
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import InputError
-from odr_pyomo.problem.findings import STOPPED_EARLY, Findings, ResultWarning, Visit
+from odr_pyomo.problem.findings import Findings, Visit
 from odr_pyomo.search.advice import what_would_help
 from odr_pyomo.search.diffusion.rival import RandomRival
 from odr_pyomo.search.for_simulation.choice import exact_dynamics, linear_model
@@ -35,11 +35,8 @@ def infer(specification: Specification, how: Plan) -> Findings:
             hyper, solution = supervision.best
             findings = assess(solution, False, hyper, edited=how.edited)
             findings = replace(findings, path=(Visit.of(solution.problem, findings.evidence),))
-        cause = "reached its time limit" if isinstance(stop, OutOfTime) else "was interrupted"
         part = ", on a part of the record" * (findings.problem.record.value.size < specification.record.value.size)
-        advice = "Run it again to carry on from its checkpoints." if supervision.checkpoints else "Allow it more time."
-        message = f"The search {cause}. This is the best model so far{part}; terms and errors may change. {advice}"
-        return replace(findings, warnings=(ResultWarning(STOPPED_EARLY, message), *findings.warnings))
+        return replace(findings, warnings=(supervision.stopped(stop, part), *findings.warnings))
     finally:
         supervision.best = None
         specification.system.cache.clear()  # for a long record, most of the memory in use

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -144,6 +145,20 @@ def curvature(solution: Solution, full: bool) -> tuple[Quadratic, Minimum]:
     return quadratic, minimum
 
 
+def weighed(models: Sequence[tuple[Mask, float]], size: int) -> dict[str, Any]:
+    """The findings' `inclusion`, `rivals` and `weight`, from the nats by which each model is behind the first."""
+    if not models:
+        return {"inclusion": np.full(size, np.nan), "rivals": (), "weight": None}
+    weights = np.exp(-np.array([gap for _, gap in models]))
+    weights /= weights.sum()
+    chosen, *rivals = (Rival(active, weight) for (active, _), weight in zip(models, weights.tolist(), strict=True))
+    return {
+        "inclusion": np.clip(weights @ [active for active, _ in models], 0, 1),
+        "rivals": tuple(rival for rival in rivals[:MOST_RIVALS] if rival.weight > FAINTEST_RIVAL),
+        "weight": chosen.weight,
+    }
+
+
 def assess(
     solution: Solution,
     full: bool,
@@ -155,9 +170,6 @@ def assess(
     problem, system = solution.problem, solution.problem.system
     quadratic, minimum = curvature(solution, full)
     root = quadratic.posterior_root(problem.active, minimum)[: len(quadratic.index)][problem.active[quadratic.index]]
-    weights = np.exp(-np.array([gap for _, gap in models]))
-    weights /= weights.sum()
-    rivals = [Rival(active, float(weight)) for (active, _), weight in zip(models, weights, strict=True)]
     column, measurement = problem.record.column, hyper.measurement if hyper else None
     std = (
         problem.measurement_std
@@ -171,13 +183,11 @@ def assess(
         evidence=float(quadratic.evidence(minimum)),
         solver=solution.solver,
         outcome=solution.outcome,
-        inclusion=np.clip(weights @ [active for active, _ in models], 0, 1) if models else np.full(system.size, np.nan),
         unidentifiable=np.zeros(system.size, dtype=bool),
         noise=np.array([_rms(std[column == c]) for c in range(len(system.columns))]),
         proportional=measurement.share if measurement else np.zeros(len(system.columns)),
         outliers=np.flatnonzero(std < problem.measurement_std),
-        rivals=tuple(rival for rival in rivals[1 : 1 + MOST_RIVALS] if rival.weight > FAINTEST_RIVAL),
-        weight=rivals[0].weight if rivals else None,
+        **weighed(models, system.size),
         full_hessian=full,
     )
     findings = with_adjustments(findings, hyper) if hyper else findings

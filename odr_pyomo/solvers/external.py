@@ -14,6 +14,7 @@ from odr_pyomo.algebraic.importing import import_pyomo
 from odr_pyomo.errors import InputError
 from odr_pyomo.objective.sizes import stiff_and_solved
 from odr_pyomo.problem.outcome import Outcome
+from odr_pyomo.problem.problem import Problem
 from odr_pyomo.solvers import ampl, plugins
 from odr_pyomo.solvers.contract import Job
 from odr_pyomo.solvers.installed import bundled, executable
@@ -50,7 +51,8 @@ class PyomoSolver:
             refuse_discrete(model, self.name)
         if self.kind:
             limits: dict[str, Any] = {"max_iter": job.max_iterations, "tol": 1e-5 if job.tolerance else 1e-8}
-            if self.kind in INTERIOR_POINT and stiff_and_solved(job.problem, job.point):
+            of_trajectories = isinstance(job.problem, Problem)
+            if self.kind in INTERIOR_POINT and of_trajectories and stiff_and_solved(job.problem, job.point):
                 limits |= AT_OPTIMUM_OPTIONS
             options = {**DEFAULTS[self.kind], **limits, **options}
         with without_redundancy(model) as broken:

@@ -14,6 +14,8 @@ from odr_pyomo.solvers.contract import Job
 
 def explained(outcome: Outcome, job: Job) -> Outcome:
     """`outcome`, with the remedies that the problem leaves open."""
+    if not isinstance(job.problem, Problem):  # a field's has none of these
+        return outcome
     if outcome.status == "diverged":
         return replace(outcome, remedy=_against_divergence(job))
     if outcome.status != "infeasible" or _has_constraints(job):

@@ -11,12 +11,13 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import ProductExpression, SumExpression
 from pyomo.repn import generate_standard_repn
 
+from odr_pyomo.algebraic import fields
 from odr_pyomo.algebraic.builder import origin, theta_variables
 from odr_pyomo.algebraic.edits import side_constraints
 from odr_pyomo.algebraic.feasibility import constraint_name, outside
 from odr_pyomo.discretisation.rules import operators
 from odr_pyomo.objective.sizes import stiff_sizes
-from odr_pyomo.problem.problem import Point
+from odr_pyomo.problem.problem import Point, Problem
 
 
 @contextmanager
@@ -72,6 +73,21 @@ def without_idle_terms(model: Any) -> Iterator[None]:
             member.expr = whole
 
 
+def _sizes(model: Any, point: Point) -> Iterator[tuple[Any, Any]]:
+    problem = origin(model).problem
+    rule, noise = operators(problem.record), problem.state_std
+    relative = float(np.min(noise / np.maximum(point.states.std(axis=0), noise)))
+    rows = np.hypot(noise * rule.derivative.max(axis=1).toarray().reshape(-1, 1), problem.dynamics_std)[rule.live]
+    states, theta = np.broadcast_to(noise, point.states.shape), problem.prior_std * relative / 30
+    if rule.scheme.stiff:
+        with suppress(np.linalg.LinAlgError):
+            states, theta, rows = stiff_sizes(problem, point)
+    yield model.state.values(), states.T.ravel()
+    yield theta_variables(model), theta
+    yield model.dynamics.values(), rows.T.ravel()
+    yield model.observation.values(), [model.measurement_std[sample].value for sample in model.observed]
+
+
 @contextmanager
 def scaled(model: Any, point: Point) -> Iterator[None]:
     """Give the solver each unknown in units of its uncertainty, so that the data's units do not matter.
@@ -82,20 +98,8 @@ def scaled(model: Any, point: Point) -> Iterator[None]:
     if own is None:
         model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     factors = model.scaling_factor
-    rule, noise = operators(problem.record), problem.state_std
-    relative = float(np.min(noise / np.maximum(point.states.std(axis=0), noise)))
-    rows = np.hypot(noise * rule.derivative.max(axis=1).toarray().reshape(-1, 1), problem.dynamics_std)[rule.live]
-    states, theta = np.broadcast_to(noise, point.states.shape), problem.prior_std * relative / 30
-    if rule.scheme.stiff:
-        with suppress(np.linalg.LinAlgError):
-            states, theta, rows = stiff_sizes(problem, point)
     sizes = pyo.ComponentMap()
-    for components, values in (
-        (model.state.values(), states.T.ravel()),
-        (theta_variables(model), theta),
-        (model.dynamics.values(), rows.T.ravel()),
-        (model.observation.values(), [model.measurement_std[sample].value for sample in model.observed]),
-    ):
+    for components, values in _sizes(model, point) if isinstance(problem, Problem) else fields.sizes(model):
         sizes.update(zip(components, map(float, values), strict=True))
     for constraint in side_constraints(model):
         linear = generate_standard_repn(constraint.body, quadratic=False)

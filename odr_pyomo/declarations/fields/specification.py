@@ -6,6 +6,7 @@ relations mean for a field just what they mean for any state.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,6 +30,7 @@ from odr_pyomo.declarations.keywords import (
 )
 from odr_pyomo.declarations.search import SearchSettings
 from odr_pyomo.declarations.specification import specify
+from odr_pyomo.discretisation.fields.mesh import Mesh
 from odr_pyomo.discretisation.fields.stencils import period
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.arrays import Floats
@@ -44,6 +46,8 @@ from odr_pyomo.problem.trajectory import Trajectory
 PASSED = ("equations", "parameters", "definitions", "families", "require", "exclude", "alternatives", "relations")
 OWN = ("states", "order", "degree", "derivatives", "terms", "grow", "effort", "noise", "boundary", "initial", "rule")
 MOST_FIELDS, MOST_DEGREE, MOST_VALUES = 4, 6, 8_000_000
+#: The most values, and the most states on all meshes, that get a Pyomo model.
+PYOMO_VALUES, PYOMO_STATES = 30_000, 15_000
 #: The fewest distinct times, places along an axis, and values of a field.
 FEWEST_TIMES, FEWEST_PLACES, FEWEST_VALUES = 2, 4, 30
 #: A grid takes the weak form if it has this many points along each axis and in all, and this share of them is measured.
@@ -66,8 +70,6 @@ class FieldSpecification:
     #: The nats that a candidate costs beyond the usual, by its text.
     costs: dict[str, float]
     search: SearchSettings
-    #: Whether the order in time is for the search to choose.
-    choose_order: bool
 
     @cached_property
     def extra(self) -> Floats:
@@ -116,6 +118,7 @@ def specify_field(data: Sequence[Trajectory], declared: Declarations, complete: 
     for name, level in edges.by_field(levels, space, labels, "noise").items():
         noise[space.fields.index(name)] = positive(level, "noise", labels[name])
     free = declared.get("order") == "auto" or (declared.get("order") is None and _grows(declared))
+    free = free and not complete and not declared.get("equations")
     return FieldSpecification(
         system,
         space,
@@ -125,8 +128,7 @@ def specify_field(data: Sequence[Trajectory], declared: Declarations, complete: 
         noise,
         choose_rule(declared.get("rule"), runs, bool(first)),
         {to_text(term): cost for term, cost in (costs | dict.fromkeys(shapes, library.GROWN)).items()},
-        replace(ordinary.search, data=(), declared={}),
-        free and not complete and not declared.get("equations"),
+        replace(ordinary.search, data=tuple(data), declared=declared, choose_order=free),
     )
 
 
@@ -237,6 +239,16 @@ def _stand_in(run: Samples, name: str | None, space: Space, labels: dict[str, st
     sizes += [1.0] * (len(inputs) - len(space.axes))
     times = np.linspace(run.axes[0][0], run.axes[0][-1], len(ramp))
     return Trajectory(times, np.outer(ramp, sizes), [*(labels[n] for n in space.fields), *inputs], name=name)
+
+
+def check_size_for_pyomo(specification: FieldSpecification) -> None:
+    count, runs = sum(run.values.size for run in specification.runs), specification.runs
+    states = sum(math.prod(Mesh.for_samples(run).shape) for run in runs) * len(specification.system.states)
+    if count > PYOMO_VALUES or states > PYOMO_STATES:
+        raise InputError(
+            f"{count:,} values, with {states:,} states on their mesh, are too many for a Pyomo model, which takes "
+            f"{PYOMO_VALUES:,} and {PYOMO_STATES:,}. Fit a part or fewer runs, or take the equations with `to_pyomo`."
+        )
 
 
 def choose_rule(value: Any, runs: Sequence[Samples], held: bool) -> str:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -33,15 +34,19 @@ FINEST = 3.0
 ROUNDING = 1e-11
 
 
+@dataclass(eq=False)
 class Axis:
     """About `count` test functions along one axis."""
 
-    def __init__(self, points: Floats, count: float) -> None:
-        self.points, self._even = points, points
+    points: Floats
+    count: float
+
+    def __post_init__(self) -> None:
+        points = self._even = self.points
         if not is_even(points):  # differences on uneven points would amplify the noise, so the values are interpolated
             self._even = np.linspace(points[0], points[-1], 3 * len(points))
         last = len(self._even) - 1
-        inner = np.linspace(0, last, max(round(count), 3) + 2)
+        inner = np.linspace(0, last, max(round(self.count), 3) + 2)
         knots = np.concatenate([np.zeros(DEGREE), inner, np.full(DEGREE, last)])
         splines = BSpline.design_matrix(np.arange(last + 1.0), knots, DEGREE).toarray()
         self.windows: Floats = splines.T[VANISHING:-VANISHING]
@@ -78,12 +83,14 @@ class Axis:
         return self._products[first, second]
 
 
+@dataclass(eq=False)
 class Windows:
     """The rows of one equation on one tile."""
 
-    def __init__(self, axes: Sequence[Axis]) -> None:
-        self.axes = axes
-        self.shape = tuple(len(axis.windows) for axis in axes)
+    axes: Sequence[Axis]
+
+    def __post_init__(self) -> None:
+        self.shape = tuple(len(axis.windows) for axis in self.axes)
         self.size = math.prod(self.shape)
         self._places: dict[int, dict[tuple[int, int], Indices]] = {}
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
@@ -13,11 +14,14 @@ from odr_pyomo.discretisation.fields.stencils import along, difference
 from odr_pyomo.discretisation.fields.windows import FINEST, tiles
 from odr_pyomo.estimate.fields import spectrum
 from odr_pyomo.estimate.fields.scheme import SAMPLED
-from odr_pyomo.objective.fields.contract import Local, Loss
-from odr_pyomo.objective.fields.weak import Tile, WeakLocal, WeakLoss
+from odr_pyomo.objective.fields.contract import Loss
+from odr_pyomo.objective.fields.problem import Expansion
+from odr_pyomo.objective.fields.weak import Tile, TileFit, WeakLoss, equations_of
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.fields.grid import Grid, nodes
 from odr_pyomo.problem.fields.law import Law
+from odr_pyomo.problem.problem import Point
+from odr_pyomo.solvers.runtime.workers import Workers
 
 #: The test functions reach this far beyond the bandwidth, or at least beyond the bulk, since products of fields do.
 REACH, BULK_REACH = 1.5, 1.3
@@ -37,8 +41,8 @@ class Gridded:
 
     stages = 1
 
-    def __init__(self, specification: FieldSpecification, like: Gridded | None = None) -> None:
-        self.space, self.law = specification.space, Law(specification.system)
+    def __init__(self, specification: FieldSpecification, workers: Workers, like: Gridded | None = None) -> None:
+        self.space, self.law, self.workers = specification.space, Law(specification.system), workers
         self.axes = [run.axes for run in specification.runs]
         self.spectra: list[list[spectrum.Spectrum]] = like.spectra if like else []
         self.tiles: list[Tile] = like.tiles if like else []
@@ -55,7 +59,6 @@ class Gridded:
             own = zip(grid.values, counts, specification.noise, strict=True)
             self.spectra.append([spectrum.analyse(grid.axes, *field) for field in own])
             self.tiles += self._tiles(number, grid)
-        self.whole = WeakLoss(self.law, self.space, self.tiles)
 
     def _tiles(self, run: int, grid: Grid) -> list[Tile]:
         spectra, finest = self.spectra[run], np.array(grid.shape) / FINEST
@@ -67,7 +70,7 @@ class Gridded:
                 counts[wide] *= 0.97
         fields = [own.measured for own in spectra]
         parts = tiles(grid.axes, counts, *(own[len(grid.axes) - 2] / len(spectra) for own in (TILE_ROWS, ROWS_ACROSS)))
-        return [Tile(self.space, run, where, windows, fields) for where, windows in parts]
+        return [Tile(self.space, run, where, windows, [f.part(where) for f in fields]) for where, windows in parts]
 
     @property
     def noise(self) -> Floats:
@@ -84,27 +87,25 @@ class Gridded:
         return ranked[: max(int(np.count_nonzero(rows <= SEARCHED_ROWS)), 1)]
 
     def sample(self, names: set[str]) -> tuple[dict[str, Floats], dict[int, Floats]]:
-        chosen = self._liveliest()
+        chosen, (field_of, orders) = self._liveliest(), equations_of(self.law.system, self.space)
 
         def thinned(tile: Tile, values: Floats) -> Floats:
             inner = np.broadcast_to(values, tile.fields[0].values.shape)[(slice(3, -3),) * len(tile.where)]
             return inner.flat[np.random.default_rng(0).integers(inner.size, size=math.ceil(SAMPLED / len(chosen)))]
 
         def rate(tile: Tile, j: int) -> Floats:
-            return tile.windows.differentiate(self.space.along(0, self.whole.orders[j]), tile.fields[j].smooth)
+            return tile.windows.differentiate(self.space.along(0, orders[j]), tile.fields[j].smooth)
 
         values = {n: np.concatenate([thinned(t, t.smooth(sp.Symbol(n), {})) for t in chosen]) for n in names}
-        return values, {
-            d: np.concatenate([thinned(t, rate(t, j)) for t in chosen]) for d, j in self.whole.field_of.items()
-        }
+        return values, {d: np.concatenate([thinned(t, rate(t, j)) for t in chosen]) for d, j in field_of.items()}
 
     def loss(self, stage: int) -> Loss:
-        chosen = self._liveliest()
-        return self.whole if len(chosen) == len(self.tiles) else WeakLoss(self.law, self.space, chosen)
+        return WeakLoss(self.law, self.space, self._liveliest())
 
-    def refined(self, local: Local) -> Loss | None:
-        assert isinstance(local, WeakLocal)
-        return None if local.loss is self.whole else self.whole
+    def refined(self, here: Expansion) -> tuple[Loss, Point]:
+        """On all tiles, which the workers share if the user has asked for any."""
+        whole = WeakLoss(self.law, self.space, self.tiles)
+        return replace(whole, share_out=self.workers.map) if self.workers.requested else whole, here.point
 
     def _grid(self, number: int, fields: list[Floats]) -> Grid:
         system, axes, named = self.law.system, self.axes[number], dict(zip(self.space.fields, fields, strict=True))
@@ -114,13 +115,12 @@ class Gridded:
     def smooth_states(self, number: int) -> Grid:
         return self._grid(number, [own.measured.smooth for own in self.spectra[number]])
 
-    def states(self, local: Local) -> tuple[Grid, ...]:
+    def states(self, here: Expansion) -> tuple[Grid, ...]:
         """The equations take out the noise within the signal's band, and the filter that beyond it."""
-        assert isinstance(local, WeakLocal)
         fields = [[own.measured.filled for own in spectra] for spectra in self.spectra]
-        for part in local.parts:
-            shifts = part.shifts()
-            for j, field in enumerate(fields[part.tile.run]):
-                field[part.tile.where] += shifts[j,]
+        for tile in self.tiles:
+            shifts = TileFit(self.law, tile, here.point.theta, here.problem.active).shifts()
+            for j, field in enumerate(fields[tile.run]):
+                field[tile.where] += shifts[j,]
         pairs = (zip(spectra, own, strict=True) for spectra, own in zip(self.spectra, fields, strict=True))
         return tuple(self._grid(number, [s.filtered(field) for s, field in own]) for number, own in enumerate(pairs))

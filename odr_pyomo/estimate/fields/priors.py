@@ -20,9 +20,10 @@ from odr_pyomo.estimate.priors import (
     StructurePrior,
     term_cost,
 )
+from odr_pyomo.objective.fields.contract import Loss
+from odr_pyomo.objective.fields.problem import FieldProblem
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.fields.law import Law, Summand, equation_states, evaluate
-from odr_pyomo.problem.fields.space import Space
 from odr_pyomo.problem.formulas.expressions import derivative, symbol_names
 
 #: Nats for each order in space beyond the second.
@@ -63,19 +64,30 @@ class FieldStructure(StructurePrior):
 
 @dataclass(frozen=True, eq=False)
 class Beliefs:
+    """All that a search of a field holds fixed."""
+
+    specification: FieldSpecification
+    scheme: Scheme
+    loss: Loss
     start: Floats
     mean: Floats
     std: Floats
     structure: FieldStructure
     law: Law
-    space: Space
     #: The smoothed fields and their derivatives at some points.
     sample: dict[str, Floats]
 
-    def ill_posed(self, theta: Floats, active: Mask) -> bool:
+    def problem(self, active: Mask) -> FieldProblem:
+        return FieldProblem(self.specification.system, self.loss, active, self.mean, self.std)
+
+    def unphysical(self, theta: Floats, active: Mask) -> float:
+        """The nats that a law pays if it could not be run forward."""
+        summands, values = self.law.summands(theta, active, 0), self.sample | self.law.constants(theta, 0)
+        return ILL_POSED * (self._ill_posed(summands, values) or self._drains(summands, values))
+
+    def _ill_posed(self, summands: list[Summand], values: dict[str, Floats]) -> bool:
         """Whether ripples in some field grow the faster the finer they are, as under a negative diffusion."""
-        space, summands = self.space, self.law.summands(theta, active, 0)
-        values = self.sample | self.law.constants(theta, 0)
+        space = self.specification.space
         for j, state in enumerate(equation_states(self.law.system, space.fields)):
             for order in (6, 4, 2):
                 name = space.name(j, space.along(1, order))
@@ -87,10 +99,9 @@ class Beliefs:
                     break
         return False
 
-    def drains(self, theta: Floats, active: Mask) -> bool:
+    def _drains(self, summands: list[Summand], values: dict[str, Floats]) -> bool:
         """Whether a field that comes down to zero and no further, as a density does, would be driven below it."""
-        space, summands = self.space, self.law.summands(theta, active, 0)
-        values = self.sample | self.law.constants(theta, 0)
+        space = self.specification.space
         for j, name in enumerate(space.fields):
             low, high = np.quantile(values[name], [0.01, 0.99])
             if abs(low) < NEGLIGIBLE * high and name not in self.law.system.rates.values():
@@ -133,7 +144,7 @@ def beliefs(specification: FieldSpecification, scheme: Scheme) -> Beliefs:
             mean[k] = start[k] if parameter.prior_mean is None else parameter.prior_mean
             wide = PARAMETER_WIDTH * max(abs(start[k]), natural * system.required[k]) or PARAMETER_WIDTH
             std[k] = parameter.prior_std or min(wide, 10 * (parameter.upper - parameter.lower))
-    return Beliefs(start, mean, std, FieldStructure(specification), law, space, values)
+    return Beliefs(specification, scheme, scheme.loss(0), start, mean, std, FieldStructure(specification), law, values)
 
 
 def _sums(summands: list[Summand], values: dict[str, Floats], rates: dict[int, Floats]) -> dict[int, Floats]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import sympy as sp
@@ -15,12 +15,15 @@ from odr_pyomo.discretisation.fields.stencils import along, difference
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.estimate.fields.scheme import LEAST_NOISE
 from odr_pyomo.estimate.fields.smoother import Smoothed, checked_noise, smoothed
-from odr_pyomo.objective.fields.contract import Local, Loss
+from odr_pyomo.objective.fields.contract import Loss
 from odr_pyomo.objective.fields.lines import Linear, Lines, LinesLocal, LinesLoss
+from odr_pyomo.objective.fields.problem import Expansion
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.fields.grid import SAME_PLACE, Grid, Samples, nodes
 from odr_pyomo.problem.fields.law import Law, equation_states, evaluate
 from odr_pyomo.problem.fields.space import FREE, PERIODIC, VALUES
+from odr_pyomo.problem.problem import Point
+from odr_pyomo.solvers.runtime.workers import Workers
 
 #: How far a place may drift from its equation over the record, in standard errors of the mean of its samples.
 DRIFTS = (2.0, 0.1)
@@ -38,7 +41,7 @@ class Scattered:
 
     stages, outliers = len(DRIFTS), 0
 
-    def __init__(self, specification: FieldSpecification, like: Scattered | None = None) -> None:
+    def __init__(self, specification: FieldSpecification, workers: Workers, like: Scattered | None = None) -> None:
         self.specification, self.law = specification, Law(specification.system)
         space, system, runs = specification.space, specification.system, specification.runs
         self.meshes: list[Mesh] = like.meshes if like else [Mesh.for_samples(run) for run in runs]
@@ -50,8 +53,9 @@ class Scattered:
                 "may have holes, or keep a part of them."
             )
         self.smooth: list[list[Smoothed]] = like.smooth if like else []
-        for mesh, run in zip(self.meshes, runs, strict=True) if like is None else ():
-            self.smooth.append([smoothed(mesh, run.points[~np.isnan(v)], v[~np.isnan(v)]) for v in run.values.T])
+        if like is None:
+            pairs = list(zip(self.meshes, runs, strict=True))
+            self.smooth = workers.map(_smoothed, pairs) if workers.requested else _smoothed(pairs)
         self.spreads = np.nanstd(np.vstack([run.values for run in runs]), axis=0)
         levels = [
             [checked_noise(run, j, f.noise) for j, f in enumerate(own)]
@@ -114,7 +118,7 @@ class Scattered:
             prior.append(Linear(d, sparse.eye_array(len(smooth), format="csr"), level, wide))
         slack = drift * noise / math.sqrt(a_place * (mesh.shape[0] - 1))
         parts = (tuple(measurements), tuple(held), tuple(prior))
-        return Lines(space, system.states, mesh, tuple(edges), inside, slack, *parts, smooth)
+        return Lines(space, system.states, mesh, tuple(edges), inside, noise, slack, *parts, smooth)
 
     def _held(self, j: int, run: Samples, mesh: Mesh) -> Iterator[tuple[Mask, Floats]]:
         """The nodes whose values are declared, and those values."""
@@ -150,23 +154,31 @@ class Scattered:
         return {n: np.concatenate(own) for n, own in values.items()}, {d: np.concatenate(r) for d, r in rates.items()}
 
     def loss(self, stage: int) -> Loss:
-        return LinesLoss(self.law, [self.lines(n, mesh, DRIFTS[stage]) for n, mesh in enumerate(self.meshes)])
+        return self.on(self.meshes, stage)
 
-    def refined(self, local: Local) -> Loss:
+    def on(self, meshes: Sequence[Mesh], stage: int = -1) -> LinesLoss:
+        return LinesLoss(self.law, [self.lines(n, mesh, DRIFTS[stage]) for n, mesh in enumerate(meshes)])
+
+    def refined(self, here: Expansion) -> tuple[Loss, Point]:
         """With the noise that the fit leaves, if that is less than the smoother's, and on a finer mesh."""
-        assert isinstance(local, LinesLocal)
-        errors = local.errors()
-        kept = max(1 - 2 * local.optimism / local.loss.expected, 0.1)
+        assert isinstance(here.local, LinesLocal)
+        errors = here.local.errors()
+        kept = max(1 - 2 * here.local.optimism / here.problem.record.expected, 0.1)
         fitted = np.sqrt([np.mean(own**2) / kept for _, own in sorted(errors.items())])
         self.noise = self._declared_or(np.minimum(self.noise, fitted))
         periodic = self.specification.boundaries[0].kind == PERIODIC
         small = len(self.meshes[0].axes) == 2 and len(self.meshes) <= 4
         meshes = [mesh.finer(periodic) if small else mesh for mesh in self.meshes]
-        return LinesLoss(self.law, [self.lines(n, mesh, DRIFTS[-1]) for n, mesh in enumerate(meshes)])
+        loss = self.on(meshes)
+        return loss, loss.start(here.point.theta, self.states(here))
 
-    def states(self, local: Local) -> tuple[Grid, ...]:
-        assert isinstance(local, LinesLocal)
-        return tuple(part.run.grid(part.states) for part in local.parts)
+    def states(self, here: Expansion) -> tuple[Grid, ...]:
+        assert isinstance(here.problem.record, LinesLoss)
+        return here.problem.record.grids(here.point)
+
+
+def _smoothed(runs: Sequence[tuple[Mesh, Samples]]) -> list[list[Smoothed]]:
+    return [[smoothed(mesh, run.points[~np.isnan(v)], v[~np.isnan(v)]) for v in run.values.T] for mesh, run in runs]
 
 
 def _at_first(run: Samples) -> Mask:

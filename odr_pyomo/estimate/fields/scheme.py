@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import Protocol
 
-from odr_pyomo.objective.fields.contract import Local, Loss
+from odr_pyomo.objective.fields.contract import Loss
+from odr_pyomo.objective.fields.problem import Expansion
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.fields.grid import Grid
+from odr_pyomo.problem.problem import Point
 
 #: The smoothed fields are sampled at about this many points, for the sizes of terms.
 SAMPLED = 4000
@@ -35,8 +37,8 @@ class Scheme(Protocol):
     def smooth_states(self, number: int) -> Grid:
         """The states of one run, by a smoother that knows nothing of the equations."""
 
-    def refined(self, local: Local) -> Loss | None:
-        """A better loss for the reported fit, given the best fit so far, if there is one."""
+    def refined(self, here: Expansion) -> tuple[Loss, Point]:
+        """The loss for the reported fit and a start on it, given the best fit so far."""
 
-    def states(self, local: Local) -> tuple[Grid, ...]:
+    def states(self, here: Expansion) -> tuple[Grid, ...]:
         """The estimate of every state in each run."""

@@ -33,8 +33,8 @@ def smoothed(mesh: Mesh, points: Floats, values: Floats) -> Smoothed:
     reading, centred = mesh.reading(points), values - values.mean()
     rows, eigenvalues = zip(*(mesh.roughness(a) for a in range(len(mesh.axes))), strict=True)
     grams = [matrix.T @ matrix for matrix in (reading, *rows)]
-    width = len(banded(sum(map(abs, grams))))
-    bands, pull = [banded(gram, width) for gram in grams], reading.T @ centred
+    width = len(banded(*grams))
+    bands, pull = [banded(gram, width=width) for gram in grams], reading.T @ centred
 
     def solve(logs: Floats) -> tuple[float, Floats, float]:
         penalties = np.exp(logs)

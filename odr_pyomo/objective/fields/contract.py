@@ -1,4 +1,4 @@
-"""What the two discretisations of a field's loss have in common."""
+"""All that a discretisation of a field's loss must offer, for the solvers and the search to work on it."""
 
 from __future__ import annotations
 
@@ -9,32 +9,43 @@ from typing import Protocol
 import numpy as np
 
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.problem import Point
 
 
 @dataclass(frozen=True, eq=False)
 class Normal:
-    """The loss as value + gradient·d + ½ dᵀ gram d, for a step d in some entries of θ."""
+    """The loss as value + gradient·d + ½ dᵀ gram d, for a step d in some entries of θ, at the best states."""
 
-    value: float
-    gradient: Floats
-    gram: Floats
+    #: The Gram matrix of the whitened residual and columns together.
+    products: Floats
+    #: The states then fall by ``falls @ [1, d]``.
+    falls: Floats
+
+    @property
+    def value(self) -> float:
+        return float(self.products[0, 0]) / 2
 
     @staticmethod
-    def of(parts: Sequence[tuple[Floats, Floats]]) -> Normal:
-        """From the whitened residuals and columns of each independent part."""
-        residual, columns = np.concatenate([r for r, _ in parts]), np.vstack([c for _, c in parts])
-        columns[:, ~np.isfinite(columns).all(axis=0)] = 0.0  # a term that is undefined somewhere explains nothing
-        return Normal(float(residual @ residual) / 2, columns.T @ residual, columns.T @ columns)
+    def of(both: Floats, falls: Floats | None = None) -> Normal:
+        """From a residual with its columns beside it."""
+        return Normal(both.T @ both, both[:0].copy() if falls is None else falls)
+
+    @staticmethod
+    def total(parts: Sequence[Normal]) -> Normal:
+        """Of independent parts. A term that is undefined in one of them explains nothing."""
+        products = np.sum([part.products for part in parts], axis=0)
+        undefined = ~np.isfinite(products.diagonal())
+        products[undefined] = products[:, undefined] = 0.0
+        return Normal(products, np.vstack([part.falls for part in parts]))
 
     @staticmethod
     def balanced(equations: Sequence[Floats]) -> Normal:
         """From each equation's residual beside its columns, scaled so that each equation counts alike."""
-        scaled = (own / (np.linalg.norm(own[:, 0]) or 1.0) for own in equations)
-        return Normal.of([(own[:, 0], own[:, 1:]) for own in scaled])
+        return Normal.total([Normal.of(own / (np.linalg.norm(own[:, 0]) or 1.0)) for own in equations])
 
 
 class Local(Protocol):
-    """The loss about one θ and one set of states."""
+    """The loss about one point. Any member raises `numpy.linalg.LinAlgError` where the equations are undefined."""
 
     @property
     def value(self) -> float: ...
@@ -43,19 +54,11 @@ class Local(Protocol):
     def optimism(self) -> float:
         """The loss that the states are expected to save by fitting noise, where that differs between models."""
 
-    def normal(self, index: Indices) -> Normal:
-        """With the states minimised out, so that the columns are those of the corrected field."""
-
-    def regression(self, index: Indices) -> Normal:
-        """With columns that this model has not corrected. They are biased, but not in its favour."""
-
-    def moved(self, theta: Floats, share: float) -> Local:
-        """At `theta`, which is that `share` of a step whose states follow from the last `normal`."""
+    def normal(self, index: Indices, corrected: bool = True) -> Normal:
+        """With the columns of the field as this model has corrected it. Others are biased, but not in its favour."""
 
 
 class Loss(Protocol):
-    """Both raise `numpy.linalg.LinAlgError` where the equations are undefined."""
-
     @property
     def expected(self) -> float:
         """Twice the loss that noise alone leaves."""
@@ -64,7 +67,14 @@ class Loss(Protocol):
     def motion(self) -> float:
         """Twice the loss of a field at rest."""
 
-    def at(self, theta: Floats, active: Mask, near: Local | None = None) -> Local: ...
+    @property
+    def entries(self) -> float:
+        """For the budget: those of a trajectory's X on which a step takes as long."""
+
+    def start(self, theta: Floats) -> Point:
+        """With the states of the smoothed field, if this loss has any."""
+
+    def at(self, point: Point, active: Mask) -> Local: ...
 
     def regression(self, theta: Floats, active: Mask, index: Indices) -> Normal:
         """On the smoothed field, with weights that owe no model anything. Only its shape counts, and not its size."""

@@ -12,7 +12,7 @@ With time running slowest the normal equations are banded.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -21,23 +21,29 @@ import sympy as sp
 from scipy import linalg, sparse
 
 from odr_pyomo.discretisation.fields.mesh import Mesh
-from odr_pyomo.objective.fields.contract import Local, Normal
+from odr_pyomo.objective.fields.contract import Normal
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.fields.grid import Grid
 from odr_pyomo.problem.fields.law import Law, Summand, equation_states, evaluate
 from odr_pyomo.problem.fields.space import Space
 from odr_pyomo.problem.formulas.expressions import derivative
+from odr_pyomo.problem.problem import Point
 
 #: The draws from which a trace is estimated.
 PROBES = 48
+#: See `Loss.entries`. A step takes about as long as its band is large.
+ENTRIES_A_NUMBER = 0.25
 
 
-def banded(matrix: Any, width: int = 0) -> Floats:
-    """The lower band of a sparse symmetric matrix, as LAPACK takes it, and at least `width` wide."""
-    own = sparse.tril(matrix, format="coo")
-    band = np.zeros((max(width, int((own.row - own.col).max(initial=0)) + 1), own.shape[0]), order="F")
-    band[own.row - own.col, own.col] = own.data
-    return band
+def banded(*matrices: Any, width: int = 0) -> Floats:
+    """The lower band of a sum of sparse symmetric matrices, as LAPACK takes it, and at least `width` wide."""
+    parts = [(own, own.row - own.col) for own in map(sparse.coo_array, matrices)]
+    width = max(width, *(int(below.max(initial=0)) + 1 for _, below in parts))
+    band = np.zeros((matrices[0].shape[0], width))
+    for own, below in parts:
+        lower = below >= 0
+        band.ravel()[own.col[lower].astype(np.intp) * width + below[lower]] += own.data[lower]
+    return band.T
 
 
 def factored(band: Floats) -> Floats:
@@ -68,9 +74,10 @@ class Lines:
     space: Space
     states: tuple[str, ...]
     mesh: Mesh
-    #: For each state: the kind of its edges, the places where its equation holds, and σdt.
+    #: For each state: the kind of its edges, the places where its equation holds, its noise, and σdt.
     edges: tuple[str, ...]
     inside: tuple[Mask, ...]
+    noise: Floats
     slack: Floats
     measurements: tuple[Linear, ...]
     held: tuple[Linear, ...]
@@ -111,8 +118,8 @@ class Lines:
         """The state behind a name, and the matrix that gives the name's values."""
         if name in self.states:
             return self.states.index(name), self.mesh.derivative(self.space.zero, "")
-        field, orders = self.space.derivatives[name]
-        state = self.states.index(self.space.fields[field])
+        j, orders = self.space.derivatives[name]
+        state = self.states.index(self.space.fields[j])
         return state, self.mesh.derivative(orders, self.edges[state])
 
     def values(self, formula: sp.Expr, states: Floats, known: dict[str, Any]) -> Floats:
@@ -153,15 +160,17 @@ class Lines:
             blocks.append(self._spread(change, d) - integral @ rate)
         return sparse.vstack(blocks, format="csr")
 
-    def grid(self, states: Floats) -> Grid:
-        return Grid(self.mesh.axes, states.T.reshape(-1, *self.mesh.shape))
 
-
+@dataclass(frozen=True, eq=False)
 class LinesLoss:
-    """See the module."""
+    """See the module. A point's states are those of all runs, one below the other."""
 
-    def __init__(self, law: Law, runs: Sequence[Lines]) -> None:
-        self.law, self.runs = law, runs
+    law: Law = field(repr=False)
+    runs: Sequence[Lines]
+
+    @property
+    def entries(self) -> float:
+        return ENTRIES_A_NUMBER * sum(run.smooth.size**2 / run.mesh.shape[0] for run in self.runs)
 
     @property
     def expected(self) -> float:
@@ -177,15 +186,24 @@ class LinesLoss:
                 total += float(misses @ misses) / part.std**2
         return total
 
-    def at(self, theta: Floats, active: Mask, near: Local | None = None) -> LinesLocal:
-        states = [run.smooth for run in self.runs]
-        if isinstance(near, LinesLocal):
-            pairs = zip(self.runs, near.parts, strict=True)
-            states = [p.states if p.run.mesh is r.mesh else p.run.grid(p.states).at(r.mesh.nodes) for r, p in pairs]
-        return LinesLocal(self, theta, active, states).settled()
+    def by_run(self, point: Point) -> list[Floats]:
+        return np.split(point.states, np.cumsum([len(run.smooth) for run in self.runs])[:-1])
+
+    def grids(self, point: Point) -> tuple[Grid, ...]:
+        pairs = zip(self.runs, self.by_run(point), strict=True)
+        return tuple(Grid(run.mesh.axes, states.T.reshape(-1, *run.mesh.shape)) for run, states in pairs)
+
+    def start(self, theta: Floats, grids: Sequence[Grid] = ()) -> Point:
+        """With the states of `grids`, or else the smoothed ones."""
+        states = [grid.at(run.mesh.nodes) for grid, run in zip(grids, self.runs, strict=False)]
+        return Point(np.vstack(states or [run.smooth for run in self.runs]), theta)
+
+    def at(self, point: Point, active: Mask) -> LinesLocal:
+        runs = enumerate(zip(self.runs, self.by_run(point), strict=True))
+        return LinesLocal([_RunFit(self.law, run, number, point.theta, active, own) for number, (run, own) in runs])
 
     def regression(self, theta: Floats, active: Mask, index: Indices) -> Normal:
-        parts = LinesLocal(self, theta, active, [run.smooth for run in self.runs]).parts
+        parts = self.at(self.start(theta), active).parts
         equations = []
         for part in parts:
             ends = np.cumsum([change.shape[0] for change, _ in part.run.steps])
@@ -203,8 +221,6 @@ class _RunFit:
         self.value = float(self.dynamics @ self.dynamics + self.linear @ self.linear) / 2
         if not np.isfinite(self.value):
             raise np.linalg.LinAlgError("the equations are undefined on the mesh")
-        #: How X falls with the residual, and with each entry of θ that `normal` last covered.
-        self.falls = np.zeros((states.size, 1))
 
     @cached_property
     def jacobian(self) -> Any:
@@ -212,7 +228,7 @@ class _RunFit:
 
     @cached_property
     def factor(self) -> Floats:
-        return factored(banded(self.jacobian.T @ self.jacobian + self.run.gram))
+        return factored(banded(self.jacobian.T @ self.jacobian, self.run.gram))
 
     @property
     def freedoms(self) -> float:
@@ -225,53 +241,33 @@ class _RunFit:
         columns = -np.reshape([self.run.integrals(own, states, known) for own in slopes], (-1, len(self.dynamics))).T
         return np.where(np.isfinite(columns).all(axis=0), columns, 0.0)
 
-    def reduced(self, index: Indices, states: Floats) -> tuple[Floats, Floats]:
-        """The residual and the columns that no move of X can take up."""
+    def normal(self, index: Indices, states: Floats) -> Normal:
+        """From the residual and the columns that no move of X can take up."""
         matrix, both = self.run.linear[0], np.column_stack([self.dynamics, self.columns(index, states)])
         pulls = self.jacobian.T @ both
         pulls[:, 0] += matrix.T @ self.linear
-        self.falls = solved(self.factor, pulls)
-        left = np.vstack([both - self.jacobian @ self.falls, -(matrix @ self.falls)])
+        falls = solved(self.factor, pulls)
+        left = np.vstack([both - self.jacobian @ falls, -(matrix @ falls)])
         left[len(both) :, 0] += self.linear
-        return left[:, 0], left[:, 1:]
+        return Normal.of(left, falls)
 
 
+@dataclass(frozen=True, eq=False)
 class LinesLocal:
     """The loss about one θ and one X."""
 
-    def __init__(self, loss: LinesLoss, theta: Floats, active: Mask, states: Sequence[Floats]) -> None:
-        self.loss, self.theta, self.active = loss, theta, active
-        runs = enumerate(zip(loss.runs, states, strict=True))
-        self.parts = [_RunFit(loss.law, run, number, theta, active, own) for number, (run, own) in runs]
-        self.value = sum(part.value for part in self.parts)
-        self._index: Indices = np.zeros(0, dtype=np.intp)
+    parts: Sequence[_RunFit]
 
     @property
+    def value(self) -> float:
+        return sum(part.value for part in self.parts)
+
+    @cached_property
     def optimism(self) -> float:
         return sum(part.freedoms for part in self.parts) / 2
 
-    def normal(self, index: Indices) -> Normal:
-        self._index = index
-        return Normal.of([part.reduced(index, part.states) for part in self.parts])
-
-    def regression(self, index: Indices) -> Normal:
-        self._index = index
-        return Normal.of([part.reduced(index, part.run.smooth) for part in self.parts])
-
-    def _stepped(self, theta: Floats, share: float) -> LinesLocal:
-        step = np.append(share, (theta - self.theta)[self._index])
-        states = [part.states - (part.falls @ step).reshape(part.states.shape) for part in self.parts]
-        return LinesLocal(self.loss, theta, self.active, states)
-
-    def settled(self) -> LinesLocal:
-        """After one step of X alone, if that helps."""
-        self.normal(np.zeros(0, dtype=np.intp))
-        return min(self, self._stepped(self.theta, 1.0), key=lambda local: local.value)
-
-    def moved(self, theta: Floats, share: float) -> LinesLocal:
-        """Under tight dynamics a straight step leaves them far behind, so X is first brought back to them."""
-        ahead = self._stepped(theta, share)
-        return ahead if ahead.value < self.value else ahead.settled()
+    def normal(self, index: Indices, corrected: bool = True) -> Normal:
+        return Normal.total([part.normal(index, part.states if corrected else part.run.smooth) for part in self.parts])
 
     def errors(self) -> Mapping[int, Floats]:
         """What each measured state misses its measurements by."""

@@ -14,10 +14,11 @@ field. Tiles share no value, so their losses add.
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -27,15 +28,19 @@ import sympy as sp
 from scipy.linalg import lapack
 
 from odr_pyomo.discretisation.fields.windows import Windows
-from odr_pyomo.objective.fields.contract import Local, Normal
+from odr_pyomo.objective.fields.contract import Normal
 from odr_pyomo.objective.fields.divergence import divergence_form, responses, unbiased, variance_name
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.fields.law import Law, equation_states, evaluate
 from odr_pyomo.problem.fields.space import Orders, Space
 from odr_pyomo.problem.formulas.expressions import derivative, symbol_names
+from odr_pyomo.problem.problem import Point
+from odr_pyomo.problem.system import System
 
 #: The fields whose errors are multiplied. One alone is the ordinary, linear response.
 Errors: TypeAlias = tuple[int, ...]
+#: See `Loss.entries`.
+ENTRIES_A_ROW = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +69,25 @@ class Measured:
         return Measured(**own)
 
 
+@dataclass(eq=False)
 class Tile:
     """The rows of any term on one part of one run."""
 
-    def __init__(
-        self, space: Space, run: int, where: tuple[slice, ...], windows: Windows, fields: Sequence[Measured]
-    ) -> None:
-        self.space, self.run, self.where, self.windows = space, run, where, windows
-        self.fields = [field.part(where) for field in fields]
-        places = dict(zip(space.coordinates, np.ix_(*(axis.points for axis in windows.axes)), strict=True))
+    space: Space
+    run: int
+    where: tuple[slice, ...]
+    windows: Windows
+    fields: Sequence[Measured]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker is sent the values, and nothing that was derived from them."""
+        return Tile, (self.space, self.run, self.where, self.windows, self.fields)
+
+    def __post_init__(self) -> None:
+        places = dict(zip(self.space.coordinates, np.ix_(*(axis.points for axis in self.windows.axes)), strict=True))
         self._smooth: dict[str, Any] = dict(places)
         self._data: dict[str, Any] = dict(places)
-        for name, field in zip(space.fields, self.fields, strict=True):
+        for name, field in zip(self.space.fields, self.fields, strict=True):
             self._data |= {name: field.values, variance_name(name): field.variance}
         self._rows: dict[sp.Expr, Floats] = {}
         self._variances: dict[Errors, Any] = {}
@@ -182,14 +194,29 @@ class Tile:
         return spread + unknown
 
 
+def _here(work: Callable[..., list[Any]], items: Sequence[Any], *shared: Any) -> list[Any]:
+    return work(items, *shared)
+
+
+def equations_of(system: System, space: Space) -> tuple[dict[int, int], list[int]]:
+    """The field whose equation each state holds, and each field's order in time."""
+    field_of = {d: j for j, d in enumerate(equation_states(system, space.fields))}
+    return field_of, [1 + (name in system.rates.values()) for name in space.fields]
+
+
+@dataclass(frozen=True, eq=False)
 class WeakLoss:
     """See the module."""
 
-    def __init__(self, law: Law, space: Space, tiles: Sequence[Tile]) -> None:
-        self.law, self.space, self.tiles = law, space, tiles
-        #: The field whose equation each state holds, and each field's order in time.
-        self.field_of = {d: j for j, d in enumerate(equation_states(law.system, space.fields))}
-        self.orders = [1 + (name in law.system.rates.values()) for name in space.fields]
+    law: Law = dataclasses.field(repr=False)
+    space: Space
+    tiles: Sequence[Tile]
+    #: Like `Workers.map`.
+    share_out: Callable[..., list[Any]] = dataclasses.field(default=_here, repr=False)
+
+    @property
+    def entries(self) -> float:
+        return ENTRIES_A_ROW * self.expected
 
     @property
     def expected(self) -> float:
@@ -206,11 +233,15 @@ class WeakLoss:
                 total += float(np.sum(_whitened(tile.windows.factor({(0, 0): half}, 1), rows) ** 2))
         return total
 
-    def at(self, theta: Floats, active: Mask, near: Local | None = None) -> WeakLocal:
-        return WeakLocal(self, theta, active)
+    def start(self, theta: Floats) -> Point:
+        return Point(np.zeros((0, len(self.law.system.states))), theta)
+
+    def at(self, point: Point, active: Mask) -> WeakLocal:
+        return WeakLocal(self, point.theta, active)
 
     def regression(self, theta: Floats, active: Mask, index: Indices) -> Normal:
-        parts: list[list[Floats]] = [[] for _ in self.orders]
+        field_of, orders = equations_of(self.law.system, self.space)
+        parts: list[list[Floats]] = [[] for _ in orders]
         for tile in self.tiles:
             constants, count = self.law.constants(theta, tile.run), len(tile.fields)
             sides = [self.law.summands(theta, active, tile.run)]
@@ -218,9 +249,9 @@ class WeakLoss:
             rows = np.zeros((count, len(sides), tile.windows.size))
             pieces = {piece: tile.smooth_rows(piece, constants) for piece in {s.piece for own in sides for s in own}}
             for n, summands in enumerate(sides):
-                for d, weight, piece in (summand for summand in summands if summand.state in self.field_of):
-                    rows[self.field_of[d], n] -= weight * pieces[piece]
-            for j, order in enumerate(self.orders):
+                for d, weight, piece in (summand for summand in summands if summand.state in field_of):
+                    rows[field_of[d], n] -= weight * pieces[piece]
+            for j, order in enumerate(orders):
                 rows[j, 0] += tile.windows.rows(self.space.along(0, order), tile.fields[j].smooth)
                 whitened = _whitened(tile.windows.factor({(0, 0): tile.neutral(j, order) / 2}, 1), rows[j].T)
                 parts[j].append(whitened)
@@ -234,24 +265,26 @@ def _whitened(factor: Floats, rows: Floats, transposed: bool = False) -> Floats:
     return solved.reshape(rows.shape)
 
 
-class _TileFit:
+class TileFit:
     """η and S on one tile."""
 
-    def __init__(self, loss: WeakLoss, tile: Tile, theta: Floats, active: Mask) -> None:
-        self.loss, self.tile, self.constants = loss, tile, loss.law.constants(theta, tile.run)
+    def __init__(self, law: Law, tile: Tile, theta: Floats, active: Mask) -> None:
+        self.law, self.tile, self.theta, self.active = law, tile, theta, active
+        self.constants = law.constants(theta, tile.run)
+        self.field_of, self.orders = equations_of(law.system, tile.space)
         windows, count = tile.windows, len(tile.fields)
         residual = np.zeros((count, windows.size))
         #: For each equation and derivative, the slope of its flux by each product of errors.
         self.slopes: dict[tuple[int, Orders], dict[Errors, Any]] = {}
         for j, field in enumerate(tile.fields):
-            side = loss.space.along(0, loss.orders[j])
+            side = tile.space.along(0, self.orders[j])
             residual[j] = windows.rows(side, field.filled)
             self.slopes[j, side] = {(j,): 1.0}
-        for d, weight, piece in loss.law.summands(theta, active, tile.run):
-            if d in loss.field_of and weight:
-                residual[loss.field_of[d]] -= weight * tile.rows(piece, self.constants)
+        for d, weight, piece in law.summands(theta, active, tile.run):
+            if d in self.field_of and weight:
+                residual[self.field_of[d]] -= weight * tile.rows(piece, self.constants)
                 for orders, errors, slope in tile.slopes(piece, self.constants):
-                    own = self.slopes.setdefault((loss.field_of[d], orders), {})
+                    own = self.slopes.setdefault((self.field_of[d], orders), {})
                     own[errors] = own.get(errors, 0.0) - weight * slope
         self.factor = windows.factor(self._halves(), count)
         self.residual = _whitened(self.factor, residual.T.ravel())
@@ -267,7 +300,7 @@ class _TileFit:
                 both = sum(tile.variance(e) * self.slopes[a][e] * self.slopes[b][e] for e in shared)
                 blocks.setdefault((a[0], b[0]), {})[a[1], b[1]] = both / 2 if a == b else both
         halves = {key: tile.windows.covariance(variances) for key, variances in blocks.items()}
-        return halves | {(j, j): halves[j, j] + tile.floor(j, order) / 2 for j, order in enumerate(self.loss.orders)}
+        return halves | {(j, j): halves[j, j] + tile.floor(j, order) / 2 for j, order in enumerate(self.orders)}
 
     def shifts(self) -> dict[Errors, Any]:
         """−Σ Gᵀ S⁻¹ η."""
@@ -279,7 +312,7 @@ class _TileFit:
                 found[errors] = found.get(errors, 0.0) - slope * spread
         return {errors: shift * self.tile.variance(errors) for errors, shift in found.items()}
 
-    def columns(self, index: Indices, theta: Floats, active: Mask, corrected: bool) -> Floats:
+    def normal(self, index: Indices, corrected: bool) -> Normal:
         tile, shifts = self.tile, self.shifts() if corrected else {}
         known: dict[sp.Expr, Floats] = {}
 
@@ -292,32 +325,43 @@ class _TileFit:
 
         columns = np.zeros((len(index), tile.windows.size, len(tile.fields)))
         for n, k in enumerate(index.tolist()):
-            for d, weight, piece in self.loss.law.slope(k, theta, active, tile.run):
+            for d, weight, piece in self.law.slope(k, self.theta, self.active, tile.run):
                 if piece not in known:
                     known[piece] = rows(piece)
-                columns[n, :, self.loss.field_of[d]] -= weight * known[piece]
-        return _whitened(self.factor, columns.reshape(len(index), len(self.residual)).T)
+                columns[n, :, self.field_of[d]] -= weight * known[piece]
+        whitened = _whitened(self.factor, columns.reshape(len(index), len(self.residual)).T)
+        return Normal.of(np.column_stack([self.residual, whitened]))
 
 
+def _normals(
+    tiles: Sequence[Tile], law: Law, theta: Floats, active: Mask, index: Indices, corrected: bool
+) -> list[Normal]:
+    with np.errstate(all="ignore"):
+        return [TileFit(law, tile, theta, active).normal(index, corrected) for tile in tiles]
+
+
+@dataclass(frozen=True, eq=False)
 class WeakLocal:
-    """The loss about one θ."""
+    """The loss about one θ. No tile's factor is kept, so memory stays small and any process may take a tile."""
 
+    loss: WeakLoss
+    theta: Floats
+    active: Mask
     #: Every model takes the same number of freedoms from the field: one for each row.
     optimism = 0.0
 
-    def __init__(self, loss: WeakLoss, theta: Floats, active: Mask) -> None:
-        self.loss, self.theta, self.active = loss, theta, active
-        self.parts = [_TileFit(loss, tile, theta, active) for tile in loss.tiles]
+    @property
+    def value(self) -> float:
+        return self._own.value
 
     @cached_property
-    def value(self) -> float:
-        return sum(float(part.residual @ part.residual) for part in self.parts) / 2
+    def _own(self) -> Normal:
+        return self._summed(np.flatnonzero(self.active), True)
 
-    def normal(self, index: Indices) -> Normal:
-        return Normal.of([(p.residual, p.columns(index, self.theta, self.active, True)) for p in self.parts])
+    def _summed(self, index: Indices, corrected: bool) -> Normal:
+        loss = self.loss
+        return Normal.total(loss.share_out(_normals, loss.tiles, loss.law, self.theta, self.active, index, corrected))
 
-    def regression(self, index: Indices) -> Normal:
-        return Normal.of([(p.residual, p.columns(index, self.theta, self.active, False)) for p in self.parts])
-
-    def moved(self, theta: Floats, share: float) -> WeakLocal:
-        return WeakLocal(self.loss, theta, self.active)
+    def normal(self, index: Indices, corrected: bool = True) -> Normal:
+        own = corrected and np.array_equal(index, np.flatnonzero(self.active))
+        return self._own if own else self._summed(index, corrected)

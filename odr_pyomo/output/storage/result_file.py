@@ -99,7 +99,7 @@ def load_any(path: str | os.PathLike[str], edit: Edit | None = None) -> Analysis
     ) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(f"{file} is damaged: {reason}. Use a copy of it, or compute the result again.") from None
-    if edit is not None and not (isinstance(result, Analysis) and result.edited):
+    if edit is not None and not (result.edited if isinstance(result, Analysis) else "edit" in result.settings):
         raise InputError(f"The result in {file} was found without an edit. Load it without, or pass it to `discover`.")
     return result
 
@@ -123,7 +123,7 @@ def _restore(document: Mapping[str, Any], edit: Edit | None) -> Analysis | Field
         own = codec.read(document["stored"], StoredField, "stored")
         check_field(own)
         settings, holdout = dict(origin["settings"]), document.get("holdout")
-        field = FieldAnalysis(own.findings, own.data, settings, own.held_out, holdout, origin)
+        field = FieldAnalysis(own.findings, own.data, settings, own.held_out, holdout, origin, edit)
         with np.errstate(all="raise", under="ignore"):
             field_display.as_text(field)
         json.dumps(field_summary.as_dict(field), allow_nan=False)

@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from odr_pyomo.algebraic.importing import import_pyomo
+from odr_pyomo.algebraic.workspace import Edit
 from odr_pyomo.declarations.fields.edges import first_profiles
-from odr_pyomo.declarations.fields.specification import FieldSpecification, samples_of
+from odr_pyomo.declarations.fields.specification import FieldSpecification, check_size_for_pyomo, samples_of
 from odr_pyomo.declarations.search import SearchSettings
-from odr_pyomo.errors import unknown
+from odr_pyomo.discretisation.fields.mesh import Mesh
+from odr_pyomo.errors import InputError, unknown
+from odr_pyomo.estimate.fields.priors import beliefs
+from odr_pyomo.estimate.fields.scattered import Scattered
 from odr_pyomo.io.files import csv_text
+from odr_pyomo.objective.fields.problem import Expansion
 from odr_pyomo.problem.fields.findings import LINES, FieldFindings
 from odr_pyomo.problem.fields.grid import Samples, nodes
 from odr_pyomo.problem.findings import STOPPED_EARLY
 from odr_pyomo.problem.trajectory import Trajectory
+from odr_pyomo.results.analysis import EDIT_NOT_STORED
+from odr_pyomo.solvers.runtime.workers import Workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +40,7 @@ class FieldAnalysis:
     holdout: dict[str, Any] | None = None
     #: For a loaded result, as it was saved.
     provenance: dict[str, Any] | None = None
+    edit: Edit | None = None
 
     @property
     def stopped_early(self) -> bool:
@@ -67,4 +76,22 @@ class FieldAnalysis:
         own = self.findings
         first = first_profiles(self.settings.get("initial"), own.space, own.system.labels)
         problem = own.system, own.space, self.samples, own.boundaries, first, own.noise
-        return FieldSpecification(*problem, LINES, {}, SearchSettings(), choose_order=False)
+        return FieldSpecification(*problem, LINES, {}, SearchSettings())
+
+    @np.errstate(all="ignore")
+    def new_model(self) -> Any:
+        """A Pyomo model that holds the solution, by the method of lines, whichever rule found the terms."""
+        if "edit" in self.settings and self.edit is None:
+            raise InputError(EDIT_NOT_STORED)
+        check_size_for_pyomo(specification := self.specification())
+        import_pyomo()
+        from odr_pyomo.estimate.fields.on_pyomo import FieldWorkspace
+
+        own, scheme = self.findings, Scattered(specification, Workers())
+        loss = scheme.on([Mesh(grid.axes) for grid in own.states] if own.rule == LINES else scheme.meshes)
+        prior = replace(beliefs(specification, scheme), loss=loss)
+        here = Expansion(prior.problem(own.active), loss.start(own.theta, own.states))
+        here = here if own.rule == LINES else here.settled()
+        model = FieldWorkspace(self.edit).load(replace(here.problem, heat=here.heat), here.point)
+        model.odr_origin.analysis = self, prior
+        return model

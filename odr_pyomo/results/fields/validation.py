@@ -21,6 +21,7 @@ from odr_pyomo.results.fields import forecast
 from odr_pyomo.results.fields.analysis import FieldAnalysis
 from odr_pyomo.results.summary import finite
 from odr_pyomo.search.fields.procedure import scheme_for
+from odr_pyomo.solvers.runtime.workers import Workers
 
 #: A run is kept at the data's times up to this many, and else interpolated between so many.
 MOST_TIMES = 400
@@ -48,7 +49,7 @@ def _smoothed(result: FieldAnalysis, run: Trajectory, samples: Samples) -> Grid:
     own = replace(
         result.specification(), runs=(samples,), noise=unknown, first={}, rule=choose_rule(None, [samples], False)
     )
-    return scheme_for(own).smooth_states(0)
+    return scheme_for(own, Workers()).smooth_states(0)
 
 
 def _errors(

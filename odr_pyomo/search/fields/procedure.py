@@ -1,163 +1,188 @@
-"""From a field's specification to its findings: the readings, their searches, the reported fit and its checks."""
+"""From a field's specification to its findings: the readings that the queue races, the reported fit and its checks."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Self, cast
 
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.algebraic.importing import import_pyomo
+from odr_pyomo.algebraic.workspace import MissingInModel
 from odr_pyomo.checks.fields import Subject, warnings
 from odr_pyomo.declarations.fields.specification import FieldSpecification, specify_field
 from odr_pyomo.declarations.keywords import Declarations
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.estimate.fields.fitting import Fit, Fitter, allowed
+from odr_pyomo.estimate.entries import Model
+from odr_pyomo.estimate.fields.fitting import FieldFitter, FieldSolution
 from odr_pyomo.estimate.fields.gridded import Gridded
-from odr_pyomo.estimate.fields.priors import beliefs
+from odr_pyomo.estimate.fields.priors import Beliefs, beliefs
 from odr_pyomo.estimate.fields.scattered import Scattered
 from odr_pyomo.estimate.fields.scheme import Scheme
+from odr_pyomo.objective.fields.problem import allowed
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.fields.findings import WEAK, FieldFindings
-from odr_pyomo.problem.findings import Considered, Rival
-from odr_pyomo.problem.outcome import Outcome
-from odr_pyomo.problem.system import System
-from odr_pyomo.problem.trajectory import Trajectory
-from odr_pyomo.search.fields.terms import TOLERANCE, Search
+from odr_pyomo.problem.findings import ResultWarning
+from odr_pyomo.search.fields.terms import FieldSearch, grow
+from odr_pyomo.search.plan import Plan
+from odr_pyomo.search.proposers.alternative import Alternative
+from odr_pyomo.search.queue import Hypothesis, Look, Proposer, Queue
+from odr_pyomo.search.reporting import weighed
+from odr_pyomo.solvers.embedded import Embedded
+from odr_pyomo.solvers.runtime.supervision import OutOfTime
+from odr_pyomo.solvers.runtime.workers import Workers
 
-#: The steps of a fit that is no trial, and the nats by which the reported one may fall short of its minimum.
-STEPS, PRECISION = 40, 0.003
+#: The nats by which the reported fit may fall short of its minimum.
+PRECISION = 0.003
 #: Nats for the second order in time, for each field.
 ORDER_COST = 3.0
 #: Unasked, it is tried where χ² is this many times what noise may leave, and there are this many times.
 LACKING, FEWEST_TIMES = 1.5, 10
-MOST_RIVALS = 5
 
 
-@dataclass(frozen=True, eq=False)
-class Searched:
+def scheme_for(specification: FieldSpecification, workers: Workers, like: Any = None) -> Scheme:
+    return (Gridded if specification.rule == WEAK else Scattered)(specification, workers, like)
+
+
+def _fitter(how: Plan, prior: Beliefs) -> FieldFitter:
+    if isinstance(how.searching.solver, Embedded):
+        return FieldFitter(how.searching, prior)
+    import_pyomo()
+    from odr_pyomo.estimate.fields.on_pyomo import PyomoFieldFitter
+
+    return PyomoFieldFitter(how.searching, prior)
+
+
+@dataclass(eq=False)
+class FieldReading(Hypothesis):
+    """A field under one order in time."""
+
     specification: FieldSpecification
-    scheme: Scheme
-    search: Search
+    how: Plan
+    search: FieldSearch | None = None
 
     @property
-    def score(self) -> float:
-        return self.search.best.score + ORDER_COST * len(self.specification.system.rates)
+    def values(self) -> int:
+        return sum(run.values.size for run in self.specification.runs)
 
-    @property
-    def description(self) -> str:
-        return f"of the {'second' if self.specification.system.rates else 'first'} order in time"
+    def altered(self, alternative: Alternative, /) -> Iterator[Self]:
+        settings = self.specification.search
+        changed = specify_field(settings.data, cast(Declarations, {**settings.declared, **alternative.changes}))
+        yield type(self)(replace(changed, rule=self.specification.rule), self.how, alternative=alternative, parent=self)
+
+    def look(self) -> None:
+        if self.search is None:
+            try:
+                self.search = self._within_library()
+            except MissingInModel as error:
+                if self.parent is None:
+                    raise
+                raise ConvergenceError(f"`edit` names {error}, which {self.description} does not have.") from error
+        elif len(self.scores) == Look.GROWN:
+            self.search = replace(self.search, growing=True)
+            if self.specification.search.uses("grow") and grow(self.search):
+                self.search.improve()
+        best, first = self.search.best, self.parent and self.parent.search
+        # With no terms at all the second order follows any steady trend, so it must not win by being short alone.
+        idle = first and best.misfit >= first.best.misfit and best.score < first.best.score
+        self.scores.append(math.inf if idle else best.score + self.alternative.cost)
+        self.settled = not self.search.doubtful
+
+    def _within_library(self) -> FieldSearch:
+        """Each stage of the scheme goes on from the best model of the one before."""
+        specification, like = self.specification, self.parent and self.parent.search and self.parent.search.hyper.scheme
+        prior, fit = beliefs(specification, scheme_for(specification, self.how.workers, like)), None
+        fitter = _fitter(self.how, prior)
+        for stage in range(prior.scheme.stages):
+            prior = replace(prior, loss=prior.scheme.loss(stage)) if stage else prior
+            if fit is None or not (fit := fitter.fit(prior.problem(fit.active), fit.point)).laplace:
+                fit = fitter.fit(prior.problem(specification.system.required), prior.loss.start(prior.start))
+            if fit.laplace is None:
+                raise ConvergenceError(f"No fit converged. {fit.outcome.advice}")
+            fit = (search := FieldSearch(fitter, prior, fit, final=stage == prior.scheme.stages - 1)).run()
+        return search
 
 
-def scheme_for(specification: FieldSpecification, like: Scheme | None = None) -> Scheme:
-    if specification.rule == WEAK:
-        return Gridded(specification, like if isinstance(like, Gridded) else None)
-    return Scattered(specification, like if isinstance(like, Scattered) else None)
+def second_order(base: FieldReading, _: FieldReading) -> Iterator[Alternative]:
+    """Where the first order in time leaves more than noise."""
+    assert base.search is not None
+    specification, best = base.specification, base.search.best
+    times = min(len(run.axes[0]) for run in specification.runs)
+    lacks = best.misfit > LACKING * allowed(best.problem.record) and times >= FEWEST_TIMES
+    if specification.search.choose_order and (lacks or specification.search.declared.get("order") == "auto"):
+        yield Alternative("the second order in time", {"order": 2}, ORDER_COST * len(specification.space.fields))
 
 
 @np.errstate(all="ignore")
-def infer(
-    data: Sequence[Trajectory], declared: Declarations, complete: bool, overdue: Callable[[], bool]
+def infer(specification: FieldSpecification, how: Plan) -> FieldFindings:
+    """Race the readings, and make the reported fit. If stopped, return the best so far."""
+    supervision, budget, first = how.searching.supervision, how.searching.budget, FieldReading(specification, how)
+    budget.allow(specification.search.budget, first.values)
+    queue = Queue(budget, specification.search, [Proposer("second_order", second_order, (Look.LIBRARY,))])
+    try:
+        with supervision.enforced():
+            search = queue.run([first]).search
+            final, limited = _reported(search), supervision.limits_reached()
+            said = [*[ResultWarning("solver_limit", limited)] * bool(limited), *queue.warnings()]
+            findings = assess(final, search.best, search.models() if search.predicted else {}, said)
+            return replace(findings, considered=queue.considered())
+    except (KeyboardInterrupt, OutOfTime) as stop:
+        if supervision.best is None:
+            raise
+        return assess(supervision.best.best, None, {}, [supervision.stopped(stop)])
+    finally:
+        supervision.best = None
+
+
+def _reported(search: FieldSearch) -> FieldSolution:
+    """The best model at full precision, on the scheme's finest loss."""
+    best, fitter = search.best, cast(FieldFitter, search.fitter)
+    assert best.here is not None
+    loss, start = search.hyper.scheme.refined(best.here)
+    final = fitter.fit(replace(best.problem, record=loss), start, PRECISION)
+    return final if final.laplace else best
+
+
+def assess(
+    fit: FieldSolution, before: FieldSolution | None, gaps: Mapping[Model, float], said: Sequence[ResultWarning]
 ) -> FieldFindings:
-    """The second order in time is tried where the first leaves more than noise."""
-    specification = specify_field(data, declared, complete)
-    readings = [_searched(specification, None, overdue)]
-    search, times = readings[0].search, min(len(run.axes[0]) for run in specification.runs)
-    lacks = 2 * search.best.local.value > LACKING * allowed(search.fitter.loss.expected) and times >= FEWEST_TIMES
-    if specification.choose_order and not search.stopped and (lacks or declared.get("order") == "auto"):
-        second = specify_field(data, {**declared, "order": 2})
-        rival = _searched(second, readings[0].scheme, overdue)
-        # With no terms at all it follows any steady trend, so it must not win by being short alone.
-        if rival.search.best.local.value < search.best.local.value or rival.score > readings[0].score:
-            readings.append(rival)
-    best = min(readings, key=lambda reading: reading.score)
-    considered = tuple(Considered(own.description, own.score - best.score) for own in readings if len(readings) > 1)
-    return replace(finish(best), considered=considered)
-
-
-def _searched(specification: FieldSpecification, like: Scheme | None, overdue: Callable[[], bool]) -> Searched:
-    scheme = scheme_for(specification, like)
-    prior, search = beliefs(specification, scheme), None
-    for stage in range(scheme.stages):
-        fitter = Fitter(specification.system, scheme.loss(stage), prior)
-        fit = None if search is None else _refit(fitter, search.best, TOLERANCE)
-        fit = fit or fitter.fit(specification.system.required, prior.start, None, STEPS, TOLERANCE)
-        if fit is None:
-            raise ConvergenceError(
-                "The equations cannot be evaluated on this field: they are undefined somewhere, or no parameters meet "
-                "the relations. Give the parameters a `start`, `min` and `max`, and check each division and root."
-            )
-        search = Search(specification, fitter, fit, overdue, stopped=search is not None and search.stopped)
-        search.run(grow=stage == scheme.stages - 1)
-    assert search is not None
-    return Searched(specification, scheme, search)
-
-
-def _refit(fitter: Fitter, fit: Fit, tolerance: float) -> Fit | None:
-    return fitter.fit(fit.active, fit.theta, fit.local, STEPS, tolerance)
-
-
-def finish(found: Searched) -> FieldFindings:
-    """The reported fit, and all that is said of it."""
-    specification, scheme, search = found.specification, found.scheme, found.search
-    system, fitter = specification.system, search.fitter
-    fit = before = _refit(fitter, search.best, PRECISION) or search.best
-    if (loss := scheme.refined(fit.local)) is not None:
-        finer = replace(fitter, loss=loss)
-        if (better := _refit(finer, fit, PRECISION)) is not None:
-            fitter, fit = finer, better
-    expected = fitter.loss.expected
-    models = [(fit.active, 0.0), *_distinct(system, fit.active, search.models())]
-    weights = np.exp([-gap for _, gap in models])
-    weights /= weights.sum()
-    searched = bool((system.selectable & ~system.required).any())
-    inclusion = np.where(system.selectable & searched, weights @ np.array([own for own, _ in models]), np.nan)
-    rivals = tuple(Rival(own, float(w)) for (own, _), w in zip(models[1:], weights[1:], strict=True) if w > 1e-3)
+    """The findings of a fit. `before` is the search's own, with `gaps` to the other models and what it has `said`."""
+    assert fit.here is not None
+    specification, scheme, loss = fit.beliefs.specification, fit.beliefs.scheme, fit.problem.record
+    # What the fit leaves beyond the noise, over what a field at rest would. It is one if that leaves only noise.
+    left = max(fit.misfit - allowed(loss), 0.0) / (loss.motion - loss.expected) if loss.motion > allowed(loss) else 1.0
     findings = FieldFindings(
-        system,
+        specification.system,
         specification.space,
         specification.boundaries,
         specification.rule,
-        fit.theta,
+        fit.point.theta,
         fit.active,
-        fitter.covariance(fit),
-        fit.evidence,
-        Outcome("optimal" if fit.converged else "iteration_limit", fit.iterations),
-        scheme.states(fit.local),
+        fit.covariance(),
+        float(fit.evidence),
+        fit.outcome,
+        scheme.states(fit.here),
         scheme.noise,
-        2 * fit.local.value,
-        float(expected),
-        unexplained(fitter, fit),
-        np.minimum(inclusion, 1.0),
-        rivals[:MOST_RIVALS],
-        float(weights[0]) if searched else None,
+        fit.misfit,
+        float(loss.expected),
+        math.sqrt(min(left, 1.0)),
+        solver=fit.solver,
         outliers=scheme.outliers,
+        **weighed(list(_distinct(gaps)), specification.system.size),
     )
-    coarser = None if specification.rule == WEAK else before.theta
-    subject = Subject(findings, allowed(expected), fitter.beliefs.std, coarser, scheme.set_aside, search.stopped)
-    return replace(findings, warnings=tuple(warnings(subject)))
+    coarser = before.point.theta if before and specification.rule != WEAK else None
+    subject = Subject(findings, fit.misses, fit.problem.prior_std, coarser, scheme.set_aside)
+    return replace(findings, warnings=(*said, *warnings(subject)))
 
 
-def unexplained(fitter: Fitter, fit: Fit) -> float:
-    """What the fit leaves beyond the noise, over what a field at rest would. It is one if that leaves only noise."""
-    still = fitter.loss.motion
-    if still <= allowed(fitter.loss.expected):
-        return 1.0
-    return math.sqrt(
-        min(max(2 * fit.local.value - allowed(fitter.loss.expected), 0.0) / (still - fitter.loss.expected), 1.0)
-    )
-
-
-def _distinct(system: System, best: Mask, models: Sequence[tuple[Mask, float]]) -> Iterator[tuple[Mask, float]]:
+def _distinct(gaps: Mapping[Model, float]) -> Iterator[tuple[Mask, float]]:
     """Less each model that only spells an earlier one in other terms, as u·u_xx and u_x² spell ∂ₓ(u·u_x) and one."""
-
-    def spelling(active: Mask) -> tuple[int, frozenset[tuple[int, sp.Expr]]]:
-        parts = ((d, part) for d, term in system.summands(active) for part in sp.Add.make_args(term))
-        return int(active.sum()), frozenset((d, part.as_coeff_Mul()[1]) for d, part in parts)
-
-    seen = {spelling(best)}
-    for active, gap in models:
-        if (own := spelling(active)) not in seen:
-            seen.add(own)
-            yield active, gap
+    seen = set()
+    for model, gap in gaps.items():
+        parts = ((d, part) for d, term in model.system.summands(model.active) for part in sp.Add.make_args(term))
+        if (spelling := (len(model.names), frozenset((d, part.as_coeff_Mul()[1]) for d, part in parts))) not in seen:
+            seen.add(spelling)
+            yield model.active, gap

@@ -1,200 +1,150 @@
-"""The choice of a field's terms. The `Landscape` of the ordinary search proposes models, and refits decide."""
+"""The search among a field's terms: the usual moves, and three that only a field needs."""
 
 from __future__ import annotations
 
-import logging
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from odr_pyomo.declarations.fields.library import GROWN
-from odr_pyomo.declarations.fields.specification import FieldSpecification
-from odr_pyomo.estimate.fields.fitting import Fit, Fitter, allowed, temperature
+from odr_pyomo.estimate.budget import RANKING
+from odr_pyomo.estimate.fields.fitting import FieldSolution
+from odr_pyomo.estimate.fields.priors import Beliefs
 from odr_pyomo.objective.linalg.quadratic import Quadratic
-from odr_pyomo.problem.arrays import Floats, Indices, Mask
-from odr_pyomo.search.terms.landscape import Landscape, Prediction
-from odr_pyomo.search.terms.moves import NEGLIGIBLE
-from odr_pyomo.search.terms.state import TIE
+from odr_pyomo.problem.arrays import Indices, Mask
+from odr_pyomo.problem.problem import Point
+from odr_pyomo.search.terms.landscape import Landscape
+from odr_pyomo.search.terms.moves import afresh, by_way_of, neighbours
+from odr_pyomo.search.terms.state import Selection
 
-log = logging.getLogger("odr_pyomo")
-
-#: The steps of a trial fit, and the nats by which it may fall short of its minimum.
-STEPS, TOLERANCE = 12, 0.2
-MOST_MOVES = 25
 #: The terms of one equation beyond which other starts are tried.
 USUAL_TERMS = 3
 #: `by_size` lets the whole motion be worth so many nats in turn, and gives up after so many larger models have lost.
 WORTH, PATIENCE = (30.0, 100.0, 300.0, 1000.0, 5000.0), 4
-#: One that lowers the least loss to this share has not lost.
+#: One that lowers the least misfit to this share has not lost.
 PROGRESS = 0.8
 
 
+def by_size(state: FieldSearch) -> bool:
+    """Refit the best models of a regression on the smoothed field, the smallest first, until one fits."""
+    if not (state.doubtful and state.once(by_size)):
+        return False
+    before, found = state.best, dict[bytes, tuple[Mask, Point]]()
+    every, last = np.isin(np.arange(len(before.active)), state.candidates), before.problem.system.required
+    for landscape in state.regressions(state.candidates, WORTH):
+        ends = [end for own in (last, every) if (end := landscape.descend(own)) is not None]
+        ends += landscape.explore(min(ends, key=lambda p: p.score).active)[:2] if ends else []
+        for end in sorted(ends, key=lambda p: p.score, reverse=True):
+            found.setdefault(end.active.tobytes(), (end.active, landscape.start(end, before.point)))
+            last = end.active
+    failures, least = 0, before.misfit
+    for active, start in sorted(found.values(), key=lambda own: own[0].sum()):
+        larger = active.sum() > state.best.active.sum()
+        if larger and (failures == PATIENCE or not state.best.misses):
+            break
+        fit = state.fit(active, replace(start, states=state.best.point.states))
+        misfit = fit.misfit if fit else np.inf
+        progress = misfit < PROGRESS * least and state.settings.uses("progress")
+        failures, least = 0 if state.take(fit) or progress else failures + larger, min(least, misfit)
+    return state.best is not before
+
+
+def from_above(state: FieldSearch) -> bool:
+    """Fit all reactions, each field's own diffusion and drift, and look on.
+
+    Near a steady state the terms all but cancel, and the errors of a smoothed field outweigh what they leave.
+    """
+    if state.widened or not (state.doubtful and state.once(from_above)):
+        return False
+    specification, system = state.hyper.specification, state.best.problem.system
+    space, core = specification.space, system.required.copy()
+    for k in state.candidates[state.candidates < len(system.coefficients)]:
+        name, term = system.states[system.coefficients[k].state], system.coefficients[k].term
+        fields = {space.fields[space.derivatives[own][0]] for own in space.held_by(term)}
+        linear = state.best.prior.degree[k] == 1 and not specification.extra[k]
+        order = space.order_of(term)
+        core[k] |= not order or (order <= 2 and linear and fields == {system.rates.get(name, name)})
+    (landscape,) = state.regressions(np.flatnonzero(core := system.complete(core)), WORTH[-1:])
+    first = landscape.predict(core)
+    return first is not None and by_way_of(state, iter([(core, landscape.start(first, state.best.point))]))
+
+
+def grow(state: FieldSearch) -> bool:
+    """Go on among more candidates. As on trajectories, that needs some budget."""
+    if state.widened + 1 == len(state.libraries) or state.fitter.budget.spent:
+        return False
+    state.widened += 1
+    return True
+
+
 @dataclass(eq=False)
-class Search:
-    """Make the first move that helps, until none does."""
+class FieldSearch(Selection[Beliefs, FieldSolution]):
+    #: Whether terms beyond the usual library may enter.
+    growing: bool = False
+    #: The place of the present library among `libraries`.
+    widened: int = 0
+    _made: set[tuple[object, int]] = field(default_factory=set)
+    moves = (by_size, neighbours, afresh, from_above, grow)
 
-    specification: FieldSpecification
-    fitter: Fitter
-    best: Fit
-    #: Whether the time is up.
-    overdue: Callable[[], bool]
-    scores: dict[bytes, float] = field(default_factory=dict)
-    #: How far behind `best` the last look put other models.
-    predicted: dict[bytes, float] = field(default_factory=dict)
-
-    #: The least loss of any model so far.
-    least: float = math.inf
-    #: Whether it was cut short, by the time limit or by the user.
-    stopped: bool = False
-
-    def run(self, grow: bool) -> None:
-        try:
-            self._run(grow)
-        except KeyboardInterrupt:
-            self.stopped = True
-
-    def _run(self, grow: bool) -> None:
-        system = self.specification.system
-        self.scores[self.best.active.tobytes()] = self.best.score
-        if not (system.selectable & ~system.required).any():
-            return
-        # The plainest terms come first, since several intricate ones can imitate a plain one and then hold the search.
-        extra, degrees = self.specification.extra, self.fitter.beliefs.structure.degree
-        orders = [self.specification.space.order_of(c.term) for c in system.coefficients] + [0] * len(system.parameters)
-        usual = extra < GROWN
-        plain = usual & ((degrees <= 1) | (np.array(orders) <= 1)) & ((extra == 0) | (degrees <= 1))
-        size = 0
-        for library in (plain, usual, np.ones(system.size, dtype=bool))[: 2 + grow]:
-            index = np.flatnonzero(library | self.best.active | ~system.selectable)
-            if len(index) > size and not self.stopped:
-                if not size or self.doubtful:
-                    self.by_size(index)
-                self._improve(index, (self.neighbours, self.afresh)[: 1 + (self.misses or library is not plain)])
-                if not size and self.doubtful and self.from_above(index):
-                    self._improve(index, (self.neighbours, self.afresh))
-            size = len(index)
-
-    def _improve(self, index: Indices, moves: Sequence[Callable[[Indices], bool]]) -> None:
-        for _ in range(MOST_MOVES):
-            if self.stopped or not any(move(index) for move in moves):
-                return
+    @cached_property
+    def libraries(self) -> list[Indices]:
+        """The plainest terms come first, since intricate ones can imitate a plain one and then hold the search."""
+        specification, system, degrees = self.hyper.specification, self.best.problem.system, self.best.prior.degree
+        orders = [specification.space.order_of(c.term) for c in system.coefficients] + [0] * len(system.parameters)
+        usual = specification.extra < GROWN
+        plain = usual & ((degrees <= 1) | ((np.array(orders) <= 1) & (specification.extra == 0)))
+        nested = (plain, usual, usual | self.growing)[not self.settings.uses("plain_first") :]
+        found = (np.flatnonzero(own | system.required | ~system.selectable) for own in nested)
+        return list({len(own): own for own in found}.values())
 
     @property
-    def misses(self) -> bool:
-        """Whether the best model leaves more than noise would."""
-        return temperature(self.best.local.value, self.fitter.loss) > 1
+    def candidates(self) -> Indices:
+        return np.union1d(self.libraries[self.widened], np.flatnonzero(self.best.active))
 
     @property
     def doubtful(self) -> bool:
-        """Whether it misses, or has so many terms that they may only imitate others."""
-        chosen = self.best.active & self.fitter.beliefs.structure.optional
-        return self.misses or bool(chosen.sum() > USUAL_TERMS * len(self.specification.space.fields))
+        """Whether the best model misses, or has so many terms that they may only imitate others."""
+        count = np.count_nonzero(self.best.active & self.best.prior.optional)
+        return self.best.misses or count > USUAL_TERMS * len(self.hyper.specification.space.fields)
 
-    def _landscape(self, quadratic: Quadratic) -> Landscape:
-        landscape = Landscape(self.specification.system, quadratic, self.specification.search)
-        landscape.prior = self.fitter.beliefs.structure
-        return landscape
+    def once(self, move: object) -> bool:
+        """Whether this is the first time that `move` asks in the present library."""
+        first = (move, self.widened) not in self._made
+        self._made.add((move, self.widened))
+        return first
 
-    def neighbours(self, index: Indices) -> bool:
-        """Refit the models that the closed forms about the best one rank highest."""
-        best, settings = self.best, self.specification.search
-        heat = temperature(best.local.value, self.fitter.loss)
-        landscape = self._landscape(self.fitter.quadratic(best.local.normal(index), best.theta, index, heat))
-        ranking, here = landscape.explore(best.active), landscape.predict(best.active)
-        if here is None:
-            return False
-        self.predicted = {
-            p.active.tobytes(): p.score - here.score for p in ranking if p.score < here.score + NEGLIGIBLE
-        }
-        fresh = [p for p in ranking if p.score < here.score + settings.doubt and p.active.tobytes() not in self.scores]
-        return any(self.attempt(p.active, self._start(landscape, p)) for p in fresh[: settings.refits])
+    def _charge(self) -> None:
+        problem = self.best.problem
+        self.fitter.budget.charge(RANKING, problem.record.entries, problem.system, problem.active)
 
-    def by_size(self, index: Indices) -> None:
-        """Refit the best models of a regression on the smoothed field, the smallest first, until one fits."""
-        system, start = self.specification.system, self.fitter.beliefs.start
-        theta = np.where(system.selectable, 0.0, self.best.theta if self.best.converged else start)
-        normal = self.fitter.loss.regression(theta, system.required, index)
-        every, last = np.isin(np.arange(system.size), index), system.required
-        found: dict[bytes, tuple[Mask, Floats]] = {}
-        for nats in WORTH:
-            quadratic = self.fitter.quadratic(
-                normal, theta, index, max(normal.value, 1e-300) / nats / len(self.specification.space.fields)
+    def about(self, base: FieldSolution) -> Quadratic:
+        assert base.laplace is not None
+        self._charge()
+        return base.laplace.wider(self.candidates)
+
+    def regression(self) -> Quadratic | None:
+        """The field that a model has corrected flatters it."""
+        if self.best.here is None or not self.doubtful:
+            return None
+        self._charge()
+        return self.best.here.wider(self.candidates, corrected=False)
+
+    def regressions(self, index: Indices, worths: tuple[float, ...]) -> Iterator[Landscape]:
+        """On the smoothed field, where each field's whole motion is worth so many nats."""
+        self._charge()
+        best, problem, count = self.best, self.best.problem, len(self.hyper.specification.space.fields)
+        theta = np.where(problem.system.selectable, 0.0, best.point.theta if best.converged else self.hyper.start)
+        normal = problem.record.regression(theta, problem.system.required, index)
+        for nats in worths:
+            yield self.landscape(
+                problem.quadratic(normal, theta, index, max(normal.value, 1e-300) / nats / count), best
             )
-            landscape = self._landscape(quadratic)
-            ends = [end for own in (last, every) if (end := landscape.descend(own)) is not None]
-            ends += landscape.explore(min(ends, key=lambda p: p.score).active)[:2] if ends else []
-            for end in sorted(ends, key=lambda p: p.score, reverse=True):
-                found.setdefault(end.active.tobytes(), (end.active, self._start(landscape, end)))
-                last = end.active
-        failures, self.least = 0, min(self.least, self.best.local.value)
-        for active, start in sorted(found.values(), key=lambda own: own[0].sum()):
-            larger = active.sum() > self.best.active.sum()
-            if larger and (failures == PATIENCE or not self.misses):
-                break
-            least = self.least
-            failures = 0 if self.attempt(active, start) or self.least < PROGRESS * least else failures + larger
 
-    def from_above(self, index: Indices) -> bool:
-        """Fit all reactions, each field's own diffusion and drift, and descend from there.
-
-        Near a steady state the terms all but cancel, and the errors of a smoothed field outweigh what they leave.
-        """
-        specification, system = self.specification, self.specification.system
-        space, core = specification.space, system.required.copy()
-        for k in index[index < len(system.coefficients)]:
-            state, term = system.states[system.coefficients[k].state], system.coefficients[k].term
-            field = system.rates.get(state, state)
-            names = space.held_by(term)
-            linear = self.fitter.beliefs.structure.degree[k] == 1 and not specification.extra[k]
-            its_own = all(space.fields[space.derivatives[name][0]] == field for name in names)
-            core[k] |= not (order := space.order_of(term)) or (order <= 2 and linear and its_own)
-        core = system.complete(core)
-        theta, own = np.where(system.selectable, 0.0, self.best.theta), np.flatnonzero(core)
-        normal = self.fitter.loss.regression(theta, system.required, own)
-        quadratic = self.fitter.quadratic(normal, theta, own, max(normal.value, 1e-300) / WORTH[-1])
-        if self.stopped or (first := quadratic.minimise(core)) is None:
-            return False
-        start = np.where(system.selectable, quadratic.scatter(first.theta, theta), theta)
-        base = self.fitter.fit(core, start, self.best.local, 2 * STEPS, TOLERANCE)
-        if base is None or base.local.value > max(self.best.local.value, allowed(self.fitter.loss.expected) / 2):
-            return False
-        heat = temperature(base.local.value, self.fitter.loss)
-        landscape = self._landscape(self.fitter.quadratic(base.local.normal(index), base.theta, index, heat))
-        return any(self.attempt(p.active, self._start(landscape, p)) for p in landscape.explore(core)[:2])
-
-    def afresh(self, index: Indices) -> bool:
-        """The field that a model has corrected flatters it. Look with columns that it has not."""
-        best = self.best
-        heat = temperature(best.local.value, self.fitter.loss)
-        landscape = self._landscape(self.fitter.quadratic(best.local.regression(index), best.theta, index, heat))
-        ranking, here = landscape.explore(best.active)[:2], landscape.predict(best.active)
-        better = (p for p in ranking if here is None or p.score < here.score)
-        return any(self.attempt(p.active, self._start(landscape, p)) for p in better)
-
-    def _start(self, landscape: Landscape, prediction: Prediction) -> Floats:
-        """A parameter's linear prediction is unsafe, so it stays where it is."""
-        theta = landscape.quadratic.scatter(prediction.minimum.theta, self.best.theta)
-        return np.where(self.specification.system.selectable, theta, self.best.theta)
-
-    def attempt(self, active: Mask, start: Floats) -> bool:
-        """Refit a model, unless that has been done, and say whether it became the best."""
-        self.stopped = self.stopped or self.overdue()
-        if active.tobytes() in self.scores or self.stopped:
-            return False
-        fit = self.fitter.fit(active, start, self.best.local, STEPS, TOLERANCE, self.best.score - self.best.states)
-        self.scores[active.tobytes()] = math.inf if fit is None else fit.score
-        self.least = min(self.least, math.inf if fit is None else fit.local.value)
-        if fit is None or not fit.score < self.best.score - TIE:
-            return False
-        self.best, self.predicted = fit, {}
-        log.info("%d terms, -log evidence %.1f", np.count_nonzero(active), fit.evidence)
-        return True
-
-    def models(self) -> list[tuple[Mask, float]]:
-        """The other models, best first, and the nats that each is behind: by its refit where it had one."""
-        gaps = self.predicted | {key: score - self.best.score for key, score in self.scores.items()}
-        gaps.pop(self.best.active.tobytes(), None)
-        ranked = sorted(gaps.items(), key=lambda item: item[1])
-        return [(np.frombuffer(key, dtype=bool), max(gap, 0.0)) for key, gap in ranked if gap < NEGLIGIBLE]
+    def note(self, solution: FieldSolution) -> None:
+        """Scores compare only between last stages, so a rival reading must wait for its own."""
+        kept = self.fitter.supervision.best
+        own = kept is None or kept.hyper.specification is self.hyper.specification
+        if own or self.final:
+            self.fitter.supervision.offer(self, solution.score, anew=own)

@@ -54,7 +54,8 @@ class Setting(Protocol):
     def problem(self, active: Mask) -> Any: ...
 
 
-Hyper, Fit = TypeVar("Hyper", bound=Setting), TypeVar("Fit", bound=Scored[Any])
+Hyper = TypeVar("Hyper", bound=Setting)
+Fit = TypeVar("Fit", bound=Scored[Any])
 
 
 @dataclass(eq=False)

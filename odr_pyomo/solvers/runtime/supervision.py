@@ -12,6 +12,7 @@ from typing import Any
 
 from odr_pyomo.algebraic.workspace import Edit
 from odr_pyomo.errors import ConvergenceError, InputError, OdrError
+from odr_pyomo.problem.findings import STOPPED_EARLY, ResultWarning
 from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.solvers.contract import Job, Solver
 from odr_pyomo.solvers.embedded import Embedded
@@ -100,6 +101,13 @@ class Supervision:
                     "Allow more time."
                 ) from None
             raise
+
+    def stopped(self, stop: BaseException, part: str = "") -> ResultWarning:
+        """The warning on the best model so far, which may be that of a `part` of the record."""
+        cause = "reached its time limit" if isinstance(stop, OutOfTime) else "was interrupted"
+        advice = "Run it again to carry on from its checkpoints." if self.checkpoints else "Allow it more time."
+        message = f"The search {cause}. This is the best model so far{part}; terms and errors may change. {advice}"
+        return ResultWarning(STOPPED_EARLY, message)
 
     def limits_reached(self) -> str:
         """A warning if the solver's own limits have cut fits short. If they cut most, no model was fairly judged."""
