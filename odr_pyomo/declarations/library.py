@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations.dynamics.angles import periodic_monomials
-from odr_pyomo.declarations.dynamics.equations import REST, balance, equation_scope, rate_symbols, solved
+from odr_pyomo.declarations.dynamics.equations import REST, as_written, equation_scope, rate_symbols, solved
 from odr_pyomo.declarations.keywords import Declarations, listed, resolve, resolved, table, whole
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.declarations.vocabulary import Vocabulary
@@ -37,7 +37,7 @@ def known_parts(roles: Roles, words: Vocabulary, declared: Declarations) -> tupl
     for label, formula in table(declared.get("equations"), None, "equations").items():
         with blame("equations", label):
             if label not in roles.labels.values() and re.search(r"[-+*/]", label) and re.search(r"['’′″]|_d+ot", label):
-                balances[label] = balance(label, formula, scope)
+                balances[label] = parse(label, scope), parse(formula, scope)
                 continue
             state, primes = _named(label, roles)
             expression = parse(formula, scope)
@@ -47,7 +47,9 @@ def known_parts(roles: Roles, words: Vocabulary, declared: Declarations) -> tupl
                 raise InputError(f"In {formula!r}, `...` must be added to the rest, as in '-k*x + ...'.")
             written[label] = expression
     given = {state: expression for state, (_, expression) in _by_state(written, roles, "equations").items()}
-    parts, words.gains = solved(parts | given, balances, set(given), rates)
+    zeros = {label: right - left for label, (left, right) in balances.items()}
+    parts, words.gains = solved(parts | given, zeros, set(given), rates)
+    words.balances = as_written(list(balances.values()), given, rates)
     moved = {state for state, part in parts.items() if part.has(REST)}.union(*words.gains.values())
     words.rates = {rates[state].name: part for state, part in parts.items() if state in rates and state not in moved}
     return [p.xreplace({REST: sp.S.Zero}) for p in parts.values()], [p.has(REST) for p in parts.values()]

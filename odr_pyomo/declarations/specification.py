@@ -97,7 +97,8 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
     data = with_angles_unwrapped(experiment.measured(roles), roles, roles.angles)
     words = Vocabulary(data, roles, experiment.declared, _run_names(data))
     typical = experiment.vary(words)
-    known, open_ = experiment.equations(*known_parts(roles, words, experiment.declared))
+    written, open_ = known_parts(roles, words, experiment.declared)
+    known, open_ = experiment.equations(written, open_)
     declared = experiment.declared
     if complete and any(open_):
         names = [state for state, is_open in zip(roles.states, open_, strict=True) if is_open]
@@ -149,6 +150,7 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
         discrete=discrete,
         angles=dict(roles.angles),
         diffusion=diffusion,
+        balances=words.balances if known == written else (),  # a reaction or an inflow is no part of them
         definitions=tuple((n, e) for n, e in words.definitions.items() if symbol_names(e) <= used),
     )
     check_delays(system)

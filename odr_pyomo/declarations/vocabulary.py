@@ -57,6 +57,8 @@ class Vocabulary:
         self.rates: dict[str, sp.Expr] = {}
         #: For each state whose terms are forces under a mass matrix, their factor in each rate that they enter.
         self.gains: dict[str, dict[str, sp.Expr]] = {}
+        #: The balances that are to be printed as written: see `System.balances`.
+        self.balances: tuple[tuple[str, sp.Expr, sp.Expr], ...] = ()
         #: The definitions and the formula inputs, written out.
         self.definitions: dict[str, sp.Expr] = {}
 

@@ -137,6 +137,8 @@ class System:
     history: tuple[tuple[str, sp.Expr], ...] = ()
     #: The user's named formulas, which the terms hold written out. They serve only to print the equations.
     definitions: tuple[tuple[str, sp.Expr], ...] = ()
+    #: For each rate that a complete balance settles: its state, and the two sides as written. They too only print.
+    balances: tuple[tuple[str, sp.Expr, sp.Expr], ...] = ()
     #: Whether f is the next value, and not the rate.
     discrete: bool = False
     #: For each column or input that is measured modulo a turn, that turn. The record holds them unwrapped.

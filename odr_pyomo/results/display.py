@@ -21,7 +21,7 @@ from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import Rounded, time_text, with_error
 from odr_pyomo.results.digits import plus_minus as plus_minus
 from odr_pyomo.results.laboratory import presentation
-from odr_pyomo.results.law import law, written
+from odr_pyomo.results.law import law, with_rates, written
 from odr_pyomo.results.rounding import Start, with_enough_digits
 from odr_pyomo.results.statistics import statistics
 from odr_pyomo.results.summary import baseline_errors, interpolations
@@ -40,7 +40,7 @@ MOST_RUNS = 3
 def equation_lines(findings: Findings) -> Iterator[str]:
     """One equation for each state, of the order in which it was declared. Then all else that defines the model."""
     form, names = law(findings), primed(findings.problem.system)
-    symbols = {sp.Symbol(state): sp.Symbol(name) for state, name in names.items()}
+    symbols = {sp.Symbol(state): sp.Symbol(name) for state, name in with_rates(findings.problem.system).items()}
     mark = "[k+1]" if findings.problem.system.discrete else "'"
     width = max(len(names[equation.state]) for equation in form.equations) + len(mark)
     for equation in form.equations:
@@ -56,6 +56,9 @@ def equation_lines(findings: Findings) -> Iterator[str]:
             sign = ("- " if value < 0 else "+ ") if parts else "-" * bool(value < 0)
             parts.append(f"{sign}({size}){text}{doubt}")
         line = f"{names[equation.state] + mark:>{width}} ="
+        if equation.left is not None:
+            yield _wrapped(f"{written(equation.left.xreplace(symbols))} = {' '.join(parts) or 0}")
+            continue
         for part in parts or ["0"]:
             if len(line) + len(part) >= WIDTH and len(line) > width + 2:
                 yield line

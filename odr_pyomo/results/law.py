@@ -3,6 +3,7 @@
 the numbers inside a chosen term are written out            1.5*x*y/(1.2 + x)
 the user's definitions keep their names                     mu*X
 a flux or a denominator that terms share is named once       J, where J = s/(1.5 + s + 0.7*p)
+a balance of forces stays one                                m*x'' + c*cos(y)*y'' = F
 a variable that lies far from zero is taken from its offset  -0.1*(p - 101325)
 
 Each estimate has as many digits as the model needs to run as it was fitted: see rounding.py.
@@ -18,11 +19,14 @@ import numpy as np
 import sympy as sp
 from sympy.printing.str import StrPrinter
 
+from odr_pyomo.checks.wording import primed
 from odr_pyomo.estimate.priors import FAR_FROM_ZERO
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.functions import delay
+from odr_pyomo.problem.names import rate_name, unprimed
+from odr_pyomo.problem.system import System
 from odr_pyomo.results.digits import Rounded, in_full, leading_place
 from odr_pyomo.results.laboratory.products import with_factor, with_references
 from odr_pyomo.results.laboratory.quantities import typical
@@ -59,6 +63,8 @@ class Equation:
     state: str
     known: sp.Expr
     summands: tuple[Summand, ...]
+    #: Its left side, where that is more than the state's rate.
+    left: sp.Expr | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +109,13 @@ class _Printer(StrPrinter):
 
 def written(e: sp.Expr) -> str:
     return _Printer().doprint(e)
+
+
+def with_rates(system: System) -> dict[str, str]:
+    """The primed name of each state, and of each rate that a balance may hold, such as x'' for x_ddot."""
+    names = primed(system)
+    rates = {rate_name(*unprimed(f"{name}'")): f"{name}'" for name in names.values()} if system.balances else {}
+    return {rate: name for rate, name in rates.items() if rate not in system.labels} | names
 
 
 def _figure(value: float, place: int) -> sp.Expr:
@@ -171,12 +184,17 @@ def _unrounded(findings: Findings) -> Law:
     system, active = findings.problem.system, findings.problem.active
     entries, equations = np.flatnonzero(active[: len(system.coefficients)]).tolist(), []
     used: set[str] = set()
+    balances = {state: sides for state, *sides in system.balances}
 
     def named(formulas: Mapping[str, sp.Expr]) -> tuple[tuple[str, sp.Expr], ...]:
         return tuple((name, _named(findings, formula, used)) for name, formula in formulas.items())
 
     for d, state in enumerate(system.states):
         if state in system.rates.values() or d in system.effect_states:
+            continue
+        if state in balances:
+            left, right = (_named(findings, side, used) for side in balances[state])
+            equations.append(Equation(state, right, (), left))
             continue
         summands = []
         for k in (k for k in entries if d in dict(system.shares[k])):

@@ -18,6 +18,7 @@ from odr_pyomo.search.proposers import (
     proportional,
 )
 from odr_pyomo.search.proposers.alternative import Alternative, Doubt
+from odr_pyomo.search.proposers.lagrangian.proposal import is_centripetal, lagrangian
 from odr_pyomo.search.proposers.restarts import restarts
 from odr_pyomo.search.queue import Proposer
 from odr_pyomo.search.reading import Look, Reading
@@ -35,6 +36,11 @@ def _before_the_search(leader: Reading) -> Reading:
     """A guess that was made then may have misled every choice since."""
     first = [reading for reading in leader.lineage if reading.stage][-1]
     return next(reading for reading in leader.lineage if reading.alternative.withdraws or reading is first)
+
+
+def _before_its_lagrangian(leader: Reading) -> Reading:
+    """A mechanism is chosen again about its own fit, which shows smaller terms than a library's did."""
+    return leader.parent if leader.parent and getattr(leader.source, "name", "") == lagrangian.__name__ else leader
 
 
 def _may_lack_a_state(leader: Reading) -> bool:
@@ -75,6 +81,13 @@ def _restarts(base: Reading, leader: Reading) -> Iterable[Alternative | Doubt]:
 #: In the order in which a leader is asked.
 PROPOSERS = (
     _of(network.network, Look.LIBRARY, when=lambda leader: not leader.settled),
+    _of(
+        lagrangian,
+        Look.LIBRARY,
+        Look.FINISHED,
+        base=_before_its_lagrangian,
+        when=lambda leader: not leader.settled or bool(leader.stage and is_centripetal(leader.stage)),
+    ),
     _of(proportional.proportional_noise, Look.LIBRARY),
     _of(inputs.interpolation, Look.LIBRARY),
     _of(delay.dead_time, Look.LIBRARY),

@@ -6,7 +6,7 @@ Balances are solved here, once, so that every later step sees x' = M⁻¹f. A te
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,7 @@ import sympy as sp
 from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.formulas import functions
-from odr_pyomo.problem.formulas.expressions import Scope, derivative, not_allowed, parse, symbol_names, translate
+from odr_pyomo.problem.formulas.expressions import Scope, derivative, not_allowed, symbol_names, translate
 from odr_pyomo.problem.names import rate_name
 
 #: Stands for the terms that are still to be discovered.
@@ -48,9 +48,14 @@ def equation_scope(scope: Scope, rates: Mapping[str, sp.Symbol]) -> Scope:
     return replace(scope, names={**scope.names, **{rate.name: rate for rate in rates.values()}}, special=rest)
 
 
-def balance(left: str, right: object, scope: Scope) -> sp.Expr:
-    """What the equation left = right makes zero."""
-    return parse(right, scope) - parse(left, scope)
+def as_written(
+    balances: Sequence[tuple[sp.Expr, sp.Expr]], written: Collection[str], rates: Mapping[str, sp.Symbol]
+) -> tuple[tuple[str, sp.Expr, sp.Expr], ...]:
+    """The two sides of each balance, with a state whose rate they settle. Only if all are complete."""
+    held = set().union(*(side.free_symbols for sides in balances for side in sides))
+    states = [state for state, rate in rates.items() if rate in held and state not in written]
+    shown = zip(states, balances, strict=True) if REST not in held else ()
+    return tuple((state, left, right) for state, (left, right) in shown)
 
 
 def solved(

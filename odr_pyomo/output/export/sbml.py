@@ -38,7 +38,7 @@ JUST_AFTER = 1e-9
 #: The parts of a system that are written, or that say nothing about how it runs. Any other is refused.
 _COVERED = (
     *("alternatives", "constants", "widths_declared", "reactions", "conditions", "effects", "derived", "events"),
-    *("history", "definitions", "angles", "cache"),
+    *("history", "definitions", "balances", "angles", "cache"),
 )
 _NODES = {
     **{"Add": "PLUS", "Mul": "TIMES", "Pow": "FUNCTION_POWER", "both": "LOGICAL_AND", "either": "LOGICAL_OR"},

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from odr_pyomo.checks.wording import primed
 from odr_pyomo.problem.experiment import correlated_pairs
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.functions import both, either, function_of
@@ -24,7 +23,7 @@ from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.results.digits import Rounded, in_full
 from odr_pyomo.results.laboratory.levels import with_errors
 from odr_pyomo.results.laboratory.quantities import shrinkage, typical
-from odr_pyomo.results.law import Figure, in_order, law, law_without_errors
+from odr_pyomo.results.law import Figure, in_order, law, law_without_errors, with_rates
 
 _LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon "
 _LOWER += "phi chi psi omega"
@@ -122,7 +121,7 @@ class Typesetter:
     def __init__(self, findings: Findings, markup: Markup, errors: bool = True) -> None:
         self.findings, self.markup, self.errors, self.op = findings, markup, errors, markup.operators
         self.system = findings.problem.system
-        self.primed, self.taken = primed(self.system), {*self.system.labels, *self.system.by_symbol}
+        self.primed, self.taken = with_rates(self.system), {*self.system.labels, *self.system.by_symbol}
 
     def name(self, name: str, more_primes: int = 0) -> str:
         text, markup = self.primed.get(name, name), self.markup
@@ -227,6 +226,7 @@ class Typesetter:
                 parts.append(self._sign(summand.number.value < 0, not parts) + shown)
             following = markup.word("k") + self.op["+"] + self.number("1")
             left = self.name(equation.state, int(not system.discrete))
+            left = left if equation.left is None else self.expression(equation.left)
             yield left + markup.short_brackets % following * system.discrete, parts or [self.number("0")]
         for state, square in diffusion.rounded(findings).items():
             yield self.words("Itô diffusion g² of ") + self.name(state), list(self._signed(square))

@@ -47,7 +47,11 @@ class Proposal:
 
 
 def grow(state: State) -> bool:
-    if not state.growth_left or state.best.laplace is None or state.fitter.budget.spent:
+    if (
+        not (state.growth_left and state.settings.open_states)
+        or state.best.laplace is None
+        or state.fitter.budget.spent
+    ):
         return False
     state.growth_left -= 1
     log.info("looking for terms beyond the library")
