@@ -18,7 +18,7 @@ from odr_pyomo.search.proposers import (
     proportional,
 )
 from odr_pyomo.search.proposers.alternative import Alternative, Doubt
-from odr_pyomo.search.proposers.lagrangian.proposal import is_centripetal, lagrangian
+from odr_pyomo.search.proposers.lagrangian.proposal import Lagrangian, is_centripetal, lagrangian
 from odr_pyomo.search.proposers.restarts import restarts
 from odr_pyomo.search.queue import Proposer
 from odr_pyomo.search.reading import Look, Reading
@@ -40,7 +40,7 @@ def _before_the_search(leader: Reading) -> Reading:
 
 def _before_its_lagrangian(leader: Reading) -> Reading:
     """A mechanism is chosen again about its own fit, which shows smaller terms than a library's did."""
-    return leader.parent if leader.parent and getattr(leader.source, "name", "") == lagrangian.__name__ else leader
+    return leader.parent if leader.parent and isinstance(leader.alternative, Lagrangian) else leader
 
 
 def _may_lack_a_state(leader: Reading) -> bool:

@@ -40,6 +40,10 @@ SAME_UNITS = 0.03
 LEAST_TURNS = 0.03
 
 
+class Lagrangian(Alternative):
+    """The equations of a mechanism."""
+
+
 def lagrangian(specification: Specification, stage: Stage) -> Iterator[Alternative | Doubt]:
     """The best mechanism about the fit of `stage`, which may be that of a mechanism itself."""
     settings, solution, hyper = specification.search, stage.solution, stage.hyper
@@ -145,7 +149,7 @@ class Mechanism:
                 equations[q.position.name] = self.text(q.pace * q.velocity)
         energy = sp.Add(*(w * term.formula for term, w in weights.items() if term.letter != FRICTION))
         friction = ", ".join(self.text(w * term.formula) for term, w in weights.items() if term.letter == FRICTION)
-        return Alternative(
+        return Lagrangian(
             f"the Lagrangian {self.text(energy)}" + f" with the friction {friction}" * bool(friction),
             {"equations": equations, "parameters": {**declared.get("parameters", {}), **parameters}},
             BEYOND_COST + sum(term.cost - PARAMETER_COST for term, w in weights.items() if w != 1),
