@@ -35,13 +35,12 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
     loss, system, quadratic = here.loss, here.problem.system, here.quadratic()
     whitened = here.whitened(quadratic.index)
     unexplained = here.residual + whitened @ (here.step.minimum.theta - quadratic.theta)
-    # A run's deviations from its population come last, and have no equation that could lack a term.
-    moving = len(system.states) - len(system.effects)
+    moving = len(system.dynamic_states)
     own, (basis, slopes) = whitened @ here.step.minimum.root, _probes(here.point.states[:, :moving])
     probes, suspects = loss.to_rows(0, basis), []
     modelled = [d for d, name in enumerate(system.states[:moving]) if name not in system.rates.values()]
     modelled = sorted({*modelled} - {*states_of(findings, bystanders(findings))})
-    allowed = EACH_DEVIATION * len(system.effects) * len(here.problem.record.runs)
+    allowed = EACH_DEVIATION * (len(system.states) - moving) * len(here.problem.record.runs)
     for d in modelled:
         columns = here.whitened_in(d, probes)
         overlap, gram, score = own.T @ columns, columns.T @ columns, columns.T @ unexplained

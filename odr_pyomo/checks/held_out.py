@@ -110,8 +110,7 @@ def _fitted_without(findings: Findings, spans: Sequence[tuple[int, int]]) -> Poi
     after = _within(spans, len(record.times)) >= 0
     late, steps = after[record.point], np.where(record.steps > 0, record.steps, np.inf) ** (not problem.system.discrete)
     # The equations are let go there too, or the late states would have to follow a forecast that may blow up.
-    loose = np.outer(np.roll(after, -1) / steps, IGNORED**2 * problem.state_std)
-    loose[:, problem.system.effect_states] = 0.0
+    loose = np.outer(np.roll(after, -1) / steps, IGNORED**2 * problem.state_std * problem.system.dynamic)
     problem = replace(
         problem,
         measurement_std=problem.measurement_std * np.where(late, IGNORED, 1.0),

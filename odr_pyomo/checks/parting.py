@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import sympy as sp
 
 from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.objective.evaluation import NUMPY, given_values, translate
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.findings import Findings, Rival
 from odr_pyomo.problem.formulas.expressions import symbol_names
+from odr_pyomo.problem.formulas.functions import delay
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.solvers.embedded import Embedded
 
@@ -66,7 +66,7 @@ def parting(findings: Findings, rival: Rival) -> Parting | None:
     }
     best, most = None, 0.0
     for d in sorted(changed):
-        if any(symbol_names(side[d]) - names[0].keys() for side in sides) or _delayed(sides[0][d] + sides[1][d]):
+        if any(symbol_names(side[d]) - names[0].keys() for side in sides) or (sides[0][d] + sides[1][d]).has(delay):
             continue
         size = float(np.sqrt(np.mean(np.square(translate(sides[0][d])(names[0], NUMPY))))) or 1.0
         used = symbol_names(sides[0][d]) | symbol_names(sides[1][d])
@@ -84,7 +84,3 @@ def parting(findings: Findings, rival: Rival) -> Parting | None:
                 most = gaps.mean()
                 best = Parting(rival, system.states[d], name, (low, high), values, chosen, other, gaps > APART)
     return best
-
-
-def _delayed(side: sp.Expr) -> bool:
-    return any(type(call).__name__ == "delay" for call in side.atoms(sp.Function))

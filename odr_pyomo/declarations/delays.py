@@ -55,11 +55,10 @@ def check_delays(system: System) -> None:
 def with_switches(system: System, record: Record) -> Record:
     """`record` with the times at which some formula is known to jump, and with what its estimated ones need."""
     everything = np.ones(system.size, dtype=bool)
-    theta = np.array([0.0] * len(system.coefficients) + [p.start for p in system.parameters])
     runs = []
     for r, run in enumerate(record.runs):
         known = landing.known_switches(system, run)
         known = known[np.isin(known, run.mesh)] if system.discrete else known
-        lead_in = landing.lead_in(system, run, landing.values_in(system, run, r, theta), everything)
+        lead_in = landing.lead_in(system, run, landing.values_in(system, run, r, system.start), everything)
         runs.append(replace(run, switches=tuple(known.tolist()), lead_in=lead_in) if len(known) or lead_in else run)
     return replace(record, runs=tuple(runs))

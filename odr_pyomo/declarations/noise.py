@@ -67,6 +67,11 @@ class Noise:
     #: A code and a message for each doubt about the data that the result must repeat.
     doubts: tuple[tuple[str, str], ...] = ()
 
+    @property
+    def may_be_exact(self) -> bool:
+        """Whether no σdt and no process noise is declared."""
+        return self.dynamics_std is None and not np.nan_to_num(self.process).any()
+
 
 def is_classical(declared: Mapping[str, Any]) -> bool:
     """Whether the dynamics are declared exact, which asks for plain estimation from every value as it stands."""

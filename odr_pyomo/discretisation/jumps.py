@@ -34,17 +34,13 @@ from odr_pyomo.problem.system import System
 FLOWS = sp.Symbol("time flows")
 
 
-def _nominal_step(record: Record) -> float:
-    return float(np.median(record.steps[record.steps > 0]))
-
-
 def with_jumps(
     record: Record, rows: Indices, derivative: list[Stencils], average: list[Stencils]
 ) -> tuple[Indices, list[Stencils], list[Stencils]]:
     """A rule's rows and stencils, with those of the events."""
     if not len(links := record.links):
         return rows, derivative, average
-    difference = np.tile([-1.0, 1.0], (len(links), 1)) / _nominal_step(record)
+    difference = np.tile([-1.0, 1.0], (len(links), 1)) / record.usual_step
     inner = np.isin(links - 1, links)[:, None].astype(float)
     return np.union1d(rows, links), [*derivative, (links, links, difference)], [*average, (links, links, inner)]
 
@@ -112,7 +108,7 @@ def event_values(system: System, record: Record) -> dict[str, Floats]:
     values: dict[str, Floats] = defaultdict(lambda: np.zeros(len(record.times)))
     values[FLOWS.name] += 1.0
     names = [[symbol.name for symbol in _symbols(number)] for number in range(len(system.events))]
-    rate = 1 / _nominal_step(record)
+    rate = 1 / record.usual_step
     for first, run in zip(record.edges, record.runs, strict=False):
         for points, together in run.instants:
             n = first + int(np.searchsorted(run.mesh, points[0]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -36,10 +36,9 @@ def values_in(system: System, run: Run, number: int = 0, theta: Floats | None = 
     return values | {RUN_START.name: float(run.mesh[0])}
 
 
-def deviations(system: System, record: Record, states: Floats | None) -> list[Values]:
-    """How each run deviates from its population, by the `states` on the mesh. Without them none does."""
-    firsts = np.zeros((len(record.runs), len(system.states))) if states is None else states[record.edges[:-1]]
-    return [{system.states[d]: float(first[d]) for d in system.effect_states} for first in firsts]
+def constant_states(system: System, firsts: Floats | None, run: int) -> Values:
+    """The states that never change in one run, from the first states (runs × states). Without those they are zero."""
+    return {system.states[d]: 0.0 if firsts is None else float(firsts[run, d]) for d in system.effect_states}
 
 
 def value_of(expression: sp.Expr, values: Mapping[str, float]) -> float:
@@ -83,7 +82,7 @@ def known_switches(system: System, run: Run) -> Floats:
     rounding = 64 * np.spacing(np.abs(run.mesh).max())
     times = times[np.diff(times, prepend=-np.inf) > rounding]
     alone = np.minimum(np.diff(times, prepend=-np.inf), np.diff(times, append=np.inf))
-    nearest = _nearest(times, np.setdiff1d(run.mesh, run.links))
+    nearest = _nearest(times, run.distinct_times)
     close = np.maximum(1e-8 * np.minimum(alone, np.ptp(run.mesh) / len(run.mesh)), rounding)
     return np.unique(np.where(np.abs(nearest - times) <= close, nearest, times))
 
@@ -96,15 +95,14 @@ def lead_in(system: System, run: Run, values: Mapping[str, float], active: Mask)
 
 
 def landed(
-    system: System, record: Record, theta: Floats, active: Mask, tolerance: float, own: Sequence[Values] = ()
+    system: System, record: Record, theta: Floats, active: Mask, tolerance: float, firsts: Floats | None = None
 ) -> Record:
     """`record` with its estimated breaks where `theta` puts them, or itself if none is off by over `tolerance`.
 
-    In a population, `own` has the deviations of each run.
+    A time may also depend on each run's first states, `firsts`.
     """
-    own = own or deviations(system, record, None)
     runs = [
-        _followed(system, run, values_in(system, run, r, theta), own[r], active, tolerance)
+        _followed(system, run, values_in(system, run, r, theta), constant_states(system, firsts, r), active, tolerance)
         for r, run in enumerate(record.runs)
     ]
     if not any(runs):
@@ -127,9 +125,7 @@ def landed(
 
 def with_events_at(system: System, record: Record, theta: Floats, tolerance: float) -> Record:
     """The samples' own `record` with its estimated events where `theta` puts them, or itself if none has moved."""
-    values = (
-        values_in(system, record.runs[r], r, theta) | own for r, own in enumerate(deviations(system, record, None))
-    )
+    values = (values_in(system, run, r, theta) | constant_states(system, None, r) for r, run in enumerate(record.runs))
     due = [_due(system, run, own, tolerance, True) for run, own in zip(record.runs, values, strict=True)]
     runs = (
         run if events is None else _remeshed(run, events=events) for run, events in zip(record.runs, due, strict=True)
@@ -187,7 +183,7 @@ def _followed(
 
 def _fixed_points(run: Run) -> Floats:
     knots = [s.times for s in run.signals if s.interpolation != "hold"]
-    ends = np.setdiff1d(run.mesh, run.links)[[0, -1]]
+    ends = run.distinct_times[[0, -1]]
     return np.concatenate([ends, run.time, replace(run, estimated_switches=()).corners, run.breaks, *knots])
 
 
@@ -203,7 +199,7 @@ def _stretched(run: Run, **new: Any) -> Run:
     before, after = np.unique(pairs, axis=0).T
     if min(np.diff(before).min(), np.diff(after).min()) <= 1e-6 * np.ptp(run.mesh) / len(run.mesh):
         return _remeshed(run, **new)
-    mesh = np.interp(np.setdiff1d(run.mesh, run.links), before, after)
+    mesh = np.interp(run.distinct_times, before, after)
     return replace(run, mesh=np.union1d(mesh, run.time), events=new["events"])
 
 

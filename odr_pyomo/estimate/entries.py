@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.problem.system import System
 
@@ -26,15 +26,8 @@ def positions(system: System) -> dict[str, int]:
     return {name: k for k, name in enumerate(system.names)}
 
 
-def declared_start(system: System) -> Floats:
-    """θ with no term, and each parameter at its start."""
-    return np.array([0.0] * len(system.coefficients) + [p.start for p in system.parameters])
-
-
 def carried_point(point: Point, old: System, new: System) -> Point:
-    return (
-        point if old is new else Point(point.states, carried(point.theta, old, new, declared_start(new)), point.added)
-    )
+    return point if old is new else Point(point.states, carried(point.theta, old, new, new.start), point.added)
 
 
 @dataclass(frozen=True)

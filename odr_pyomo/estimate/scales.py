@@ -116,10 +116,10 @@ class _Sizes:
         for expression in (*(c.term for c in system.coefficients), *(c.expression for c in system.conditions)):
             self.of(expression)
 
-        for name, value in (*(change for event in system.events for change in event.changes), *system.history):
+        for name, value in system.assignments:
             self.rules += [self.of(value) - self.names[name]] * (value != 0)
-        for event in (event for event in system.events if event.shift != 0):
-            self.rules.append(self.of(event.shift) + self.pace)
+        for shift in system.time_shifts:
+            self.rules.append(self.of(shift) + self.pace)
 
         known = np.array([run.initial for run in record.runs])
         for name in hidden:

@@ -189,9 +189,7 @@ class Linearisation:
         return self._plain(index, self.whitened(index), 0.0)
 
     def _plain(self, index: Indices, whitened: Floats, constant: float) -> Quadratic:
-        problem, theta, relations = self.problem, self.point.theta, self.problem.system.relations
-        slack, slope = relations.matrix @ theta + relations.offset, relations.matrix[:, index]
-        matter = slope.any(axis=1) | np.where(relations.equal, slack != 0, slack < 0)
+        problem, theta = self.problem, self.point.theta
         return Quadratic(
             index=index,
             theta=theta[index],
@@ -201,7 +199,7 @@ class Linearisation:
             gram=whitened.T @ whitened,
             prior_mean=problem.prior_mean[index],
             prior_std=problem.prior_std[index],
-            rows=Rows.on_theta(slack[matter], slope[matter], relations.equal[matter]),
+            rows=Rows.of(problem.system.relations, theta, index),
             scale=problem.prior_std[index],
             constant=constant,
         )

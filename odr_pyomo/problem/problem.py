@@ -109,6 +109,11 @@ class Run:
         """The mesh points whose next one belongs to the same instant."""
         return np.concatenate([[], *(points[:-1] for points, _ in self.instants)])
 
+    @property
+    def distinct_times(self) -> Floats:
+        """The mesh, with one point for each instant."""
+        return np.setdiff1d(self.mesh, self.links)
+
     @cached_property
     def around_estimates(self) -> Floats:
         """The ends of the steps that hold the estimated switches. A sample within one divides it."""
@@ -163,6 +168,15 @@ class Record:
         for run, steps in zip(self.runs, parts, strict=True):
             steps[np.searchsorted(run.mesh, [*run.breaks, *run.links])] = 0.0
         return np.concatenate(parts)
+
+    @cached_property
+    def usual_step(self) -> float:
+        return float(np.median(self.steps[self.steps > 0]))
+
+    @property
+    def follows_estimates(self) -> bool:
+        """Whether the mesh lands on some estimated time."""
+        return any(run.estimated_switches or any(o.estimate is not None for o in run.events) for run in self.runs)
 
     @cached_property
     def starts(self) -> Indices:

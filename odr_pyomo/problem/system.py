@@ -8,6 +8,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -191,6 +193,40 @@ class System:
         """The states that stand for a run's deviation from its population, and have no dynamics."""
         return np.array([self.states.index(effect.state) for effect in self.effects], dtype=np.intp)
 
+    @cached_property
+    def dynamic(self) -> Mask:
+        """The states that have an equation. The others come last, and are constants of each run."""
+        return ~np.isin(np.arange(len(self.states)), self.effect_states)
+
+    @cached_property
+    def dynamic_states(self) -> tuple[str, ...]:
+        return tuple(compress(self.states, self.dynamic))
+
+    @cached_property
+    def assignments(self) -> tuple[tuple[str, sp.Expr], ...]:
+        """Each formula that gives a state or an input its value outside the equations, with that name."""
+        return (*(change for event in self.events for change in event.changes), *self.history)
+
+    @cached_property
+    def time_shifts(self) -> tuple[sp.Expr, ...]:
+        """The formulas that are added to a listed time."""
+        return tuple(event.shift for event in self.events if event.shift != 0)
+
+    @cached_property
+    def other_formulas(self) -> tuple[sp.Expr, ...]:
+        """What every model holds beside its equations and its columns."""
+        given = (*(c.expression for c in self.conditions), *(known for _, known, _ in self.diffusion))
+        return (*given, *(e for event in self.events for e in event.expressions), *dict(self.history).values())
+
+    def parameter_values(self, theta: Floats, run: int) -> dict[str, Any]:
+        """The value of each parameter symbol in one run. `theta` may have a column for each of many copies."""
+        return {symbol: theta[entries[run % len(entries)]] for symbol, entries in self.by_symbol.items()}
+
+    @property
+    def start(self) -> Floats:
+        """θ with no term, and each parameter at its start."""
+        return np.array([0.0] * len(self.coefficients) + [p.start for p in self.parameters])
+
     def parameter(self, k: int) -> Parameter:
         """The parameter at entry `k` of θ."""
         return self.parameters[k - len(self.coefficients)]
@@ -219,14 +255,7 @@ class System:
         """The entries of θ that every model has."""
         mask = np.zeros(self.size, dtype=bool)
         mask[: len(self.coefficients)] = [c.required for c in self.coefficients]
-        for expression in (
-            *self.known,
-            *(c.expression for c in self.columns),
-            *(c.expression for c in self.conditions),
-            *(known for _, known, _ in self.diffusion),
-        ):
-            mask[self._parameters_in(expression)] = True
-        for expression in (*(e for event in self.events for e in event.expressions), *dict(self.history).values()):
+        for expression in (*self.known, *(c.expression for c in self.columns), *self.other_formulas):
             mask[self._parameters_in(expression)] = True
         linked = self.relations.matrix != 0
         return mask | (linked[linked.sum(axis=1) > 1].any(axis=0) & ~self.selectable)

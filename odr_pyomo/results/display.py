@@ -133,7 +133,7 @@ def _initial(result: Analysis) -> str:
     starts, numbers = [], []
     for r, d in np.argwhere(figures.initial_std[:MOST_RUNS] != 0).tolist():
         value, std = float(figures.initial[r, d]), float(figures.initial_std[r, d])
-        if d not in system.effect_states:
+        if system.dynamic[d]:
             starts.append(Start(r, d))
             numbers.append(Rounded.to_error(value, std) if std > 0 else Rounded.to_digits(value, 4))
     names, by_run = list(primed(system).values()), dict[int, list[str]]()

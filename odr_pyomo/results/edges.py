@@ -34,8 +34,7 @@ def edges(findings: Findings) -> list[dict[str, Any]]:
         twice = sum(weight * max(int(model[own].sum()) - 1, 0) for model, weight in models)
         return float(np.clip(inclusion[own].sum() - twice, inclusion[own].max(initial=0.0), 1.0))
 
-    states = [(d, name) for d, name in enumerate(system.states) if d not in system.effect_states]
     return [
         {"source": source, "target": target, "inclusion": probability(source, d)}
-        for (_, source), (d, target) in itertools.permutations(states, 2)
+        for (_, source), (d, target) in itertools.permutations(enumerate(system.dynamic_states), 2)
     ]

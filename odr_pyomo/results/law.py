@@ -189,8 +189,8 @@ def _unrounded(findings: Findings) -> Law:
     def named(formulas: Mapping[str, sp.Expr]) -> tuple[tuple[str, sp.Expr], ...]:
         return tuple((name, _named(findings, formula, used)) for name, formula in formulas.items())
 
-    for d, state in enumerate(system.states):
-        if state in system.rates.values() or d in system.effect_states:
+    for d, state in enumerate(system.dynamic_states):
+        if state in system.rates.values():
             continue
         if state in balances:
             left, right = (_named(findings, side, used) for side in balances[state])

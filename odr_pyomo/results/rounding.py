@@ -89,8 +89,8 @@ def _changed(findings: Findings, roles: Sequence[Role], errors: Sequence[float])
     for role, error in zip(roles, errors, strict=True):
         if isinstance(role, Entry):
             theta[role.index] += error
-        elif isinstance(role, Start):  # a run's deviation from its population holds for all its stretches
-            rows = problem.record.spans if role.state in system.effect_states else problem.record.edges
+        elif isinstance(role, Start):  # a constant of a run holds for all its stretches
+            rows = problem.record.edges if system.dynamic[role.state] else problem.record.spans
             states[rows[role.run], role.state] += role.slope * error
         elif error:
             for d, term in role.terms:

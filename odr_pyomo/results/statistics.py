@@ -8,7 +8,7 @@ k counts the free coefficients and parameters, the free initial values, and the 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +24,7 @@ from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.names import identifier
+from odr_pyomo.problem.system import System
 from odr_pyomo.results.analysis import Analysis
 from odr_pyomo.simulation.free_run import regular
 from odr_pyomo.solvers.runtime.workers import one_thread
@@ -131,22 +132,27 @@ def _first_states(findings: Findings, here: Linearisation) -> tuple[Floats, Floa
     return own, np.sqrt(np.maximum(variance, 0.0))
 
 
+def declared_noise(system: System, settings: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    """What the user has said of each column's noise. Error bars count as its `std`."""
+    declared, bars = settings.get("noise"), {identifier(str(label)) for label in settings.get("errors") or ()}
+    entries = {identifier(str(k)): v for k, v in declared.items()} if isinstance(declared, Mapping) else {}
+    for column in system.columns:
+        name = identifier(system.labels[column.name])
+        entry = entries.get(name, entries.get(column.name, {})) if isinstance(declared, Mapping | None) else declared
+        yield {**entry, **({"std": None} if name in bars else {})} if isinstance(entry, Mapping) else {"std": entry}
+
+
 def _noise_numbers(findings: Findings, settings: Mapping[str, Any]) -> tuple[list[list[int]], int]:
     """The columns of each estimated level, and how many other numbers of the noise were estimated."""
     problem, declared = findings.problem, settings.get("noise")
-    entries = {identifier(str(k)): v for k, v in declared.items()} if isinstance(declared, Mapping) else {}
-    bars = {identifier(str(label)) for label in settings.get("errors") or ()}
     levels: list[int] = []
     forms = 0
-    for c, column in enumerate(problem.system.columns):
-        name = identifier(problem.system.labels[column.name])
-        entry = entries.get(name, entries.get(column.name, {})) if isinstance(declared, Mapping | None) else declared
-        entry = entry if isinstance(entry, Mapping) else {"std": entry}
-        if not (name in bars or entry.keys() & {"std", "relative", "size", "sigma"} or entry.get("kind") == "poisson"):
+    for c, entry in enumerate(declared_noise(problem.system, settings)):
+        if not (entry.keys() & {"std", "relative", "size", "sigma"} or entry.get("kind") == "poisson"):
             levels, forms = [*levels, c], forms + bool(findings.proportional[c] and "kind" not in entry)
         forms += bool(problem.correlation[c] and "correlation" not in entry)
     spreads = sum(effect.spread is None for effect in problem.system.effects) + len(problem.effect_correlations)
-    given = entries.get("dynamics", {})
+    given = declared.get("dynamics", {}) if isinstance(declared, Mapping) else {}
     process = int(np.count_nonzero(problem.process_noise))
     process = max(process - sum(map(bool, given.values())), 0) if isinstance(given, Mapping) else 0
     groups = [levels] if settings.get("shared_noise") and levels else [[c] for c in levels]

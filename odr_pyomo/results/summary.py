@@ -59,7 +59,7 @@ def interpolations(findings: Findings) -> dict[str, str]:
 
 def term_lists(system: System, active: Mask) -> dict[str, list[str]]:
     """The selected terms of each equation."""
-    lists: dict[str, list[str]] = {s: [] for d, s in enumerate(system.states) if d not in system.effect_states}
+    lists: dict[str, list[str]] = {s: [] for s in system.dynamic_states}
     for k in np.flatnonzero(active[: len(system.coefficients)]):
         for d, _ in system.shares[k]:
             lists[system.states[d]].append(to_text(typical(system, system.term(int(k), active))))
@@ -150,9 +150,7 @@ def as_dict(result: Analysis) -> dict[str, Any]:
     scale = np.where(std[active] > 0, std[active], np.inf)
     correlation = findings.covariance / scale / scale[:, None]
     np.fill_diagonal(correlation, 1.0)
-    differs = bool(system.constants or system.effects) or any(
-        parameter.run is not None for parameter in system.parameters
-    )
+    differs = bool(system.constants) or not system.dynamic.all() or any(p.run is not None for p in system.parameters)
     entry = {
         "format_version": FORMAT_VERSION,
         "states": list(system.states),

@@ -41,9 +41,8 @@ def evaluate(specification: Specification, how: Plan) -> Findings:
         for parameter in (parameter for parameter in system.parameters if parameter.guessed):
             raise InputError(f"`evaluate` needs a `start` for every parameter, and {parameter.name} has none.")
     findings = _placeholder(specification, specification.record)
-    exact = noise.dynamics_std is None and not np.nan_to_num(noise.process).any()
     plain = not (system.effects or len(specification.record.restarts) > len(specification.record.edges))
-    if exact and plain and not free_first(findings.problem).any():
+    if noise.may_be_exact and plain and not free_first(findings.problem).any():
         return _with_noise(specification, _integrated(_placeholder(specification, _finer(specification))))
     theta, texts = findings.point.theta, tuple(f"{p.name} == {p.start:g}" for p in system.parameters)
     pins = Relations(np.eye(len(theta)), -theta, np.ones(len(theta), dtype=bool), texts)

@@ -38,7 +38,7 @@ class Equations:
         self.system = system = fit.problem.system
         active = fit.problem.active
         #: The value of each parameter and coefficient.
-        self.constants = {name: theta[entries[run % len(entries)]] for name, entries in system.by_symbol.items()}
+        self.constants = system.parameter_values(theta, run)
         sides: list[list[sp.Expr]] = [[known] * (known != 0) for known in system.known]
         for k in np.flatnonzero(active[: len(system.coefficients)]).tolist():
             self.constants[f"θ[{k}]"] = theta[k]
@@ -154,9 +154,9 @@ class Equations:
     def jumps(self, first: float, last: float, x: Floats) -> Mapping[float, Jump]:
         """The instants after `first`, up to `last`, at which the states jump. A time asked for shows them after.
 
-        Of the states × copies `x`, the deviations from a population may time an event.
+        Of the states × copies `x`, those that are constant may time an event.
         """
-        constants = self.constants | {self.system.states[d]: x[d].copy() for d in self.system.effect_states}
+        constants = self.constants | {self.system.states[d]: x[d].copy() for d in np.flatnonzero(~self.system.dynamic)}
         constants |= timing.run_constants(self.system, self.inputs, self._start)
         return timing.jumps(self.system, self._schedule, constants, self.inputs, first, last)
 
@@ -193,8 +193,7 @@ class Equations:
         switches = (switch for term in self._terms for switch in kinks(term, jumps_only=True))
         if not any(symbol_names(switch) & set(self.system.states) for switch in switches):
             return 0.0
-        steps = self.fit.problem.record.steps
-        return float(np.median(steps[steps > 0])) / 50
+        return self.fit.problem.record.usual_step / 50
 
     @cached_property
     def autonomous(self) -> bool:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from odr_pyomo.checks.subject import Subject
 from odr_pyomo.discretisation import landing
 from odr_pyomo.discretisation.rules import scheme_of
@@ -21,13 +19,13 @@ def check(subject: Subject) -> Iterator[ResultWarning]:
     system, record = problem.system, problem.record
     if not (system.parameters and (system.events or system.delays(problem.active))):
         return
-    step = float(np.median(record.steps[record.steps > 0]))
+    step = record.usual_step
     way = "Start it at its estimate, and fit again." + " Only the default rule does that by itself." * (
         not scheme_of(record).error
     )
-    own = landing.deviations(system, record, subject.findings.point.states)
+    firsts = subject.findings.point.states[record.edges[:-1]]
     for r, run in enumerate(record.runs):
-        values = landing.values_in(system, run, r, theta) | own[r]
+        values = landing.values_in(system, run, r, theta) | landing.constant_states(system, firsts, r)
         for occurrence in (o for o in run.events if o.estimate is not None and o.time <= run.mesh[-1]):
             shift = system.events[occurrence.event].shift
             if abs((due := occurrence.listed + landing.value_of(shift, values)) - occurrence.time) > CARRIED * step:

@@ -42,7 +42,7 @@ def refuse_continuous(declared: Mapping[str, Any]) -> None:
 
 def as_map(system: System, record: Record, step: float | None = None) -> Record:
     """`record` under the rule of a map, whose `step` is by default the shortest in the data."""
-    if any(event.shift.free_symbols for event in system.events):
+    if any(shift.free_symbols for shift in system.time_shifts):
         raise InputError("With `discrete`, no parameter may be the time of an event. Give the time of its step.")
     step = step or _shortest_step(record)
     for call in system.delays():
@@ -53,9 +53,7 @@ def as_map(system: System, record: Record, step: float | None = None) -> Record:
 
 
 def _shortest_step(record: Record) -> float:
-    gaps = np.concatenate(
-        [np.diff(np.unique([points[-1] for points, _ in run.instants] + _marks(run))) for run in record.runs]
-    )
+    gaps = np.concatenate([np.diff(run.distinct_times) for run in record.runs])
     gaps = gaps[gaps > 1e-9 * gaps.max()]
     return float(gaps[gaps < gaps.min() * (1 + 2 * UNEVEN)].mean())
 
@@ -72,12 +70,8 @@ def check_steps(name: str, times: Floats, step: float) -> Indices:
     return counts
 
 
-def _marks(run: Run) -> list[float]:
-    return np.setdiff1d(run.mesh, run.links).tolist()
-
-
 def _every_step(run: Run, step: float) -> Floats:
-    times = np.array(_marks(run))
+    times = run.distinct_times
     counts = check_steps(run.name, times, step)
     if counts.sum() > SPARSEST * len(times):
         raise InputError(

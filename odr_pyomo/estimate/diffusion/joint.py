@@ -103,7 +103,7 @@ def joint_system(specification: Specification, record: Record, path: Floats, lea
         elif c.state >= 2 * n:
             rows.append((one, -least[c.state - 2 * n] * (c.term == 1)))
         elif c.state - n not in system.direct and c.term == sp.Symbol(system.states[c.state - n]) ** 2:
-            rows.append((-one, MOST_FEEDBACK / float(np.median(record.steps[record.steps > 0]))))
+            rows.append((-one, MOST_FEEDBACK / record.usual_step))
     matrix = np.zeros((len(old.offset) + len(rows), system.size + len(added)))
     matrix[: len(old.offset)] = np.insert(old.matrix, [count] * len(added), 0.0, axis=1)
     for row, (weights, _) in enumerate(rows, len(old.offset)):

@@ -86,7 +86,7 @@ def first_fit(hyper: Hyperparameters, active: Mask, point: Point) -> RandomFit |
     unit = np.abs(theta) / 100 + 1e-6 * std
     unit[:count] = [hyper.rate[c.state] / _rms(evaluate(c.term)) for c in system.coefficients]
     unit[own] = natural * LEVELS[0] ** in_diffusion
-    sampling = float(np.median(record.steps[record.steps > 0]))
+    sampling = record.usual_step
     grid = FilterGrid(system, setting_of(hyper, record, point.states), 1.001 * sampling, FIRST_MEMORY)
     fitter = RandomFitter(joint, grid, mean, std, unit)
 

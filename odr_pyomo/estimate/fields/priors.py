@@ -160,7 +160,7 @@ def _start(specification: FieldSpecification, law: Law, values: dict[str, Floats
     from scipy.optimize import least_squares
 
     system, space = specification.system, specification.space
-    theta = np.array([0.0] * len(system.coefficients) + [p.start for p in system.parameters])
+    theta = system.start
     names = [name for name, own in system.by_symbol.items() if system.required[own[0]]]
     names = [name for name in names if system.parameter(system.by_symbol[name][0]).guessed]
     if not names:

@@ -114,9 +114,7 @@ class Hyperparameters:
     def _problem(self) -> Problem:
         system, record = self.specification.system, self.record
         step = np.where(record.steps > 0, record.steps, np.inf)[:, None]
-        # A run's deviation from its population is constant, however soft the dynamics are.
-        moving = ~np.isin(np.arange(len(system.states)), system.effect_states)
-        slack = self.slack * moving
+        slack = self.slack * system.dynamic  # a constant stays so, however soft the dynamics are
         # On a log-spaced clock a mere softening is spread evenly over the decades. Process noise is even in time.
         even = np.where(self.noisy, 1.0, density(record)[:, None])
         return Problem(
@@ -125,11 +123,11 @@ class Hyperparameters:
             active=system.required,
             measurement_std=self.measurement.std,
             correlation=self.measurement.correlation,
-            dynamics_std=np.hypot(slack * np.sqrt(even) / np.sqrt(step), self.floor * moving),
+            dynamics_std=np.hypot(slack * np.sqrt(even) / np.sqrt(step), self.floor * system.dynamic),
             process_noise=slack * self.noisy,
             # Under proportional noise, midway between the typical and the best sample keeps S well conditioned.
             state_std=np.hypot(
-                self.precision * np.sqrt(self._best_sample) ** moving, slack * np.sqrt(record.steps.mean())
+                self.precision * np.sqrt(self._best_sample) ** system.dynamic, slack * np.sqrt(record.steps.mean())
             ),
             prior_mean=self.prior_mean,
             prior_std=self.prior_std,

@@ -44,13 +44,13 @@ def with_events_located(specification: Specification, fitter: Fitter) -> Specifi
 
 
 def _timing(system: System) -> set[str]:
-    return set().union(*(symbol_names(event.shift) for event in system.events)) & system.by_symbol.keys()
+    return set().union(*map(symbol_names, system.time_shifts)) & system.by_symbol.keys()
 
 
 def _descended(specification: Specification, quick: Fitter) -> tuple[Solution, Specification]:
     """The best of the fits on the way to the nearest optimum, and where it began."""
-    system, steps = specification.system, specification.record.steps
-    near, count, fits = NEAR * float(np.median(steps[steps > 0])), len(system.coefficients), []
+    system = specification.system
+    near, count, fits = NEAR * specification.record.usual_step, len(system.coefficients), []
     lower, upper, now = np.array([(p.lower, p.upper, p.start) for p in system.parameters]).T
     moves = np.array([p.symbol in _timing(system) for p in system.parameters])
     reach, last = np.ones(len(now)), np.zeros(len(now))

@@ -40,12 +40,15 @@ def stiffness_borne(specification: Specification) -> float:
 def may_integrate(specification: Specification) -> bool:
     """Whether the model is one that an integrator can follow, under a rule that shooting can use."""
     stiff = scheme_of(specification.record).stiff and not mesh_is_fixed(specification)
-    noise = specification.noise
-    open_ = noise.dynamics_std is None and not np.nan_to_num(noise.process).any()
     system = specification.system
     delayed = bool(system.delays()) and not (system.discrete or mesh_is_fixed(specification))
     follows = stiff or delayed or may_change_rule(specification)
-    return complete(specification) and follows and (open_ or exact(specification))
+    return complete(specification) and follows and (specification.noise.may_be_exact or exact(specification))
+
+
+def shoots_quickly(specification: Specification) -> bool:
+    """Whether a shot solves the discrete equations. Otherwise each of its slopes costs an integration."""
+    return not specification.system.delays()
 
 
 def exact(specification: Specification) -> bool:
@@ -68,7 +71,7 @@ def integrates(specification: Specification, stiff: bool, pinned: bool) -> bool:
         return False
     if not uses("smoothed_start"):
         return True
-    if specification.system.delays():  # their shooting is slow, and so is kept for a second try
+    if not shoots_quickly(specification):  # it is kept for a second try
         return False
     if len(specification.record.times) > LONG:
         return stiff and pinned

@@ -72,8 +72,7 @@ def shoot_plainly(hyper: Hyperparameters, guess: Point, check: Callable[[], None
     if (point := point_at(end.x)) is None:
         return None
     hyper = replace(hyper, measurement=likeliest_levels(hyper.measurement, loss.errors(point), hyper.measurement.level))
-    steps = record.steps[record.steps > 0]
-    moved = landing.landed(system, record, point.theta, system.required, 0.02 * float(np.median(steps)))
+    moved = landing.landed(system, record, point.theta, system.required, 0.02 * record.usual_step)
     point = mesh.moved(point, record, moved)
     hyper = replace(hyper, record=moved, floor=declared_floor(hyper.specification, moved)).with_prior_at(point)
     loss = Loss(hyper.problem(system.required))

@@ -29,7 +29,7 @@ class Regression:
         self.problem, self.states, self.loss = problem, states, Loss(problem)
         variance = self.loss.variance.copy()
         # An exact equation cannot hold on a smoothed trajectory, so each is given at least the data's roughness.
-        rough = problem.state_std / np.median(problem.record.steps[problem.record.steps > 0]) / 10
+        rough = problem.state_std / problem.record.usual_step / 10
         if log_spaced(problem.record):
             rough = problem.state_std / np.where(problem.record.steps > 0, problem.record.steps, np.inf)[:, None] / 10
         variance[:, : self.loss.states] += rough**2

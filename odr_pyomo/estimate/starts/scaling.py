@@ -138,9 +138,9 @@ def _rules(system: System, active: Mask) -> Floats:
         rules.append(weight(column.expression))
     for condition in system.conditions:
         weight(condition.expression)
-    for name, value in (*(change for event in system.events for change in event.changes), *system.history):
+    for name, value in system.assignments:
         rules += [weight(value) - weight(sp.Symbol(name))] * (value != 0)
-    rules += [weight(event.shift) for event in system.events]
+    rules += [weight(shift) for shift in system.time_shifts]
     for d, known in enumerate(system.known):
         if known != 0:
             rules.append(weight(known) - unit(d))

@@ -145,9 +145,9 @@ class _Shooter:
     def _land(self, point: Point, on: Record) -> None:
         """Put a population's estimated events where `point`, which is on the mesh `on`, has them."""
         system, record = self.hyper.specification.system, self.hyper.record
-        if system.effects and any(event.shift != 0 for event in system.events):
-            own, near = landing.deviations(system, on, point.states), 1e-6 * float(np.median(record.steps))
-            if (moved := landing.landed(system, record, point.theta, self.active, near, own)) is not record:
+        if system.effects and system.time_shifts:
+            firsts, near = point.states[on.edges[:-1]], 1e-6 * float(np.median(record.steps))
+            if (moved := landing.landed(system, record, point.theta, self.active, near, firsts)) is not record:
                 self._on(moved)
 
     def _improved(self, trial: Point, tolerance: float) -> tuple[Linearisation, Point, float] | None:

@@ -35,7 +35,7 @@ def from_scales(specification: Specification, theta: Floats, entries: Mask) -> F
 def first_theta(specification: Specification) -> Floats:
     """The declared starts. A missing one is one, unless the data's scales are far from that."""
     system = specification.system
-    theta = np.array([0.0] * len(system.coefficients) + [p.start for p in system.parameters])
+    theta = system.start
     guessed = np.array([False] * len(system.coefficients) + [p.guessed for p in system.parameters], dtype=bool)
     sized = from_scales(specification, theta, guessed)
     return np.where((np.abs(sized) > 3 * np.abs(theta)) | (np.abs(theta) > 3 * np.abs(sized)), sized, theta)

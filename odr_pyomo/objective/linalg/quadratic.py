@@ -24,6 +24,7 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
+from odr_pyomo.problem.system import Relations
 
 #: Added to a Gram matrix in proportion to its diagonal, so that rounding cannot make it indefinite.
 ROUNDING = 1e-14
@@ -51,6 +52,13 @@ class Rows:
     def on_theta(slack: Floats, slope: Floats, equal: Mask) -> Rows:
         nothing = np.zeros((len(slack), len(slack)))
         return Rows(slack, slope, equal, nothing, nothing)
+
+    @staticmethod
+    def of(relations: Relations, theta: Floats, index: Indices) -> Rows:
+        """The `relations` about `theta` that hold one of the entries `index`, or are broken."""
+        slack, slope = relations.matrix @ theta + relations.offset, relations.matrix[:, index]
+        matter = slope.any(axis=1) | np.where(relations.equal, slack != 0, slack < 0)
+        return Rows.on_theta(slack[matter], slope[matter], relations.equal[matter])
 
     @property
     def on_states(self) -> Mask:

@@ -61,7 +61,7 @@ def to_sympy(result: Analysis, run: int | None) -> list[sp.Eq]:
 def diffusion_function(result: Analysis, run: int, inputs: Any) -> Callable[[Any, Any], Floats]:
     """The matrix g(t, x) of dx = f dt + g dW. Its first two axes run over the states."""
     findings, law = result.findings, result.findings.random_law
-    own = findings.problem.process_noise[: len(findings.problem.system.states) - len(findings.problem.system.effects)]
+    own = findings.problem.process_noise[findings.problem.system.dynamic]
     root = np.linalg.cholesky(law.correlation) if law else np.eye(len(own))
 
     @cache
@@ -79,9 +79,8 @@ def diffusion_function(result: Analysis, run: int, inputs: Any) -> Callable[[Any
 
 
 def to_function(result: Analysis, run: int, inputs: Any) -> Callable[[Any, Any], Floats]:
-    findings, states = result.findings, result.findings.problem.system.states
-    held = findings.point.states[findings.problem.record.edges[run], findings.problem.system.effect_states]
-    states = states[: len(states) - len(held)]  # a run's deviations from its population come last
+    findings, states = result.findings, result.findings.problem.system.dynamic_states
+    held = findings.point.states[findings.problem.record.edges[run], len(states) :]
     _warn_of_events(result, run)
     signals = inputs_for(result, run, inputs, columns=False)
     slope, known = dynamics(findings, findings.point.theta, run, signals), spans(result, signals)

@@ -40,7 +40,7 @@ def taking_pyomo(result: Analysis, run: int, inputs: Any, numeric: Callable[[Any
         variables = {resolve(label, labels, "input"): u for label, u in inputs.items() if _is_pyomo(u)}
         inputs = {label: u for label, u in inputs.items() if not _is_pyomo(u)} if variables else inputs
     on_numbers = numeric(inputs)
-    states = tuple(name for d, name in enumerate(system.states) if d not in system.effect_states)
+    states = system.dynamic_states
 
     def right_hand_side(t: Any, x: Any) -> Any:
         if not (variables or _holds_pyomo(x) or _is_pyomo(t)):

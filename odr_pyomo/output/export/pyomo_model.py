@@ -134,8 +134,7 @@ class _Export:
         self.begins, first_states = run_start(findings, self.number)
         self.start = dict(zip(system.states, first_states, strict=True))
         self.signals = dict(zip(system.inputs, self.run.signals, strict=True))
-        deviations = {effect.state for effect in system.effects}
-        self.states = [s for s in system.states if s not in deviations]
+        self.states = list(system.dynamic_states)
         self.inputs = [u for u in system.inputs if u not in system.constants]
 
         chosen = np.flatnonzero(active[: len(system.coefficients)]).tolist()
@@ -194,7 +193,7 @@ class _Export:
                 )
             points = list(time)
         elif time is None:
-            own = np.setdiff1d(self.run.mesh, self.run.links)
+            own = self.run.distinct_times
             points = (own if self.discrete else own[[0, -1]]).tolist()
         else:
             points = [number(t, "time") for t in (time if np.ndim(time) == 1 else ())]

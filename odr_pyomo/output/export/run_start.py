@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.findings import Findings
 
@@ -12,5 +10,5 @@ def run_start(findings: Findings, run: int) -> tuple[float, Floats]:
     """The first time of a run, and its states then. The events of that very time have happened."""
     record = findings.problem.record
     own = record.runs[run]
-    time = float(np.setdiff1d(own.mesh, own.links)[0])
+    time = float(own.distinct_times[0])
     return time, findings.point.states[record.edges[run] + own.mesh.searchsorted(time)]

@@ -33,7 +33,7 @@ def phase(figure: Any, result: Analysis, runs: Sequence[int], forecasts: Sequenc
     """Each pair among the first three states. A lone state is shown against its rate."""
     findings, problem = result.findings, result.findings.problem
     system, record = problem.system, problem.record
-    count = len(system.states) - len(system.effects)
+    count = len(system.dynamic_states)
     lone, line = ("next", {"ls": "", "marker": "."}) if system.discrete else ("rate of", {"lw": 1.2})
     pairs = [(0, 1), (0, 2), (1, 2)] if count > 2 else [(0, 1)]
     axes = grid(figure, 1, len(pairs), 2.8 if count > 2 else 3.6, WIDTH if count > 2 else 5.5)[0]

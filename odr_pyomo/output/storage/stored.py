@@ -75,10 +75,9 @@ def check_system(system: System) -> None:
     formulas = (
         *system.known,
         *(coefficient.term for coefficient in system.coefficients),
-        *(term for _, term in (*system.candidates.values(), *system.history, *system.derived)),
+        *(term for _, term in (*system.candidates.values(), *system.derived)),
         *(part.expression for part in system.columns),
-        *(part.expression for part in system.conditions),
-        *(expression for event in system.events for expression in event.expressions),
+        *system.other_formulas,
     )
     if strangers := {name for formula in formulas for name in symbol_names(formula)} - symbols:
         raise ValueError(f"a formula holds the unknown name {min(strangers)!r}")

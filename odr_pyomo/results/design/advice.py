@@ -115,7 +115,7 @@ def advise(result: Analysis, run: int, seed: Any, **options: Any) -> Advice:
     errors = {system.names[k]: (float(before), float(after)) for k, before, after in pairs if before > 0}
     first = dict(zip(system.states, ranges.starts(point[None])[:, 0].tolist(), strict=True))
     start = {name: first[name] for name, settable in zip(first, ranges.settable, strict=True) if settable}
-    assumed = {name: first[name] for d, name in enumerate(first) if name not in start and d not in system.effect_states}
+    assumed = {name: first[name] for name in system.dynamic_states if name not in start}
     resting = [name for name, value in assumed.items() if name in system.rates and not value]
     hidden = [name for name in assumed if name not in resting]
     signals = {

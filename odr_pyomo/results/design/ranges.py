@@ -113,8 +113,7 @@ def ranges_of(result: Analysis, run: int, options: Mapping[str, Any]) -> Ranges:
     count = max(len(np.unique(own.time)), 3) if samples is None else whole(samples, "samples", least=3, most=MAX_ROWS)
 
     states = findings.point.states
-    low = states[record.edges[run]].copy()
-    low[system.effect_states] = 0.0
+    low = np.where(system.dynamic, states[record.edges[run]], 0.0)
     rates = np.isin(system.states, list(system.rates)) & (not system.discrete)
     settable = np.isin(np.arange(len(low)), system.direct)
     low[rates & ~settable & np.isnan(record.known[record.edges[run]])] = 0.0
@@ -122,7 +121,7 @@ def ranges_of(result: Analysis, run: int, options: Mapping[str, Any]) -> Ranges:
     # What is driven is steered by its inputs or its doses, and its state is not for anyone to choose.
     if start is None and not (own.events or set(system.inputs).difference(system.constants) & set(used)):
         low[measured], high[measured] = states.min(axis=0)[measured], states.max(axis=0)[measured]
-    labels = {name: system.labels[name] for d, name in enumerate(system.states) if d not in system.effect_states}
+    labels = {name: system.labels[name] for name in system.dynamic_states}
     for label, value in table(start, None, "start").items():
         d = system.states.index(resolve(label, labels, "state"))
         settable[d] = True

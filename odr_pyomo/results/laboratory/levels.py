@@ -22,9 +22,9 @@ from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.experiment import correlated_pairs
-from odr_pyomo.problem.names import identifier
 from odr_pyomo.problem.problem import Problem
 from odr_pyomo.results.analysis import Analysis
+from odr_pyomo.results.statistics import declared_noise
 from odr_pyomo.search import start_values
 from odr_pyomo.solvers.runtime.workers import one_thread
 
@@ -102,18 +102,14 @@ def levels(result: Analysis) -> tuple[Level, ...]:
 
 def _of_measurements(result: Analysis) -> Iterator[Level]:
     findings, settings, problem = result.findings, result.settings, result.findings.problem
-    record, declared, shared = problem.record, settings.get("noise"), list[Level]()
-    entries = {identifier(str(k)): v for k, v in declared.items()} if isinstance(declared, Mapping) else {}
-    bars = {identifier(str(label)) for label in settings.get("errors") or ()}
+    record, shared = problem.record, list[Level]()
     whole, run_of = problem.measurement_std**2, record.run_of[record.point]
     whole[findings.outliers] = 0.0
-    for c, column in enumerate(problem.system.columns):
-        name = identifier(problem.system.labels[column.name])
-        entry = entries.get(name, entries.get(column.name, {})) if isinstance(declared, Mapping | None) else declared
-        entry = entry if isinstance(entry, Mapping) else {"std": entry}
+    for c, entry in enumerate(declared_noise(problem.system, settings)):
+        column = problem.system.columns[c]
         variance, likelihood, share = whole * (record.column == c), column.likelihood, findings.proportional[c]
         level = Level("noise", column.name, c, float(findings.noise[c]), "additive", variance, alone=True)
-        if name in bars or entry.keys() & {"std", "relative", getattr(likelihood, "parameter", "")}:
+        if entry.keys() & {"std", "relative", getattr(likelihood, "parameter", "")}:
             pass
         elif likelihood is not None:
             if likelihood.parameter:

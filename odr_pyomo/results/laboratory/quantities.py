@@ -30,7 +30,7 @@ def typical(system: System, expression: sp.Expr) -> sp.Expr:
 def _values(findings: Findings, theta: Floats, run: int) -> dict[str, Any]:
     system, signals = findings.problem.system, findings.problem.record.runs[run].signals
     values = {name: s.values[0] for name, s in zip(system.inputs, signals, strict=True) if name in system.constants}
-    return values | {symbol: theta[entries[run % len(entries)]] for symbol, entries in system.by_symbol.items()}
+    return values | system.parameter_values(theta, run)
 
 
 @np.errstate(all="ignore")

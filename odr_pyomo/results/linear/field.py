@@ -27,7 +27,7 @@ class VectorField:
 
     def __init__(self, findings: Findings, theta: Floats, run: int, given: Mapping[str, Any]) -> None:
         problem, system, record = findings.problem, findings.problem.system, findings.problem.record
-        self._values = {name: theta[ks[run % len(ks)]] for name, ks in system.by_symbol.items()} | dict(given)
+        self._values = system.parameter_values(theta, run) | dict(given)
         sides = list(system.known)
         for k in np.flatnonzero(problem.active[: len(system.coefficients)]).tolist():
             self._values[f"θ[{k}]"] = theta[k]

@@ -216,7 +216,7 @@ def _notes(result: Analysis, locator: Locator, located: Located) -> Iterator[str
         yield f"The equations change with the time, which is held at {in_full(locator.time)}. `time` sets another."
     if locator.totals.shape[1]:
         yield "What the equations conserve has its value at the end of the fitted run."
-    if len(field.states) + len(system.effects) < len(system.states):
+    if len(field.states) < len(system.dynamic_states):
         yield "What accumulates between samples is given as its rate."
     elif system.events:
         yield "The linear model holds between events."

@@ -91,9 +91,7 @@ class Density:
 
     def choose_mesh(self, trials: Floats) -> None:
         """The fit's mesh is exact only for events and switches near their estimates. Moving it is slow: try first."""
-        if any(
-            run.estimated_switches or any(o.estimate for o in run.events) for run in self.marginal.problem.record.runs
-        ):
+        if self.marginal.problem.record.follows_estimates:
             fixed, self.land = [self(v).log for v in trials], True
             changes = [self(v).log - log for v, log in zip(trials, fixed, strict=True) if log > max(fixed) - 10]
             self.land = not np.std(changes) < WORTH_LANDING

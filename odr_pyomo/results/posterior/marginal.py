@@ -90,7 +90,7 @@ def log_likelihood(solution: Solution) -> float:
 def _landed(problem: Problem) -> Problem:
     """On a mesh that has its events and switches where the pinned θ puts them, with the same slack per unit of time."""
     old = problem.record
-    tolerance = max(run.leeway for run in old.runs) / 2 or 1e-3 * float(np.median(old.steps[old.steps > 0]))
+    tolerance = max(run.leeway for run in old.runs) / 2 or 1e-3 * old.usual_step
     new = landing.landed(problem.system, old, problem.prior_mean, problem.active, tolerance)
     slack, std = problem.dynamics_std * np.sqrt(old.steps[:, None]), np.zeros((len(new.times), len(problem.state_std)))
     for before, after in zip(old.spans, new.spans, strict=True):

@@ -216,7 +216,7 @@ class Draws:
         """The last mesh point that is not after the start, and the draws of the state there."""
         scenario, record, count = self.scenario, self.findings.problem.record, len(self.system.states)
         if scenario.new:
-            whole = len(scenario.given) + len(self.system.effects) >= count
+            whole = len(scenario.given) >= len(self.system.dynamic_states)
             first = scenario.time if whole else float(record.runs[scenario.run].mesh[0])
             return first, first_states(ensemble, scenario.run)
         if len(scenario.given) == count:

@@ -81,7 +81,7 @@ def starting_state(system: System, start: Any, key: str = "start") -> dict[str, 
         labels = {state: system.labels[state] for state in system.states}
         return {resolve(label, labels, "state"): number(value, key, label) for label, value in start.items()}
     values = listed(start, key)
-    states = [state for d, state in enumerate(system.states) if d not in system.effect_states]
+    states = system.dynamic_states
     if len(values) != len(states):
         raise InputError(f"`{key}` has {len(values)} values. Give one for each of {', '.join(states)}.")
     return {state: number(value, key, state) for state, value in zip(states, values, strict=True)}

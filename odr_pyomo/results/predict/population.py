@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from odr_pyomo.objective.first_values import free_first, settled
@@ -31,9 +29,7 @@ def first_states(ensemble: Ensemble, like: int) -> Floats:
     x, free = np.repeat(firsts[like, :, None], count, axis=1), free_first(problem)[like]
     x[free] = np.column_stack([firsts.mean(axis=0), firsts[rng.integers(len(firsts), size=count - 1)].T])[free]
     x[system.effect_states] = ensemble.deviations()
-    values: dict[str, Any] = {
-        symbol: theta[entries[like % len(entries)]] for symbol, entries in system.by_symbol.items()
-    }
+    values = system.parameter_values(theta, like)
     values |= dict(zip(system.inputs, record.inputs[:, record.edges[like]], strict=True)) | {system.time: run.mesh[0]}
     conditions = [c for c in system.conditions if c.runs is None or run.name in c.runs]
     for state, value in settled(conditions, values | dict(zip(system.states, x, strict=True)), count).items():

@@ -96,7 +96,7 @@ def _on_new_member(findings: Findings, run: Run, like: int) -> Findings:
     first[system.effect_states] = 0.0
     first = np.where(np.isnan(run.initial), first, run.initial)
     held = PINNED * np.where(own.std > 0, np.minimum(own.std, own.problem.prior_std), own.problem.prior_std)
-    q, step = process_noise(findings), float(np.median(fitted.steps[fitted.steps > 0]))
+    q, step = process_noise(findings), fitted.usual_step
 
     def on(record: Record, signal: Floats) -> Problem:
         steps = np.where(record.steps > 0, record.steps, np.inf)[:, None]
@@ -128,8 +128,7 @@ def _on_new_member(findings: Findings, run: Run, like: int) -> Findings:
         error, size = here.truncation()
         if (excess := size / mesh.DETECTABLE_WHEN_CHEAP) > 1:
             record = elements.refined(record, here.truncation_shares(error), excess, 3 * len(record.times))
-        deviations = landing.deviations(system, problem.record, solution.point.states)
-        record = landing.landed(system, record, theta, problem.active, 0.01 * step, deviations)
+        record = landing.landed(system, record, theta, problem.active, 0.01 * step, solution.point.states[:1])
         same = np.allclose(measurement_std(findings, record.column, signal), problem.measurement_std, 0.02, 0)
         if same and record is problem.record and solution.converged:
             break

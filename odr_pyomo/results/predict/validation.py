@@ -135,7 +135,7 @@ def score(
     """See `Discovery.score`."""
     findings, system, record = result.findings, result.findings.problem.system, result.findings.problem.record
     fitted, given = record.runs, starting_state(system, start)
-    if given and (continues or len(given) < len(system.states) - len(system.effects)):
+    if given and (continues or len(given) < len(system.dynamic_states)):
         raise InputError(f"`start` needs each of {', '.join(system.states)}, and does not go with `continues`.")
     tally, names = _Tally(findings, generator(seed), sample_count(samples)), [run.name for run in fitted]
     fewest = 0 if subject.has_members(findings) else 2

@@ -45,7 +45,7 @@ class Trial:
     def faint(self) -> bool:
         """Whether the drift makes nearly all of the motion, over the time in which a state crosses its spread."""
         fit, record = self.chosen.fit, self.chosen.fit.fitter.grid.setting.record
-        steps = self.hyper.time_scale / float(np.median(record.steps[record.steps > 0]))
+        steps = self.hyper.time_scale / record.usual_step
         columns = (record.column == c for c in np.unique(record.column))
         return all(steps * np.median(fit.track.std[own]) ** 2 < FAINT * record.value[own].var() for own in columns)
 

@@ -120,7 +120,7 @@ def _held(specification: Specification, stage: Stage, c: int, limits: Mapping[in
     system, record, declared = specification.system, specification.record, specification.search.declared
     measurement, name = stage.tuned.hyper.measurement, system.columns[c].name
     own = stage.hyper.record.column == c
-    rate = float(f"{SPILL / np.median(record.steps[record.steps > 0]):.1g}")
+    rate = float(f"{SPILL / record.usual_step:.1g}")
     spills = {1: "-{rate}*max({name} - ({limit}), 0)", -1: "+{rate}*max({limit} - {name}, 0)"}
     spill = "".join(spills[side].format(rate=rate, name=name, limit=limit) for side, limit in limits.items())
     equations = dict(declared.get("equations", {}))

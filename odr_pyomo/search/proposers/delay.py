@@ -55,7 +55,7 @@ def _delayed(specification: Specification, stage: Stage, name: str, cost: float)
     system, samples = solution.problem.system, specification.record
     if not solution.converged or system.discrete or any(call.args[0].name == name for call in system.delays()):
         return
-    step, is_state = float(np.median(samples.steps[samples.steps > 0])), name in system.states
+    step, is_state = samples.usual_step, name in system.states
     shortest_run = min(float(np.ptp(run.mesh)) for run in samples.runs)
     longest = min(LONGEST * shortest_run, STATE_REACH * step if is_state else np.inf)
     lags = np.union1d(np.geomspace(step / 2, longest, LAGS // 2), np.linspace(0, longest, LAGS // 2 + 1))

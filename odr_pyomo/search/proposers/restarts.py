@@ -77,7 +77,7 @@ def restarts(specification: Specification, stage: Stage | None, fitter: Fitter) 
         yield from _other_starts(specification, stage, fitter, poor)
     noise = specification.noise
     open_ = any(not column.known for column in noise.columns) and not any(c.likelihood for c in noise.columns)
-    plain = noise.dynamics_std is None and not np.nan_to_num(noise.process).any() and not specification.system.effects
+    plain = noise.may_be_exact and not specification.system.effects
     if open_ and plain and (stage is None or (poor and _has_starts(specification) and not stage.hyper.noisy.any())):
         yield _restart("a start from a wide noise level", _from_above)
 
@@ -116,7 +116,7 @@ def _other_starts(
     thetas = [from_scales(specification, end, idle)] if idle.any() else []
     if doubtful and not specification.starts:  # the first is the user's own: no fit may do worse than shooting does
         more = MORE_STARTS if samples <= SMALL else FEWER_STARTS
-        thetas += drawn(specification, more if poor and not system.delays() else 1)
+        thetas += drawn(specification, more if poor and options.shoots_quickly(specification) else 1)
     if options.may_integrate(specification) and samples <= options.LONG:
         beginning = Beginning(*for_shooting(hyper, point, unseen, fitter), shooting=True)
         if shot := _best_shot(beginning, thetas, first, fitter):
@@ -166,12 +166,14 @@ def _beaten_by(shot: Shot, stage: Stage) -> ResultWarning | None:
 
 
 def _worth_plain_shooting(specification: Specification) -> bool:
-    """Whether it is quick, and can hold all that is declared. With a delay, every shot is a plain one."""
+    """Whether it is quick, and can hold all that is declared. Where shots are not quick, each is a plain one."""
     system, record = specification.system, specification.record
     unknowns = system.required.sum() + np.isnan(record.known[record.edges[:-1]]).sum()
     small = len(record.times) <= MOST_TIMES and unknowns * len(record.runs) <= MOST_INTEGRATIONS
     tied = system.effects or system.relations.equal.any()
-    return bool(small and not (tied or system.delays()) and specification.search.uses("plain_shooting"))
+    return bool(
+        small and not tied and options.shoots_quickly(specification) and specification.search.uses("plain_shooting")
+    )
 
 
 @np.errstate(all="ignore")

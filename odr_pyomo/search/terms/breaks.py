@@ -40,13 +40,12 @@ def following_breaks(hyper: Hyperparameters, solution: Solution) -> Hyperparamet
     system, record = hyper.specification.system, hyper.record
     if not (system.parameters or cells.thresholds(system)) or solution.laplace is None:
         return hyper
-    steps = record.steps[record.steps > 0]
-    tolerance = min(STEP_SHARE * float(np.median(steps)), NOISE_SHARE * float(np.min(hyper.precision / hyper.rate)))
+    tolerance = min(STEP_SHARE * record.usual_step, NOISE_SHARE * float(np.min(hyper.precision / hyper.rate)))
     if jumps.stretches_time(system, record):
-        tolerance = STRETCHED_SHARE * float(np.median(steps))
+        tolerance = STRETCHED_SHARE * record.usual_step
     record = _around_thresholds(hyper, solution)
-    own = landing.deviations(system, solution.problem.record, solution.point.states)
-    record = landing.landed(system, record, solution.point.theta, solution.active, tolerance, own)
+    firsts = solution.point.states[solution.problem.record.edges[:-1]]
+    record = landing.landed(system, record, solution.point.theta, solution.active, tolerance, firsts)
     if record is hyper.record:
         return hyper
     return replace(hyper, record=record, floor=declared_floor(hyper.specification, record))

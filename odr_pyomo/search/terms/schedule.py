@@ -18,7 +18,7 @@ from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import mesh
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.estimate.budget import TUNING
-from odr_pyomo.estimate.entries import carried, carried_point, declared_start
+from odr_pyomo.estimate.entries import carried, carried_point
 from odr_pyomo.estimate.fitter import Fitter, Solution, from_point
 from odr_pyomo.estimate.noise.correlation import correlated_alternative, mostly_correlated, overcounting
 from odr_pyomo.estimate.noise.form import FEWEST_FOR_SHAPE
@@ -58,7 +58,7 @@ class Schedule:
         self.ladder: list[Stage] = []
         self._growth_left, self.lack_of_fit = self.settings.grown_rounds, 1.0
         #: A parameter that the search drops goes back to its start, not to where some larger model left it.
-        self._rest: tuple[System, Floats] = specification.system, declared_start(specification.system)
+        self._rest: tuple[System, Floats] = specification.system, specification.system.start
         #: Whether a part of the record has chosen the terms, so that all of it need only confirm them.
         self.confirming, self._grows = False, self.settings.grow
         #: Each noise model that `finish` turned down, and by how many nats.

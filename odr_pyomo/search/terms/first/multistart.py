@@ -40,7 +40,7 @@ class Beginning:
         """Well-sampled states give a better trajectory than an integrator can, above all under chaos."""
         specification = hyper.specification
         helps = unseen.any() or options.sparse(specification) or scheme_of(hyper.record).stiff
-        if helps and options.may_integrate(specification) and not specification.system.delays():
+        if helps and options.may_integrate(specification) and options.shoots_quickly(specification):
             return Beginning(*for_shooting(hyper, point, unseen, fitter), shooting=True)
         return Beginning(hyper, point.states, shooting=False)
 
