@@ -35,7 +35,7 @@ from odr_pyomo.search.diffusion.findings import findings_of
 from odr_pyomo.search.diffusion.leftover import leftover
 from odr_pyomo.search.diffusion.signs import HEAD, is_rough, is_uneven
 from odr_pyomo.search.diffusion.terms import choose
-from odr_pyomo.search.diffusion.trial import LEAST_GAIN, Trial
+from odr_pyomo.search.diffusion.trial import DRIVEN, LEAST_GAIN, Trial
 from odr_pyomo.search.growth.library import with_cubic_terms
 from odr_pyomo.search.proposers.order import FEW, ORDER_COST, has_inputs
 from odr_pyomo.search.race import Challenger, Race
@@ -44,6 +44,8 @@ log = logging.getLogger("odr_pyomo")
 
 #: Where more than this share of the forecast errors could have been foreseen, they are a misfit and no noise.
 MOST_FORESEEN = 0.2
+#: The leader's process noise is far too weak to drive a state at this share of what does.
+FAR_BELOW = 0.01
 #: The size of the noise is not modelled on fewer values.
 FEWEST_VALUES = 100
 #: The filter's score holds a prior on each level of noise, of about so many nats, and the queue's holds none.
@@ -90,6 +92,8 @@ class RandomRival:
         # A decay that noise drives is an autoregression too, and may have been put down to the sensor.
         if not (self._possible(given) and (is_uneven(solution) if noisy else correlated and is_rough(given))):
             return None
+        if noisy and np.all(solution.problem.process_noise**2 < FAR_BELOW * DRIVEN * hyper.spread * hyper.rate):
+            return None  # the filter could not find such noise credible
         if not (self._begun or has_inputs(given.system)):
             self._from_the_data()
         cost, comparable = sum(reading.alternative.cost for reading in leader.lineage), False
