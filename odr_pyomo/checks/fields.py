@@ -20,7 +20,7 @@ MOVED, MOVED_SHARE = 2.0, 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class FieldSubject:
     findings: FieldFindings
     #: Whether they leave more than noise would.
     misses: bool
@@ -31,7 +31,7 @@ class Subject:
     set_aside: Sequence[tuple[int, Floats]]
 
 
-def warnings(subject: Subject) -> Iterator[ResultWarning]:
+def warnings(subject: FieldSubject) -> Iterator[ResultWarning]:
     findings = subject.findings
     names, std = np.array(findings.system.names, dtype=str), findings.std
     if not findings.outcome.converged:

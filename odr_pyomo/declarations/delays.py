@@ -1,18 +1,14 @@
-"""`delay` and `history`, and what each run's mesh must know of them and of the switches in time."""
+"""`delay` and `history`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from dataclasses import replace
 
-import numpy as np
 import sympy as sp
 
-from odr_pyomo.discretisation import landing
 from odr_pyomo.errors import InputError
 from odr_pyomo.problem.formulas import functions
 from odr_pyomo.problem.formulas.expressions import symbol_names, to_text
-from odr_pyomo.problem.problem import Record
 from odr_pyomo.problem.system import System
 
 
@@ -50,15 +46,3 @@ def check_delays(system: System) -> None:
             raise InputError(f"{name} has a `history`, but no equation or candidate delays it. Remove the history.")
         for other in symbol_names(formula) & {*system.states, *system.inputs} - {name, *system.constants}:
             raise InputError(f"The history of {name} holds {other}. Write it in the time, parameters and {name} only.")
-
-
-def with_switches(system: System, record: Record) -> Record:
-    """`record` with the times at which some formula is known to jump, and with what its estimated ones need."""
-    everything = np.ones(system.size, dtype=bool)
-    runs = []
-    for r, run in enumerate(record.runs):
-        known = landing.known_switches(system, run)
-        known = known[np.isin(known, run.mesh)] if system.discrete else known
-        lead_in = landing.lead_in(system, run, landing.values_in(system, run, r, system.start), everything)
-        runs.append(replace(run, switches=tuple(known.tolist()), lead_in=lead_in) if len(known) or lead_in else run)
-    return replace(record, runs=tuple(runs))

@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations import noise as noise_declarations
-from odr_pyomo.declarations.delays import check_delays, with_switches
+from odr_pyomo.declarations.delays import check_delays
 from odr_pyomo.declarations.diffusion import check_diffusion, declared_diffusion
 from odr_pyomo.declarations.dynamics.angles import find_angles, is_periodic, with_angles_unwrapped
 from odr_pyomo.declarations.dynamics.events import Timetable
@@ -29,6 +29,7 @@ from odr_pyomo.declarations.search import SearchSettings, is_wide_and_short, sea
 from odr_pyomo.declarations.units import with_units
 from odr_pyomo.declarations.vocabulary import Vocabulary
 from odr_pyomo.declarations.white import white_columns, with_white_columns
+from odr_pyomo.discretisation.landing import with_switches
 from odr_pyomo.discretisation.rules import SCHEMES, scheme_of
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.problem.adjustment import ANGLE, Adjustment

@@ -94,6 +94,18 @@ def lead_in(system: System, run: Run, values: Mapping[str, float], active: Mask)
     return max((margin * value_of(lag, values) for margin, lag in zip(margins, lags, strict=True)), default=0.0)
 
 
+def with_switches(system: System, record: Record) -> Record:
+    """`record` with the times at which some formula is known to jump, and with what its estimated ones need."""
+    everything = np.ones(system.size, dtype=bool)
+    runs = []
+    for r, run in enumerate(record.runs):
+        known = known_switches(system, run)
+        known = known[np.isin(known, run.mesh)] if system.discrete else known
+        early = lead_in(system, run, values_in(system, run, r, system.start), everything)
+        runs.append(replace(run, switches=tuple(known.tolist()), lead_in=early) if len(known) or early else run)
+    return replace(record, runs=tuple(runs))
+
+
 def landed(
     system: System, record: Record, theta: Floats, active: Mask, tolerance: float, firsts: Floats | None = None
 ) -> Record:

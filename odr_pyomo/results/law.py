@@ -48,7 +48,7 @@ class Figure(sp.Symbol):
 
 
 @dataclass(frozen=True, eq=False)
-class Summand:
+class WrittenSummand:
     """`term` times the combination `weights` of θ."""
 
     term: sp.Expr
@@ -59,10 +59,10 @@ class Summand:
 
 
 @dataclass(frozen=True, eq=False)
-class Equation:
+class WrittenEquation:
     state: str
     known: sp.Expr
-    summands: tuple[Summand, ...]
+    summands: tuple[WrittenSummand, ...]
     #: Its left side, where that is more than the state's rate.
     left: sp.Expr | None = None
 
@@ -76,8 +76,8 @@ class Jump:
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
-    equations: tuple[Equation, ...]
+class WrittenLaw:
+    equations: tuple[WrittenEquation, ...]
     jumps: tuple[Jump, ...]
     #: Each column that is no plain state, and each declared history.
     observations: tuple[tuple[str, sp.Expr], ...]
@@ -127,17 +127,17 @@ def _figure(value: float, place: int) -> sp.Expr:
 
 
 @kept_on_argument
-def law(findings: Findings) -> Law:
+def law(findings: Findings) -> WrittenLaw:
     """For showing with standard errors."""
     return _rounded(findings, errors=True)
 
 
 @kept_on_argument
-def law_without_errors(findings: Findings) -> Law:
+def law_without_errors(findings: Findings) -> WrittenLaw:
     return _rounded(findings, errors=False)
 
 
-def _rounded(findings: Findings, errors: bool) -> Law:
+def _rounded(findings: Findings, errors: bool) -> WrittenLaw:
     form, system = _unrounded(findings), findings.problem.system
 
     def usual(number: Rounded, identifiable: bool) -> Rounded:
@@ -179,7 +179,7 @@ def _inside_a_term(number: Rounded) -> Rounded:
     return Rounded.to_digits(number.value, min(max(digits, 2), 6), number.std)
 
 
-def _unrounded(findings: Findings) -> Law:
+def _unrounded(findings: Findings) -> WrittenLaw:
     """The law with its inner parameters by name, and each number to its own standard error."""
     system, active = findings.problem.system, findings.problem.active
     entries, equations = np.flatnonzero(active[: len(system.coefficients)]).tolist(), []
@@ -194,13 +194,13 @@ def _unrounded(findings: Findings) -> Law:
             continue
         if state in balances:
             left, right = (_named(findings, side, used) for side in balances[state])
-            equations.append(Equation(state, right, (), left))
+            equations.append(WrittenEquation(state, right, (), left))
             continue
         summands = []
         for k in (k for k in entries if d in dict(system.shares[k])):
             term = _named(findings, system.term(k, active), used)
             summands.append(_summand(findings, term, dict(system.shares[k])[d] * (np.arange(system.size) == k), k))
-        equations.append(Equation(state, _named(findings, system.known[d], used), tuple(summands)))
+        equations.append(WrittenEquation(state, _named(findings, system.known[d], used), tuple(summands)))
     jumps = tuple(Jump(named(dict(e.changes)), tuple(_when(findings, k))) for k, e in enumerate(system.events))
     observations = named({system.reading(c): c.expression for c in system.columns if c.expression != sp.Symbol(c.name)})
     first = {sp.Symbol(name): sp.Function(name)(sp.Symbol("start")) for name, _ in system.history}
@@ -213,7 +213,7 @@ def _unrounded(findings: Findings) -> Law:
         equations = _about_offset(findings, equations, sp.Symbol(name), values)
     theta, std = findings.point.theta.tolist(), (findings.std * (findings.solver_note != start_values.NOTE)).tolist()
     parameters = {k: Rounded.to_error(theta[k], std[k]) for k in np.flatnonzero(active).tolist()[len(entries) :]}
-    return Law(tuple(equations), jumps, observations, history, tuple(definitions), parameters, inner)
+    return WrittenLaw(tuple(equations), jumps, observations, history, tuple(definitions), parameters, inner)
 
 
 def _when(findings: Findings, number: int) -> Iterator[str | sp.Expr]:
@@ -252,12 +252,12 @@ def _when(findings: Findings, number: int) -> Iterator[str | sp.Expr]:
         yield from (", in ", *listing([sp.Symbol(name) for name in by_run]))
 
 
-def _summand(findings: Findings, term: sp.Expr, weights: Floats, k: int) -> Summand:
+def _summand(findings: Findings, term: sp.Expr, weights: Floats, k: int) -> WrittenSummand:
     """`k` is the coefficient whose inclusion it takes."""
     own = weights[findings.problem.active]
     std = math.sqrt(max(float(own @ findings.covariance @ own), 0.0))
     value, loose = float(weights @ findings.point.theta), findings.unidentifiable[weights != 0].any()
-    return Summand(term, weights, Rounded.to_error(value, std), not loose, float(findings.inclusion[k]))
+    return WrittenSummand(term, weights, Rounded.to_error(value, std), not loose, float(findings.inclusion[k]))
 
 
 def _named(findings: Findings, e: sp.Expr, used: set[str], but: str = "") -> sp.Expr:
@@ -281,7 +281,9 @@ def _named(findings: Findings, e: sp.Expr, used: set[str], but: str = "") -> sp.
     return with_references(e, lambda number: Figure(in_full(number)))
 
 
-def _inner(findings: Findings, equations: list[Equation], definitions: list[tuple[str, sp.Expr]]) -> dict[int, sp.Expr]:
+def _inner(
+    findings: Findings, equations: list[WrittenEquation], definitions: list[tuple[str, sp.Expr]]
+) -> dict[int, sp.Expr]:
     """The parameters that came in with a chosen term, each with that term."""
     system, places = findings.problem.system, {}
     terms = [summand.term for equation in equations for summand in equation.summands]
@@ -294,7 +296,9 @@ def _inner(findings: Findings, equations: list[Equation], definitions: list[tupl
     return places
 
 
-def _about_offset(findings: Findings, equations: list[Equation], x: sp.Symbol, values: Floats) -> list[Equation]:
+def _about_offset(
+    findings: Findings, equations: list[WrittenEquation], x: sp.Symbol, values: Floats
+) -> list[WrittenEquation]:
     """In powers of x − x0, in each equation that is no longer for it. x0 is where a rate vanishes, or else round."""
     middle, width = float(values.mean()), float(np.ptp(values))
     if not width or abs(middle) <= FAR_FROM_ZERO * values.std():
@@ -311,7 +315,9 @@ def _about_offset(findings: Findings, equations: list[Equation], x: sp.Symbol, v
     return [_shifted(findings, equation, x, round(root, -place), _figure(root, place)) for equation in equations]
 
 
-def _shifted(findings: Findings, equation: Equation, x: sp.Symbol, offset: float, shown: sp.Expr) -> Equation:
+def _shifted(
+    findings: Findings, equation: WrittenEquation, x: sp.Symbol, offset: float, shown: sp.Expr
+) -> WrittenEquation:
     weights: dict[sp.Expr, Floats] = {}
     summands = [summand for summand in equation.summands if summand.number.omitted]
     for summand in (summand for summand in equation.summands if not summand.number.omitted):

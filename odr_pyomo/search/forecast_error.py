@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from odr_pyomo.problem.problem import Fit
-from odr_pyomo.simulation.budget import Budget
+from odr_pyomo.simulation.budget import Allowance
 from odr_pyomo.simulation.stretch import first_points, followed, own_equations
 
 #: The forecasts that are made, and the relative error of a step of each.
@@ -31,7 +31,7 @@ def forecast_error(solution: Fit, horizon: float) -> float:
         own = equations[record.run_of[first]]
         scored = (run == record.run_of[first]) & (record.point > first) & (times <= record.times[first] + horizon)
         span = record.times[first : record.point[scored].max(initial=first + 1) + 1]
-        rough = Budget(float(span[-1]), 20_000 + 50 * len(span), 5000), TOLERANCE
+        rough = Allowance(float(span[-1]), 20_000 + 50 * len(span), 5000), TOLERANCE
         states = followed(own, solution.point.states[first], span, own.scale, rough=rough)[0]
         if len(states) < len(span) or not scored.any():
             errors.append(1.0)

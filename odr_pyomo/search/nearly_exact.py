@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from odr_pyomo.declarations.laboratory.resolution import evenly_spaced, last_digit
+from odr_pyomo.declarations.laboratory.resolution import equal_steps, last_digit
 from odr_pyomo.declarations.noise import ColumnNoise
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.errors import ConvergenceError
@@ -92,7 +92,7 @@ def _spreads(stage: Stage) -> Floats:
 
 def _kinks(series: Series) -> float:
     """How rough a column is, as a share of its spread. Infinite where that is an instrument's noise."""
-    if evenly_spaced(np.diff(series.time)[np.diff(series.run) == 0]):  # the clock's own rounding is no roughness
+    if equal_steps(np.diff(series.time)[np.diff(series.run) == 0]):  # the clock's own rounding is no roughness
         series = replace(series, time=np.arange(float(len(series.time))))
     samples = roughness(series)[1]
     squares = float(samples @ samples)
@@ -144,7 +144,7 @@ def _rounding(series: Series) -> float:
     """The errors that the last digits of the values and of the times can account for, or that no fit could see."""
     within = np.diff(series.run) == 0
     steps, moves = np.diff(series.time)[within], np.diff(series.value)[within]
-    clock = steps.std() / steps.mean() * np.sqrt(np.mean(moves**2)) if evenly_spaced(steps) else 0.0
+    clock = steps.std() / steps.mean() * np.sqrt(np.mean(moves**2)) if equal_steps(steps) else 0.0
     digits = np.sqrt(np.mean(last_digit(series.value) ** 2)) / 2
     return float(max(digits + 2 * clock, FINEST_NOISE / 3 * series.value.std()))
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.simulation import dormand_prince
-from odr_pyomo.simulation.budget import Budget
+from odr_pyomo.simulation.budget import Allowance
 from odr_pyomo.simulation.equations import Slope
 from odr_pyomo.simulation.single import CHATTER_TOLERANCE, RUNAWAY, SMALL
 
@@ -40,7 +40,7 @@ class Batch:
         slope: Slope,
         x: Floats,
         scale: Floats,
-        budget: Budget,
+        budget: Allowance,
         chatter_step: float = 0.0,
         kick: Callable[[Floats, float], Floats] | None = None,
         longest: float = math.inf,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass
-class Budget:
+class Allowance:
     """`allowed` units of work to reach the time `last`. The pace is judged after each `trial` of them."""
 
     last: float

@@ -25,8 +25,8 @@ from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.cache import Cache
 from odr_pyomo.problem.findings import Findings, kept_on_fit
 from odr_pyomo.problem.formulas.expressions import symbol_names
-from odr_pyomo.problem.formulas.functions import delay
-from odr_pyomo.simulation.budget import Budget
+from odr_pyomo.problem.formulas.functions import at_present
+from odr_pyomo.simulation.budget import Allowance
 from odr_pyomo.simulation.stretch import first_points, followed, own_equations
 
 #: Of a longer record, only the first so many mesh points and runs are used.
@@ -243,8 +243,7 @@ class _Runner:
         """The time in which a small error grows tenfold, if the equations are nonlinear and it grows that far."""
         sides = self.system.right_hand_side(self.findings.point.theta, self.findings.problem.active)
         states = set(self.system.states)
-        now = [side.replace(delay, lambda variable, *_: variable) for side in sides]
-        slopes = (slope for side in now for name, slope in partials(side).items() if name in states)
+        slopes = (slope for side in sides for name, slope in partials(at_present(side)).items() if name in states)
         room = len(states) > 1 or self.equations[0].has_memory or self.system.discrete
         if not (room and any(symbol_names(slope) & states for slope in slopes)):
             return None
@@ -284,6 +283,6 @@ class _Runner:
     def _states(self, first: int, last: int, nudge: Floats | float) -> tuple[Floats, bool]:
         """From one mesh point to another, as far as they get, and whether it is for the work that they stop."""
         equations, times = self.equations[self.record.run_of[first]], self.record.times[first : last + 1]
-        rough = Budget(float(times[-1]), 200_000 + 200 * len(times), 20_000), self.tolerance
+        rough = Allowance(float(times[-1]), 200_000 + 200 * len(times), 20_000), self.tolerance
         states, ended = followed(equations, self.findings.point.states[first] + nudge, times, self.scale, rough=rough)
         return states, ended.failure == "slow"

@@ -17,7 +17,7 @@ import numpy as np
 
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.simulation import dormand_prince
-from odr_pyomo.simulation.budget import Budget
+from odr_pyomo.simulation.budget import Allowance
 from odr_pyomo.simulation.compiled import UNDEFINED
 from odr_pyomo.simulation.equations import Equations
 
@@ -48,7 +48,7 @@ class Single:
         equations: Equations,
         x: Floats,
         scale: Floats,
-        budget: Budget,
+        budget: Allowance,
         tolerance: float,
         longest: float = math.inf,
     ) -> None:
@@ -169,7 +169,7 @@ class Single:
 
     def _before(self, t: float, halted: float, x: tuple[float, ...]) -> tuple[float, tuple[float, ...]]:
         """Once more, to just short of where LSODA `halted`, since its rows are lost with it."""
-        budget, self.budget = self.budget, Budget(halted, math.inf, 2 * self.budget.spent + self.budget.trial)
+        budget, self.budget = self.budget, Allowance(halted, math.inf, 2 * self.budget.spent + self.budget.trial)
         for share in (1e-3, 0.1, 0.5):
             try:
                 goal = halted - share * (halted - t)

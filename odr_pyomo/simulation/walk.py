@@ -10,7 +10,7 @@ import numpy as np
 
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.simulation.batch import Batch
-from odr_pyomo.simulation.budget import Budget
+from odr_pyomo.simulation.budget import Allowance
 from odr_pyomo.simulation.equations import Equations, Jump
 from odr_pyomo.simulation.iteration import Iteration
 from odr_pyomo.simulation.memory import Remembering
@@ -62,7 +62,7 @@ def _continuous(
     *,
     kick: Callable[[Floats, float], Floats] | None = None,
     noise_step: float = math.inf,
-    rough: tuple[Budget, float] | None = None,
+    rough: tuple[Allowance, float] | None = None,
     usual_gap: Callable[[Floats], Any] = np.median,
 ) -> Batch | Single:
     """`rough` is a lower budget and a looser tolerance. A pulse is taken to outlast the `usual_gap` of the `times`."""
@@ -70,11 +70,11 @@ def _continuous(
     # A state that lies far from zero needs more digits, to be as exact in its own motion.
     digits = float(np.clip(30 * np.min(equations.spread / equations.scale), 1e-4, 1))
     if x.shape[1] > 1:
-        budget, tolerance = Budget(last, MOST_BAND_STEPS + 10 * (len(times) + stops), 1000), BAND_TOLERANCE * digits
+        budget, tolerance = Allowance(last, MOST_BAND_STEPS + 10 * (len(times) + stops), 1000), BAND_TOLERANCE * digits
         return Batch(equations.slope, x, scale, budget, equations.chatter_step, kick, noise_step, tolerance)
     gaps = np.diff(times, prepend=first)
     longest = float(usual_gap(gaps[gaps > 0])) if equations.may_hide_pulses and gaps.any() else math.inf
-    budget, tolerance = rough or (Budget(last, MOST_EVALUATIONS + 1000 * stops, 20_000), TOLERANCE)
+    budget, tolerance = rough or (Allowance(last, MOST_EVALUATIONS + 1000 * stops, 20_000), TOLERANCE)
     if stops > MANY_SAMPLES and rough is None:
         tolerance = max(tolerance, SAMPLED_TOLERANCE * digits)
     return Single(equations, x, scale, budget, tolerance, longest)

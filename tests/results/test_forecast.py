@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import odr_pyomo as odr
 from odr_pyomo.simulation.batch import Batch
-from odr_pyomo.simulation.budget import Budget
+from odr_pyomo.simulation.budget import Allowance
 
 RNG = np.random.default_rng
 
@@ -180,7 +180,7 @@ def test_a_stiff_ensemble_takes_few_steps_and_a_runaway_harms_no_other():
     def slope(t, x):
         return np.array([-1e7 * (x[0] - np.cos(t)) - np.sin(t), np.array([-1, 1, -2]) * x[1] ** 2])
 
-    integrator = Batch(slope, np.ones((2, 3)), np.ones(2), Budget(5, 10_000, 1000))
+    integrator = Batch(slope, np.ones((2, 3)), np.ones(2), Allowance(5, 10_000, 1000))
     assert (
         len(next(integrator.advance(np.array([0.0, 5]), np.array([5.0])))) == 1 and np.isnan(integrator.x[:, 1]).all()
     )

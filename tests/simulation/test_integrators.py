@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 import odr_pyomo as odr
 from odr_pyomo.problem.problem import Signal
 from odr_pyomo.simulation import signals, single
-from odr_pyomo.simulation.budget import Budget
+from odr_pyomo.simulation.budget import Allowance
 
 
 def model(equations, curve=lambda t: 1 + np.exp(-t), **options):
@@ -19,8 +19,8 @@ def model(equations, curve=lambda t: 1 + np.exp(-t), **options):
 
 @pytest.fixture
 def work(monkeypatch):
-    spent, spend = [], Budget.spend
-    monkeypatch.setattr(Budget, "spend", lambda self, n, now: spent.append(n) or spend(self, n, now))
+    spent, spend = [], Allowance.spend
+    monkeypatch.setattr(Allowance, "spend", lambda self, n, now: spent.append(n) or spend(self, n, now))
     return spent
 
 

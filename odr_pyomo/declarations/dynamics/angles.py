@@ -16,7 +16,7 @@ from odr_pyomo.declarations.roles import Roles
 from odr_pyomo.errors import InputError
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.formulas.expressions import symbol_names, translate
-from odr_pyomo.problem.formulas.functions import NUMPY, delay
+from odr_pyomo.problem.formulas.functions import NUMPY, at_present
 from odr_pyomo.problem.limits import MAX_CANDIDATES
 from odr_pyomo.problem.trajectory import Trajectory
 
@@ -48,7 +48,7 @@ def is_periodic(formula: sp.Expr, name: str, turn: float) -> bool:
     """Whether a `turn` more of the variable `name` leaves `formula` as it is, at some random values."""
     if name not in symbol_names(formula):
         return True
-    formula, rng = formula.replace(delay, lambda value, _: value), np.random.default_rng(0)
+    formula, rng = at_present(formula), np.random.default_rng(0)
     values = {other: rng.uniform(0.1, 2, 16) for other in sorted(symbol_names(formula))}
     here = rng.uniform(0, turn, 16)
     before, after = (translate(formula)({**values, name: here + more}, NUMPY) for more in (0, turn))

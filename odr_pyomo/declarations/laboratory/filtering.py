@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from odr_pyomo.declarations.laboratory.resolution import evenly_spaced
+from odr_pyomo.declarations.laboratory.resolution import equal_steps
 from odr_pyomo.declarations.noise import ColumnNoise, Noise
 from odr_pyomo.problem.findings import FILTERED
 from odr_pyomo.problem.problem import Record, Run
@@ -30,7 +30,7 @@ def with_filtering(noise: Noise, record: Record, labels: Sequence[str]) -> Noise
     columns, doubts = list(noise.columns), list(noise.doubts)
     for c, own in enumerate(noise.columns):
         runs = [run for run in record.runs if np.count_nonzero(run.column == c) >= FEWEST_ROWS]
-        runs = [run for run in runs if evenly_spaced(np.diff(run.time[run.column == c]))]
+        runs = [run for run in runs if equal_steps(np.diff(run.time[run.column == c]))]
         plain = own == ColumnNoise() and not noise.shared and not record.censoring[record.column == c].any()
         if not (plain and runs) or _size(runs, c, 2) <= LEAP * _size(runs, c, 1):
             continue

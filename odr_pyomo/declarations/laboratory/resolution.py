@@ -38,7 +38,7 @@ def last_digit(values: Floats) -> Floats:
     return np.max([*units, 1.2e-7 * size * single], axis=0)
 
 
-def evenly_spaced(steps: Floats) -> bool:
+def equal_steps(steps: Floats) -> bool:
     return bool(len(steps) and np.ptp(steps) < 0.02 * steps.mean())
 
 
@@ -50,7 +50,7 @@ def _whole(values: Floats, tolerance: float) -> bool:
 def knots(times: Floats, values: Floats) -> tuple[int, Indices] | None:
     """For evenly spaced rows that were interpolated: a key of `FILLINGS`, and the row nearest to each measurement."""
     steps = np.diff(times)
-    if len(steps) < 2 * FEWEST_KNOTS or not np.ptp(values) or not evenly_spaced(steps):
+    if len(steps) < 2 * FEWEST_KNOTS or not np.ptp(values) or not equal_steps(steps):
         return None
     digit = last_digit(values)
     for order in FILLINGS:

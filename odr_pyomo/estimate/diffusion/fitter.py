@@ -178,7 +178,9 @@ class RandomFitter:
             losses = self.losses(active, here.theta + SHORTER[:, None] * step)
             if losses.min() < min(here.loss, there.loss if there else np.inf):
                 there = self._at(active, here.theta + SHORTER[losses.argmin()] * step, index, tolerance)
-            return Trial(here.loss - end.loss - tolerance / 4, lambda: end) if (end := there) else Trial()
+            if (end := there) is None:
+                return Trial()
+            return Trial(here.loss - end.loss - tolerance / 4, lambda: end)
 
         last, ended = descend(first, attempt, Backtracking(least=1.0), steps)
         # On a flat ridge it has crept as far as matters.

@@ -14,7 +14,7 @@ from odr_pyomo.discretisation.fields.stencils import along, difference
 from odr_pyomo.discretisation.fields.windows import FINEST, tiles
 from odr_pyomo.estimate.fields import spectrum
 from odr_pyomo.estimate.fields.scheme import SAMPLED
-from odr_pyomo.objective.fields.contract import Loss
+from odr_pyomo.objective.fields.contract import FieldLoss
 from odr_pyomo.objective.fields.problem import Expansion
 from odr_pyomo.objective.fields.weak import Tile, TileFit, WeakLoss, equations_of
 from odr_pyomo.problem.arrays import Floats
@@ -99,10 +99,10 @@ class Gridded:
         values = {n: np.concatenate([thinned(t, t.smooth(sp.Symbol(n), {})) for t in chosen]) for n in names}
         return values, {d: np.concatenate([thinned(t, rate(t, j)) for t in chosen]) for d, j in field_of.items()}
 
-    def loss(self, stage: int) -> Loss:
+    def loss(self, stage: int) -> FieldLoss:
         return WeakLoss(self.law, self.space, self._liveliest())
 
-    def refined(self, here: Expansion) -> tuple[Loss, Point]:
+    def refined(self, here: Expansion) -> tuple[FieldLoss, Point]:
         """On all tiles, which the workers share if the user has asked for any."""
         whole = WeakLoss(self.law, self.space, self.tiles)
         return replace(whole, share_out=self.workers.map) if self.workers.requested else whole, here.point

@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.declarations.fields.specification import FieldSpecification
-from odr_pyomo.estimate.fields.scheme import Scheme
+from odr_pyomo.estimate.fields.scheme import FieldScheme
 from odr_pyomo.estimate.priors import (
     COEFFICIENT_WIDTH,
     FAR_FROM_ZERO,
@@ -20,7 +20,7 @@ from odr_pyomo.estimate.priors import (
     StructurePrior,
     term_cost,
 )
-from odr_pyomo.objective.fields.contract import Loss
+from odr_pyomo.objective.fields.contract import FieldLoss
 from odr_pyomo.objective.fields.problem import FieldProblem
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.fields.law import Law, Summand, equation_states, evaluate
@@ -67,8 +67,8 @@ class Beliefs:
     """All that a search of a field holds fixed."""
 
     specification: FieldSpecification
-    scheme: Scheme
-    loss: Loss
+    scheme: FieldScheme
+    loss: FieldLoss
     start: Floats
     mean: Floats
     std: Floats
@@ -120,7 +120,7 @@ def _rms(values: Floats) -> float:
     return size if 0 < size < math.inf else 1.0
 
 
-def beliefs(specification: FieldSpecification, scheme: Scheme) -> Beliefs:
+def beliefs(specification: FieldSpecification, scheme: FieldScheme) -> Beliefs:
     system, space, law = specification.system, specification.space, Law(specification.system)
     formulas = (*system.known, *(c.term for c in system.coefficients), *map(sp.Symbol, space.fields))
     values, rates = scheme.sample(set().union(*map(symbol_names, formulas)) - system.by_symbol.keys())

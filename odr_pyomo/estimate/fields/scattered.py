@@ -15,7 +15,7 @@ from odr_pyomo.discretisation.fields.stencils import along, difference
 from odr_pyomo.errors import InputError, blame
 from odr_pyomo.estimate.fields.scheme import LEAST_NOISE
 from odr_pyomo.estimate.fields.smoother import Smoothed, checked_noise, smoothed
-from odr_pyomo.objective.fields.contract import Loss
+from odr_pyomo.objective.fields.contract import FieldLoss
 from odr_pyomo.objective.fields.lines import Linear, Lines, LinesLocal, LinesLoss
 from odr_pyomo.objective.fields.problem import Expansion
 from odr_pyomo.problem.arrays import Floats, Mask
@@ -153,13 +153,13 @@ class Scattered:
                 rates[d].append((mesh.derivative(lines.space.along(0), FREE) @ lines.smooth[:, d])[inner])
         return {n: np.concatenate(own) for n, own in values.items()}, {d: np.concatenate(r) for d, r in rates.items()}
 
-    def loss(self, stage: int) -> Loss:
+    def loss(self, stage: int) -> FieldLoss:
         return self.on(self.meshes, stage)
 
     def on(self, meshes: Sequence[Mesh], stage: int = -1) -> LinesLoss:
         return LinesLoss(self.law, [self.lines(n, mesh, DRIFTS[stage]) for n, mesh in enumerate(meshes)])
 
-    def refined(self, here: Expansion) -> tuple[Loss, Point]:
+    def refined(self, here: Expansion) -> tuple[FieldLoss, Point]:
         """With the noise that the fit leaves, if that is less than the smoother's, and on a finer mesh."""
         assert isinstance(here.local, LinesLocal)
         errors = here.local.errors()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Protocol
 
-from odr_pyomo.objective.fields.contract import Loss
+from odr_pyomo.objective.fields.contract import FieldLoss
 from odr_pyomo.objective.fields.problem import Expansion
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.fields.grid import Grid
@@ -17,7 +17,7 @@ SAMPLED = 4000
 LEAST_NOISE = 0.003
 
 
-class Scheme(Protocol):
+class FieldScheme(Protocol):
     #: The number of losses to search in turn. The last one ranks the models.
     stages: int
     #: For some runs, the places whose values were not used.
@@ -32,12 +32,12 @@ class Scheme(Protocol):
     def sample(self, names: set[str]) -> tuple[dict[str, Floats], dict[int, Floats]]:
         """The smoothed value of each of `names` at some points, and there the rate of each state with an equation."""
 
-    def loss(self, stage: int) -> Loss: ...
+    def loss(self, stage: int) -> FieldLoss: ...
 
     def smooth_states(self, number: int) -> Grid:
         """The states of one run, by a smoother that knows nothing of the equations."""
 
-    def refined(self, here: Expansion) -> tuple[Loss, Point]:
+    def refined(self, here: Expansion) -> tuple[FieldLoss, Point]:
         """The loss for the reported fit and a start on it, given the best fit so far."""
 
     def states(self, here: Expansion) -> tuple[Grid, ...]:

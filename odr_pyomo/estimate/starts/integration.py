@@ -10,7 +10,7 @@ import numpy as np
 from odr_pyomo.objective.first_values import first_states
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.problem import Point, Problem
-from odr_pyomo.simulation.budget import Budget
+from odr_pyomo.simulation.budget import Allowance
 from odr_pyomo.simulation.stretch import first_points, followed, own_equations
 
 #: Newton's method on the discrete equations finishes the job.
@@ -63,7 +63,7 @@ def _path(problem: Problem, guess: Point, span: slice) -> Floats | None:
     """The states at the mesh points `span` of one run, integrated from the first of them."""
     times, x = problem.record.times[span], guess.states[span.start]
     equations = own_equations(_Guess(problem, guess), int(problem.record.run_of[span.start]))
-    rough = Budget(float(times[-1]), MOST_EVALUATIONS + 100 * len(times), 5000), TOLERANCE
+    rough = Allowance(float(times[-1]), MOST_EVALUATIONS + 100 * len(times), 5000), TOLERANCE
     # Most steps of a graded mesh are far shorter than any pulse.
     path, _ = followed(equations, x, times, SMALLEST * equations.scale, rough=rough, usual_gap=np.max)
     return path if len(path) == len(times) and np.isfinite(path).all() else None

@@ -13,7 +13,7 @@ from odr_pyomo.problem.problem import Point
 
 
 @dataclass(frozen=True, eq=False)
-class Normal:
+class NormalEquations:
     """The loss as value + gradient·d + ½ dᵀ gram d, for a step d in some entries of θ, at the best states."""
 
     #: The Gram matrix of the whitened residual and columns together.
@@ -26,22 +26,24 @@ class Normal:
         return float(self.products[0, 0]) / 2
 
     @staticmethod
-    def of(both: Floats, falls: Floats | None = None) -> Normal:
+    def of(both: Floats, falls: Floats | None = None) -> NormalEquations:
         """From a residual with its columns beside it."""
-        return Normal(both.T @ both, both[:0].copy() if falls is None else falls)
+        return NormalEquations(both.T @ both, both[:0].copy() if falls is None else falls)
 
     @staticmethod
-    def total(parts: Sequence[Normal]) -> Normal:
+    def total(parts: Sequence[NormalEquations]) -> NormalEquations:
         """Of independent parts. A term that is undefined in one of them explains nothing."""
         products = np.sum([part.products for part in parts], axis=0)
         undefined = ~np.isfinite(products.diagonal())
         products[undefined] = products[:, undefined] = 0.0
-        return Normal(products, np.vstack([part.falls for part in parts]))
+        return NormalEquations(products, np.vstack([part.falls for part in parts]))
 
     @staticmethod
-    def balanced(equations: Sequence[Floats]) -> Normal:
+    def balanced(equations: Sequence[Floats]) -> NormalEquations:
         """From each equation's residual beside its columns, scaled so that each equation counts alike."""
-        return Normal.total([Normal.of(own / (np.linalg.norm(own[:, 0]) or 1.0)) for own in equations])
+        return NormalEquations.total(
+            [NormalEquations.of(own / (np.linalg.norm(own[:, 0]) or 1.0)) for own in equations]
+        )
 
 
 class Local(Protocol):
@@ -54,11 +56,11 @@ class Local(Protocol):
     def optimism(self) -> float:
         """The loss that the states are expected to save by fitting noise, where that differs between models."""
 
-    def normal(self, index: Indices, corrected: bool = True) -> Normal:
+    def normal(self, index: Indices, corrected: bool = True) -> NormalEquations:
         """With the columns of the field as this model has corrected it. Others are biased, but not in its favour."""
 
 
-class Loss(Protocol):
+class FieldLoss(Protocol):
     @property
     def expected(self) -> float:
         """Twice the loss that noise alone leaves."""
@@ -76,5 +78,5 @@ class Loss(Protocol):
 
     def at(self, point: Point, active: Mask) -> Local: ...
 
-    def regression(self, theta: Floats, active: Mask, index: Indices) -> Normal:
+    def regression(self, theta: Floats, active: Mask, index: Indices) -> NormalEquations:
         """On the smoothed field, with weights that owe no model anything. Only its shape counts, and not its size."""

@@ -21,7 +21,7 @@ import sympy as sp
 from scipy import linalg, sparse
 
 from odr_pyomo.discretisation.fields.mesh import Mesh
-from odr_pyomo.objective.fields.contract import Normal
+from odr_pyomo.objective.fields.contract import NormalEquations
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.fields.grid import Grid
 from odr_pyomo.problem.fields.law import Law, Summand, equation_states, evaluate
@@ -202,14 +202,14 @@ class LinesLoss:
         runs = enumerate(zip(self.runs, self.by_run(point), strict=True))
         return LinesLocal([_RunFit(self.law, run, number, point.theta, active, own) for number, (run, own) in runs])
 
-    def regression(self, theta: Floats, active: Mask, index: Indices) -> Normal:
+    def regression(self, theta: Floats, active: Mask, index: Indices) -> NormalEquations:
         parts = self.at(self.start(theta), active).parts
         equations = []
         for part in parts:
             ends = np.cumsum([change.shape[0] for change, _ in part.run.steps])
             equations.append(np.split(np.column_stack([part.dynamics, part.columns(index, part.states)]), ends[:-1]))
         tops = equation_states(self.law.system, self.runs[0].space.fields)
-        return Normal.balanced([np.vstack([own[d] for own in equations]) for d in tops])
+        return NormalEquations.balanced([np.vstack([own[d] for own in equations]) for d in tops])
 
 
 class _RunFit:
@@ -241,7 +241,7 @@ class _RunFit:
         columns = -np.reshape([self.run.integrals(own, states, known) for own in slopes], (-1, len(self.dynamics))).T
         return np.where(np.isfinite(columns).all(axis=0), columns, 0.0)
 
-    def normal(self, index: Indices, states: Floats) -> Normal:
+    def normal(self, index: Indices, states: Floats) -> NormalEquations:
         """From the residual and the columns that no move of X can take up."""
         matrix, both = self.run.linear[0], np.column_stack([self.dynamics, self.columns(index, states)])
         pulls = self.jacobian.T @ both
@@ -249,7 +249,7 @@ class _RunFit:
         falls = solved(self.factor, pulls)
         left = np.vstack([both - self.jacobian @ falls, -(matrix @ falls)])
         left[len(both) :, 0] += self.linear
-        return Normal.of(left, falls)
+        return NormalEquations.of(left, falls)
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,8 +266,10 @@ class LinesLocal:
     def optimism(self) -> float:
         return sum(part.freedoms for part in self.parts) / 2
 
-    def normal(self, index: Indices, corrected: bool = True) -> Normal:
-        return Normal.total([part.normal(index, part.states if corrected else part.run.smooth) for part in self.parts])
+    def normal(self, index: Indices, corrected: bool = True) -> NormalEquations:
+        return NormalEquations.total(
+            [part.normal(index, part.states if corrected else part.run.smooth) for part in self.parts]
+        )
 
     def errors(self) -> Mapping[int, Floats]:
         """What each measured state misses its measurements by."""

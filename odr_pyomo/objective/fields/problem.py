@@ -19,7 +19,7 @@ from functools import cached_property
 
 import numpy as np
 
-from odr_pyomo.objective.fields.contract import Loss, Normal
+from odr_pyomo.objective.fields.contract import FieldLoss, NormalEquations
 from odr_pyomo.objective.linalg.quadratic import Minimum, Quadratic, Rows
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.problem import Point
@@ -34,12 +34,12 @@ CHANCE = 2.0
 PROBE = 0.3
 
 
-def allowed(loss: Loss) -> float:
+def allowed(loss: FieldLoss) -> float:
     """χ₀."""
     return loss.expected + CHANCE * math.sqrt(2 * loss.expected)
 
 
-def tempered(value: float, loss: Loss) -> tuple[float, float]:
+def tempered(value: float, loss: FieldLoss) -> tuple[float, float]:
     """The tempered loss, and T."""
     excess, low = max(2 * value - allowed(loss), 0.0), GROSS * loss.expected
     gross = min(excess, SMALL_PART * loss.motion) if excess > low else 0.0
@@ -52,19 +52,17 @@ def tempered(value: float, loss: Loss) -> tuple[float, float]:
 class FieldProblem:
     system: System
     #: The data, as one discretisation weighs them.
-    record: Loss
+    record: FieldLoss
     active: Mask
     prior_mean: Floats
     prior_std: Floats
     #: T, for a solver that holds it fixed.
     heat: float = 1.0
 
-    def quadratic(self, normal: Normal, theta: Floats, index: Indices, heat: float) -> Quadratic:
+    def quadratic(self, normal: NormalEquations, theta: Floats, index: Indices, heat: float) -> Quadratic:
         """`normal` at the temperature `heat`."""
         relations, std, products = self.system.relations, self.prior_std[index], normal.products / heat
-        slack, slope = relations.matrix @ theta + relations.offset, relations.matrix[:, index]
-        matter = slope.any(axis=1) | np.where(relations.equal, slack != 0, slack < 0)
-        rows = Rows.on_theta(slack[matter], slope[matter], relations.equal[matter])
+        rows = Rows.of(relations, theta, index)
         rest = np.where(self.system.selectable[index], 0.0, theta[index])
         cooled = normal.value / heat, products[0, 1:], products[1:, 1:]
         return Quadratic(index, theta[index], rest, *cooled, self.prior_mean[index], std, rows, std)
@@ -79,7 +77,7 @@ class Expansion:
         self.local = problem.record.at(self.point, problem.active)
 
     @cached_property
-    def normal(self) -> Normal:
+    def normal(self) -> NormalEquations:
         return self.local.normal(self.index)
 
     @cached_property

@@ -28,7 +28,7 @@ import sympy as sp
 from scipy.linalg import lapack
 
 from odr_pyomo.discretisation.fields.windows import Windows
-from odr_pyomo.objective.fields.contract import Normal
+from odr_pyomo.objective.fields.contract import NormalEquations
 from odr_pyomo.objective.fields.divergence import divergence_form, responses, unbiased, variance_name
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.fields.law import Law, equation_states, evaluate
@@ -239,7 +239,7 @@ class WeakLoss:
     def at(self, point: Point, active: Mask) -> WeakLocal:
         return WeakLocal(self, point.theta, active)
 
-    def regression(self, theta: Floats, active: Mask, index: Indices) -> Normal:
+    def regression(self, theta: Floats, active: Mask, index: Indices) -> NormalEquations:
         field_of, orders = equations_of(self.law.system, self.space)
         parts: list[list[Floats]] = [[] for _ in orders]
         for tile in self.tiles:
@@ -255,7 +255,7 @@ class WeakLoss:
                 rows[j, 0] += tile.windows.rows(self.space.along(0, order), tile.fields[j].smooth)
                 whitened = _whitened(tile.windows.factor({(0, 0): tile.neutral(j, order) / 2}, 1), rows[j].T)
                 parts[j].append(whitened)
-        return Normal.balanced([np.vstack(own) for own in parts])
+        return NormalEquations.balanced([np.vstack(own) for own in parts])
 
 
 def _whitened(factor: Floats, rows: Floats, transposed: bool = False) -> Floats:
@@ -312,7 +312,7 @@ class TileFit:
                 found[errors] = found.get(errors, 0.0) - slope * spread
         return {errors: shift * self.tile.variance(errors) for errors, shift in found.items()}
 
-    def normal(self, index: Indices, corrected: bool) -> Normal:
+    def normal(self, index: Indices, corrected: bool) -> NormalEquations:
         tile, shifts = self.tile, self.shifts() if corrected else {}
         known: dict[sp.Expr, Floats] = {}
 
@@ -330,12 +330,12 @@ class TileFit:
                     known[piece] = rows(piece)
                 columns[n, :, self.field_of[d]] -= weight * known[piece]
         whitened = _whitened(self.factor, columns.reshape(len(index), len(self.residual)).T)
-        return Normal.of(np.column_stack([self.residual, whitened]))
+        return NormalEquations.of(np.column_stack([self.residual, whitened]))
 
 
 def _normals(
     tiles: Sequence[Tile], law: Law, theta: Floats, active: Mask, index: Indices, corrected: bool
-) -> list[Normal]:
+) -> list[NormalEquations]:
     with np.errstate(all="ignore"):
         return [TileFit(law, tile, theta, active).normal(index, corrected) for tile in tiles]
 
@@ -355,13 +355,15 @@ class WeakLocal:
         return self._own.value
 
     @cached_property
-    def _own(self) -> Normal:
+    def _own(self) -> NormalEquations:
         return self._summed(np.flatnonzero(self.active), True)
 
-    def _summed(self, index: Indices, corrected: bool) -> Normal:
+    def _summed(self, index: Indices, corrected: bool) -> NormalEquations:
         loss = self.loss
-        return Normal.total(loss.share_out(_normals, loss.tiles, loss.law, self.theta, self.active, index, corrected))
+        return NormalEquations.total(
+            loss.share_out(_normals, loss.tiles, loss.law, self.theta, self.active, index, corrected)
+        )
 
-    def normal(self, index: Indices, corrected: bool = True) -> Normal:
+    def normal(self, index: Indices, corrected: bool = True) -> NormalEquations:
         own = corrected and np.array_equal(index, np.flatnonzero(self.active))
         return self._own if own else self._summed(index, corrected)

@@ -270,6 +270,11 @@ def kinks(expression: sp.Expr, jumps_only: bool = False) -> list[sp.Expr]:
     return list(dict.fromkeys(found))
 
 
+def at_present(expression: sp.Expr) -> sp.Expr:
+    """`expression` with each variable's present value in place of any earlier one."""
+    return expression.replace(delay, lambda variable, _: variable)
+
+
 def standard(expression: sp.Expr) -> sp.Expr:
     """`expression` in SymPy's own functions: Max, Min, Heaviside, Piecewise."""
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.declarations.delays import with_switches
 from odr_pyomo.declarations.dynamics.maps import as_map
 from odr_pyomo.declarations.noise import ColumnNoise, Noise
 from odr_pyomo.declarations.relations import no_relations
 from odr_pyomo.declarations.specification import Specification
+from odr_pyomo.discretisation.landing import with_switches
 from odr_pyomo.discretisation.schemes.maps import map_step
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.estimate.noise.outliers import suspects

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from odr_pyomo.declarations.delays import with_switches
 from odr_pyomo.discretisation import elements, landing, mesh
 from odr_pyomo.errors import ConvergenceError
 from odr_pyomo.estimate.fitter import Fitter
@@ -113,7 +112,7 @@ def _on_new_member(findings: Findings, run: Run, like: int) -> Findings:
             tangent=None,
         )
 
-    knots = with_switches(system, Record((run,)))
+    knots = landing.with_switches(system, Record((run,)))
     record = elements.collocated(elements.divided(knots, np.clip(np.ceil(knots.steps / (3 * step)), 1, 50).astype(int)))
     record = landing.landed(system, record, theta, own.problem.active, 0.0)
     point, signal = Point(np.tile(first, (len(record.times), 1)), theta), record.value

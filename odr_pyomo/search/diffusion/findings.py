@@ -29,7 +29,7 @@ from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.problem.random_law import DiffusionTerm, RandomLaw
 from odr_pyomo.problem.tangent import Tangent
-from odr_pyomo.search.diffusion.trial import Trial
+from odr_pyomo.search.diffusion.trial import RandomTrial
 from odr_pyomo.search.growth.library import as_declared
 from odr_pyomo.solvers.embedded import Embedded
 
@@ -42,7 +42,7 @@ MOST_RIVALS, FAINTEST_RIVAL = 10, 1e-3
 
 
 @np.errstate(all="ignore")
-def findings_of(trial: Trial, fitter: Fitter) -> Findings:
+def findings_of(trial: RandomTrial, fitter: Fitter) -> Findings:
     fit, system, record = trial.chosen.fit, trial.hyper.specification.system, trial.hyper.record
     place = positions(fit.fitter.joint)
     own = np.array([place[name] for name in system.names], dtype=np.intp)
@@ -114,7 +114,7 @@ def _outliers(fit: RandomFit) -> Indices:
     return wild[back]
 
 
-def _frozen(trial: Trial, own: Indices, measurement_std: Floats) -> Problem:
+def _frozen(trial: RandomTrial, own: Indices, measurement_std: Floats) -> Problem:
     fit, hyper, steps = trial.chosen.fit, trial.hyper, trial.hyper.record.steps
     squares = fit.along[1].T
     rms = np.sqrt(squares.mean(axis=0))
@@ -151,7 +151,7 @@ def _held(problem: Problem, point: Point) -> tuple[Problem, Point]:
     return replace(problem, tangent=Tangent(quadratic.scatter(-slope, 0 * point.theta), point.theta)), point
 
 
-def _random_law(trial: Trial, point: Point, inclusion: Floats) -> RandomLaw:
+def _random_law(trial: RandomTrial, point: Point, inclusion: Floats) -> RandomLaw:
     fit, system, record = trial.chosen.fit, trial.hyper.specification.system, trial.hyper.record
     joint, n = fit.fitter.joint, len(system.states)
     own = [k for k, c in enumerate(joint.coefficients) if fit.active[k] and n <= c.state < 2 * n]
@@ -179,7 +179,7 @@ def _random_law(trial: Trial, point: Point, inclusion: Floats) -> RandomLaw:
     return replace(law, clipped=tuple(d for d, g in enumerate(law.squares()) if np.min(evaluate(sp.S(g))) < 0))
 
 
-def _warnings(trial: Trial, findings: Findings) -> Iterator[ResultWarning]:
+def _warnings(trial: RandomTrial, findings: Findings) -> Iterator[ResultWarning]:
     system, left = findings.problem.system, trial.leftover
     if trial.chosen.stopped:
         message = "The search was stopped. This is the best random law so far; terms and errors may change."

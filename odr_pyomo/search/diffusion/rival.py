@@ -35,7 +35,7 @@ from odr_pyomo.search.diffusion.findings import findings_of
 from odr_pyomo.search.diffusion.leftover import leftover
 from odr_pyomo.search.diffusion.signs import HEAD, is_rough, is_uneven
 from odr_pyomo.search.diffusion.terms import choose
-from odr_pyomo.search.diffusion.trial import DRIVEN, LEAST_GAIN, Trial
+from odr_pyomo.search.diffusion.trial import DRIVEN, LEAST_GAIN, RandomTrial
 from odr_pyomo.search.growth.library import with_cubic_terms
 from odr_pyomo.search.proposers.order import FEW, ORDER_COST, has_inputs
 from odr_pyomo.search.race import Challenger, Race
@@ -56,10 +56,10 @@ LEVEL_COST = 8.0
 class RandomRival:
     specification: Specification
     fitter: Fitter
-    trials: list[Trial] = field(default_factory=list)
+    trials: list[RandomTrial] = field(default_factory=list)
     _begun: bool = False
     #: The answer, unless the queue finds that its noise is a sensor's, with correlated errors.
-    _waiting: Trial | None = None
+    _waiting: RandomTrial | None = None
 
     def before_the_race(self) -> Iterator[Challenger]:
         if trial := self._at_once():
@@ -69,7 +69,7 @@ class RandomRival:
         if trial := self._against(race):
             yield Challenger(-np.inf, findings_of(trial, self.fitter))
 
-    def _at_once(self) -> Trial | None:
+    def _at_once(self) -> RandomTrial | None:
         """The answer, if it needs no other reading."""
         specification = self.specification
         if specification.system.diffusion and specification.search.data:
@@ -82,7 +82,7 @@ class RandomRival:
         self._waiting = best if best.faint and not best.varies else None
         return None if self._waiting else best
 
-    def _against(self, race: Race) -> Trial | None:
+    def _against(self, race: Race) -> RandomTrial | None:
         """The answer, if it is better than the leader of the queue."""
         leader, stage = race.queue.leader, race.last[1]
         hyper, solution, given = stage.tuned.hyper, stage.solution, self.specification
@@ -112,7 +112,7 @@ class RandomRival:
         allowed = specification.search.data and specification.search.uses("diffusion") and not specification.white
         return bool(free and allowed and self.fitter.workspace.edit is None and not obstacle(system, record, noise))
 
-    def _declared(self) -> Trial:
+    def _declared(self) -> RandomTrial:
         if self.fitter.workspace.edit is not None:
             raise InputError("A `diffusion` is fitted by a filter, which cannot see `edit`. Remove one of them.")
         self._try("the data as given", *self._start(self.specification), 0.0, insist=True)
@@ -123,7 +123,7 @@ class RandomRival:
             )
         return best
 
-    def _from_the_data(self) -> Trial | None:
+    def _from_the_data(self) -> RandomTrial | None:
         """The declarations as given, and one order more where that leaves a memory in the errors."""
         self._begun, given = True, self.specification
         self._try("the data as given", *self._start(given), 0.0)
@@ -161,9 +161,9 @@ class RandomRival:
         deadline = self.fitter.supervision.deadline
         chosen = choose(first, hyper.specification.search, hopeful, lambda: time.time() > deadline)
         if chosen is not None and ((left := leftover(chosen.fit)).share < MOST_FORESEEN or insist):
-            self.trials.append(Trial(description, hyper, chosen, left, chosen.fit.score + cost))
+            self.trials.append(RandomTrial(description, hyper, chosen, left, chosen.fit.score + cost))
 
-    def _best(self) -> Trial | None:
+    def _best(self) -> RandomTrial | None:
         if (best := min(self.trials, key=lambda trial: trial.score, default=None)) is None:
             return None
         gaps = {
@@ -173,7 +173,7 @@ class RandomRival:
         return replace(best, considered=tuple(Considered(*pair) for pair in gaps.items()))
 
 
-def _worst_first(trial: Trial) -> float:
+def _worst_first(trial: RandomTrial) -> float:
     return -trial.score
 
 

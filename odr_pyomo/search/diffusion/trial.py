@@ -22,7 +22,7 @@ FAINT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class RandomTrial:
     """The best random law under one set of declarations."""
 
     description: str

@@ -12,7 +12,7 @@ import sympy as sp
 
 from odr_pyomo.algebraic.importing import import_pyomo
 from odr_pyomo.algebraic.workspace import MissingInModel
-from odr_pyomo.checks.fields import Subject, warnings
+from odr_pyomo.checks.fields import FieldSubject, warnings
 from odr_pyomo.declarations.fields.specification import FieldSpecification, specify_field
 from odr_pyomo.declarations.keywords import Declarations
 from odr_pyomo.errors import ConvergenceError
@@ -21,7 +21,7 @@ from odr_pyomo.estimate.fields.fitting import FieldFitter, FieldSolution
 from odr_pyomo.estimate.fields.gridded import Gridded
 from odr_pyomo.estimate.fields.priors import Beliefs, beliefs
 from odr_pyomo.estimate.fields.scattered import Scattered
-from odr_pyomo.estimate.fields.scheme import Scheme
+from odr_pyomo.estimate.fields.scheme import FieldScheme
 from odr_pyomo.objective.fields.problem import allowed
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.fields.findings import WEAK, FieldFindings
@@ -43,7 +43,7 @@ ORDER_COST = 3.0
 LACKING, FEWEST_TIMES = 1.5, 10
 
 
-def scheme_for(specification: FieldSpecification, workers: Workers, like: Any = None) -> Scheme:
+def scheme_for(specification: FieldSpecification, workers: Workers, like: Any = None) -> FieldScheme:
     return (Gridded if specification.rule == WEAK else Scattered)(specification, workers, like)
 
 
@@ -174,7 +174,7 @@ def assess(
         **weighed(list(_distinct(gaps)), specification.system.size),
     )
     coarser = before.point.theta if before and specification.rule != WEAK else None
-    subject = Subject(findings, fit.misses, fit.problem.prior_std, coarser, scheme.set_aside)
+    subject = FieldSubject(findings, fit.misses, fit.problem.prior_std, coarser, scheme.set_aside)
     return replace(findings, warnings=(*said, *warnings(subject)))
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from odr_pyomo.estimate.priors import COEFFICIENT_WIDTH, DEGREE_COST, FAR_FROM_ZERO, narrowing, term_cost
+from odr_pyomo.objective.descent import Backtracking, Trial, descend
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.search.growth.dictionary import Candidate, Dictionary
 from odr_pyomo.search.growth.forms import Form
@@ -186,19 +187,20 @@ class Equation:
     def fit(self, terms: Sequence[Term], values: Values, bar: float = np.inf) -> Fitted | None:
         """The best inner parameters near `values`. None where the score cannot come below `bar`, or is undefined."""
         forms = list(dict.fromkeys(form for term in terms for form in forms_in(term) if form.inner))
-        values, best, length = {form: values[form] for form in forms}, None, 1.0
-        step, promise = np.zeros(0), np.inf
-        for number in range(MOST_STEPS):
-            trial = self._linearised(tuple(terms), values)
-            if trial is not None and (best is None or trial[0].loss < best.loss):
-                (best, step, promise), length = trial, min(2 * length, 1.0)
-                # The first promise is made from a point of a grid, where it may be far from the truth.
-                if promise < 0.05 or best.score - promise - (0.5 * (best.loss - promise) if not number else 0) > bar:
-                    break
-            elif best is None or (length := length / 4) < 0.05:
-                break
-            values = _moved(best.values, length * step)
-        if best is None or not self.must_bend:
+        if (first := self._linearised(tuple(terms), {form: values[form] for form in forms})) is None:
+            return None
+
+        def attempt(here: tuple[Fitted, Floats, float], share: float) -> Trial[tuple[Fitted, Floats, float]] | None:
+            fit, step, promise = here
+            # The first promise is made from a point of a grid, where it may be far from the truth.
+            if promise < 0.05 or fit.score - promise - (0.5 * (fit.loss - promise) if here is first else 0) > bar:
+                return None
+            there = self._linearised(tuple(terms), _moved(fit.values, share * step))
+            return Trial(fit.loss - there[0].loss, lambda: there) if there else Trial()
+
+        search = Backtracking(least=0.05, shrink=(0.25, 0.25), grow=2)
+        (best, _, _), _ = descend(first, attempt, search, trials=MOST_STEPS - 1)
+        if not self.must_bend:
             return best
         shaped = (j for j, t in enumerate(terms) if isinstance(t, Candidate) and t.forms and not t.composed)
         straight = sum(self._bend(best, j) < BEND for j in shaped)

@@ -27,7 +27,7 @@ from odr_pyomo.problem.names import unused
 from odr_pyomo.search.growth.forms import composes
 from odr_pyomo.search.proposers.alternative import Alternative, Doubt
 from odr_pyomo.search.proposers.lagrangian.energies import FRICTION, Coordinate, Term, terms_of
-from odr_pyomo.search.proposers.lagrangian.screen import Fit, Screen
+from odr_pyomo.search.proposers.lagrangian.screen import EnergyFit, Screen
 from odr_pyomo.search.terms.stage import Stage
 
 #: The terms of one coordinate are left to the composer, and those of more than this are too many.
@@ -133,7 +133,7 @@ class Mechanism:
         names = primed(self.specification.system)
         return to_text(formula.xreplace({sp.Symbol(state): sp.Symbol(name) for state, name in names.items()}))
 
-    def declared(self, terms: Sequence[Term], fit: Fit) -> Alternative:
+    def declared(self, terms: Sequence[Term], fit: EnergyFit) -> Alternative:
         system, declared = self.specification.system, self.specification.search.declared
         weights, parameters = self._weights(terms, fit)
         own = {name for q in self.coordinates for name in (q.position.name, q.velocity.name)}
@@ -155,7 +155,9 @@ class Mechanism:
             BEYOND_COST + sum(term.cost - PARAMETER_COST for term, w in weights.items() if w != 1),
         )
 
-    def _weights(self, terms: Sequence[Term], fit: Fit) -> tuple[dict[Term, sp.Expr], dict[str, dict[str, float]]]:
+    def _weights(
+        self, terms: Sequence[Term], fit: EnergyFit
+    ) -> tuple[dict[Term, sp.Expr], dict[str, dict[str, float]]]:
         """Each term's weight, which is a positive parameter with its sign, and the entries of all parameters.
 
         Terms that are linked by the equations that they enter have no scale. Their first inertia has weight one.

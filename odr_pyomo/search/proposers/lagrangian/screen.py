@@ -40,7 +40,7 @@ Chosen = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class EnergyRegression:
     """The loss ½‖y − Cx‖² + ½‖x‖² by the Gram matrix of [C y]. The weights are θ = x·`widths`."""
 
     gram: Floats
@@ -87,7 +87,7 @@ class Regression:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class EnergyFit:
     chosen: Chosen
     #: The weights of all terms, and the widths of their priors.
     theta: Floats
@@ -120,8 +120,8 @@ class Screen:
         self._rms = np.sqrt(np.mean(forces**2, axis=1))
 
     @np.errstate(all="ignore")
-    def best(self) -> Fit | None:
-        found: dict[Chosen, Fit | None] = {}
+    def best(self) -> EnergyFit | None:
+        found: dict[Chosen, EnergyFit | None] = {}
         for regression, chosen in self._openings():
             for _ in range(ROUNDS):
                 if (key := tuple(sorted(chosen))) in found:
@@ -136,7 +136,7 @@ class Screen:
                 chosen = min(regression.improved(start, self.costs) for start in starts)[1]
         return min(filter(None, found.values()), key=lambda fit: fit.score, default=None)
 
-    def rival(self, fit: Fit) -> tuple[int, int] | None:
+    def rival(self, fit: EnergyFit) -> tuple[int, int] | None:
         """A term of `fit`, and one that does about as well in its place and makes another law."""
         regression, chosen = self._about(slice(None), fit.theta), list(fit.chosen)
         forces = (self._forces(slice(None), self.seen) * self.sizes).reshape(len(self.costs), -1).T
@@ -152,14 +152,14 @@ class Screen:
                 return old, found[-1]
         return None
 
-    def _openings(self) -> list[tuple[Regression, list[int]]]:
+    def _openings(self) -> list[tuple[EnergyRegression, list[int]]]:
         """Terms chosen about the trajectory's accelerations and a constant, diagonal M of several ratios."""
         count, forces = len(self.rows), self._forces(slice(None), self.seen)
         apart = [self._whitened(forces * own) for own in np.eye(count)]
         whole = np.column_stack([*apart, -self._residual(self.seen)])
         gram, found = whole.T @ whole, dict[Chosen, tuple[float, Floats]]()
 
-        def regression(means: Floats, terms: list[int]) -> Regression:
+        def regression(means: Floats, terms: list[int]) -> EnergyRegression:
             mixing = np.pad(np.kron(1 / means[:, None], np.eye(len(terms))), (0, 1))
             mixing[-1, -1] = 1.0
             own = [*(i * len(self.costs) + k for i in range(count) for k in terms), -1]
@@ -186,7 +186,7 @@ class Screen:
         """Nats for kinetic energies of different sizes. With one far the largest, a coupling acts one way only."""
         return float(np.ptp(np.log(means * self.speeds**2)))
 
-    def _fitted(self, chosen: Chosen, theta: Floats) -> Fit | None:
+    def _fitted(self, chosen: Chosen, theta: Floats) -> EnergyFit | None:
         """By Gauss and Newton. None where M is not positive definite along the trajectory."""
         best, own = None, list(chosen)
         for _ in range(STEPS):
@@ -200,23 +200,23 @@ class Screen:
                 break
             means = theta @ self.inertia
             score += promise + self._unequal(means)
-            best, theta = Fit(chosen, theta, self._widths(means), score, loss), np.zeros(len(theta))
+            best, theta = EnergyFit(chosen, theta, self._widths(means), score, loss), np.zeros(len(theta))
             if promise < 0.1:
                 break
             theta[own] = x * regression.widths
         return best
 
-    def _about(self, terms: list[int] | slice, theta: Floats) -> Regression:
+    def _about(self, terms: list[int] | slice, theta: Floats) -> EnergyRegression:
         accelerations, inverse = self._accelerations(theta), np.linalg.inv(self._mass(theta))
         columns = self._whitened(np.einsum("nij,knj->kni", inverse, self._forces(terms, accelerations)))
         whole = np.column_stack([columns, -self._residual(accelerations)])
         return self._held(whole.T @ whole, terms, theta @ self.inertia)
 
-    def _held(self, gram: Floats, terms: list[int] | slice, means: Floats) -> Regression:
+    def _held(self, gram: Floats, terms: list[int] | slice, means: Floats) -> EnergyRegression:
         """With a row for each coordinate that holds its mean inertia near `means`, and in units of the priors."""
         rows = np.vstack([self.inertia[terms] / means, np.ones(len(means))]) / TRUST
         scale = np.append(widths := self._widths(means)[terms], 1.0)
-        return Regression((gram + rows @ rows.T) * np.outer(scale, scale), widths)
+        return EnergyRegression((gram + rows @ rows.T) * np.outer(scale, scale), widths)
 
     def _widths(self, means: Floats) -> Floats:
         share = (self._rms / (means * self.sizes)).max(axis=1)
