@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from odr_pyomo.declarations.courses import Course
 from odr_pyomo.declarations.dynamics.events import Timetable
 from odr_pyomo.declarations.keywords import Declarations, choice, number, per_run, resolve, resolved, table
 from odr_pyomo.declarations.roles import Roles
@@ -136,7 +137,8 @@ def _initial(roles: Roles, words: Vocabulary, declared: Declarations) -> tuple[l
             for r, value in enumerate(per_run(entry, count, *key)):
                 if isinstance(value, Mapping):
                     guess = table(value, ("guess",), *key).get("guess")
-                    guesses[r, d] = words.constant(per_run(guess, count, *key)[r], r)
+                    if not isinstance(guess, Course):
+                        guesses[r, d] = words.constant(per_run(guess, count, *key)[r], r)
                 else:
                     known[r, d] = words.constant(value, r)
     return starts, known, guesses

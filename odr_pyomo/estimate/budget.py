@@ -32,6 +32,8 @@ class Price(NamedTuple):
 STEP, RANKING, TUNING, SCREEN = Price(1700, 2.7, 0.17), Price(75_000, 1.3), Price(0, 5.0), Price(220_000, 60.0, 4.6)
 #: One step in fitting a set of composed terms, with its share of the ranking of edits.
 COMPOSING = Price(2500, 0.5)
+#: One course of a hidden state in a scan, and the plants of every order behind one shape of a sensor.
+COURSE, SENSOR = Price(600, 0.5), Price(100_000, 0.0)
 
 
 @dataclass(eq=False)

@@ -11,11 +11,14 @@ from odr_pyomo.search.proposers import (
     drift,
     earlier,
     hidden,
+    hysteresis,
     inputs,
     jump,
+    limit,
     network,
     order,
     proportional,
+    sensor,
 )
 from odr_pyomo.search.proposers.alternative import Alternative, Doubt
 from odr_pyomo.search.proposers.lagrangian.proposal import Lagrangian, is_centripetal, lagrangian
@@ -93,7 +96,11 @@ PROPOSERS = (
     _of(delay.dead_time, Look.LIBRARY),
     _of(drift.drift, Look.LIBRARY, softest=True),
     _of(jump.jump, Look.LIBRARY),
+    _of(hysteresis.hysteresis, Look.LIBRARY, when=lambda leader: not leader.settled),
     _of(order.higher_order, *Look, base=_with_these_states, when=_may_lack_a_state),
+    _of(limit.hidden_limit, Look.LIBRARY, when=lambda leader: not leader.settled),
+    _of(limit.sharper_limit, *Look, when=lambda leader: leader.schedule.exact),
+    _of(sensor.sensor_shape, Look.LIBRARY, when=lambda leader: not (leader.settled or leader.parent)),
     _of(order.second_order, Look.FINISHED, base=_with_these_states),
     _of(hidden.hidden_state, *Look, base=_with_these_states, when=_may_lack_a_state),
     _of(earlier.earlier_steps, *Look, base=_with_these_states, when=_may_lack_a_state),

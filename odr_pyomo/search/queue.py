@@ -203,6 +203,8 @@ class Queue:
         for proposer in proposers:
             base = proposer.base(leader)
             self._asked.add((leader, proposer.name, len(leader.scores) - 1))
+            if self._beyond_reach(leader):  # even to think of a proposal may be dear
+                return
             for proposal in proposer.propose(base, leader):
                 if not isinstance(proposal, Alternative):
                     self.doubts.append(proposal)

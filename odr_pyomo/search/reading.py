@@ -19,6 +19,7 @@ from odr_pyomo.estimate.starts.scaling import with_scales_held
 from odr_pyomo.problem.findings import Considered
 from odr_pyomo.search.forecast_error import forecast_error
 from odr_pyomo.search.proposers.alternative import Alternative
+from odr_pyomo.search.proposers.followers import has_an_idle_state
 from odr_pyomo.search.proposers.hidden import conventions
 from odr_pyomo.search.queue import AS_GIVEN, Hypothesis, Look
 from odr_pyomo.search.terms.schedule import Schedule
@@ -152,7 +153,7 @@ class Reading(Hypothesis):
         return forecast_error(stage.solution, horizon) > FAR_WORSE * best
 
     def _proposal_failed(self, stage: Stage) -> bool:
-        """Whether a parameter that it has brought is set by its range, or all that may be zero are as good as zero.
+        """Whether a parameter that it has brought is set by its range, or what it has brought has no effect.
 
         Such a reading can lead only because its search was luckier than the others'.
         """
@@ -161,4 +162,4 @@ class Reading(Hypothesis):
         theta, brought = solution.point.theta, [k for k in brought if solution.active[k]]
         effects = [k for k in brought if system.parameter(k).prior_mean == 0]
         idle = bool(effects) and bool(np.all(np.abs(theta[effects]) < CLEAR * solution.std[effects]))
-        return idle or any(system.parameter(k).on_bound(theta[k]) for k in brought)
+        return idle or has_an_idle_state(stage) or any(system.parameter(k).on_bound(theta[k]) for k in brought)

@@ -24,7 +24,7 @@ FASTEST, MOST_GROWTH = 4.0, 20.0
 TRIALS, LEAST_GAIN = 30, 1e-3
 
 
-def _filtered(pole: complex, sources: Complex) -> Complex:
+def filtered(pole: complex, sources: Complex) -> Complex:
     """x[n + 1] = exp(pole)·x[n] + source[n] from rest, for each column."""
     band = np.repeat([[1.0], [-np.exp(pole)]], len(sources), axis=1)
     return lapack.ztbtrs(band, np.vstack([0 * sources[:1], sources[:-1]]), uplo="L", diag="U")[0]
@@ -54,7 +54,7 @@ class Modes:
         return np.concatenate([np.arange(len(part.t)) < part.fitted for part in self.grid.parts])
 
     def _through(self, pole: complex, sources: Complex) -> Complex:
-        return np.vstack([_filtered(pole, own) for own in np.split(sources, self._edges[1:-1])])
+        return np.vstack([filtered(pole, own) for own in np.split(sources, self._edges[1:-1])])
 
     @cached_property
     def _responses(self) -> list[Complex]:

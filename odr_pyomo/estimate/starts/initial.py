@@ -9,6 +9,7 @@ from enum import IntEnum
 import numpy as np
 from scipy.linalg import null_space
 
+from odr_pyomo.declarations.courses import courses_of
 from odr_pyomo.declarations.search import is_wide_and_short
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import elements
@@ -231,10 +232,22 @@ def _trajectory(specification: Specification, record: Record, splines: list[Curv
             spline, order = sources[name]
             states[:, d], slopes[:, d] = (spline(record.run_of, record.times, n) for n in (order, order + 1))
             unseen[d] = False
+    for name, course in courses_of(specification.search.declared).items():
+        seen = dict(zip((*system.states, *system.inputs), (*states.T, *record.inputs), strict=True))
+        values = course.follow(record, seen)
+        for d in _with_rates(system.states, rates, name):
+            slope = np.concatenate([np.gradient(values[span], record.times[span]) for span in record.spans])
+            states[:, d], slopes[:, d], unseen[d], values = values, slope, False, slope
     # Just inside any bound, since a term such as log x is undefined on it.
     margin = 1e-6 * np.abs(states).max(axis=0)
     states = np.clip(states, system.state_lower + margin, system.state_upper - margin)
     return np.where(np.isnan(record.known), states, record.known), slopes, unseen
+
+
+def _with_rates(states: tuple[str, ...], rates: dict[str, str], name: str) -> list[int]:
+    """The places of a state and of its derivatives."""
+    above = (d for rate, lower in rates.items() if lower == name for d in _with_rates(states, rates, rate))
+    return [states.index(name), *above]
 
 
 def _sizes(record: Record, states: Floats, slopes: Floats) -> tuple[Floats, Floats]:
@@ -254,8 +267,14 @@ def _softened(hyper: Hyperparameters, point: Point, softness: float = SOFTEST) -
     pace = np.max(hyper.rate / np.maximum(hyper.spread, hidden))
     spread, rate = np.maximum(hyper.spread, hidden), np.maximum(hyper.rate, hidden * pace)
     defined = np.isin(system.states, list(_rates(hyper.specification).values()))
+    # A state that only follows others would, if let loose, take up all that its parameters should explain.
+    defined |= np.isin(system.states, list(courses_of(hyper.specification.search.declared))) & ~_open(hyper)
     slack = np.maximum(softness * np.sqrt(spread * rate) * ~defined, hyper.target)
     return replace(hyper, spread=spread, rate=rate, slack=slack).with_prior_at(point)
+
+
+def _open(hyper: Hyperparameters) -> Mask:
+    return np.isin(np.arange(len(hyper.spread)), hyper.specification.search.open_states)
 
 
 def _first_hidden(hyper: Hyperparameters, fitter: Fitter, point: Point, unseen: Mask) -> tuple[Hyperparameters, Floats]:
