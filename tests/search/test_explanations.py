@@ -201,7 +201,8 @@ def test_a_real_rig_gets_a_model_that_simulates(shared_data):
 
 @pytest.mark.slow
 def test_a_model_for_simulation_keeps_the_terms_that_approximate_a_rig(shared_data):
-    result = odr.discover(shared_data / "rigs" / "tanks_train.csv", inputs=["u"], solver="embedded")
+    with without("hidden_limit"):
+        result = odr.discover(shared_data / "rigs" / "tanks_train.csv", inputs=["u"], solver="embedded")
     assert "fitted_for_simulation" in codes(result.to_dict())
     score = result.score(shared_data / "rigs" / "tanks_test.csv", continues=False, warmup=50, samples=0)
     assert score["columns"]["y"]["rmse"] < 0.7
