@@ -12,7 +12,7 @@ import numpy as np
 
 from odr_pyomo.checks.held_out import HeldOut, held_out
 from odr_pyomo.estimate.linear.autoregression import Autoregression
-from odr_pyomo.estimate.linear.grid import Grid, on_grid
+from odr_pyomo.estimate.linear.grid import EvenSamples, on_grid
 from odr_pyomo.estimate.linear.modes import Modes, by_order
 from odr_pyomo.objective.innovations import WEAKEST
 from odr_pyomo.problem.arrays import Floats
@@ -83,7 +83,7 @@ def _sums_of_modes(scorer: _Scorer, c: int) -> list[LinearForecast]:
 
 
 class _Scorer:
-    def __init__(self, held: HeldOut, grid: Grid) -> None:
+    def __init__(self, held: HeldOut, grid: EvenSamples) -> None:
         self.held, self.grid, self.record = held, grid, held.findings.problem.record
         #: Each forecast, as a part of the grid with its first and last row.
         self.stretches = []

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from odr_pyomo.estimate.linear.grid import Grid, Part, earlier
+from odr_pyomo.estimate.linear.grid import EvenSamples, Part, earlier
 from odr_pyomo.problem.arrays import Floats, Indices
 
 Complex = NDArray[np.complex128]
@@ -22,7 +22,7 @@ ROWS_EACH = 3
 class Autoregression:
     """The normal equations of every order and dead time at once, for some `columns` together."""
 
-    def __init__(self, grid: Grid, columns: Sequence[int]) -> None:
+    def __init__(self, grid: EvenSamples, columns: Sequence[int]) -> None:
         self.grid, self.columns, self._inputs = grid, list(columns), len(grid.inputs)
         each, runs = len(columns) + self._inputs, len(grid.parts)
         self.highest = int(np.clip((grid.rows - ROWS_EACH) // (ROWS_EACH * each + runs), 1, HIGHEST_ORDER))

@@ -25,7 +25,7 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class EvenSamples:
     """Columns and inputs are in units of their `spread`, about their `mean`."""
 
     step: float
@@ -42,7 +42,7 @@ class Grid:
         return sum(part.fitted for part in self.parts)
 
 
-def on_grid(record: Record, kept: Mask, held: Sequence[tuple[int, int]]) -> Grid:
+def on_grid(record: Record, kept: Mask, held: Sequence[tuple[int, int]]) -> EvenSamples:
     """The `kept` measurements, joined by lines. Each part has the rows up to the first mesh point of `held` to fit."""
     count, times = int(record.column.max()) + 1, record.times[record.point]
     columns = [record.value[record.column == c] for c in range(count)]
@@ -72,7 +72,7 @@ def on_grid(record: Record, kept: Mask, held: Sequence[tuple[int, int]]) -> Grid
         values = np.reshape([signals[k](moments) for k in varying], (len(varying), len(t), 4))
         values = (values.T - input_mean) / input_spread
         parts.append(Part(t, y, values[0], values[1:].mean(axis=0), before + 1))
-    return Grid(step, tuple(parts), mean, spread, tuple(varying.tolist()), input_mean, input_spread)
+    return EvenSamples(step, tuple(parts), mean, spread, tuple(varying.tolist()), input_mean, input_spread)
 
 
 def earlier(values: Floats, steps: int) -> Floats:

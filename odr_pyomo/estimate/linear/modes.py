@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from odr_pyomo.estimate.linear.autoregression import Autoregression, Complex
-from odr_pyomo.estimate.linear.grid import Grid, earlier
+from odr_pyomo.estimate.linear.grid import EvenSamples, earlier
 from odr_pyomo.problem.arrays import Floats, Mask
 
 #: A mode may die by this many e-folds in a step. One that nothing drives may grow by that many over a run.
@@ -34,7 +34,7 @@ def filtered(pole: complex, sources: Complex) -> Complex:
 class Modes:
     """The model with these `poles` and the best linear part. Times are in steps."""
 
-    grid: Grid
+    grid: EvenSamples
     column: int
     delay: int
     poles: Complex
@@ -145,7 +145,7 @@ class Modes:
         return at(leastsq(lambda x: at(x).errors, start, Dfun=lambda x: at(x).slopes(), **options)[0])
 
 
-def by_order(grid: Grid, column: int) -> Iterator[Modes]:
+def by_order(grid: EvenSamples, column: int) -> Iterator[Modes]:
     """A model of each order in turn, as far as there are rows for it."""
     regression, lower = Autoregression(grid, [column]), list[Modes]()
     for order in range(1, regression.highest + 1):

@@ -45,7 +45,7 @@ SENSORS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class SensorSamples:
     """For each run, the inputs over each step (steps × inputs). Then each value, with its step among all of those."""
 
     drives: Sequence[Floats]
@@ -66,7 +66,7 @@ def responses(drives: Sequence[Floats], pole: complex) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Wiener:
-    samples: Samples
+    samples: SensorSamples
     sensor: Sensor
     #: A complex one stands for a pair.
     poles: tuple[complex, ...]
@@ -152,7 +152,7 @@ def _solved(gram: Floats, pull: Floats, damping: float) -> Floats:
     return np.linalg.solve(gram + np.diag(damping * gram.diagonal() + 1e-12), pull)
 
 
-def by_order(samples: Samples, sensor: Sensor, highest: int) -> Iterator[Wiener]:
+def by_order(samples: SensorSamples, sensor: Sensor, highest: int) -> Iterator[Wiener]:
     """A model of each order in turn."""
     slowest = 4 / max(map(len, samples.drives))
     lags = [complex(-rate) for rate in np.geomspace(slowest, 1, LAGS)]
@@ -165,7 +165,7 @@ def by_order(samples: Samples, sensor: Sensor, highest: int) -> Iterator[Wiener]
         yield lower[-1]
 
 
-def _first(samples: Samples, sensor: Sensor, poles: Sequence[complex]) -> Wiener:
+def _first(samples: SensorSamples, sensor: Sensor, poles: Sequence[complex]) -> Wiener:
     """The single mode, of a single input, whose shape is most like the data."""
     best, most, inputs = None, -1.0, samples.drives[0].shape[1]
     for pole in poles:

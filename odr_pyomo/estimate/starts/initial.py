@@ -54,7 +54,7 @@ AFTER_SHOOTING = 25.0
 Curve = Spline | LogSpline
 
 
-class Source(IntEnum):
+class StartKind(IntEnum):
     """Where a first trajectory is from: the data, guesses for some states, or a fit by shooting."""
 
     SMOOTHED, GUESSED, INTEGRATED = range(3)
@@ -65,7 +65,7 @@ def begin(specification: Specification, fitter: Fitter) -> tuple[Hyperparameters
     return first_model(*first_hyperparameters(specification, fitter))
 
 
-def first_hyperparameters(specification: Specification, fitter: Fitter) -> tuple[Hyperparameters, Point, Source]:
+def first_hyperparameters(specification: Specification, fitter: Fitter) -> tuple[Hyperparameters, Point, StartKind]:
     """Soft dynamics, a trajectory with θ at its start, and where that trajectory is from."""
     hyper, point, unseen = smoothed(specification)
     if shoots(hyper, unseen):
@@ -73,31 +73,33 @@ def first_hyperparameters(specification: Specification, fitter: Fitter) -> tuple
         sized, states = for_shooting(hyper, point, unseen, fitter)
         if (shot := shot_from(sized, Point(states, point.theta), fitter)) is not None:
             slack = np.where(hyper.estimated, AFTER_SHOOTING, 1.0) * shot.hyper.target
-            return replace(shot.hyper, slack=slack), shot.point, Source.INTEGRATED
+            return replace(shot.hyper, slack=slack), shot.point, StartKind.INTEGRATED
     if not unseen.any():
-        return hyper, point, Source.SMOOTHED
+        return hyper, point, StartKind.SMOOTHED
     hyper, states = _first_hidden(hyper, fitter, point, unseen)
-    return hyper, Point(states, point.theta), Source.GUESSED
+    return hyper, Point(states, point.theta), StartKind.GUESSED
 
 
 def shot_from(hyper: Hyperparameters, guess: Point, fitter: Fitter) -> Shot | None:
     """A fit by shooting, or None where the equations cannot be integrated."""
-    return (shoot_plainly if hyper.specification.system.delays() else shoot)(hyper, guess, fitter.supervision.check)
+    return (shoot if options.shoots_quickly(hyper.specification) else shoot_plainly)(
+        hyper, guess, fitter.supervision.check
+    )
 
 
 def _unguessed(specification: Specification, unseen: Mask) -> Mask:
     """The unseen states whose first value nothing gives: no number, guess, condition or population."""
     system = specification.system
     open_ = np.any([np.isnan(run.initial) & np.isnan(run.guess) for run in specification.record.runs], axis=0)
-    given = [*system.effect_states, *(system.states.index(condition.state) for condition in system.conditions)]
-    return unseen & open_ & ~np.isin(np.arange(len(unseen)), given)
+    return (
+        unseen & open_ & system.dynamic & ~np.isin(system.states, [condition.state for condition in system.conditions])
+    )
 
 
 def shoots(hyper: Hyperparameters, unseen: Mask) -> bool:
     """Whether the fit begins by shooting."""
-    specification, hidden = hyper.specification, unseen.copy()
-    hidden[specification.system.effect_states] = False
-    pinned = bool((hidden.any() or specification.system.effects) and not _unguessed(specification, unseen).any())
+    specification = hyper.specification
+    pinned = bool((unseen | ~specification.system.dynamic).any() and not _unguessed(specification, unseen).any())
     return options.integrates(specification, scheme_of(hyper.record).stiff, pinned)
 
 
@@ -159,11 +161,11 @@ def _first_record(specification: Specification, splines: list[Curve], theta: Flo
     return record
 
 
-def first_model(hyper: Hyperparameters, point: Point, source: Source) -> tuple[Hyperparameters, Mask, list[Point]]:
+def first_model(hyper: Hyperparameters, point: Point, source: StartKind) -> tuple[Hyperparameters, Mask, list[Point]]:
     """The hyperparameters with priors sized at the best start, the first model, and its starts, best first."""
     specification, states, theta = hyper.specification, point.states, point.theta
-    system, guessed = specification.system, source == Source.GUESSED
-    if source == Source.INTEGRATED:
+    system, guessed = specification.system, source == StartKind.GUESSED
+    if source == StartKind.INTEGRATED:
         return hyper, system.required, [point]
     whole = np.count_nonzero(system.selectable) <= LARGEST_FITTED_WHOLE
     whole = whole and not is_wide_and_short(specification.record, len(specification.moving))

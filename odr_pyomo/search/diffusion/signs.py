@@ -9,7 +9,7 @@ import numpy as np
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
-from odr_pyomo.estimate.starts.initial import Source, first_model, smoothed
+from odr_pyomo.estimate.starts.initial import StartKind, first_model, smoothed
 from odr_pyomo.objective.linearisation import Linearisation, Step, linearise
 from odr_pyomo.objective.loss import Loss
 from odr_pyomo.problem.arrays import Mask
@@ -52,7 +52,7 @@ def is_rough(specification: Specification) -> bool:
     hyper, point, unseen = smoothed(part)
     if unseen.any():
         return False
-    hyper, active, starts = with_cubic_terms(*first_model(hyper, point, Source.SMOOTHED))
+    hyper, active, starts = with_cubic_terms(*first_model(hyper, point, StartKind.SMOOTHED))
     active = hyper.specification.system.complete(np.ones_like(active))
     tight = replace(hyper, slack=np.where(hyper.estimated, hyper.slack / TIGHTER, hyper.slack))
     point = starts[0]

@@ -16,7 +16,7 @@ import numpy as np
 from odr_pyomo.declarations.courses import Course
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.estimate.budget import SENSOR
-from odr_pyomo.estimate.linear.sensors import PLAIN, SENSORS, Samples, Wiener, by_order
+from odr_pyomo.estimate.linear.sensors import PLAIN, SENSORS, SensorSamples, Wiener, by_order
 from odr_pyomo.estimate.noise.smoothing import first_noise
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.problem import Record, Run
@@ -46,7 +46,7 @@ def sensor_shape(specification: Specification, stage: Stage) -> Iterator[Alterna
         yield _alternative(specification, scales, model)
 
 
-def _sketched(stage: Stage, samples: Samples, noise: float) -> Wiener | None:
+def _sketched(stage: Stage, samples: SensorSamples, noise: float) -> Wiener | None:
     """The best model with a shape, if that takes up much of what a linear one leaves beyond the `noise`."""
     plain = min(model.rmse for model in by_order(samples, PLAIN, HIGHEST))
     most = plain * np.exp(-2 * STRUCTURE_COST / len(samples.y))
@@ -80,7 +80,7 @@ class _Scales:
         middles = run.mesh[0] + self.step * (np.arange(count) + 0.5)
         return np.column_stack([(run.signals[k](middles) - mean) / size for k, (mean, size) in self.inputs.items()])
 
-    def samples(self, record: Record) -> Samples:
+    def samples(self, record: Record) -> SensorSamples:
         """Each value at the step that is nearest to it."""
         drives, rows, values = [], [], []
         for run in record.runs:
@@ -89,7 +89,7 @@ class _Scales:
             rows.append(np.round(own[kept]).astype(np.intp) + sum(map(len, drives)))
             values.append(run.value[kept])
             drives.append(drive)
-        return Samples(drives, np.concatenate(rows), (np.concatenate(values) - self.mean) / self.spread)
+        return SensorSamples(drives, np.concatenate(rows), (np.concatenate(values) - self.mean) / self.spread)
 
 
 def _alternative(specification: Specification, scales: _Scales, model: Wiener) -> Alternative:
