@@ -28,8 +28,12 @@ class Price(NamedTuple):
     per_product: float = 0.0
 
 
-#: A step of the solver, a ranking of the moves, an update of the noise levels, and the grammar for one equation.
-STEP, RANKING, TUNING, SCREEN = Price(1700, 2.7, 0.17), Price(75_000, 1.3), Price(0, 5.0), Price(220_000, 60.0, 4.6)
+#: A step of the solver, and a linearisation under other noise levels.
+STEP, REWEIGHING = Price(2600, 1.7, 0.13), Price(1500, 1.2, 0.09)
+#: The quadratic that ranks the moves, and one model scored on it, which counts as one entry.
+RANKING, PREDICTION = Price(3000, 1.5), Price(450, 0.0, 9.0)
+#: The grammar for one equation.
+SCREEN = Price(220_000, 60.0, 4.6)
 #: One step in fitting a set of composed terms, with its share of the ranking of edits.
 COMPOSING = Price(2500, 0.5)
 #: One course of a hidden state in a scan, and the plants of every order behind one shape of a sensor.

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from odr_pyomo.declarations.relations import no_relations
+from odr_pyomo.estimate.budget import REWEIGHING, Budget
 from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters, first_spread
 from odr_pyomo.estimate.noise.population import Deviations
@@ -67,7 +68,8 @@ class LinearModel:
     own residuals, and is carried over as an offset.
     """
 
-    def __init__(self, hyper: Hyperparameters, solution: Solution) -> None:
+    def __init__(self, hyper: Hyperparameters, solution: Solution, budget: Budget | None = None) -> None:
+        self.budget = budget or Budget()
         self.solution, self._like = solution, linearise(solution.problem, solution.point)
         problem = solution.problem
         plain = not len(problem.system.relations.offset) and not problem.system.bounded
@@ -79,7 +81,7 @@ class LinearModel:
         self.own = self._like if plain and same and problem.marginal else self.under(hyper)
 
     def under(self, hyper: Hyperparameters) -> Linearisation:
-        problem = hyper.problem(self.solution.active)
+        self.budget.count(REWEIGHING, problem := hyper.problem(self.solution.active))
         if problem.working is not None:
             own = self.solution.problem.working
             problem = about(problem, own.mean if own else fitted_values(self.solution.problem, self.solution.point))
@@ -122,7 +124,12 @@ def _squares(here: Linearisation, errors: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def tune(
-    hyper: Hyperparameters, solution: Solution, rounds: int, process: Mask | bool = False, rough: bool = False
+    hyper: Hyperparameters,
+    solution: Solution,
+    rounds: int,
+    process: Mask | bool = False,
+    rough: bool = False,
+    budget: Budget | None = None,
 ) -> Tuned:
     """Better measurement noise, and better process noise for the states in `process`. A `rough` one is not reported."""
     tuned = Tuned(hyper, solution.evidence, np.ones(len(hyper.measurement.level)))
@@ -139,7 +146,7 @@ def tune(
     else:
         least = LEAST_GAIN * (max(len(hyper.record.value) / MANY_MEASUREMENTS, 1.0) if len(states) else 1.0)
     try:
-        model = LinearModel(hyper, solution)
+        model = LinearModel(hyper, solution, budget)
         here, before = model.own, solution.evidence
         constrained = solution.laplace.minimum.loss - _parts(here)[0] > 0.1
         excess = _squares(here, here.loss.errors(solution.point)) - _squares(here, here.loss.errors(here.step.point))

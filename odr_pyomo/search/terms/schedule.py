@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ import numpy as np
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation import mesh
 from odr_pyomo.errors import ConvergenceError
-from odr_pyomo.estimate.budget import TUNING
 from odr_pyomo.estimate.entries import carried, carried_point
 from odr_pyomo.estimate.fitter import Fitter, Solution, from_point
 from odr_pyomo.estimate.noise.correlation import correlated_alternative, mostly_correlated, overcounting
@@ -53,7 +52,7 @@ class Schedule:
     def __init__(self, specification: Specification, fitter: Fitter, workers: Workers | None = None) -> None:
         specification = with_events_located(specification, fitter)
         self.specification, self.fitter, self.workers = specification, fitter, workers or Workers()
-        self.settings = specification.search
+        self.settings, self._tune = specification.search, partial(tune, budget=fitter.budget)
         self.path: list[Visit] = []
         self.ladder: list[Stage] = []
         self._growth_left, self.lack_of_fit = self.settings.grown_rounds, 1.0
@@ -118,7 +117,7 @@ class Schedule:
             return self.ladder[-1] if self.ladder[-1].solution.converged else peak
         if self.exact or not (self.settings.grow or self.settings.choose_order):
             return peak
-        return Stage(peak.search, tune(peak.hyper, peak.solution, self.settings.tuning_at_end, process=True))
+        return Stage(peak.search, self._tune(peak.hyper, peak.solution, self.settings.tuning_at_end, process=True))
 
     def finish(self, correlated: bool = True) -> Stage:
         """The last search under the best noise model. `correlated` errors may be among those that are tried."""
@@ -191,8 +190,7 @@ class Schedule:
         settings = self.settings
         rounds = settings.tuning_at_end if search.final else settings.tuning_on_the_way - self.confirming
         rounds = settings.tuning_with_process if process else rounds
-        self.fitter.budget.count(TUNING, search.best.problem, rounds)
-        return Stage(search, tune(search.hyper, search.best, rounds, process))
+        return Stage(search, self._tune(search.hyper, search.best, rounds, process))
 
     def theta(self, solution: Solution) -> Floats:
         """The θ of `solution`, with each parameter that it does not use at rest."""
@@ -244,7 +242,7 @@ class Schedule:
         settings = self.settings
         if process:
             log.info("estimating the process noise")
-            stage = Stage(stage.search, tune(stage.hyper, stage.solution, settings.tuning_with_process, process))
+            stage = Stage(stage.search, self._tune(stage.hyper, stage.solution, settings.tuning_with_process, process))
         for number in range(settings.most_rounds):
             if stage.solution.laplace is None:
                 break
@@ -283,7 +281,9 @@ class Schedule:
             return best
         settings, solution = self.settings, best.solution
         first = from_point(guess.problem(solution.active), solution.point, solution.outcome, solution.solver)
-        if first.laplace and tune(guess, first, settings.tuning_at_end).evidence > best.score + len(guess.record.value):
+        if first.laplace and self._tune(guess, first, settings.tuning_at_end).evidence > best.score + len(
+            guess.record.value
+        ):
             return best
         log.info("trying correlated measurement errors")
         rival = self._stage(guess, solution)
@@ -332,7 +332,7 @@ class Schedule:
         refit = self.fitter.fit(hyper.problem(search.best.active), search.best.point)
         if not refit.converged:
             return stage
-        tuned = tune(hyper, refit, self.settings.tuning_with_process, process=hyper.noisy)
+        tuned = self._tune(hyper, refit, self.settings.tuning_with_process, process=hyper.noisy)
         chosen, fewer = Stage(search, tuned, refit), refit.active.sum() < solution.active.sum()
         again = fewer and not hyper.noisy.any() and self.settings.uses("wider_again")
         return self.under_wider_noise(chosen) if again else chosen
