@@ -24,9 +24,9 @@ from odr_pyomo.search.proposers.followers import STRUCTURE_COST, Misfit, Sketch,
 from odr_pyomo.search.proposers.order import FEW
 from odr_pyomo.search.terms.stage import Stage
 
-#: R, per step between samples. A quicker one needs the stiff rule, and a search several times as dear. So it is tried
-#: only where the equations fit exactly, and the state's excess over its limit can show.
-SPILL, SHARPER = 5.0, 10.0
+#: R, per step between samples. On a precise record the state's excess over its limit then still shows. A rate that many
+#: times quicker needs the stiff rule and a dearer search, so it is tried only once a limit leads.
+SPILL, SHARPER = 2.0, 10.0
 #: The scan has this many lags, from two steps to a quarter of a run. Its limits cut off these shares of the course.
 LAGS, CUT_OFF = 6, np.array([0.05, 0.2, 0.4])
 #: The upper limit and the lower one.
@@ -61,7 +61,7 @@ def sharper_limit(specification: Specification, _: Stage) -> Iterator[Alternativ
                 "equations": {**declared["equations"], x: equation},
                 "initial": {**declared["initial"], x: {"guess": Course(sharp)}},
             }
-            yield Alternative("a sharper limit", changes)
+            yield Alternative("a sharper limit", changes, rereads=True)
 
 
 @dataclass(frozen=True)
