@@ -36,6 +36,7 @@ The heuristics:
   record.
 - `long_sets`: searches an equation of over five terms as widely as one that does not fit.
 - `composing`: lets a screen multiply shapes, and put sums inside them.
+- `one_whole_search`: where a set fits, searches all composed terms once, and from then on only edits the best set.
 - `bend`: turns down a shape that the data cannot tell from a straight line.
 - `lack_of_fit`: counts what even the best set of shapes leaves as noise, before it weighs small terms.
 - `noise_within_library`: lets the declared library with process noise challenge grown terms that barely win.

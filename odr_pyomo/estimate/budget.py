@@ -34,8 +34,8 @@ STEP, REWEIGHING = Price(2600, 1.7, 0.13), Price(1500, 1.2, 0.09)
 RANKING, PREDICTION = Price(3000, 1.5), Price(450, 0.0, 9.0)
 #: The grammar for one equation.
 SCREEN = Price(220_000, 60.0, 4.6)
-#: One step in fitting a set of composed terms, with its share of the ranking of edits.
-COMPOSING = Price(2500, 0.5)
+#: In composing terms: a step in fitting a set, by its mesh points, and a ranking of edits, by its multiplications.
+COMPOSING, EDITING = Price(1700, 0.5), Price(0, 5.5e-5)
 #: One course of a hidden state in a scan, and the plants of every order behind one shape of a sensor.
 COURSE, SENSOR = Price(600, 0.5), Price(100_000, 0.0)
 
@@ -63,4 +63,7 @@ class Budget:
 
     def charge(self, price: Price, entries: float, system: System, active: Mask, times: int = 1) -> None:
         entry = price.per_entry + price.per_product * (len(system.states) + int(active.sum()))
-        self.used += times * round(price.fixed + entry * entries)
+        self.pay(Price(price.fixed, entry), entries, times)
+
+    def pay(self, price: Price, entries: float, times: int = 1) -> None:
+        self.used += times * round(price.fixed + price.per_entry * entries)

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import codes, discover, runs, terms, values
+from helpers import codes, discover, runs, terms, values, without
 
 import odr_pyomo as odr
+from odr_pyomo.estimate.budget import PARTS
 from odr_pyomo.search.growth import composing, nested
 from odr_pyomo.search.growth.factors import Factors
 from odr_pyomo.search.growth.forms import forms_of, parsed
@@ -117,3 +118,36 @@ def test_a_law_that_the_shapes_only_follow_is_called_an_approximation():
     result = discover(data, shapes=["tanh", "logistic", "hill"], order=1, effort="quick")
     (message,) = (warning["message"] for warning in result["warnings"] if warning["code"] == "approximation")
     assert "x from -3 to 6" in message
+
+
+def whole_searches(monkeypatch):
+    """The work that each whole search is charged, in units of the budget."""
+    charged, compose = [], composing.Composer.compose
+
+    def counted(composer, polynomials):
+        before = composer.budget.used
+        compose(composer, polynomials)
+        charged.append((composer.budget.used - before) / PARTS)
+
+    monkeypatch.setattr(composing.Composer, "compose", counted)
+    return charged
+
+
+def test_a_composed_law_that_fits_is_not_searched_for_again(monkeypatch):
+    charged = whole_searches(monkeypatch)
+    found = terms(discover(bead(), equations={"x": "v"}))
+    assert len(charged) == 1
+    with without("one_whole_search"):
+        assert terms(discover(bead(), equations={"x": "v"})).keys() == found.keys() and len(charged) > 2
+
+
+def test_composing_stops_once_the_budget_is_spent(monkeypatch):
+    charged, begin = whole_searches(monkeypatch), composing.Composer.__init__
+
+    def nearly_spent(composer, *arguments):
+        begin(composer, *arguments)
+        composer.budget.limit = composer.budget.used + PARTS / 100
+
+    monkeypatch.setattr(composing.Composer, "__init__", nearly_spent)
+    discover(bead(), equations={"x": "v"})
+    assert len(charged) == 1 and 0.01 <= charged[0] < 0.6  # the whole search takes about 2

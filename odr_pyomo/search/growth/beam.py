@@ -48,8 +48,6 @@ class Ranking:
     sets: list[Fitted]
     #: How many times the noise's σ the best set leaves.
     lack_of_fit: float
-    #: The steps that composing took.
-    work: int = 0
 
 
 class Beam:
@@ -89,7 +87,7 @@ class Beam:
         return self.ranking(current)
 
     def ranking(self, current: Fitted) -> Ranking:
-        factor = self.equation.lack_of_fit(min(self.seen.values(), key=lambda fit: fit.score))
+        factor = self.equation.lack_of_fit(self.leader())
         if factor > 1 and self.settings.uses("lack_of_fit"):
             current = self._tempered(current, factor)
         rivals = sorted((fit for fit in self.seen.values() if fit.score < self.best + RIVAL), key=lambda fit: fit.score)
@@ -124,6 +122,9 @@ class Beam:
             frontier += [fit for fit in of_size if frozenset(fit.terms) not in extended][:1]
         return frontier
 
+    def leader(self) -> Fitted:
+        return min(self.seen.values(), key=lambda fit: fit.score)
+
     def _keep(self, fit: Fitted) -> None:
         key = frozenset(fit.terms)
         if key not in self.seen or fit.score < self.seen[key].score:
@@ -139,10 +140,11 @@ class Beam:
         while fit is not None and fit.terms and fit.dropping.min() < 2:
             fit = self._fit(_without(fit.terms, int(fit.dropping.argmin())), fit.values)
 
-    def _left(self, fit: Fitted) -> tuple[Floats, Floats]:
-        """An orthonormal basis of what `fit` can explain, and its residual."""
-        count = fit.columns.shape[1]
-        basis = np.linalg.qr(np.vstack([fit.columns, np.eye(count)]))[0][: len(fit.columns)]
+    def _left(self, fit: Fitted, without: Sequence[int] = (), lost: Form | None = None) -> tuple[Floats, Floats]:
+        """A basis of what `fit` can explain, but for some terms and the parameters of a form; and the residual."""
+        slopes = [form is not lost for form, values in fit.values.items() for _ in values]
+        columns = fit.columns[:, [j not in without for j in range(len(fit.terms))] + slopes]
+        basis = np.linalg.qr(np.vstack([columns, np.eye(columns.shape[1])]))[0][: len(columns)]
         return basis, self.equation.target - basis @ (basis.T @ self.equation.target)
 
     def _extend(self, fit: Fitted, most: int = REFINED) -> None:
@@ -173,7 +175,7 @@ class Beam:
 
     def _enough(self, fit: Fitted) -> bool:
         """Whether one more term makes `fit` as long as the best set."""
-        return len(fit.terms) + 1 >= len(min(self.seen.values(), key=lambda other: other.score).terms)
+        return len(fit.terms) + 1 >= len(self.leader().terms)
 
     def _shortlist(self, fit: Fitted, change: Floats, refined: int) -> Iterator[int]:
         """The most promising column of each of the most promising terms."""

@@ -12,22 +12,23 @@ from __future__ import annotations
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from odr_pyomo.declarations.search import SearchSettings
+from odr_pyomo.estimate.budget import EDITING, Budget
 from odr_pyomo.estimate.priors import DEGREE_COST
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.search.growth import nested as shape_of
-from odr_pyomo.search.growth.beam import PARAMETER, RIVAL, Beam, Ranking, blended_gains
+from odr_pyomo.search.growth.beam import PARAMETER, RIVAL, Beam, blended_gains
 from odr_pyomo.search.growth.dictionary import Candidate
 from odr_pyomo.search.growth.equation import Equation, Fitted, Term, Values, forms_in, is_composed
 from odr_pyomo.search.growth.factors import Columns, Pool
 from odr_pyomo.search.growth.forms import Form
 from odr_pyomo.search.growth.nested import Nested, Opened, opened
-from odr_pyomo.search.growth.shapes import Shape, positive
+from odr_pyomo.search.growth.shapes import positive
 
 #: The most forms in a term, the highest degree of its monomial, the most summands in a sum, and numbers in a set.
 MOST_FACTORS, MOST_DEGREE, MOST_SUMMANDS, MOST_NUMBERS = 3, 3, 5, 11
@@ -72,6 +73,7 @@ class Composer(Beam):
         library: Mapping[Candidate, Term],
         seeds: Sequence[Fitted],
         fluxes: Sequence[Flux],
+        budget: Budget,
     ) -> None:
         """`library` has the declared terms by their factors. The first of the `seeds` is the model's."""
         super().__init__(equation, settings)
@@ -80,22 +82,24 @@ class Composer(Beam):
         self._tries, self._edited = Counter[frozenset[Term]](), set[frozenset[Term]]()
         self._costs: dict[Columns, Floats] = {}
         self._single = equation.sampled.astype(np.float32), dictionary.basis[dictionary.sample].astype(np.float32)
+        equation.budget = self.budget = budget
         equation.elsewhere = {form for term, _ in fluxes for form in term.forms}
-        self._current = self._fit(seeds[0].terms, seeds[0].values) or seeds[0]
+        self.current = self._fit(seeds[0].terms, seeds[0].values) or seeds[0]
         for seed in seeds[1:]:
             self._fit(seed.terms, seed.values)
         self._fit((), {})
         #: The loss that noise alone would leave.
-        self._floor = min(self._leader().loss, len(equation.target) / 2)
+        self._floor = min(self.leader().loss, len(equation.target) / 2)
         for group in [[flux] for flux in fluxes] + [list(fluxes)] * (len(fluxes) > 1):
             self._offer(group)
 
-    def compose(self, polynomials: Sequence[Sequence[Term]]) -> Ranking:
+    def compose(self, polynomials: Sequence[Sequence[Term]]) -> None:
         """The whole search. It also begins afresh, from each of the `polynomials` and one further term."""
         own = [(), (self.equation.state,)][: 1 + (self.equation.state in self.factors.atoms)]
         monomials = [self._base(owner, {}) for owner in self.pool.multipliers.owners if not owner.forms]
         shapes = [self._base(Candidate((f,), m), {f: row}) for f, row in self.factors.commonest() for m in own]
-        for start in dict.fromkeys(filter(None, (self._fit(terms, {}) for terms in polynomials))):
+        starts = dict.fromkeys(filter(None, (self._fit(terms, {}) for terms in polynomials)))
+        for start in (start for start in starts if not self.budget.spent):
             openings = (edit for bases in (monomials, shapes) for edit in self._additions(start, bases, OPENINGS))
             for edit in (*openings, *self._ratios(start)):
                 self._pruned(self._try(edit))
@@ -104,24 +108,22 @@ class Composer(Beam):
             for edit in self._additions(start, [shared], ADDITIONS):
                 self._try(edit)
         for number in range(PASSES):
-            before, count = self._leader(), 0
+            before, count = self.leader(), 0
             while (count := count + 1) <= self._most_numbers():
                 self._improve(count)
-            stalled = self._leader().score > before.score - max(STALLED * (before.loss - self._floor), 1.0)
+            stalled = self.leader().score > before.score - max(STALLED * (before.loss - self._floor), 1.0)
             # Several shapes that fit together may be imitating one product, which is worth a second pass.
             several = len({forms_in(term) for term in before.terms} - {()}) > 1
             if stalled and (number or not several or self.equation.lack_of_fit(before) > 1):
                 break
-        return self.ranking(self._current)
 
-    def polish(self) -> Ranking:
+    def polish(self) -> None:
         """Edit the best set alone."""
-        self._improve(self._leader().numbers)
-        return self.ranking(self._current)
+        self._improve(self.leader().numbers)
 
     def promising(self) -> bool:
         """Whether one edit of the model's set, or of that less a term, is composed and comes near it."""
-        fit, self._floor = self._current, self._current.loss
+        fit, self._floor = self.current, self.current.loss
         less = (self._fit(fit.terms[:j] + fit.terms[j + 1 :], fit.values) for j in np.argsort(fit.dropping)[:2])
         for base in (fit, *filter(None, less)):
             for edit in (*self._products(base, 3), *self._summands(base, 1)):
@@ -133,7 +135,11 @@ class Composer(Beam):
     def _improve(self, count: int) -> None:
         """Edit the best set with `count` numbers that has not been, and again while that finds a better one."""
         for _ in range(3):
-            if len(self._edited) >= EDITED * self.settings.beam or (fit := self._next(count)) is None:
+            if (
+                self.budget.spent
+                or len(self._edited) >= EDITED * self.settings.beam
+                or (fit := self._next(count)) is None
+            ):
                 return
             self._edit(fit)
             if self._merit(self._best_with(count)[0]) > self._merit(fit) - 1:
@@ -169,9 +175,6 @@ class Composer(Beam):
             if term := self._term((mass, *slope.forms), (*slope.monomial, *[self.equation.state] * 2)):
                 yield Edit((term,), {mass: values})
 
-    def _leader(self) -> Fitted:
-        return min(self.seen.values(), key=lambda fit: fit.score)
-
     def _damped(self, loss: Any) -> Any:
         """`loss`, with its excess over the leader's counted as noise of unknown size.
 
@@ -184,22 +187,21 @@ class Composer(Beam):
         return fit.score - fit.loss + float(self._damped(fit.loss))
 
     def _most_numbers(self) -> int:
-        return min(self._leader().numbers + 1, MOST_NUMBERS)
+        return min(self.leader().numbers + 1, MOST_NUMBERS)
 
     def _best_with(self, count: int) -> list[Fitted]:
-        return distinct((fit for fit in self.seen.values() if fit.numbers == count), self._merit)[: self.settings.beam]
+        return _distinct((fit for fit in self.seen.values() if fit.numbers == count), self._merit)[: self.settings.beam]
 
     def _next(self, count: int) -> Fitted | None:
         return next((fit for fit in self._best_with(count) if frozenset(fit.terms) not in self._edited), None)
 
     def _edit(self, fit: Fitted) -> None:
         self._edited.add(frozenset(fit.terms))
-        self._floor = self._leader().loss if self.equation.lack_of_fit(self._leader()) == 1 else len(fit.columns) / 2
+        self._floor = self.leader().loss if self.equation.lack_of_fit(self.leader()) == 1 else len(fit.columns) / 2
         edits = [
             *self._products(fit, PRODUCTS),
             *self._summands(fit, SUMMANDS),
-            *self._reshaped(fit),
-            *self._swapped(fit),
+            *self._resummed(fit),
             *self._shared(fit),
         ]
         if fit.numbers < self._most_numbers() or self.equation.lack_of_fit(fit) > 1:
@@ -224,7 +226,7 @@ class Composer(Beam):
             self._keep(fit)
         return fit
 
-    def _open(self, term: Term) -> Candidate | None:
+    def product_of(self, term: Term) -> Candidate | None:
         """`term` as a product. A term that the user has written may be none."""
         return term if isinstance(term, Candidate) else self._products_of.get(term)
 
@@ -247,6 +249,7 @@ class Composer(Beam):
         if columns not in self._costs:
             own = {c: self.equation.factor_cost(c) + PARAMETER * c.inner for c in dict.fromkeys(columns.owners)}
             self._costs[columns] = np.array([own[c] for c in columns.owners])
+        self.budget.pay(EDITING, through.size * (len(columns.owners) + self._single[1].shape[0]))
         rest = ((through - basis @ (basis.T @ through)).astype(np.float32)) @ columns.coordinates
         room = np.einsum("ij,ij->j", rest, rest).astype(float)
         room += 1e-9 * np.median(room) + 1e-30
@@ -265,16 +268,9 @@ class Composer(Beam):
         weights = along[self.equation.dictionary.sample] / (np.abs(along).max() or 1.0)
         return (self._single[0] * weights.astype(np.float32)) @ self._single[1]
 
-    def _beside(self, fit: Fitted, without: Sequence[int] = (), lost: Form | None = None) -> tuple[Floats, Floats]:
-        """What the columns of `fit` explain, but for some terms and the parameters of a form; and the residual."""
-        slopes = [form is not lost for form, values in fit.values.items() for _ in values]
-        columns = fit.columns[:, [j not in without for j in range(len(fit.terms))] + slopes]
-        basis = np.linalg.qr(np.vstack([columns, np.eye(columns.shape[1])]))[0][: len(columns)]
-        return basis, self.equation.target - basis @ (basis.T @ self.equation.target)
-
     def _groups(self, fit: Fitted) -> Iterator[tuple[tuple[int, ...], Form | str | None]]:
         """The terms to multiply together, and a factor that they lose for it."""
-        terms = {j: term for j, term in enumerate(map(self._open, fit.terms)) if term is not None}
+        terms = {j: term for j, term in enumerate(map(self.product_of, fit.terms)) if term is not None}
         holders: dict[Form | str, list[int]] = {}
         for j, term in terms.items():
             yield (j,), None
@@ -292,7 +288,7 @@ class Composer(Beam):
     def _products(self, fit: Fitted, most: int) -> list[Edit]:
         edits, columns = [], self.pool.multipliers
         for group, lost in self._groups(fit):
-            whole = [self._open(fit.terms[j]) for j in group]
+            whole = [self.product_of(fit.terms[j]) for j in group]
             rests = [term.without(lost) for term in whole if term is not None]
             along = sum(
                 fit.coefficients[j] * self.equation.along(t, fit.values) for j, t in zip(group, rests, strict=True)
@@ -300,7 +296,7 @@ class Composer(Beam):
             if not np.isfinite(along).all():
                 continue
             gone = lost if isinstance(lost, Form) else None
-            basis, residual = self._beside(fit, group, gone)
+            basis, residual = self._left(fit, group, gone)
             saved = 0.0 if lost is None else self.equation.factor_cost(Candidate.of(lost))
             base = fit.score - fit.loss - saved - PARAMETER * (len(gone.inner) if gone else 0)
             found = []
@@ -308,27 +304,22 @@ class Composer(Beam):
                 factor = columns.owners[j]
                 new = [self._term((*t.forms, *factor.forms), (*t.monomial, *factor.monomial)) for t in rests]
                 kept = (term for k, term in enumerate(fit.terms) if k not in group)
-                terms = (*kept, *(term for term in new if term is not None))
-                if None not in new and frozenset(terms) != frozenset(fit.terms):
-                    values = {**dict.fromkeys(factor.forms, columns.rows[j]), **fit.values}
-                    found.append(Edit(terms, values, base + change))
-            edits += [edit for edit in found if self._is_new(edit)][:3]
+                values = {**dict.fromkeys(factor.forms, columns.rows[j]), **fit.values}
+                found += _edit_of((*kept, *new), values, base + change)
+            edits += [edit for edit in found if {*edit.terms} != {*fit.terms} and self._is_new(edit)][:3]
         return sorted(edits, key=lambda edit: edit.merit)[:most]
 
-    def _shared(self, fit: Fitted) -> list[Edit]:
+    def _shared(self, fit: Fitted) -> Iterator[Edit]:
         """A sum that one term is divided by, or has as a factor, given to another term or to all."""
-        terms, edits = [self._open(term) for term in fit.terms], []
+        terms = {j: term for j, term in enumerate(map(self.product_of, fit.terms)) if term}
         for form in dict.fromkeys(f for t in fit.terms for f in forms_in(t) if isinstance(f, Nested)):
-            new = {
-                j: self._term((*t.forms, form), t.monomial) for j, t in enumerate(terms) if t and form not in t.forms
-            }
+            new = {j: self._term((*t.forms, form), t.monomial) for j, t in terms.items() if form not in t.forms}
             for group in dict.fromkeys([*((j,) for j in new), tuple(new)]):
-                if None not in (changed := tuple(new[j] if j in group else t for j, t in enumerate(fit.terms))):
-                    edits.append(Edit(changed, fit.values))  # type: ignore[arg-type]
+                changed = [new[j] if j in group else term for j, term in enumerate(fit.terms)]
+                if None not in changed:
                     # One of the terms may only have made up for the lack of it.
-                    spare = group if 1 < len(group) <= 3 else ()
-                    edits += (Edit(changed[:j] + changed[j + 1 :], fit.values) for j in spare)  # type: ignore[arg-type]
-        return edits
+                    for spare in (None, *(group if 1 < len(group) <= 3 else ())):
+                        yield from _edit_of((t for j, t in enumerate(changed) if j != spare), fit.values)
 
     def _is_new(self, edit: Edit) -> bool:
         old = self.seen.get(key := frozenset(edit.terms))
@@ -339,14 +330,14 @@ class Composer(Beam):
 
     def _bases(self, fit: Fitted) -> list[Base]:
         """What a further term may begin with: nothing, a factor of another, all its factors, or all of it."""
-        terms = [term for term in map(self._open, fit.terms) if term is not None and term.forms]
+        terms = [term for term in map(self.product_of, fit.terms) if term is not None and term.forms]
         bases = [Candidate((), ()), *(Candidate((form,), ()) for term in terms for form in term.forms)]
         bases += [base for term in terms for base in (Candidate(term.forms, ()), term)]
         return [self._base(base, fit.values) for base in dict.fromkeys(bases)]
 
     def _additions(self, fit: Fitted, bases: Iterable[Base], most: int) -> list[Edit]:
         """A further term, which is one of the `bases` times a factor."""
-        (basis, residual), edits = self._beside(fit), []
+        (basis, residual), edits = self._left(fit), []
         for base, own, through in bases:
             columns = self.pool.multipliers if base.degree else self.pool.alone
             cost = 2 * PARAMETER + DEGREE_COST * base.degree
@@ -363,23 +354,21 @@ class Composer(Beam):
         for form in dict.fromkeys(form for term in fit.terms for form in forms_in(term)):
             yield from ((form, each) for each in opened(form, fit.values.get(form, np.zeros(0))))
 
-    def _with_sum(
-        self, fit: Fitted, old: Form, was: Opened, shape: Shape, own: Floats, weights: Mapping[str, float]
-    ) -> Edit | None:
+    def _with_sum(self, fit: Fitted, old: Form, new: Opened, merit: float = np.inf) -> list[Edit]:
         """`fit` with another shape of another sum in place of `old`."""
-        if (made := self.factors.nested(shape, own, weights)) is None:
-            return None
+        if (made := self.factors.nested(new.shape, new.own, new.weights)) is None:
+            return []
         terms = [
-            self._term((*term.without(old).forms, made[0]), (*term.monomial, *was.monomial))
+            self._term((*term.without(old).forms, made[0]), (*term.monomial, *new.monomial))
             if isinstance(term, Candidate) and old in term.forms
             else term
             for term in fit.terms
         ]
-        return None if None in terms else Edit(tuple(terms), {**fit.values, made[0]: made[1]})  # type: ignore[arg-type]
+        return _edit_of(terms, {**fit.values, made[0]: made[1]}, merit)
 
     def _summands(self, fit: Fitted, most: int) -> list[Edit]:
         """A further summand in a sum, with the weight that a first step of Gauss and Newton gives it."""
-        (basis, residual), atoms, edits = self._beside(fit), list(self.factors.atoms.values()), []
+        (basis, residual), atoms, edits = self._left(fit), list(self.factors.atoms.values()), []
         for form, was in (pair for pair in self._sums(fit) if len(pair[1].weights) < MOST_SUMMANDS):
             if not was.weights.keys() <= self.factors.atoms.keys():
                 continue
@@ -395,29 +384,21 @@ class Composer(Beam):
             for j in [j for j in np.argsort(change).tolist() if atoms[j].name not in was.weights][: most + 1]:
                 weight = pull[j] / room[j] / np.abs(along).max() / atoms[j].top
                 weights = {**was.weights, atoms[j].name: was.within_domain(total, weight, atoms[j].values)}
-                if edit := self._with_sum(fit, form, was, was.shape, was.own, weights):
-                    edits.append(Edit(edit.terms, edit.values, fit.score + change[j]))
+                edits += self._with_sum(fit, form, replace(was, weights=weights), fit.score + change[j])
         return sorted(filter(self._is_new, edits), key=lambda edit: edit.merit)[:most]
 
-    def _reshaped(self, fit: Fitted) -> list[Edit]:
-        """Each sum under the shapes that are next to its own."""
-        edits = []
+    def _resummed(self, fit: Fitted) -> Iterator[Edit]:
+        """Each sum under the shapes that are next to its own, and with the root or the square of a summand."""
+        atoms = self.factors.atoms
         for form, was in self._sums(fit):
-            for shape, own, more in shape_of.next_to(was):
-                if isinstance(form, Nested) or len(was.weights) > 1:
-                    constant = {"1": was.weights["1"] * more} if "1" in was.weights else {}
-                    edits.append(self._with_sum(fit, form, was, shape, own, {**was.weights, **constant}))
-        return list(filter(None, edits))
-
-    def _swapped(self, fit: Fitted) -> Iterator[Edit]:
-        """Each sum with the root or the square of a summand in its place."""
-        for form, was in self._sums(fit):
-            for name in filter(self.factors.atoms.__contains__, was.weights) if len(was.weights) > 1 else ():
-                old = self.factors.atoms[name]
-                for new in self.factors.next_to(old) if was.shape.where is positive else ():
-                    weights = {n: w for n, w in was.weights.items() if n != name}
-                    weights.setdefault(new.name, was.weights[name] * old.top / new.top)
-                    yield from filter(None, [self._with_sum(fit, form, was, was.shape, was.own, weights)])
+            for other in shape_of.next_to(was) if isinstance(form, Nested) or len(was.weights) > 1 else ():
+                yield from self._with_sum(fit, form, other)
+            swappable = len(was.weights) > 1 and was.shape.where is positive
+            for old in (atoms[name] for name in was.weights if swappable and name in atoms):
+                for new in self.factors.next_to(old):
+                    weights = was.without(old.name).weights
+                    weights = {**weights, new.name: weights.get(new.name, was.weights[old.name] * old.top / new.top)}
+                    yield from self._with_sum(fit, form, replace(was, weights=weights))
 
     def _shortened(self, fit: Fitted) -> Iterator[Edit]:
         """Without a term or a summand. A product is shortened by putting one in the place of a factor."""
@@ -425,11 +406,16 @@ class Composer(Beam):
             yield Edit(fit.terms[:j] + fit.terms[j + 1 :], fit.values)
         for form, was in self._sums(fit):
             for name in was.weights if isinstance(form, Nested) else ():
-                weights = {other: weight for other, weight in was.weights.items() if other != name}
-                yield from filter(None, [self._with_sum(fit, form, was, was.shape, was.own, weights)])
+                yield from self._with_sum(fit, form, was.without(name))
 
 
-def distinct(fits: Iterable[Fitted], rank: Callable[[Fitted], float] = lambda fit: fit.score) -> list[Fitted]:
+def _edit_of(terms: Iterable[Term | None], values: Values, merit: float = np.inf) -> list[Edit]:
+    """The edit, unless one of its terms could not be made."""
+    wanted = list(terms)
+    return [] if None in wanted else [Edit(tuple(term for term in wanted if term is not None), values, merit)]
+
+
+def _distinct(fits: Iterable[Fitted], rank: Callable[[Fitted], float]) -> list[Fitted]:
     """Best first, and each law in its cheapest writing alone."""
     kept: list[Fitted] = []
     for fit in sorted(fits, key=rank)[:40]:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from odr_pyomo.estimate.budget import Budget
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.search.growth.beam import Beam, Ranking
 from odr_pyomo.search.growth.composer import Composer, Flux
@@ -39,16 +40,26 @@ class Screened:
     polynomials: Sequence[Sequence[Term]]
 
 
+@dataclass(frozen=True, eq=False)
+class Effort:
+    """What one analysis has spent on composing."""
+
+    budget: Budget
+    #: The sets from which a whole search has begun.
+    searched: set[Hashable] = field(default_factory=set)
+
+
 def composed(
     screened: Mapping[int, Screened],
     factors: Factors,
     on: Callable[[Dictionary], Iterable[tuple[int, Equation]]],
     final: bool,
+    effort: Effort,
 ) -> dict[int, Ranking]:
     """New rankings for the equations that the catalogue leaves long or wrong. `on` poses them on another basis."""
     worst = max((one.ranking.current.loss for one in screened.values()), default=0.0)
     screened = {d: one for d, one in screened.items() if one.ranking.sets and one.ranking.current.loss > LEAKED * worst}
-    if not (wanting := [d for d, one in screened.items() if _wants(one, factors, final)]):
+    if not (wanting := [d for d, one in screened.items() if _wants(one, factors, final, effort.budget)]):
         found = {d: one.ranking for d, one in screened.items()}
         return _over_one_denominator(found, {d: one.beam.equation for d, one in screened.items()}, factors)
     dictionary = factors.widened(screened[wanting[0]].beam.equation.dictionary)
@@ -64,17 +75,32 @@ def composed(
 
     def begun(d: int) -> Composer:
         one = screened[d]
-        return Composer(equations[d], one.beam.settings, pool, one.library, [one.ranking.current, *seeds[d]], fluxes(d))
+        starts = [one.ranking.current, *seeds[d]]
+        return Composer(equations[d], one.beam.settings, pool, one.library, starts, fluxes(d), effort.budget)
 
     offered = {}
     for d in sorted(wanting, key=lambda d: found[d].sets[0].numbers):
         offered[d], composer = dict(fluxes(d)).keys(), begun(d)
-        found[d] = _earned(composer.compose(screened[d].polynomials), screened[d].ranking, factors)
+        _search(composer, screened[d], effort)
+        found[d] = _earned(composer, screened[d].ranking)
         seeds[d] = composer.best_of_each_size()
     for d in (d for d in found if dict(fluxes(d)).keys() - offered.get(d, set()) and found[d].sets[0].numbers > 1):
-        found[d] = _earned(begun(d).polish(), screened[d].ranking, factors)
-    found = _over_one_denominator(found, equations, factors)
-    return {d: replace(ranking, work=equations[d].work) for d, ranking in found.items()}
+        (composer := begun(d)).polish()
+        found[d] = _earned(composer, screened[d].ranking)
+    return _over_one_denominator(found, equations, factors)
+
+
+def _search(composer: Composer, one: Screened, effort: Effort) -> None:
+    """The whole search, unless the best set fits and has come from one or outlasted one. Its own edits then do."""
+    leader, equation = composer.leader(), composer.equation
+    products = (composer.product_of(term) for term in leader.terms)
+    key = equation.state, frozenset(p and (p.monomial, *(form.key for form in p.forms)) for p in products)
+    known = key in effort.searched or any(map(is_composed, leader.terms))
+    effort.searched.add(key)
+    if known and equation.lack_of_fit(leader) == 1 and composer.settings.uses("one_whole_search"):
+        composer.polish()
+    else:
+        composer.compose(one.polynomials)
 
 
 def _over_one_denominator(
@@ -105,20 +131,22 @@ def _over_one_denominator(
     return rankings
 
 
-def _earned(new: Ranking, old: Ranking, factors: Factors) -> Ranking:
-    """`new`, unless it only follows a misfit, as enough pulses and chirps would follow any.
+def _earned(composer: Composer, old: Ranking) -> Ranking:
+    """The composer's ranking, unless it only follows a misfit, as enough pulses and chirps would follow any.
 
     It has to remove most of what the catalogue leaves, or else be as short and hold no time.
     """
-    if not new.sets:
+    if not (new := composer.ranking(composer.current)).sets:
         return old
     best = new.sets[0]
-    timed = any(is_composed(term) and factors.time.name in term.names for term in best.terms)
+    timed = any(is_composed(term) and composer.factors.time.name in term.names for term in best.terms)
     short = best.numbers <= old.sets[0].numbers and not timed
     return new if short or new.lack_of_fit <= max(old.lack_of_fit / EXPLAINED, 1.0) else old
 
 
-def _wants(one: Screened, factors: Factors, final: bool) -> bool:
+def _wants(one: Screened, factors: Factors, final: bool, budget: Budget) -> bool:
+    if budget.spent:
+        return False
     best, equation = one.ranking.sets[0], one.beam.equation
     longest = max(_length(fit) for fit in one.ranking.sets if fit.score < best.score + TIED)
     if one.ranking.lack_of_fit > 1 or longest > (SHORT if final else SHORT_WHEN_SOFT):
@@ -128,7 +156,7 @@ def _wants(one: Screened, factors: Factors, final: bool) -> bool:
     if any(map(is_composed, best.terms)):  # its rivals must be weighed too
         return True
     pool = Pool(factors, equation.dictionary, deep=False)
-    return Composer(equation, one.beam.settings, pool, one.library, [best], []).promising()
+    return Composer(equation, one.beam.settings, pool, one.library, [best], [], budget).promising()
 
 
 def _length(fit: Fitted) -> int:

@@ -8,7 +8,7 @@ the cost of the shape plus that of each summand.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -168,6 +168,9 @@ class Opened:
     #: By the name of each atom, with its sign. The first is one.
     weights: Mapping[str, float]
 
+    def without(self, atom: str) -> Opened:
+        return replace(self, weights={name: weight for name, weight in self.weights.items() if name != atom})
+
     def log_slope(self, total: Floats) -> Floats:
         """The slope of the shape's logarithm by its argument, where that is `total`."""
         own, step = dict(zip(self.shape.inner, self.own, strict=True)), 1e-7 * np.abs(total).max()
@@ -180,21 +183,24 @@ class Opened:
         return weight / max(2 * loss, 1.0)
 
 
-def next_to(was: Opened) -> Iterator[tuple[Shape, Floats, float]]:
-    """The shapes that may take the place of its own, each with its values, and a factor for the sum's constant."""
+def next_to(was: Opened) -> Iterator[Opened]:
+    """The sum under each shape that may take the place of its own."""
     if was.shape in EXPONENTS or was.shape is FREE_POWER:
         n = EXPONENTS.get(was.shape) or float(was.own[0])
         for shape in sorted((s for s in POWERS if s is not was.shape), key=lambda s: abs(EXPONENTS[s] - n))[:3]:
             if EXPONENTS[shape] * n > 0 and (was.shape is not RECIPROCAL or EXPONENTS[shape] != -1.5):
-                yield shape, np.zeros(0), max(EXPONENTS[shape] / n, float(min(was.weights.values()) < 0))
+                # The constant grows with the exponent, which keeps the slope. Less of it could leave the domain.
+                more = max(EXPONENTS[shape] / n, float(min(was.weights.values()) < 0))
+                weights = {name: weight * (more if name == "1" else 1) for name, weight in was.weights.items()}
+                yield Opened(was.monomial, shape, np.zeros(0), weights)
         if was.shape not in (FREE_POWER, RECIPROCAL):
-            yield FREE_POWER, np.array([n]), 1.0
+            yield replace(was, shape=FREE_POWER, own=np.array([n]))
     elif was.shape is WAVE:
-        yield from ((shape, was.own[:1], 1.0) for shape in PLAIN_WAVES)
+        yield from (replace(was, shape=shape, own=was.own[:1]) for shape in PLAIN_WAVES)
     elif was.shape is TANH:
-        yield from ((LOGISTIC, sign * was.own, 1.0) for sign in (2, -2))
+        yield from (replace(was, shape=LOGISTIC, own=sign * was.own) for sign in (2, -2))
     elif was.shape is LOGISTIC:
-        yield from ((LOGISTIC, -was.own, 1.0), (TANH, np.abs(was.own) / 2, 1.0))
+        yield from (replace(was, own=-was.own), replace(was, shape=TANH, own=np.abs(was.own) / 2))
 
 
 def opened(form: Form, values: Floats) -> Iterator[Opened]:

@@ -20,7 +20,7 @@ from odr_pyomo.objective.linearisation import Linearisation, linearise
 from odr_pyomo.problem.arrays import Floats, Indices
 from odr_pyomo.problem.formulas.expressions import symbol_names, to_text
 from odr_pyomo.search.growth.beam import Beam, Ranking
-from odr_pyomo.search.growth.composing import Screened, composed
+from odr_pyomo.search.growth.composing import Effort, Screened, composed
 from odr_pyomo.search.growth.dictionary import Candidate, Dictionary, Monomial, monomials
 from odr_pyomo.search.growth.equation import Declared, Equation, Term, Values
 from odr_pyomo.search.growth.factors import Factors
@@ -41,7 +41,9 @@ DECISIVE = 30.0
 
 
 @np.errstate(all="ignore")
-def screen(hyper: Hyperparameters, solution: Solution, offered: Indices, final: bool) -> dict[int, Ranking]:
+def screen(
+    hyper: Hyperparameters, solution: Solution, offered: Indices, final: bool, effort: Effort
+) -> dict[int, Ranking]:
     """`offered` are the entries of θ in the library that may be chosen. A `final` search decides the answer."""
     look = _Look(hyper, solution, linearise(solution.problem, solution.point), offered, final)
     by_variables: dict[tuple[str, ...], list[int]] = {}
@@ -50,7 +52,7 @@ def screen(hyper: Hyperparameters, solution: Solution, offered: Indices, final: 
     coupled = {each.state for c in own if c.follows is not None for each in (c, own[c.follows])}
     for d in (d for d in hyper.specification.search.open_states if d not in coupled):
         by_variables.setdefault(look.variables_of(d), []).append(d)
-    return dict(found for names, states in by_variables.items() for found in look.screened(names, states))
+    return dict(found for names, states in by_variables.items() for found in look.screened(names, states, effort))
 
 
 class _Look:
@@ -93,7 +95,7 @@ class _Look:
         chosen = sorted(varying, key=promise, reverse=True)[:count]
         return tuple(v.name for v in varying if v in chosen)
 
-    def screened(self, names: Sequence[str], states: Sequence[int]) -> Iterator[tuple[int, Ranking]]:
+    def screened(self, names: Sequence[str], states: Sequence[int], effort: Effort) -> Iterator[tuple[int, Ranking]]:
         system, variables = self.system, [self.variables[name] for name in names]
         forms = [*forms_of(self.shapes, variables), *family_forms(self.settings, variables)]
         forms = [form for form in forms if not self._mixes_units(form)]
@@ -145,7 +147,7 @@ class _Look:
         bare = not (self.hyper.found_noisy.any() or self.hyper.measurement.correlation.any())
         if composes(self.settings) and bare and (current or promise < DECISIVE) and (self.final or not lone):
             on = partial(self._equations, states, declared)
-            rankings |= composed(done, made, on, self.final)
+            rankings |= composed(done, made, on, self.final, effort)
         yield from rankings.items()
 
     def _equations(

@@ -11,15 +11,17 @@ from functools import cache
 import numpy as np
 
 from odr_pyomo.errors import InputError
-from odr_pyomo.estimate.budget import COMPOSING, SCREEN
+from odr_pyomo.estimate.budget import SCREEN
 from odr_pyomo.estimate.entries import carried, carried_point, positions
-from odr_pyomo.estimate.fitter import Solution
+from odr_pyomo.estimate.fitter import Fitter, Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.estimate.priors import structure_prior
 from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.problem.arrays import Floats, Mask
+from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.names import unused
 from odr_pyomo.problem.problem import Point
+from odr_pyomo.search.growth.composing import Effort
 from odr_pyomo.search.growth.dictionary import Candidate
 from odr_pyomo.search.growth.equation import Fitted
 from odr_pyomo.search.growth.forms import ALIKE, Form
@@ -103,10 +105,14 @@ def _forget_rewritings(state: State, fits: Sequence[Solution]) -> None:
             state.predicted = {m: gap for m, gap in state.predicted.items() if m != model_of(worse)}
 
 
+@kept_on_argument
+def _effort(fitter: Fitter) -> Effort:
+    return Effort(fitter.budget)
+
+
 def _proposals(state: State) -> Iterator[Proposal]:
     """All equations' best sets together, and then each good set of each equation alone."""
-    rankings = screen(state.hyper, state.best, shortlist(state.best), state.final)
-    state.fitter.budget.count(COMPOSING, state.best.problem, sum(one.work for one in rankings.values()))
+    rankings = screen(state.hyper, state.best, shortlist(state.best), state.final, _effort(state.fitter))
     state.lack_of_fit = max((one.lack_of_fit for one in rankings.values()), default=1.0)
     changes = [
         (d, fit, fit.score - one.current.score)
