@@ -374,3 +374,14 @@ def test_a_map_takes_its_own_steps():
     assert times.tolist() == [0, 0.5, 1, 1.5, 2] and states == pytest.approx(2 + 0.8 ** np.arange(5), abs=2e-3)
     with pytest.raises(odr.InputError, match=r"whole steps of 0\.5"):
         result.to_pyomo(time=(0, 1.2))
+
+
+def test_friction_sticks_in_the_export():
+    """A block that is pushed off at a speed of 2 slows by 1 a second, and stops for good after 2 metres."""
+    data = odr.Trajectory(T, 2 - np.maximum(2 - T, 0) ** 2 / 2 + 0.01 * np.cos(40 * T), ["x"])
+    declared = {"equations": {"x": "0.5 - friction(x_dot, 0.5, 1.5)"}, "order": 2}
+    m = odr.fit(data, **declared, noise=0.01, dynamics_std=10.0, solver="embedded").to_pyomo(time=(0, 6))
+    m.state["x", 0].fix(0)
+    m.state["x_dot", 0].fix(2)
+    t, x = path(simulated(m, nfe=60, ncp=3))
+    np.testing.assert_allclose(x, 2 - np.maximum(2 - t, 0) ** 2 / 2, atol=0.01)

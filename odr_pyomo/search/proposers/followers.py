@@ -19,6 +19,7 @@ from odr_pyomo.declarations.keywords import listed
 from odr_pyomo.declarations.search import OWN_LIBRARY
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.estimate.budget import COURSE
+from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.noise.smoothing import first_noise
 from odr_pyomo.estimate.noise.tuning import LinearModel
 from odr_pyomo.estimate.priors import structure_prior
@@ -51,16 +52,16 @@ class Sketch:
 
 
 class Misfit:
-    """What exact dynamics leave of the data, once equation `d` has every linear term and those `beside`.
+    """What exact dynamics leave of the data, once equation `d` has the usual terms that need no memory.
 
     Raises `LinAlgError` where the fit has no linear model.
     """
 
-    def __init__(self, stage: Stage, d: int, beside: Sequence[Floats] = ()) -> None:
+    def __init__(self, stage: Stage, d: int) -> None:
         hyper, solution = stage.tuned.hyper, stage.solution
         self.here = here = LinearModel(stage.hyper, solution).under(replace(hyper, slack=hyper.target))
         self.d, self._budget = d, stage.search.fitter.budget
-        plain = [np.ones(len(hyper.record.times)), *solution.point.states.T, *hyper.record.inputs, *beside]
+        plain = _without_memory(solution)
         self._basis = span_of(np.hstack([here.whitened(np.flatnonzero(solution.active)), self._whitened(plain)]))
         self._residual = self._beyond(here.residual)
         self.total = float(self._residual @ self._residual)
@@ -103,6 +104,18 @@ class Misfit:
         return before - left > max(2 * STRUCTURE_COST, share * (before - self._noise))
 
 
+def _without_memory(solution: Solution) -> list[Floats]:
+    """Low powers and a saturation of each variable, and for each rate dry friction and a drag.
+
+    A quick follower would imitate these, and the library has yet to grow them.
+    """
+    system, states = solution.problem.system, solution.point.states.T
+    scaled = [(v - v.mean()) / v.std() for v in (*states, *solution.problem.record.inputs) if np.ptp(v)]
+    rates = [states[system.states.index(name)] for name in system.rates]
+    bends = (bend for v in scaled for bend in (v, v**2, v**3, np.tanh(v)))
+    return [np.ones(states.shape[1]), *bends, *(force for v in rates for force in (np.sign(v), v * np.abs(v)))]
+
+
 def may_add_a_state(specification: Specification, stage: Stage) -> bool:
     """Whether the search is free to, has added none with a course yet, and the states move without jumps."""
     settings, system = specification.search, stage.solution.problem.system
@@ -136,11 +149,9 @@ def with_follower(
         "parameters": {**declared.get("parameters", {}), **parameters},
         "initial": {**declared.get("initial", {}), name: {"guess": course}},
     }
-    if not declared.keys() & {*OWN_LIBRARY}:  # one more variable must not cost the fit at `stage` its cubic terms
-        solution = stage.solution
-        changes["degree"] = int(
-            np.clip(structure_prior(solution.problem.system).degree[solution.active].max(initial=0), 2, 3)
-        )
+    if not declared.keys() & {*OWN_LIBRARY}:  # one more variable must not cost the library its cubic terms
+        prior = structure_prior(stage.solution.problem.system)
+        changes["degree"] = max(2, int(prior.degree[~prior.grown].max(initial=0)))
     if "dynamics_std" not in declared and isinstance(dynamics := noise.get("dynamics", {}), Mapping):
         changes["noise"] = {**noise, "dynamics": {**dynamics, name: 0}}
     return changes

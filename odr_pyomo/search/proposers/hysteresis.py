@@ -2,8 +2,7 @@
 
     z' = x' − beta·|x'|·z − gamma·x'·|z|
 
-With no gamma it is Dahl's friction. z is in the units of x, and its weight is a term of x''. The rivals to beat have
-no memory: dry friction, which z tends to as beta grows, and a drag.
+With no gamma it is Dahl's friction. z is in the units of x, and its weight is a term of x''.
 """
 
 from __future__ import annotations
@@ -51,14 +50,14 @@ def hysteresis(specification: Specification, stage: Stage) -> Iterator[Alternati
 
 def _sketched(stage: Stage, chain: list[int]) -> list[float] | None:
     """Beta, and gamma if it is needed. The numbers of a sketch are log beta, and gamma over beta."""
-    record, (x, speed) = stage.solution.problem.record, stage.solution.point.states.T[chain[:2]]
-    misfit = Misfit(stage, chain[-1], [np.sign(speed), speed * np.abs(speed), (x - x.mean()) ** 2, (x - x.mean()) ** 3])
+    record, x = stage.solution.problem.record, stage.solution.point.states[:, chain[0]]
+    misfit = Misfit(stage, chain[-1])
 
     def values(numbers: Floats) -> list[float]:
         return (np.exp(numbers[0]) * np.append(1.0, numbers[1:])).tolist()
 
     def columns(numbers: Floats) -> list[Floats]:
-        return [_remembered(record, x, *values(numbers))]
+        return [remembered(record, x, *values(numbers))]
 
     scanned = misfit.best(columns, np.log(BETAS / x.std())[:, None].tolist())
     if not misfit.explains(scanned.left, misfit.total, PROMISING):
@@ -69,7 +68,7 @@ def _sketched(stage: Stage, chain: list[int]) -> list[float] | None:
     return values(best.numbers) if misfit.explains(best.left, misfit.total) else None
 
 
-def _remembered(record: Record, x: Floats, beta: float, gamma: float = 0.0) -> Floats:
+def remembered(record: Record, x: Floats, beta: float, gamma: float = 0.0) -> Floats:
     """z from zero. While no sign changes, dz/dx = 1 − k·z with a constant k, so each step has a closed form."""
     moved, z = np.append(0.0, np.diff(x)), np.zeros(len(x))
     moved[record.edges[:-1]] = 0.0
@@ -83,7 +82,7 @@ def _remembered(record: Record, x: Floats, beta: float, gamma: float = 0.0) -> F
 
 
 def _course(name: str, numbers: list[float], record: Record, seen: Mapping[str, Floats]) -> Floats:
-    return _remembered(record, seen[name], *numbers)
+    return remembered(record, seen[name], *numbers)
 
 
 def _alternative(specification: Specification, stage: Stage, x: str, speed: str, numbers: list[float]) -> Alternative:
