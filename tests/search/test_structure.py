@@ -8,9 +8,13 @@ from helpers import codes, discover, solved, terms, values, without
 from scipy.integrate import odeint
 
 import odr_pyomo as odr
+from odr_pyomo.declarations.specification import specify
+from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.problem.problem import Record, Run
 from odr_pyomo.search import queue
-from odr_pyomo.search.proposers import followers, hysteresis, sensor
+from odr_pyomo.search.proposers import followers, hysteresis, limit, sensor
+from odr_pyomo.search.terms.schedule import Schedule
+from odr_pyomo.solvers.embedded import Embedded
 
 pytestmark = pytest.mark.slow
 T = np.arange(300) * 0.25
@@ -156,3 +160,16 @@ def test_a_valve_and_a_drag_have_no_memory(slope, order, caplog):
     with caplog.at_level("INFO", "odr_pyomo"):
         assert len(discover(record(slope, order), inputs=["u"])["terms"]) == order + 1
     assert "trying order 2" in caplog.text and "limit" not in caplog.text and "hysteresis" not in caplog.text
+
+
+def test_a_few_slow_swings_are_no_sign_of_a_limit(monkeypatch):
+    """A mass under a random force strays far from exact dynamics, and a sketch can follow much of that."""
+    rng = np.random.default_rng(2)
+    speed = np.cumsum(0.25 * drive(T - 0.25) + 0.05 * rng.normal(size=len(T)))
+    y = np.cumsum(0.25 * speed) + 0.003 * rng.normal(size=len(T))
+    data = odr.Trajectory(T, np.column_stack([y, drive(T)]), ["y", "u"])
+    specification = specify([data], {"inputs": ["u"], "order": 2})
+    stage = Schedule(specification, Fitter(Embedded())).begin().best_so_far()
+    assert not list(limit.hidden_limit(specification, stage))
+    monkeypatch.setattr(followers.Misfit, "is_no_accident", lambda *_: True)
+    assert list(limit.hidden_limit(specification, stage))

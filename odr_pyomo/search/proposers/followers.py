@@ -24,6 +24,7 @@ from odr_pyomo.estimate.noise.smoothing import first_noise
 from odr_pyomo.estimate.noise.tuning import LinearModel
 from odr_pyomo.estimate.priors import structure_prior
 from odr_pyomo.objective.linalg.span import span_of
+from odr_pyomo.objective.linearisation import Linearisation
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.formulas.expressions import symbol_names
 from odr_pyomo.problem.names import unused
@@ -51,24 +52,13 @@ class Sketch:
     left: float
 
 
-class Misfit:
-    """What exact dynamics leave of the data, once equation `d` has the usual terms that need no memory.
+class _Residual:
+    """The whitened residual of a linear model, once equation `d` has the `usual` columns too."""
 
-    Raises `LinAlgError` where the fit has no linear model.
-    """
-
-    def __init__(self, stage: Stage, d: int) -> None:
-        hyper, solution = stage.tuned.hyper, stage.solution
-        self.here = here = LinearModel(stage.hyper, solution).under(replace(hyper, slack=hyper.target))
-        self.d, self._budget = d, stage.search.fitter.budget
-        plain = _without_memory(solution)
-        self._basis = span_of(np.hstack([here.whitened(np.flatnonzero(solution.active)), self._whitened(plain)]))
-        self._residual = self._beyond(here.residual)
-        self.total = float(self._residual @ self._residual)
-        # The noise levels may have taken up the misfit, so the noise is judged by the roughness of the data.
-        levels = enumerate(zip(hyper.measurement.members, hyper.measurement.typical, strict=True))
-        shares = ((len(own), first_noise(hyper.measurement.series(c)) / level) for c, (own, level) in levels)
-        self._noise = sum(count * min(share, 1.0) ** 2 for count, share in shares)
+    def __init__(self, here: Linearisation, d: int, usual: Sequence[Floats]) -> None:
+        self.here, self.d = here, d
+        self._basis = span_of(np.hstack([here.whitened(np.flatnonzero(here.problem.active)), self._whitened(usual)]))
+        self._values = self._beyond(here.residual)
 
     def _whitened(self, columns: Sequence[Floats]) -> Floats:
         return self.here.whitened_in(self.d, self.here.loss.to_rows(0, np.transpose(columns)))
@@ -76,16 +66,38 @@ class Misfit:
     def _beyond(self, columns: Floats) -> Floats:
         return columns - self._basis @ (self._basis.T @ columns)
 
-    def _errors(self, columns: Sequence[Floats]) -> Floats:
-        if not np.isfinite(columns).all():
-            return self._residual
+    def errors(self, columns: Sequence[Floats]) -> Floats:
+        """What is left once it has these `columns` as well."""
+        if not (columns and np.isfinite(columns).all()):
+            return self._values
         span = span_of(self._beyond(self._whitened(columns)))
-        return self._residual - span @ (span.T @ self._residual)
+        return self._values - span @ (span.T @ self._values)
+
+    def left(self, columns: Sequence[Floats] = ()) -> float:
+        return float(np.sum(self.errors(columns) ** 2))
+
+
+class Misfit:
+    """What exact dynamics leave of the data, once equation `d` has the usual terms that need no memory.
+
+    Raises `LinAlgError` where the fit has no linear model.
+    """
+
+    def __init__(self, stage: Stage, d: int) -> None:
+        hyper, self.problem = stage.tuned.hyper, stage.solution.problem
+        model, usual = LinearModel(stage.hyper, stage.solution), _without_memory(stage.solution)
+        self._exact = _Residual(model.under(replace(hyper, slack=hyper.target)), d, usual)
+        self._as_fitted = lambda: _Residual(model.under(hyper), d, usual)
+        self.total, self._budget = self._exact.left(), stage.search.fitter.budget
+        # The noise levels may have taken up the misfit, so the noise is judged by the roughness of the data.
+        levels = enumerate(zip(hyper.measurement.members, hyper.measurement.typical, strict=True))
+        shares = ((len(own), first_noise(hyper.measurement.series(c)) / level) for c, (own, level) in levels)
+        self._noise = sum(count * min(share, 1.0) ** 2 for count, share in shares)
 
     def best(self, columns: Columns, scan: Sequence[Sequence[float]]) -> Sketch:
         """The best of the numbers in `scan`."""
-        self._budget.count(COURSE, self.here.problem, len(scan))
-        sketches = (Sketch(own, float(np.sum(self._errors(columns(own)) ** 2))) for own in np.array(scan, dtype=float))
+        self._budget.count(COURSE, self.problem, len(scan))
+        sketches = (Sketch(own, self._exact.left(columns(own))) for own in np.array(scan, dtype=float))
         return min(sketches, key=lambda sketch: sketch.left)
 
     def refined(self, columns: Columns, start: Sequence[float] | Floats) -> Sketch:
@@ -95,13 +107,21 @@ class Misfit:
         # About ones, so that the steps for slopes and the first trust region have a known size.
         origin = np.array(start) - 1
         options = {"diff_step": 1e-3, "ftol": 1e-3, "max_nfev": TRIALS}
-        end = least_squares(lambda own: self._errors(columns(origin + own)), np.ones(len(origin)), **options)
-        self._budget.count(COURSE, self.here.problem, end.nfev + end.njev * len(origin))
+        end = least_squares(lambda own: self._exact.errors(columns(origin + own)), np.ones(len(origin)), **options)
+        self._budget.count(COURSE, self.problem, end.nfev + end.njev * len(origin))
         return Sketch(origin + end.x, 2 * float(end.cost))
 
     def explains(self, left: float, before: float, share: float = EXPLAINED) -> bool:
         """Whether a fall from `before` to `left` is clear, and that `share` of what there was to explain."""
         return before - left > max(2 * STRUCTURE_COST, share * (before - self._noise))
+
+    def is_no_accident(self, columns: Sequence[Floats], rival: Sequence[Floats] = ()) -> bool:
+        """Whether `columns` also beat their `rival` under the fit's own noise model.
+
+        What exact dynamics leave may be a few slow swings, which any course can follow with its few numbers.
+        """
+        residual = self._as_fitted()
+        return self.explains(residual.left(columns), residual.left(rival), PROMISING)
 
 
 def _without_memory(solution: Solution) -> list[Floats]:

@@ -65,7 +65,8 @@ def _sketched(stage: Stage, chain: list[int]) -> list[float] | None:
     dahl = misfit.refined(columns, scanned.numbers)
     full = misfit.refined(columns, [*dahl.numbers, 0.0])
     best = full if misfit.explains(full.left, dahl.left, PROMISING) else dahl
-    return values(best.numbers) if misfit.explains(best.left, misfit.total) else None
+    real = misfit.explains(best.left, misfit.total) and misfit.is_no_accident(columns(best.numbers))
+    return values(best.numbers) if real else None
 
 
 def remembered(record: Record, x: Floats, beta: float, gamma: float = 0.0) -> Floats:

@@ -106,8 +106,8 @@ def _sketched(misfit: Misfit, source: str, step: float) -> tuple[float, _Lag] | 
 
     The numbers of a sketch are log T, and then the first value and each limit in spreads of the input.
     """
-    record = misfit.here.problem.record
-    drive = record.inputs[misfit.here.problem.system.inputs.index(source)]
+    record = misfit.problem.record
+    drive = record.inputs[misfit.problem.system.inputs.index(source)]
     unit, rate = float(drive.std()), float(f"{SPILL / step:.1g}")
 
     def lag(sides: Sides, numbers: Sequence[float] | Floats) -> _Lag:
@@ -134,7 +134,10 @@ def _sketched(misfit: Misfit, source: str, step: float) -> tuple[float, _Lag] | 
     best: Sides = ()
     for sides in (min((1,), (-1,), key=lambda each: found[each].left), (1, -1)):
         best = sides if misfit.explains(found[sides].left, found[best].left) else best
-    return (found[best].left, lag(best, found[best].numbers)) if best else None
+    limited = lag(best, found[best].numbers)
+    free = [rival.held(record, drive) for rival in (lag((), found[()].numbers), replace(limited, limits={}))]
+    real = best and misfit.is_no_accident(limited.columns(record, drive), free)
+    return (found[best].left, limited) if real else None
 
 
 def _alternative(specification: Specification, stage: Stage, lag: _Lag) -> Alternative:
