@@ -148,3 +148,8 @@ def test_a_mass_stops_short_of_the_middle_and_stays():
     result = odr.fit(data, equations={"x": "-k*x - friction(x_dot, -k*x, mu)"}, order=2, parameters=starts(k=3, mu=1))
     near(result, {"k": 4, "mu": 1.6}, 0.02)
     assert result.simulate(times=[50.0]).to_frame()["x"][0] == pytest.approx(-0.3, abs=0.005)
+
+
+def test_a_model_for_optimisation_cannot_hold_it(bouncing):
+    with pytest.raises(odr.InputError, match=r"cannot jump.*`result.model`"):
+        bouncing.to_pyomo(time=(0, 1))

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import codes, discover, solved, terms, values, without
+from helpers import discover, solved, terms, values, without
 from scipy.integrate import odeint
 
 import odr_pyomo as odr
@@ -63,8 +63,8 @@ def found(kind):
 def test_a_tank_upstream_overflows():
     result = found("limit").to_dict()
     assert values(result) == pytest.approx({"T": 3, "x_max": 0.3}, rel=0.05)
-    assert terms(result).keys() == {("y", "y"), ("y", "x"), ("y", "max(x - x_max, 0)")}
-    assert not codes(result)
+    assert {term["term"] for term in result["terms"] if term["inclusion"] > 0.5} == {"y", "x", "max(x - x_max, 0)"}
+    assert result["grade"] == "within_noise"
 
 
 def test_an_actuator_has_two_stops_in_any_units_and_under_names_that_are_taken():
