@@ -28,6 +28,8 @@ from odr_pyomo.search.proposers.lagrangian.energies import Term
 WIDTH = 3.0
 #: One regression may change the mean inertia of a coordinate by about this share. A free one would shrink to nothing.
 TRUST = 0.02
+#: A set with this many terms for each coordinate is following something that is no mechanism, and is given up.
+MOST_TERMS = 8
 #: The most rounds of choosing and fitting, and steps in a fit.
 ROUNDS, STEPS = 5, 8
 #: The ratios of two coordinates' kinetic energies at which terms are first chosen, and the sets that go on.
@@ -45,6 +47,8 @@ class EnergyRegression:
 
     gram: Floats
     widths: Floats
+    #: No more terms than this are chosen.
+    most: int
 
     def solved(self, chosen: Sequence[int], costs: Floats) -> tuple[float, Floats]:
         """The score of these terms, and their x."""
@@ -60,7 +64,9 @@ class EnergyRegression:
         change = (np.log(room) - (self.gram[-1] - rows[:, -1] @ through)[:-1] ** 2 / room) / 2 + costs
         change[chosen] = np.inf
         score, best = self.solved(chosen, costs)[0], int(change.argmin())
-        return (score + change[best], [*chosen, best]) if change[best] < 0 else (score, chosen)
+        return (
+            (score + change[best], [*chosen, best]) if change[best] < 0 and len(chosen) < self.most else (score, chosen)
+        )
 
     def pruned(self, costs: Floats) -> list[int]:
         """All terms, less the weakest for as long as that helps."""
@@ -68,15 +74,16 @@ class EnergyRegression:
         while True:
             variance = np.maximum(inverse.diagonal(), 1e-300)
             change = ((inverse @ self.gram[:-1, -1]) ** 2 / variance + np.log(variance)) / 2 - costs
-            if not change[k := int(np.where(kept, change, np.inf).argmin())] < 0 or not kept[k]:
+            k = int(np.where(kept, change, np.inf).argmin())
+            if not (kept[k] and (change[k] < 0 or kept.sum() > self.most)):
                 return np.flatnonzero(kept).tolist()
             inverse, kept[k] = inverse - np.outer(inverse[k], inverse[k]) / variance[k], False
 
-    def improved(self, chosen: list[int], costs: Floats, most: int = 2) -> tuple[float, list[int]]:
-        """Add a term, drop one, or put one in the place of `most` or fewer, until none of that helps."""
+    def improved(self, chosen: list[int], costs: Floats, replaced: int = 2) -> tuple[float, list[int]]:
+        """Add a term, drop one, or put one in the place of up to `replaced`, until none of that helps."""
         score = self.solved(chosen, costs)[0]
         for _ in costs:
-            for out in range(most + 1):
+            for out in range(replaced + 1 if len(chosen) < self.most else 1):
                 rests = itertools.combinations(chosen, max(len(chosen) - out, 0))
                 if (best := min(self.joined(list(rest), costs) for rest in rests))[0] < score - 0.01:
                     score, chosen = best
@@ -124,7 +131,7 @@ class Screen:
         found: dict[Chosen, EnergyFit | None] = {}
         for regression, chosen in self._openings():
             for _ in range(ROUNDS):
-                if (key := tuple(sorted(chosen))) in found:
+                if (key := tuple(sorted(chosen))) in found or len(key) == regression.most:
                     break
                 theta = np.zeros(len(self.costs))
                 theta[chosen] = regression.solved(chosen, self.costs)[1] * regression.widths[chosen]
@@ -216,7 +223,7 @@ class Screen:
         """With a row for each coordinate that holds its mean inertia near `means`, and in units of the priors."""
         rows = np.vstack([self.inertia[terms] / means, np.ones(len(means))]) / TRUST
         scale = np.append(widths := self._widths(means)[terms], 1.0)
-        return EnergyRegression((gram + rows @ rows.T) * np.outer(scale, scale), widths)
+        return EnergyRegression((gram + rows @ rows.T) * np.outer(scale, scale), widths, MOST_TERMS * len(means))
 
     def _widths(self, means: Floats) -> Floats:
         share = (self._rms / (means * self.sizes)).max(axis=1)
