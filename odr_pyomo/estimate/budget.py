@@ -32,10 +32,10 @@ class Price(NamedTuple):
 STEP, REWEIGHING = Price(2600, 1.7, 0.13), Price(1500, 1.2, 0.09)
 #: The quadratic that ranks the moves, and one model scored on it, which counts as one entry.
 RANKING, PREDICTION = Price(3000, 1.5), Price(450, 0.0, 9.0)
-#: The grammar for one equation.
-SCREEN = Price(220_000, 60.0, 4.6)
-#: In composing terms: a step in fitting a set, by its mesh points, and a ranking of edits, by its multiplications.
-COMPOSING, EDITING = Price(1700, 0.5), Price(0, 5.5e-5)
+#: The grammar in the metric of one equation.
+SCREEN = Price(60_000, 40.0, 1.5)
+#: Within that: a step in fitting a set of terms, by its mesh points, and a ranking of edits, by its multiplications.
+REGRESSION, EDITING = Price(1500, 0.5), Price(0, 5.5e-5)
 #: One course of a hidden state in a scan, and the plants of every order behind one shape of a sensor.
 COURSE, SENSOR = Price(600, 0.5), Price(100_000, 0.0)
 

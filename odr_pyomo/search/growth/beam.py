@@ -80,7 +80,7 @@ class Beam:
                 self._add_pairs(start)
         for _ in range(self.settings.beam * (EXTENSIONS_WHEN_FITTING if fitting else EXTENSIONS)):
             queue = [fit for fit in queue if frozenset(fit.terms) not in extended] or self._frontier(extended)
-            if not queue:
+            if not queue or self.equation.budget.spent:
                 break
             extended.add(frozenset(queue[0].terms))
             self._extend(queue[0])

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odr_pyomo.declarations.search import SearchSettings
-from odr_pyomo.estimate.budget import EDITING, Budget
+from odr_pyomo.estimate.budget import EDITING
 from odr_pyomo.estimate.priors import DEGREE_COST
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.search.growth import nested as shape_of
@@ -73,7 +73,6 @@ class Composer(Beam):
         library: Mapping[Candidate, Term],
         seeds: Sequence[Fitted],
         fluxes: Sequence[Flux],
-        budget: Budget,
     ) -> None:
         """`library` has the declared terms by their factors. The first of the `seeds` is the model's."""
         super().__init__(equation, settings)
@@ -82,7 +81,6 @@ class Composer(Beam):
         self._tries, self._edited = Counter[frozenset[Term]](), set[frozenset[Term]]()
         self._costs: dict[Columns, Floats] = {}
         self._single = equation.sampled.astype(np.float32), dictionary.basis[dictionary.sample].astype(np.float32)
-        equation.budget = self.budget = budget
         equation.elsewhere = {form for term, _ in fluxes for form in term.forms}
         self.current = self._fit(seeds[0].terms, seeds[0].values) or seeds[0]
         for seed in seeds[1:]:
@@ -99,7 +97,7 @@ class Composer(Beam):
         monomials = [self._base(owner, {}) for owner in self.pool.multipliers.owners if not owner.forms]
         shapes = [self._base(Candidate((f,), m), {f: row}) for f, row in self.factors.commonest() for m in own]
         starts = dict.fromkeys(filter(None, (self._fit(terms, {}) for terms in polynomials)))
-        for start in (start for start in starts if not self.budget.spent):
+        for start in (start for start in starts if not self.equation.budget.spent):
             openings = (edit for bases in (monomials, shapes) for edit in self._additions(start, bases, OPENINGS))
             for edit in (*openings, *self._ratios(start)):
                 self._pruned(self._try(edit))
@@ -136,7 +134,7 @@ class Composer(Beam):
         """Edit the best set with `count` numbers that has not been, and again while that finds a better one."""
         for _ in range(3):
             if (
-                self.budget.spent
+                self.equation.budget.spent
                 or len(self._edited) >= EDITED * self.settings.beam
                 or (fit := self._next(count)) is None
             ):
@@ -249,7 +247,7 @@ class Composer(Beam):
         if columns not in self._costs:
             own = {c: self.equation.factor_cost(c) + PARAMETER * c.inner for c in dict.fromkeys(columns.owners)}
             self._costs[columns] = np.array([own[c] for c in columns.owners])
-        self.budget.pay(EDITING, through.size * (len(columns.owners) + self._single[1].shape[0]))
+        self.equation.budget.pay(EDITING, through.size * (len(columns.owners) + self._single[1].shape[0]))
         rest = ((through - basis @ (basis.T @ through)).astype(np.float32)) @ columns.coordinates
         room = np.einsum("ij,ij->j", rest, rest).astype(float)
         room += 1e-9 * np.median(room) + 1e-30

@@ -76,7 +76,7 @@ def composed(
     def begun(d: int) -> Composer:
         one = screened[d]
         starts = [one.ranking.current, *seeds[d]]
-        return Composer(equations[d], one.beam.settings, pool, one.library, starts, fluxes(d), effort.budget)
+        return Composer(equations[d], one.beam.settings, pool, one.library, starts, fluxes(d))
 
     offered = {}
     for d in sorted(wanting, key=lambda d: found[d].sets[0].numbers):
@@ -156,7 +156,7 @@ def _wants(one: Screened, factors: Factors, final: bool, budget: Budget) -> bool
     if any(map(is_composed, best.terms)):  # its rivals must be weighed too
         return True
     pool = Pool(factors, equation.dictionary, deep=False)
-    return Composer(equation, one.beam.settings, pool, one.library, [best], [], budget).promising()
+    return Composer(equation, one.beam.settings, pool, one.library, [best], []).promising()
 
 
 def _length(fit: Fitted) -> int:

@@ -16,7 +16,7 @@ from typing import TypeAlias, TypeGuard
 import numpy as np
 from scipy.linalg import lapack
 
-from odr_pyomo.estimate.budget import COMPOSING, Budget
+from odr_pyomo.estimate.budget import REGRESSION, Budget
 from odr_pyomo.estimate.priors import COEFFICIENT_WIDTH, DEGREE_COST, FAR_FROM_ZERO, narrowing, term_cost
 from odr_pyomo.objective.descent import Backtracking, Trial, descend
 from odr_pyomo.problem.arrays import Floats
@@ -104,6 +104,7 @@ class Equation:
         declared: Mapping[int, Declared],
         whitened: Floats,
         residual: Floats,
+        budget: Budget,
         must_bend: bool = True,
     ) -> None:
         """`whitened` is W, and `residual` is r with every optional term of this equation left out."""
@@ -117,8 +118,7 @@ class Equation:
         self.must_bend, self._lines, self._costs = must_bend, dict[Term, Floats](), dict[Term, float]()
         #: The forms of composed terms in other equations, which have been paid for there.
         self.elsewhere: set[Form] = set()
-        #: What pays for each step of a fit. The catalogue's search has one price for all of its steps.
-        self.budget = Budget()
+        self.budget = budget
         self.columns: dict[tuple[Term, bytes], tuple[Floats, float]] = {
             (k, b""): (self.projection @ term.values[:, None], term.width) for k, term in declared.items()
         }
@@ -221,7 +221,7 @@ class Equation:
     def _linearised(self, terms: tuple[Term, ...], values: Values) -> tuple[Fitted, Floats, float] | None:
         """The fit at `values`, the Gauss-Newton step from there, and the nats that it promises."""
         parts, count = [self.column(term, values) for term in terms], len(terms)
-        self.budget.pay(COMPOSING, len(self.dictionary.basis))
+        self.budget.pay(REGRESSION, len(self.dictionary.basis))
         widths = np.array([width for _, width in parts])
         columns = np.array([part[:, 0] for part, _ in parts]).reshape(count, len(self.target)).T * widths
         if not np.isfinite(columns).all() or not widths.all():

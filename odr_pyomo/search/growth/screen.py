@@ -12,6 +12,7 @@ import sympy as sp
 
 from odr_pyomo.declarations.units import makes_sense
 from odr_pyomo.discretisation.formulas import term_on_mesh
+from odr_pyomo.estimate.budget import SCREEN
 from odr_pyomo.estimate.fitter import Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.estimate.priors import Grown, structure_prior
@@ -45,20 +46,27 @@ def screen(
     hyper: Hyperparameters, solution: Solution, offered: Indices, final: bool, effort: Effort
 ) -> dict[int, Ranking]:
     """`offered` are the entries of θ in the library that may be chosen. A `final` search decides the answer."""
-    look = _Look(hyper, solution, linearise(solution.problem, solution.point), offered, final)
+    look = _Look(hyper, solution, linearise(solution.problem, solution.point), offered, final, effort)
     by_variables: dict[tuple[str, ...], list[int]] = {}
     # Forces that enter several rates would need a metric of all those together, so their libraries do not grow.
     own = solution.problem.system.coefficients
     coupled = {each.state for c in own if c.follows is not None for each in (c, own[c.follows])}
     for d in (d for d in hyper.specification.search.open_states if d not in coupled):
         by_variables.setdefault(look.variables_of(d), []).append(d)
-    return dict(found for names, states in by_variables.items() for found in look.screened(names, states, effort))
+    return dict(found for names, states in by_variables.items() for found in look.screened(names, states))
 
 
 class _Look:
     def __init__(
-        self, hyper: Hyperparameters, solution: Solution, here: Linearisation, offered: Indices, final: bool
+        self,
+        hyper: Hyperparameters,
+        solution: Solution,
+        here: Linearisation,
+        offered: Indices,
+        final: bool,
+        effort: Effort,
     ) -> None:
+        self.effort = effort
         self.hyper, self.here, self.system, self.final = hyper, here, solution.problem.system, final
         self.settings, self.active, self.theta = hyper.specification.search, solution.active, solution.point.theta
         self.prior, self.shapes, system = structure_prior(self.system), chosen_shapes(self.settings), self.system
@@ -95,7 +103,7 @@ class _Look:
         chosen = sorted(varying, key=promise, reverse=True)[:count]
         return tuple(v.name for v in varying if v in chosen)
 
-    def screened(self, names: Sequence[str], states: Sequence[int], effort: Effort) -> Iterator[tuple[int, Ranking]]:
+    def screened(self, names: Sequence[str], states: Sequence[int]) -> Iterator[tuple[int, Ranking]]:
         system, variables = self.system, [self.variables[name] for name in names]
         forms = [*forms_of(self.shapes, variables), *family_forms(self.settings, variables)]
         forms = [form for form in forms if not self._mixes_units(form)]
@@ -147,7 +155,7 @@ class _Look:
         bare = not (self.hyper.found_noisy.any() or self.hyper.measurement.correlation.any())
         if composes(self.settings) and bare and (current or promise < DECISIVE) and (self.final or not lone):
             on = partial(self._equations, states, declared)
-            rankings |= composed(done, made, on, self.final, effort)
+            rankings |= composed(done, made, on, self.final, self.effort)
         yield from rankings.items()
 
     def _equations(
@@ -163,7 +171,9 @@ class _Look:
                 along = self._along(gain)
                 rate /= np.sqrt(np.mean(along**2))
                 own_rows = self.here.loss.to_rows(0, dictionary.basis * (flowing * along)[:, None])
-            yield d, Equation(system.states[d], rate, dictionary, own, *self._whitened(d, own_rows), bend)
+            self.effort.budget.count(SCREEN, self.here.problem)
+            whitened = self._whitened(d, own_rows)
+            yield d, Equation(system.states[d], rate, dictionary, own, *whitened, self.effort.budget, bend)
 
     def _library(self, equation: Equation, factors: Factors) -> dict[Candidate, Term]:
         """The terms without parameters that `equation` may hold, by their factors."""

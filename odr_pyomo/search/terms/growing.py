@@ -11,7 +11,6 @@ from functools import cache
 import numpy as np
 
 from odr_pyomo.errors import InputError
-from odr_pyomo.estimate.budget import SCREEN
 from odr_pyomo.estimate.entries import carried, carried_point, positions
 from odr_pyomo.estimate.fitter import Fitter, Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
@@ -57,7 +56,6 @@ def grow(state: State) -> bool:
         return False
     state.growth_left -= 1
     log.info("looking for terms beyond the library")
-    state.fitter.budget.count(SCREEN, state.best.problem, len(state.settings.open_states))
     base, hyper, improved, refits = state.best, state.hyper, False, 0
     fits = [base]
     try:
