@@ -191,8 +191,6 @@ SHAPES: tuple[Shape, ...] = (
     Shape("sin", "sin(v)*cos(w)", KNOWN, like_angles, degree=0),
     Shape("sin", "sin(v)*sin(w)", KNOWN, like_angles, degree=0, symmetric=True),
     Shape("sin", "cos(v)*cos(w)", KNOWN, like_angles, degree=0, symmetric=True),
-    Shape("sin", "cos(v)/w", RARE, lambda v, w: like_angles(v) and w.low > 0, degree=0),
-    Shape("sin", "sin(v)/w", RARE, lambda v, w: like_angles(v) and w.low > 0, degree=0),
     Shape("drag", "v*abs(v)", COMMON + 1, signed, own_degree=0),
     Shape("drag", "sqrt(v**2 + w**2)", KNOWN, about_zero, symmetric=True),
     Shape("friction", "sign(v)", COMMON, signed, own_degree=0),

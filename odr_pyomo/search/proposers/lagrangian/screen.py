@@ -70,20 +70,25 @@ class EnergyRegression:
 
     def pruned(self, costs: Floats) -> list[int]:
         """All terms, less the weakest for as long as that helps."""
-        inverse, kept = np.linalg.inv(self.gram[:-1, :-1] + np.eye(len(costs))), np.ones(len(costs), dtype=bool)
-        while True:
-            variance = np.maximum(inverse.diagonal(), 1e-300)
-            change = ((inverse @ self.gram[:-1, -1]) ** 2 / variance + np.log(variance)) / 2 - costs
-            k = int(np.where(kept, change, np.inf).argmin())
-            if not (kept[k] and (change[k] < 0 or kept.sum() > self.most)):
-                return np.flatnonzero(kept).tolist()
-            inverse, kept[k] = inverse - np.outer(inverse[k], inverse[k]) / variance[k], False
+        chosen = np.arange(len(costs))
+        while len(chosen):
+            inverse = np.linalg.inv(self.gram[np.ix_(chosen, chosen)] + np.eye(len(chosen)))
+            kept, pull = np.ones(len(chosen), dtype=bool), self.gram[chosen, -1]
+            for _ in range(1 + len(chosen) // 4):  # updates of the inverse lose digits, so it is then made anew
+                variance = np.maximum(inverse.diagonal(), 1e-100)
+                change = ((inverse @ pull) ** 2 / variance + np.log(variance)) / 2 - costs[chosen]
+                k = np.flatnonzero(kept)[change[kept].argmin()]
+                if change[k] > 0 and kept.sum() <= self.most:
+                    return chosen[kept].tolist()
+                inverse, kept[k] = inverse - np.outer(inverse[k], inverse[k]) / variance[k], False
+            chosen = chosen[kept]
+        return []
 
     def improved(self, chosen: list[int], costs: Floats, replaced: int = 2) -> tuple[float, list[int]]:
         """Add a term, drop one, or put one in the place of up to `replaced`, until none of that helps."""
         score = self.solved(chosen, costs)[0]
         for _ in costs:
-            for out in range(replaced + 1 if len(chosen) < self.most else 1):
+            for out in range(1 + (replaced if len(chosen) < self.most else 1)):
                 rests = itertools.combinations(chosen, max(len(chosen) - out, 0))
                 if (best := min(self.joined(list(rest), costs) for rest in rests))[0] < score - 0.01:
                     score, chosen = best
@@ -116,11 +121,11 @@ class Screen:
                 self.force[k, :, i] = here.evaluation(force.xreplace(paces) if paces else force)
         self.inertia = self.mass.mean(axis=1).diagonal(axis1=1, axis2=2)
         self.flowing = here.evaluation(term_on_mesh(here.problem.system, sp.S.One)) * np.ones(here.loss.count)
-        record, speeds = here.problem.record, here.point.states[:, self.rows]
-        steps = np.concatenate([np.gradient(record.times[span]) for span in record.spans])
-        changes = np.concatenate([np.gradient(speeds[span], axis=0) for span in record.spans])
-        #: The accelerations of the fitted trajectory.
-        self.seen = changes / np.where(steps > 0, steps, np.inf)[:, None]
+        average, speeds = here.loss.operators.average, here.point.states[:, self.rows]
+        lengths = average.T @ (average @ np.ones((here.loss.count, 1)))
+        slack = average.T @ here.rows[:, self.rows] / np.where(lengths > 0, lengths, np.inf)
+        #: The accelerations of the fitted trajectory: the model's, and what it leaves to the slack.
+        self.seen = here.evaluation.values[:, self.rows] + slack
         self.sizes = np.sqrt(np.mean((self.seen * self.flowing[:, None]) ** 2, axis=0))
         self.speeds = np.sqrt(np.mean(speeds**2, axis=0))
         forces = self._forces(slice(None), self.seen)
@@ -131,7 +136,7 @@ class Screen:
         found: dict[Chosen, EnergyFit | None] = {}
         for regression, chosen in self._openings():
             for _ in range(ROUNDS):
-                if (key := tuple(sorted(chosen))) in found or len(key) == regression.most:
+                if (key := tuple(sorted(chosen))) in found:
                     break
                 theta = np.zeros(len(self.costs))
                 theta[chosen] = regression.solved(chosen, self.costs)[1] * regression.widths[chosen]
@@ -141,7 +146,8 @@ class Screen:
                 regression = self._about(slice(None), fit.theta)
                 starts = (chosen, regression.pruned(self.costs))
                 chosen = min(regression.improved(start, self.costs) for start in starts)[1]
-        return min(filter(None, found.values()), key=lambda fit: fit.score, default=None)
+        best = min(filter(None, found.values()), key=lambda fit: fit.score, default=None)
+        return best if best and len(best.chosen) < MOST_TERMS * len(self.rows) else None
 
     def rival(self, fit: EnergyFit) -> tuple[int, int] | None:
         """A term of `fit`, and one that does about as well in its place and makes another law."""
