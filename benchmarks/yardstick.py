@@ -23,13 +23,20 @@ from pathlib import Path
 
 import joblib
 import numpy as np
-from trials import Outcome, hopeless, known_laws, other_suites, real, structure
+from trials import Outcome, hopeless, known_laws, mechanisms, other_suites, real, structure
 
 import odr_pyomo as odr
 
 RELEASE = "b6d65a0"
 CHECKOUT = Path(__file__).resolve().parents[1]
-SUITES = {**known_laws.SUITES, **other_suites.SUITES, **real.SUITES, **hopeless.SUITES, **structure.SUITES}
+SUITES = {
+    **known_laws.SUITES,
+    **mechanisms.SUITES,
+    **other_suites.SUITES,
+    **real.SUITES,
+    **hopeless.SUITES,
+    **structure.SUITES,
+}
 #: The truth must be ahead by more than the search's own tolerance to count as missed.
 MISSED_BY = 0.2
 #: A run is given up after this many seconds of processor time.

@@ -108,7 +108,7 @@ class _Look:
         forms = [*forms_of(self.shapes, variables), *family_forms(self.settings, variables)]
         forms = [form for form in forms if not self._mixes_units(form)]
         # An angle enters only through sines of whole turns.
-        periodic = [f for f in forms if f.shape.name == "sin" and not f.inner and "/" not in f.shape.formula]
+        periodic = [f for f in forms if f.shape.name == "sin" and not f.inner]
         forms = [f for f in forms if not any(v.name in system.angles for v in f.arguments.values())] + [
             f for f in periodic if any(system.angles.get(v.name) == 2 * np.pi for v in f.arguments.values())
         ]
