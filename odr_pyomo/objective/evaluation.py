@@ -12,7 +12,7 @@ from scipy import sparse
 
 from odr_pyomo.discretisation.formulas import earlier_values, mesh_values, on_mesh, slopes_between_jumps, state_values
 from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.problem.formulas.expressions import derivative, symbol_names, translate
+from odr_pyomo.problem.formulas.expressions import SHARED, derivative, symbol_names, translate
 from odr_pyomo.problem.formulas.functions import NUMPY
 from odr_pyomo.problem.limits import MAX_CANDIDATES
 from odr_pyomo.problem.problem import Point, Record
@@ -64,7 +64,7 @@ class Evaluation:
         self.names = given_values(system, record, point.theta) | state_values(system, record, point.states)
         self._formulas = on_mesh(system)
         self.outputs, self.count = len(system.states) + len(observed), len(record.times)
-        self._memo: dict[sp.Expr, Any] = {}
+        self._memo, self._table = dict[sp.Expr, Any](), {**NUMPY, SHARED: {}}
         whole = enumerate((*self._formulas.known, *observed))
         self.summands = [(output, 1.0, expression) for output, expression in whole if expression is not sp.S.Zero]
         for k in np.flatnonzero(active[: len(system.coefficients)]):
@@ -73,7 +73,7 @@ class Evaluation:
     def __call__(self, expression: sp.Expr) -> Any:
         """One expression: an array over the mesh, or a number where it is constant."""
         if expression not in self._memo:
-            self._memo[expression] = translate(expression)(self.names, NUMPY)
+            self._memo[expression] = translate(expression)(self.names, self._table)
         return self._memo[expression]
 
     @cached_property

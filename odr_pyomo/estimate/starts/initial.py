@@ -170,13 +170,14 @@ def first_model(hyper: Hyperparameters, point: Point, source: StartKind) -> tupl
     whole = np.count_nonzero(system.selectable) <= LARGEST_FITTED_WHOLE
     whole = whole and not is_wide_and_short(specification.record, len(specification.moving))
     active = system.complete(np.full(system.size, whole))
-    thetas = [theta]
-    if nonlinear_symbols(system):
+    # A proposal brings the starts of its own parameters.
+    thetas, curved = [theta], [s for s in nonlinear_symbols(system) if s not in specification.search.proposed]
+    if curved:
         regression = Regression(hyper.problem(system.complete(np.ones(system.size, dtype=bool))), states)
-        thetas.insert(0, regression.scan(theta))
+        thetas.insert(0, regression.scan(theta, curved))
     if specification.starts and not options.complete(specification):
         thetas = [*thetas[:-1], *drawn(specification, specification.starts)][: specification.starts]
-    elif nonlinear_symbols(system) or guessed:
+    elif curved or guessed:
         thetas += _varied(specification, thetas[0])
     hyper = hyper.with_prior_at(Point(states, thetas[0]))
     problem = loosened_in_gaps(hyper).problem(active)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import sympy as sp
@@ -61,11 +61,11 @@ class Regression:
         start = np.concatenate([np.zeros(count), theta[count:]])
         return self.solve(start, np.flatnonzero(self.problem.active[:count]))[0]
 
-    def scan(self, theta: Floats) -> Floats:
-        """`theta` with each parameter that enters nonlinearly moved to its best value on a grid, in turn."""
+    def scan(self, theta: Floats, symbols: Sequence[str]) -> Floats:
+        """`theta` with each of these parameters moved to its best value on a grid, in turn."""
         system = self.problem.system
         count, theta = len(system.coefficients), theta.copy()
-        for symbol in nonlinear_symbols(system):
+        for symbol in symbols:
             entries = system.by_symbol[symbol]
             others = np.setdiff1d(np.flatnonzero(self.problem.active), entries)
             others = others[(others < count) | ~system.selectable[others]]

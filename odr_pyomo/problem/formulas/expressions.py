@@ -33,6 +33,7 @@ from odr_pyomo.problem.limits import (
 from odr_pyomo.problem.names import identifier, rate_name
 
 Family = Callable[..., Sequence[sp.Expr]]
+SHARED = "shared values"
 
 
 @dataclass(frozen=True)
@@ -255,11 +256,12 @@ def to_text(expression: sp.Expr) -> str:
 
 
 @lru_cache(maxsize=8 * MAX_CANDIDATES)
-def translate(expression: sp.Expr) -> Callable[[Mapping[str, Any], Mapping[str, Callable[..., Any]]], Any]:
+def translate(expression: sp.Expr) -> Callable[[Mapping[str, Any], Mapping[str, Any]], Any]:
     """`expression` as a function of its names' values and of a table of elementary functions.
 
     One translator serves NumPy and Pyomo, so both see the same expressions. It builds closures from the
-    expression tree: no code is generated, and constants broadcast.
+    expression tree: no code is generated, and constants broadcast. A table that serves one set of values may hold a
+    dict under `SHARED`. Each sum, power and function is then evaluated once, however many expressions hold it.
     """
     if expression.is_Symbol:
         name = expression.name
@@ -268,13 +270,19 @@ def translate(expression: sp.Expr) -> Callable[[Mapping[str, Any], Mapping[str, 
         number = int(expression) if expression.is_Integer and abs(expression) < 2**53 else float(expression)
         return lambda *_: number
     parts = [translate(argument) for argument in expression.args]
-    if expression.is_Add or expression.is_Mul:
-        join = operator.add if expression.is_Add else operator.mul
-        return lambda values, table: reduce(join, [part(values, table) for part in parts])
+    if expression.is_Mul:
+        return lambda values, table: reduce(operator.mul, [part(values, table) for part in parts])
     if isinstance(expression, (functions.delay, functions.delay_slope)):
         return lambda values, table: values[functions.PAST](expression, parts[1](values, table))
     function = type(expression).__name__
-    return lambda values, table: table[function](*[part(values, table) for part in parts])
+
+    def node(values: Mapping[str, Any], table: Mapping[str, Any]) -> Any:
+        if node not in (known := table.get(SHARED, {})):
+            own = [part(values, table) for part in parts]
+            known[node] = reduce(operator.add, own) if function == "Add" else table[function](*own)
+        return known[node]
+
+    return node
 
 
 @lru_cache(maxsize=MAX_CANDIDATES)
