@@ -13,6 +13,8 @@ from odr_pyomo.problem.findings import ResultWarning
 
 #: The chosen terms are in doubt below this probability.
 SURE = 0.9
+#: The equations miss where χ² is this many times what chance allows. The noise is itself only estimated.
+MISSES = 1.15
 #: An entry is held only by its prior where its error is this share of that prior's width.
 PRIOR_ONLY = 0.3
 #: A mesh is too coarse where a finer one moves an estimate by this many standard errors, and this share of itself.
@@ -22,8 +24,8 @@ MOVED, MOVED_SHARE = 2.0, 0.01
 @dataclass(frozen=True, eq=False)
 class FieldSubject:
     findings: FieldFindings
-    #: Whether they leave more than noise would.
-    misses: bool
+    #: The χ² that noise may leave.
+    allowed: float
     prior_std: Floats
     #: θ on a coarser mesh, if there was one.
     coarser: Floats | None
@@ -36,7 +38,7 @@ def warnings(subject: FieldSubject) -> Iterator[ResultWarning]:
     names, std = np.array(findings.system.names, dtype=str), findings.std
     if not findings.outcome.converged:
         yield ResultWarning("not_converged", "The fit did not converge. Give the parameters better starts.")
-    if subject.misses:
+    if findings.misfit > MISSES * subject.allowed:
         yield ResultWarning(
             "library_inadequate",
             f"The data lie {np.sqrt(findings.misfit / findings.expected):.3g} times as far from these equations as "

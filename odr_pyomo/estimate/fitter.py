@@ -94,6 +94,11 @@ class Scored(Generic[AnyProblem]):
     def prior(self) -> StructurePrior:
         return structure_prior(self.problem.system)
 
+    @property
+    def eligible(self) -> bool:
+        """Whether it may be chosen."""
+        return self.converged
+
     def surcharge(self) -> float:
         """What its kind of problem adds to the score."""
         return 0.0
@@ -102,7 +107,7 @@ class Scored(Generic[AnyProblem]):
     def score(self) -> float:
         """The negative log posterior of this set of terms. A model that may not be chosen has infinity."""
         problem, laplace = self.problem, self.laplace
-        if laplace is None or not self.converged or problem.system.clashes(self.active):
+        if laplace is None or not self.eligible or problem.system.clashes(self.active):
             return np.inf
         if (self.point.theta[problem.system.nonnegative & self.active] < 0).any():
             return np.inf

@@ -32,11 +32,8 @@ class EmbeddedOnFields(Embedded):
         assert isinstance(job, FieldJob)
         limit, tolerance, steps = self.max_iter or job.max_iterations, max(job.tolerance, self.tol or 0.0), []
 
-        def promise(here: Expansion) -> float:
-            return here.merit(here.heat) - here.minimum.loss
-
         def arrive(there: Expansion) -> Expansion:
-            steps.append(promise(there))
+            steps.append(there.promise)
             if self.verbose:
                 log.info("iteration %3d  loss %.10g  step %.2e", len(steps), there.local.value, 2 * steps[-1])
             job.point, job.reached = there.point, there

@@ -128,7 +128,14 @@ def specify_field(data: Sequence[Trajectory], declared: Declarations, complete: 
         noise,
         choose_rule(declared.get("rule"), runs, bool(first)),
         {to_text(term): cost for term, cost in (costs | dict.fromkeys(shapes, library.GROWN)).items()},
-        replace(ordinary.search, data=tuple(data), declared=declared, choose_order=free),
+        replace(
+            ordinary.search,
+            data=tuple(data),
+            declared=declared,
+            trial_iterations=12,
+            choose_order=free,
+            grow=_grows(declared),
+        ),
     )
 
 

@@ -19,8 +19,6 @@ from odr_pyomo.solvers.fields import EmbeddedOnFields, FieldJob
 
 #: While searching, a fit may stop this many nats from its minimum.
 TOLERANCE = 0.2
-#: A model misses where χ² is this many times what chance allows. The noise is itself only estimated.
-MISSES = 1.15
 #: The least share of the Gram matrix that the Hessian is taken to have.
 LEAST_SHARE = 0.2
 
@@ -37,8 +35,14 @@ class FieldSolution(Scored[FieldProblem]):
     def prior(self) -> StructurePrior:
         return self.beliefs.structure
 
+    @property
+    def eligible(self) -> bool:
+        """Steps on a mesh are dear, so a descent that was cut short competes with what it has reached."""
+        return self.converged or self.solver == Embedded.name
+
     def surcharge(self) -> float:
-        return self.beliefs.unphysical(self.point.theta, self.active)
+        unreached = self.here.promise if self.here and not self.converged else 0.0
+        return unreached + self.beliefs.unphysical(self.point.theta, self.active)
 
     @property
     def misfit(self) -> float:
@@ -48,7 +52,7 @@ class FieldSolution(Scored[FieldProblem]):
     @property
     def misses(self) -> bool:
         """Whether it leaves more than noise would."""
-        return self.misfit > MISSES * allowed(self.problem.record)
+        return self.misfit > allowed(self.problem.record)
 
     def covariance(self) -> Floats:
         """Of the active entries: H⁻¹ (Gram) H⁻¹, with the full Hessian H.

@@ -57,7 +57,7 @@ class Gridded:
             spikes = np.any([spectrum.spikes(own, counts[0]) for own in grid.values], axis=0)
             counts, self.outliers = counts * ~spikes, self.outliers + int(spikes.sum())
             own = zip(grid.values, counts, specification.noise, strict=True)
-            self.spectra.append([spectrum.analyse(grid.axes, *field) for field in own])
+            self.spectra.append([spectrum.analyse(*field) for field in own])
             self.tiles += self._tiles(number, grid)
 
     def _tiles(self, run: int, grid: Grid) -> list[Tile]:

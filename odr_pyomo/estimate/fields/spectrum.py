@@ -13,11 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
-from odr_pyomo.discretisation.fields.stencils import along
 from odr_pyomo.estimate.fields.scheme import LEAST_NOISE
 from odr_pyomo.objective.fields.weak import Measured
 from odr_pyomo.problem.arrays import Floats, Mask
-from odr_pyomo.problem.fields.space import Orders
 
 #: The bandwidth is that which stands above the noise, or above this share of the spread.
 BAND_NOISE = 0.05
@@ -88,7 +86,7 @@ def _wide(missing: Any, share: float) -> Any:
     return ndimage.binary_opening(missing, np.ones((3 if share > 0.7 else 5,) * missing.ndim))
 
 
-def analyse(axes: tuple[Floats, ...], values: Floats, counts: Floats, noise: float) -> Spectrum:
+def analyse(values: Floats, counts: Floats, noise: float) -> Spectrum:
     """`values` are the means of `counts` measurements. Their `noise` is estimated where it is NaN."""
     weight, deep = weights(counts)
     each: Any = 1 / np.maximum(counts, 1) if np.ndim(weight) else 1 / float(counts.flat[0])
@@ -116,9 +114,7 @@ def analyse(axes: tuple[Floats, ...], values: Floats, counts: Floats, noise: flo
     sums = [np.bincount(index, local[signal], 1).cumsum() for index in np.nonzero(signal)]
     bulk = [float(np.searchsorted(own, 0.9 * own[-1])) for own in sums]
     unknown = deep * UNKNOWN * float(smooth.var())
-    measured = Measured(
-        values, variance * each, smooth, weight, unknown, rough if rough.any() else 0.0, _moments(axes, gain * level)
-    )
+    measured = Measured(values, variance * each, smooth, weight, unknown, rough if rough.any() else 0.0)
     return Spectrum(measured, math.sqrt(level / inflation), np.array(bandwidth), np.array(bulk), gain)
 
 
@@ -159,12 +155,3 @@ def _form(detail: Floats, smooth: Floats) -> Any:
         return 1.0
     form = np.interp(smooth, [smooth.flat[group].mean() for group in groups], sizes)
     return np.maximum(form / form.mean(), 0.05)
-
-
-def _moments(axes: tuple[Floats, ...], power: Floats) -> dict[Orders, float]:
-    """The mean of `power` times each even power of the wavenumbers, up to the fourth."""
-    even = (0, 2, 4)
-    for a, axis in enumerate(axes):
-        waves = np.pi * np.arange(len(axis)) / np.ptp(axis)
-        power = along(waves ** np.array(even)[:, None] / len(axis), power, a)
-    return dict(zip(itertools.product(even, repeat=len(axes)), power.ravel().tolist(), strict=True))

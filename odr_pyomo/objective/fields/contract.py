@@ -56,8 +56,8 @@ class Local(Protocol):
     def optimism(self) -> float:
         """The loss that the states are expected to save by fitting noise, where that differs between models."""
 
-    def normal(self, index: Indices, corrected: bool = True) -> NormalEquations:
-        """With the columns of the field as this model has corrected it. Others are biased, but not in its favour."""
+    def normal(self, index: Indices) -> NormalEquations:
+        """With each term taken on the field as this model has corrected it."""
 
 
 class FieldLoss(Protocol):

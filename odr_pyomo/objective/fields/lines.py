@@ -32,7 +32,7 @@ from odr_pyomo.problem.problem import Point
 #: The draws from which a trace is estimated.
 PROBES = 48
 #: See `Loss.entries`. A step takes about as long as its band is large.
-ENTRIES_A_NUMBER = 0.25
+ENTRIES_A_NUMBER = 0.08
 
 
 def banded(*matrices: Any, width: int = 0) -> Floats:
@@ -207,7 +207,7 @@ class LinesLoss:
         equations = []
         for part in parts:
             ends = np.cumsum([change.shape[0] for change, _ in part.run.steps])
-            equations.append(np.split(np.column_stack([part.dynamics, part.columns(index, part.states)]), ends[:-1]))
+            equations.append(np.split(np.column_stack([part.dynamics, part.columns(index)]), ends[:-1]))
         tops = equation_states(self.law.system, self.runs[0].space.fields)
         return NormalEquations.balanced([np.vstack([own[d] for own in equations]) for d in tops])
 
@@ -235,15 +235,15 @@ class _RunFit:
         """How many measurements' worth of noise X takes up: the trace of the hat matrix."""
         return float(np.sum(self.run.probes * solved(self.factor, self.run.probes))) / PROBES
 
-    def columns(self, index: Indices, states: Floats) -> Floats:
-        known = self.known if states is self.states else self.law.constants(self.theta, self.number)
+    def columns(self, index: Indices) -> Floats:
         slopes = (self.law.slope(k, self.theta, self.active, self.number) for k in index.tolist())
-        columns = -np.reshape([self.run.integrals(own, states, known) for own in slopes], (-1, len(self.dynamics))).T
-        return np.where(np.isfinite(columns).all(axis=0), columns, 0.0)
+        return -np.reshape(
+            [self.run.integrals(own, self.states, self.known) for own in slopes], (-1, len(self.dynamics))
+        ).T
 
-    def normal(self, index: Indices, states: Floats) -> NormalEquations:
+    def normal(self, index: Indices) -> NormalEquations:
         """From the residual and the columns that no move of X can take up."""
-        matrix, both = self.run.linear[0], np.column_stack([self.dynamics, self.columns(index, states)])
+        matrix, both = self.run.linear[0], np.column_stack([self.dynamics, self.columns(index)])
         pulls = self.jacobian.T @ both
         pulls[:, 0] += matrix.T @ self.linear
         falls = solved(self.factor, pulls)
@@ -266,10 +266,8 @@ class LinesLocal:
     def optimism(self) -> float:
         return sum(part.freedoms for part in self.parts) / 2
 
-    def normal(self, index: Indices, corrected: bool = True) -> NormalEquations:
-        return NormalEquations.total(
-            [part.normal(index, part.states if corrected else part.run.smooth) for part in self.parts]
-        )
+    def normal(self, index: Indices) -> NormalEquations:
+        return NormalEquations.total([part.normal(index) for part in self.parts])
 
     def errors(self) -> Mapping[int, Floats]:
         """What each measured state misses its measurements by."""

@@ -94,8 +94,8 @@ class Expansion:
             raise np.linalg.LinAlgError("no parameters meet the constraints")
         return minimum
 
-    def wider(self, index: Indices, corrected: bool = True) -> Quadratic:
-        return self.problem.quadratic(self.local.normal(index, corrected), self.point.theta, index, self.heat)
+    def wider(self, index: Indices) -> Quadratic:
+        return self.problem.quadratic(self.local.normal(index), self.point.theta, index, self.heat)
 
     def merit(self, heat: float) -> float:
         """The loss at that temperature, with the prior. It is infinite where a relation is broken."""
@@ -107,6 +107,11 @@ class Expansion:
             return math.inf
         units = ((theta - problem.prior_mean) / problem.prior_std)[self.index]
         return self.local.value / heat + float(units @ units) / 2
+
+    @property
+    def promise(self) -> float:
+        """The nats that a whole step is expected to gain."""
+        return self.merit(self.heat) - self.minimum.loss
 
     def moved(self, step: Floats, share: float = 1.0) -> Expansion:
         """After a `share` of a `step` in the active entries, and of the states' step that goes with it.

@@ -40,12 +40,12 @@ from odr_pyomo.problem.system import System
 #: The fields whose errors are multiplied. One alone is the ordinary, linear response.
 Errors: TypeAlias = tuple[int, ...]
 #: See `Loss.entries`.
-ENTRIES_A_ROW = 10.0
+ENTRIES_A_ROW = 20.0
 
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """One field on a grid. Each entry but `moments` is an array over the grid, or one number for all of it."""
+    """One field on a grid. Each entry is an array over the grid, or one number for all of it."""
 
     values: Floats
     variance: Any
@@ -55,8 +55,6 @@ class Measured:
     #: The variance of what is filled in far from any value, and that of detail which the grid does not resolve.
     unknown: Any = 0.0
     rough: Any = 0.0
-    #: The covariance of two derivatives of `smooth`, by the orders of their sum, but for its sign.
-    moments: Mapping[Orders, float] | None = None
 
     @property
     def filled(self) -> Floats:
@@ -114,7 +112,7 @@ class Tile:
                 values = smooth + weight * (values - smooth)
             total += self.windows.rows(orders, values)
         if rest != 0:
-            total += self.windows.rows(self.space.zero, self.smooth(rest - self._bias(rest), constants))
+            total += self.windows.rows(self.space.zero, self.smooth(rest, constants))
             for orders, (j,), slope in self._linearised(rest, constants):
                 field = self.fields[j]
                 total += self.windows.rows(orders, slope * field.weight * (field.values - field.smooth))
@@ -127,17 +125,6 @@ class Tile:
         fluxes, rest = divergence_form(self.space, piece)
         parts = (*fluxes, (self.space.zero, rest))
         return np.sum([self.windows.rows(orders, self.smooth(flux, constants)) for orders, flux in parts], axis=0)
-
-    def _bias(self, formula: sp.Expr) -> sp.Expr:
-        """The mean of what linearising leaves out, since the smoothed field holds some of the same noise."""
-        total = sp.S.Zero
-        for a, b in itertools.product(self.space.held_by(formula), repeat=2):
-            (j, first), (k, second) = self.space.derivatives[a], self.space.derivatives[b]
-            both = tuple(m + n for m, n in zip(first, second, strict=True))
-            if j == k and (moment := (self.fields[j].moments or {}).get(both)):
-                sign = (-1) ** ((sum(first) - sum(second)) // 2)
-                total += sign * moment / 2 * derivative(derivative(formula, a), b)
-        return total
 
     def _linearised(self, formula: sp.Expr, constants: Mapping[str, Any]) -> Iterator[tuple[Orders, Errors, Any]]:
         """By parts, g·Dᵝδ = Σ (−1)^|β−α| C(β, α) Dᵅ(δ·Dᵝ⁻ᵅg)."""
@@ -162,8 +149,6 @@ class Tile:
         if errors not in self._variances:
             first = self.fields[errors[0]]
             product = math.prod(self.fields[j].variance ** n / math.factorial(n) for j, n in Counter(errors).items())
-            if len(errors) == 2 and errors[0] == errors[1]:  # the slope of a flux is known only as well as `smooth`
-                product = product + first.variance * (first.moments or {}).get(self.space.zero, 0.0)
             self._variances[errors] = first.weight**2 * product + (first.unknown if len(errors) == 1 else 0.0)
         return self._variances[errors]
 
@@ -312,13 +297,13 @@ class TileFit:
                 found[errors] = found.get(errors, 0.0) - slope * spread
         return {errors: shift * self.tile.variance(errors) for errors, shift in found.items()}
 
-    def normal(self, index: Indices, corrected: bool) -> NormalEquations:
-        tile, shifts = self.tile, self.shifts() if corrected else {}
+    def normal(self, index: Indices) -> NormalEquations:
+        tile, shifts = self.tile, self.shifts()
         known: dict[sp.Expr, Floats] = {}
 
         def rows(piece: sp.Expr) -> Floats:
             moves: dict[Orders, Any] = {}
-            for orders, errors, slope in tile.slopes(piece, self.constants) if shifts else ():
+            for orders, errors, slope in tile.slopes(piece, self.constants):
                 if errors in shifts:
                     moves[orders] = moves.get(orders, 0.0) + slope * shifts[errors]
             return tile.rows(piece, self.constants) + sum(tile.windows.rows(*move) for move in moves.items())
@@ -333,11 +318,9 @@ class TileFit:
         return NormalEquations.of(np.column_stack([self.residual, whitened]))
 
 
-def _normals(
-    tiles: Sequence[Tile], law: Law, theta: Floats, active: Mask, index: Indices, corrected: bool
-) -> list[NormalEquations]:
+def _normals(tiles: Sequence[Tile], law: Law, theta: Floats, active: Mask, index: Indices) -> list[NormalEquations]:
     with np.errstate(all="ignore"):
-        return [TileFit(law, tile, theta, active).normal(index, corrected) for tile in tiles]
+        return [TileFit(law, tile, theta, active).normal(index) for tile in tiles]
 
 
 @dataclass(frozen=True, eq=False)
@@ -356,14 +339,12 @@ class WeakLocal:
 
     @cached_property
     def _own(self) -> NormalEquations:
-        return self._summed(np.flatnonzero(self.active), True)
+        return self._summed(np.flatnonzero(self.active))
 
-    def _summed(self, index: Indices, corrected: bool) -> NormalEquations:
+    def _summed(self, index: Indices) -> NormalEquations:
         loss = self.loss
-        return NormalEquations.total(
-            loss.share_out(_normals, loss.tiles, loss.law, self.theta, self.active, index, corrected)
-        )
+        return NormalEquations.total(loss.share_out(_normals, loss.tiles, loss.law, self.theta, self.active, index))
 
-    def normal(self, index: Indices, corrected: bool = True) -> NormalEquations:
-        own = corrected and np.array_equal(index, np.flatnonzero(self.active))
-        return self._own if own else self._summed(index, corrected)
+    def normal(self, index: Indices) -> NormalEquations:
+        own = np.array_equal(index, np.flatnonzero(self.active))
+        return self._own if own else self._summed(index)

@@ -26,7 +26,7 @@ from odr_pyomo.objective.fields.problem import allowed
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.fields.findings import WEAK, FieldFindings
 from odr_pyomo.problem.findings import ResultWarning
-from odr_pyomo.search.fields.terms import FieldSearch, grow
+from odr_pyomo.search.fields.terms import FieldSearch
 from odr_pyomo.search.plan import Plan
 from odr_pyomo.search.proposers.alternative import Alternative
 from odr_pyomo.search.queue import Hypothesis, Look, Proposer, Queue
@@ -81,15 +81,11 @@ class FieldReading(Hypothesis):
                 if self.parent is None:
                     raise
                 raise ConvergenceError(f"`edit` names {error}, which {self.description} does not have.") from error
-        elif len(self.scores) == Look.GROWN:
+        elif len(self.scores) == Look.GROWN and self.specification.search.grow and not self.how.searching.budget.spent:
             self.search = replace(self.search, growing=True)
-            if self.specification.search.uses("grow") and grow(self.search):
-                self.search.improve()
-        best, first = self.search.best, self.parent and self.parent.search
-        # With no terms at all the second order follows any steady trend, so it must not win by being short alone.
-        idle = first and best.misfit >= first.best.misfit and best.score < first.best.score
-        self.scores.append(math.inf if idle else best.score + self.alternative.cost)
-        self.settled = not self.search.doubtful
+            self.search.run()
+        self.scores.append(self.search.best.score + self.alternative.cost)
+        self.settled = not self.search.best.misses
 
     def _within_library(self) -> FieldSearch:
         """Each stage of the scheme goes on from the best model of the one before."""
@@ -174,7 +170,7 @@ def assess(
         **weighed(list(_distinct(gaps)), specification.system.size),
     )
     coarser = before.point.theta if before and specification.rule != WEAK else None
-    subject = FieldSubject(findings, fit.misses, fit.problem.prior_std, coarser, scheme.set_aside)
+    subject = FieldSubject(findings, allowed(loss), fit.problem.prior_std, coarser, scheme.set_aside)
     return replace(findings, warnings=(*said, *warnings(subject)))
 
 

@@ -10,12 +10,18 @@ import numpy as np
 
 from odr_pyomo.estimate.entries import Model
 from odr_pyomo.estimate.priors import COEFFICIENT_WIDTH, structure_prior
+from odr_pyomo.estimate.starts.gaps import loosened_in_gaps
+from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.problem import Point
+from odr_pyomo.search.terms.landscape import Landscape
+from odr_pyomo.search.terms.screening import shortlist
 from odr_pyomo.search.terms.state import TIE, Fit, Selection, State
 
 #: Models that are predicted to be further behind than this carry no probability.
 NEGLIGIBLE = 20.0
+#: The slack under which `afresh` regresses, as a share of a state's spread within its time scale.
+SOFTNESS = 0.03
 
 
 def neighbours(state: Selection[Any, Fit], base: Fit | None = None) -> bool:
@@ -84,15 +90,23 @@ def denominator(state: State) -> bool:
     return by_way_of(state, larger())
 
 
-def afresh(state: Selection[Any, Any]) -> bool:
-    """Choose terms by a regression that does not flatter the best model, and look on."""
-    best = state.best
+def afresh(state: State) -> bool:
+    """Choose terms by regression on the fitted states, with no model's dynamics to weigh them, and look on.
+
+    The closed forms about a fit mislead in two cases. For a ratio with terms to spare, they promise most where its
+    denominator goes to zero. And in a long gap the states are the model's own work, so they flatter it.
+    """
+    best, hyper, system = state.best, state.hyper, state.best.problem.system
+    if not (best.converged and (system.denominators or loosened_in_gaps(hyper) is not hyper)):
+        return False
+    slack = np.maximum(hyper.slack, SOFTNESS * np.sqrt(hyper.spread * hyper.rate) * hyper.estimated)
+    empty = replace(hyper, slack=slack).problem(system.required)
+    empty = replace(empty, process_noise=0 * empty.process_noise, marginal=False)
+    start = replace(best.point, theta=np.where(system.selectable & ~system.required, 0.0, best.point.theta))
     try:
-        if (quadratic := state.regression()) is None:
-            return False
+        landscape = Landscape(system, linearise(empty, start).quadratic(shortlist(best)), state.settings)
     except np.linalg.LinAlgError:
         return False
-    landscape = state.landscape(quadratic, best)
     ranking = landscape.explore(best.active, thorough=False)
     return by_way_of(state, ((p.active, landscape.start(p, best.point)) for p in ranking[:2]))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Protocol, TypeVar, cast
 
 import numpy as np
@@ -15,9 +15,7 @@ from odr_pyomo.estimate.budget import RANKING
 from odr_pyomo.estimate.entries import Model
 from odr_pyomo.estimate.fitter import Fitter, Scored, Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
-from odr_pyomo.estimate.starts.gaps import loosened_in_gaps
 from odr_pyomo.objective.linalg.quadratic import Quadratic
-from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.findings import Visit
 from odr_pyomo.problem.problem import Point
@@ -30,8 +28,6 @@ log = logging.getLogger("odr_pyomo")
 
 #: Scores that differ by less are equal.
 TIE = 1e-3
-#: The slack of `State.regression`, as a share of a state's spread within its time scale.
-SOFTNESS = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +71,6 @@ class Selection(ABC, Generic[Hyper, Fit]):
     @abstractmethod
     def about(self, base: Fit) -> Quadratic:
         """The quadratic about a fit, over the candidates that are worth a look."""
-
-    @abstractmethod
-    def regression(self) -> Quadratic | None:
-        """The like about the best fit, with columns that its model has not shaped. None where that is not needed."""
 
     @abstractmethod
     def note(self, solution: Fit) -> None:
@@ -155,21 +147,6 @@ class State(Selection[Hyperparameters, Solution]):
         assert base.laplace is not None
         self.fitter.budget.count(RANKING, base.problem)
         return base.laplace.wider(shortlist(base))
-
-    def regression(self) -> Quadratic | None:
-        """On the fitted states, with no model's dynamics to weigh them.
-
-        The closed forms about a fit mislead in two cases. For a ratio with terms to spare, they promise most where its
-        denominator goes to zero. And in a long gap the states are the model's own work, so they flatter it.
-        """
-        best, hyper, system = self.best, self.hyper, self.best.problem.system
-        if not (best.converged and (system.denominators or loosened_in_gaps(hyper) is not hyper)):
-            return None
-        slack = np.maximum(hyper.slack, SOFTNESS * np.sqrt(hyper.spread * hyper.rate) * hyper.estimated)
-        empty = replace(hyper, slack=slack).problem(system.required)
-        empty = replace(empty, process_noise=0 * empty.process_noise, marginal=False)
-        start = replace(best.point, theta=np.where(system.selectable & ~system.required, 0.0, best.point.theta))
-        return linearise(empty, start).quadratic(shortlist(best))
 
     def note(self, solution: Solution) -> None:
         if np.isfinite(solution.score):
