@@ -23,6 +23,7 @@ _INDEX = re.compile(rf"|unnamed \d+|level 0|no|nr|(index|idx|id|row|record|obs|s
 _RUN = re.compile(rf"(run|experiment|exp|trial|trajectory|traj){_NUMBERED}")
 #: These label runs only where they cover the same times.
 _GROUP = re.compile(rf"(id|replicate|rep|batch|subject|patient|series|group|sample|well){_NUMBERED}")
+_REPLICATE = re.compile(rf"(replicate|rep){_NUMBERED}")
 _CONDITION = re.compile(
     r"(flask|tube|plate|dish|reactor|vessel|tank|site|plot|animal|mouse|rat|individual|participant|strain|culture"
     rf"|treatment|condition|dose|arm|cohort|case|scenario|test|file|dataset){_NUMBERED}"
@@ -150,6 +151,9 @@ def find_runs(
         if column.empty.any() and not certain:
             continue
         if len(set(column.cells[~column.empty])) * RUN_ROWS > len(t):
+            continue
+        if options.space and is_called(_REPLICATE, column):
+            table.notes.append(f"each {column.label} measures the same field, unless `run` names that column")
             continue
         groups = _groups(table, column)
         if certain or _overlap(t, groups):
