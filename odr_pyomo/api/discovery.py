@@ -106,7 +106,7 @@ class Discovery:
         The kinds are coefficient, rate, parameter, derived, initial, spread, correlation, noise,
         process_noise and individual.
         """
-        return tables.estimates(self._analysis, self.to_dict())
+        return tables.estimates(tables.estimate_rows(self._analysis, self.to_dict()))
 
     @property
     def noise(self) -> dict[str, float]:

@@ -19,18 +19,21 @@ from odr_pyomo.errors import InputError
 from odr_pyomo.io.sources import Source, read_runs
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.fields.findings import LINES, WEAK
-from odr_pyomo.problem.findings import ResultWarning
 from odr_pyomo.problem.outcome import Outcome
+from odr_pyomo.results import tables
 from odr_pyomo.results.fields import display, forecast, summary, validation
 from odr_pyomo.results.fields.analysis import FieldAnalysis
 from odr_pyomo.results.fields.forecast import Field
 from odr_pyomo.results.plain import plain
+from odr_pyomo.results.tables import Estimate
 from odr_pyomo.search.fields import procedure
 from odr_pyomo.search.plan import Plan
 from odr_pyomo.solvers.embedded import Embedded
 from odr_pyomo.solvers.runtime.workers import one_thread
 
 log = logging.getLogger("odr_pyomo")
+
+INHERITED = ("coefficients", "parameters", "warnings", "model", "save")
 
 
 def analyse(
@@ -90,71 +93,31 @@ class FieldDiscovery(Discovery):
     `to_pyomo` and `model`. Any other member of a `Discovery` raises `InputError`.
     """
 
-    def __init__(self, analysis: FieldAnalysis, model: Any = None) -> None:
-        self._field, self._model = analysis, model
+    _analysis: FieldAnalysis  # type: ignore[assignment]
 
     @property
     def equations(self) -> dict[str, sp.Expr]:
         """Each state's right-hand side, with every number filled in. Each derivative in it is of one field."""
-        return summary.equations(self._field.findings)
-
-    @property
-    def grade(self) -> str:
-        """The verdict in one word."""
-        return summary.graded(self._field.findings)[0]
-
-    @property
-    def verdict(self) -> str:
-        """One sentence on how far the result can be trusted."""
-        return summary.graded(self._field.findings)[1]
+        return summary.equations(self._analysis.findings)
 
     @property
     def estimates(self) -> Any:
         """A DataFrame of the coefficients, the parameters and the noise levels."""
-        import pandas as pd
-
-        own = self.to_dict()
-        rows = [
-            ("coefficient", t["state"], t["term"], t["coefficient"], t["std"], t["inclusion"]) for t in own["terms"]
-        ]
-        rows += [("parameter", None, name, p["value"], p["std"], None) for name, p in own["parameters"].items()]
-        rows += [("noise", name, None, level, None, None) for name, level in own["noise"].items()]
-        return pd.DataFrame(rows, columns=["kind", "state", "term", "value", "std", "inclusion"])
-
-    @property
-    def edges(self) -> list[dict[str, Any]]:
-        """For each `source` and `target` state, the `inclusion`: how likely the one is in the other's equation."""
-        return list(self.to_dict()["edges"])
-
-    @property
-    def noise(self) -> dict[str, float]:
-        """The standard deviation of each field's errors."""
-        return dict(self.to_dict()["noise"])
-
-    @property
-    def warnings(self) -> list[ResultWarning]:
-        """The reasons to doubt the result, each with a `code` and a `message`."""
-        return list(self._field.findings.warnings)
+        noise = (Estimate(f"noise[{name}]", "noise", name, None, level, None) for name, level in self.noise.items())
+        return tables.estimates([*tables.law_rows(self.to_dict()), *noise])
 
     @property
     def free_run(self) -> dict[str, dict[str, Any]]:
         """For each field, the `rmse` and `r2` of a run from the first profile. Free edges follow the data."""
-        return dict(validation.free_run(self._field)["columns"])
+        return dict(validation.free_run(self._analysis)["columns"])
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, ready for JSON."""
-        return summary.as_dict(self._field)
-
-    @property
-    def model(self) -> Any:
-        """The Pyomo model, by the method of lines. It is built when first asked for, and is yours to change."""
-        if self._model is None:
-            self._model = self._field.new_model()
-        return self._model
+        return summary.as_dict(self._analysis)
 
     def denoised(self, run: str | int | None = None) -> Field:  # type: ignore[override]
         """The estimate of every state, on the data's grid or on the mesh. `run` is a name or a position."""
-        return Field.of(self._field.findings, self._field.findings.states[self._field.run_number(run)])
+        return Field.of(self._analysis.findings, self._analysis.findings.states[self._analysis.run_number(run)])
 
     def simulate(  # type: ignore[override]
         self,
@@ -177,7 +140,7 @@ class FieldDiscovery(Discovery):
         With `samples`, so many draws of the coefficients give a 95% band.
         """
         when = {"until": until, "step": step, "times": times, "start": start, "start_time": start_time}
-        field = forecast.simulate(self._field, self._field.run_number(run), boundary, samples, seed, when)
+        field = forecast.simulate(self._analysis, self._analysis.run_number(run), boundary, samples, seed, when)
         for message in field.messages:
             log.warning("%s", message)
         return field
@@ -190,23 +153,26 @@ class FieldDiscovery(Discovery):
         Data that begin just after the fitted run `like` are forecast from its end, and others from their own first
         profile, smoothed. An edge with no `boundary` follows the data. The other keywords say how to read a file.
         """
-        findings = self._field.findings
-        given = {key: own for key, own in self._field.settings.items() if key in READING_KEYS}
+        findings = self._analysis.findings
+        given = {key: own for key, own in self._analysis.settings.items() if key in READING_KEYS}
         given |= {"states": [findings.system.labels[name] for name in findings.space.fields]} | table(
             reading, READING_KEYS
         )
         runs = read_runs(data if isinstance(data, list | tuple) else [data], cast(Declarations, given)).runs
         with one_thread():
-            return validation.score(self._field, runs, [self._field.run_number(like)] * len(runs), boundary)
+            return validation.score(self._analysis, runs, [self._analysis.run_number(like)] * len(runs), boundary)
 
     def to_latex(self, errors: bool = True) -> str:
         """The equations and the parameters as amsmath's `aligned`, with or without errors."""
-        return display.latex(self._field.findings, errors)
+        return display.latex(self._analysis.findings, errors)
 
     def to_sympy(self, run: str | int | None = None) -> list[sp.Eq]:
         """The equations, with each field a function of time and space."""
-        findings = self._field.findings
-        space, sides = findings.space, summary.equations(findings, None if run is None else self._field.run_number(run))
+        findings = self._analysis.findings
+        space, sides = (
+            findings.space,
+            summary.equations(findings, None if run is None else self._analysis.run_number(run)),
+        )
         point = sp.symbols(space.coordinates)
         functions = [sp.Function(name)(*point) for name in space.fields]
         names = {
@@ -229,9 +195,9 @@ class FieldDiscovery(Discovery):
         import_pyomo()
         from odr_pyomo.output.export.pyomo_field import to_pyomo
 
-        findings = self._field.findings
+        findings = self._analysis.findings
         return to_pyomo(
-            findings, self._field.run_number(run), time, places, forecast.declared_edges(findings, boundary)
+            findings, self._analysis.run_number(run), time, places, forecast.declared_edges(findings, boundary)
         )
 
     def plot(self, *, run: str | int | None = None) -> Any:  # type: ignore[override]
@@ -240,8 +206,8 @@ class FieldDiscovery(Discovery):
 
         from odr_pyomo.output.report.fields import draw
 
-        number, figure = self._field.run_number(run), plt.figure()
-        draw(figure, self._field, number)
+        number, figure = self._analysis.run_number(run), plt.figure()
+        draw(figure, self._analysis, number)
         return figure
 
     def write_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:  # type: ignore[override]
@@ -249,25 +215,18 @@ class FieldDiscovery(Discovery):
         from odr_pyomo.io import files
         from odr_pyomo.output.report.fields import page
 
-        files.write_text(path, page(self._field), overwrite)
-
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the whole result, its data included, as JSON that `load` reads."""
-        from odr_pyomo.io import files
-        from odr_pyomo.output.storage import result_file
-
-        files.write_text(path, result_file.dumps(self._field), overwrite)
+        files.write_text(path, page(self._analysis), overwrite)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FieldDiscovery, (replace(self._field, edit=None),)
+        return FieldDiscovery, (replace(self._analysis, edit=None),)
 
     def _repr_html_(self) -> str:
         from odr_pyomo.output.report.fields import fragment
 
-        return fragment(self._field)
+        return fragment(self._analysis)
 
     def __str__(self) -> str:
-        return display.as_text(self._field)
+        return display.as_text(self._analysis)
 
     __repr__ = __str__
 
@@ -279,7 +238,13 @@ def _refusal(name: str) -> Callable[..., NoReturn]:
     return refuse
 
 
-# These two read only `to_dict`. Whatever else a `Discovery` has or gains is refused by name, until it is written above.
+def _entry(key: str) -> property:
+    return property(lambda self: self.to_dict()[key], doc=getattr(Discovery, key).__doc__)
+
+
+for _name in ("grade", "verdict", "edges", "noise"):
+    setattr(FieldDiscovery, _name, _entry(_name))
+# Whatever else a `Discovery` has or gains is refused by name, unless it is written above or holds as it stands.
 for _name, _member in vars(Discovery).items():
-    if not _name.startswith("_") and _name not in (*vars(FieldDiscovery), "coefficients", "parameters"):
+    if not _name.startswith("_") and _name not in (*vars(FieldDiscovery), *INHERITED):
         setattr(FieldDiscovery, _name, property(_refusal(_name)) if isinstance(_member, property) else _refusal(_name))

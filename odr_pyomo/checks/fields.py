@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,24 +20,18 @@ PRIOR_ONLY = 0.3
 MOVED, MOVED_SHARE = 2.0, 0.01
 
 
-@dataclass(frozen=True, eq=False)
-class FieldSubject:
-    findings: FieldFindings
-    #: The χ² that noise may leave.
-    allowed: float
-    prior_std: Floats
-    #: θ on a coarser mesh, if there was one.
-    coarser: Floats | None
-    #: For some runs, the places whose values were not used.
-    set_aside: Sequence[tuple[int, Floats]]
-
-
-def warnings(subject: FieldSubject) -> Iterator[ResultWarning]:
-    findings = subject.findings
+def warnings(
+    findings: FieldFindings,
+    allowed: float,
+    prior_std: Floats,
+    coarser: Floats | None,
+    set_aside: Sequence[tuple[int, Floats]],
+) -> Iterator[ResultWarning]:
+    """`allowed` is the χ² that noise may leave, `coarser` any θ on a coarser mesh, and `set_aside` as in a `Scheme`."""
     names, std = np.array(findings.system.names, dtype=str), findings.std
     if not findings.outcome.converged:
         yield ResultWarning("not_converged", "The fit did not converge. Give the parameters better starts.")
-    if findings.misfit > MISSES * subject.allowed:
+    if findings.misfit > MISSES * allowed:
         yield ResultWarning(
             "library_inadequate",
             f"The data lie {np.sqrt(findings.misfit / findings.expected):.3g} times as far from these equations as "
@@ -54,19 +47,19 @@ def warnings(subject: FieldSubject) -> Iterator[ResultWarning]:
             f"These terms have a probability of {findings.weight:.2f}. The nearest rival differs in {changed}. "
             "A run from another first profile would tell them apart.",
         )
-    if (loose := (std > PRIOR_ONLY * subject.prior_std) & ~findings.system.informed).any():
+    if (loose := (std > PRIOR_ONLY * prior_std) & ~findings.system.informed).any():
         yield ResultWarning(
             "unidentifiable", f"The data do not fix {', '.join(names[loose])}. Give one a `value`, or a prior."
         )
-    if subject.coarser is not None:
+    if coarser is not None:
         limit = np.maximum(MOVED * std, MOVED_SHARE * np.abs(findings.theta))
-        if (moved := np.abs(findings.theta - subject.coarser) > limit).any():
+        if (moved := np.abs(findings.theta - coarser) > limit).any():
             yield ResultWarning(
                 "coarse_mesh",
                 f"A finer mesh moved {', '.join(names[moved])} by more than its error, so it may be off by more. "
                 "Fit a shorter or narrower part of the field.",
             )
-    for run, places in subject.set_aside:
+    for run, places in set_aside:
         ranges = (
             f"{name} from {own.min():.4g} to {own.max():.4g}"
             for name, own in zip(findings.space.axes, places.T, strict=True)

@@ -15,6 +15,7 @@ from odr_pyomo.checks.wording import primed
 from odr_pyomo.declarations.dynamics.events import described
 from odr_pyomo.problem.cache import kept_on_argument
 from odr_pyomo.problem.events import Event
+from odr_pyomo.problem.fields.findings import FieldFindings
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.results import diffusion, wandering
 from odr_pyomo.results.analysis import Analysis
@@ -191,7 +192,7 @@ def fact_lines(result: Analysis) -> Iterator[tuple[str, str]]:
     yield "Solver", f"{findings.solver} ({findings.outcome.status}){note}"
 
 
-def warning_lines(findings: Findings) -> list[str]:
+def warning_lines(findings: Findings | FieldFindings) -> list[str]:
     return [textwrap.fill(f"Warning ({c.code}): {c.message}", WIDTH, subsequent_indent="  ") for c in findings.warnings]
 
 

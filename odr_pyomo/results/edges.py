@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable, Set
 from typing import Any
 
 import numpy as np
 
+from odr_pyomo.problem.fields.findings import FieldFindings
 from odr_pyomo.problem.findings import Findings
 from odr_pyomo.problem.formulas.expressions import symbol_names
 
 
-def edges(findings: Findings) -> list[dict[str, Any]]:
+def edges(
+    findings: Findings | FieldFindings, sources: Callable[[Any], Set[str]] = symbol_names
+) -> list[dict[str, Any]]:
     """For each ordered pair of states, the probability that the source enters the target's equation.
 
     Terms with the same source are mostly rivals, so their probabilities add, less what the listed models count twice.
@@ -22,10 +26,10 @@ def edges(findings: Findings) -> list[dict[str, Any]]:
     held: dict[tuple[str, int], list[int]] = {}
     for k, (state, term) in system.candidates.items():
         own = system.coefficients[k] if k < len(system.coefficients) else None
-        names = symbol_names(term if own is None or own.numerator is None else own.numerator)
+        names = sources(term if own is None or own.numerator is None else own.numerator)
         for pair in itertools.product(names, [d for d, _ in system.shares[k]] if own else [state]):
             held.setdefault(pair, []).append(k)
-    known = [symbol_names(part) for part in system.known]
+    known = [sources(part) for part in system.known]
 
     def probability(source: str, d: int) -> float:
         if source in known[d]:

@@ -12,6 +12,7 @@ from odr_pyomo.checks import misfit
 from odr_pyomo.checks.baseline import baseline
 from odr_pyomo.checks.held_out import held_out
 from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.fields.findings import FieldFindings
 from odr_pyomo.problem.findings import Considered, Findings
 from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.formulas.functions import standard
@@ -66,7 +67,7 @@ def term_lists(system: System, active: Mask) -> dict[str, list[str]]:
     return lists
 
 
-def considered(findings: Findings) -> list[dict[str, Any]]:
+def considered(findings: Findings | FieldFindings) -> list[dict[str, Any]]:
     """Every hypothesis that was scored, best first. Other sets of terms are named by how they differ."""
     system, found = findings.problem.system, list(findings.considered)
     own = term_lists(system, findings.problem.active)
@@ -128,21 +129,11 @@ def initial_values(result: Analysis) -> list[dict[str, Any]]:
     ]
 
 
-def as_dict(result: Analysis) -> dict[str, Any]:
-    """The result object of docs/api.md."""
-    findings = result.findings
-    problem, system, record = findings.problem, findings.problem.system, findings.problem.record
+def term_entries(findings: Findings | FieldFindings) -> dict[str, Any]:
+    """The estimates, as the result object holds them."""
+    problem, system = findings.problem, findings.problem.system
     theta, std, count = findings.point.theta, findings.std, len(system.coefficients)
     active = [int(k) for k in np.flatnonzero(problem.active)]
-    columns = [column.name for column in system.columns]
-
-    figures, values = statistics(result), named_values(findings)
-
-    def texts(run: int | None) -> dict[str, str]:
-        return {state: to_text(side) for state, side in equations(findings, run).items()}
-
-    def by_state(values: Any) -> dict[str, float]:
-        return dict(zip(system.states, values.tolist(), strict=True))
 
     def known(k: int, value: float) -> float | None:
         return None if findings.unidentifiable[k] else float(value)
@@ -150,19 +141,7 @@ def as_dict(result: Analysis) -> dict[str, Any]:
     scale = np.where(std[active] > 0, std[active], np.inf)
     correlation = findings.covariance / scale / scale[:, None]
     np.fill_diagonal(correlation, 1.0)
-    differs = bool(system.constants) or not system.dynamic.all() or any(p.run is not None for p in system.parameters)
-    entry = {
-        "format_version": FORMAT_VERSION,
-        "states": list(system.states),
-        "labels": {n: label for n, label in system.labels.items() if n not in system.by_symbol or label != n},
-        "verdict": verdict(findings),
-        "grade": grade(findings),
-        "equations": texts(None),
-        "observations": {
-            c.name: to_text(standard(c.expression.xreplace(values)))
-            for c in system.columns
-            if c.expression != sp.Symbol(c.name)
-        },
+    return {
         "terms": [
             {
                 "state": system.states[d],
@@ -179,6 +158,48 @@ def as_dict(result: Analysis) -> dict[str, Any]:
             system.names[k]: {"value": known(k, theta[k]), "std": known(k, std[k])} for k in active if k >= count
         },
         "correlations": {"names": [system.names[k] for k in active], "matrix": np.clip(correlation, -1, 1).tolist()},
+    }
+
+
+def rival_entries(findings: Findings | FieldFindings) -> dict[str, Any]:
+    """The evidence and the other hypotheses, likewise."""
+    system = findings.problem.system
+    return {
+        "neg_log_evidence": findings.evidence,
+        "weight": findings.weight,
+        "rivals": [{"terms": term_lists(system, rival.active), "weight": rival.weight} for rival in findings.rivals],
+        "considered": considered(findings),
+    }
+
+
+def as_dict(result: Analysis) -> dict[str, Any]:
+    """The result object of docs/api.md."""
+    findings = result.findings
+    problem, system, record = findings.problem, findings.problem.system, findings.problem.record
+    columns = [column.name for column in system.columns]
+
+    figures, values = statistics(result), named_values(findings)
+
+    def texts(run: int | None) -> dict[str, str]:
+        return {state: to_text(side) for state, side in equations(findings, run).items()}
+
+    def by_state(values: Any) -> dict[str, float]:
+        return dict(zip(system.states, values.tolist(), strict=True))
+
+    differs = bool(system.constants) or not system.dynamic.all() or any(p.run is not None for p in system.parameters)
+    entry = {
+        "format_version": FORMAT_VERSION,
+        "states": list(system.states),
+        "labels": {n: label for n, label in system.labels.items() if n not in system.by_symbol or label != n},
+        "verdict": verdict(findings),
+        "grade": grade(findings),
+        "equations": texts(None),
+        "observations": {
+            c.name: to_text(standard(c.expression.xreplace(values)))
+            for c in system.columns
+            if c.expression != sp.Symbol(c.name)
+        },
+        **term_entries(findings),
         "noise": dict(zip(columns, findings.noise.tolist(), strict=True)),
         "noise_form": {
             name: {"proportional": float(share), "correlation": float(rho)}
@@ -206,10 +227,7 @@ def as_dict(result: Analysis) -> dict[str, Any]:
         "aic": finite(figures.aic),
         "bic": finite(figures.bic),
         "counts": {"measurements": figures.count, "unknowns": figures.unknowns},
-        "neg_log_evidence": findings.evidence,
-        "weight": findings.weight,
-        "rivals": [{"terms": term_lists(system, rival.active), "weight": rival.weight} for rival in findings.rivals],
-        "considered": considered(findings),
+        **rival_entries(findings),
         "path": [
             {
                 "terms": term_lists(system, visit.active),

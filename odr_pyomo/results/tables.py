@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,15 +29,22 @@ def initial_name(state: str, run: str, runs: int) -> str:
     return f"initial[{state}, {run}]" if runs > 1 else f"initial[{state}]"
 
 
-def estimate_rows(result: Analysis, summary: dict[str, Any]) -> Iterator[Estimate]:
-    """Everything that was estimated. `summary` is the JSON object."""
+def law_rows(summary: dict[str, Any]) -> Iterator[Estimate]:
+    """The numbers of the equations. `summary` is the JSON object."""
     for t in summary["terms"]:
         name = f"coefficient[{t['state']}, {t['term']}]"
         yield Estimate(name, "coefficient", t["state"], t["term"], t["coefficient"], t["std"], t["inclusion"])
-    for r in (r for r in summary["reactions"] if r["formula"] is None):
+    for r in (r for r in summary.get("reactions", ()) if r["formula"] is None):
         yield Estimate(f"rate[{r['reaction']}]", "rate", None, r["reaction"], r["rate"], r["std"], r["inclusion"])
     for kind, key in (("parameter", "parameters"), ("derived", "derived")):
-        yield from (Estimate(name, kind, None, None, own["value"], own["std"]) for name, own in summary[key].items())
+        yield from (
+            Estimate(name, kind, None, None, own["value"], own["std"]) for name, own in summary.get(key, {}).items()
+        )
+
+
+def estimate_rows(result: Analysis, summary: dict[str, Any]) -> Iterator[Estimate]:
+    """Everything that was estimated."""
+    yield from law_rows(summary)
     for own in summary["initial"]:
         name = initial_name(own["state"], own["run"], len(summary["runs"]))
         yield Estimate(name, "initial", own["state"], None, own["value"], own["std"])
@@ -51,10 +58,10 @@ def estimate_rows(result: Analysis, summary: dict[str, Any]) -> Iterator[Estimat
             yield Estimate(f"individual[{name}, {run['name']}]", "individual", None, None, own["value"], own["std"])
 
 
-def estimates(result: Analysis, summary: dict[str, Any]) -> Any:
+def estimates(rows: Iterable[Estimate]) -> Any:
     import pandas as pd
 
-    table = pd.DataFrame(estimate_rows(result, summary), columns=Estimate._fields)
+    table = pd.DataFrame(rows, columns=Estimate._fields)
     return table.astype(dict.fromkeys(["value", "std", "inclusion"], float)).set_index("name")
 
 

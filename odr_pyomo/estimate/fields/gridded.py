@@ -39,8 +39,6 @@ SEARCHED_ROWS = 5000
 class Gridded:
     """A `Scheme`. What does not depend on the equations is taken from `like`, another reading of the same data."""
 
-    stages = 1
-
     def __init__(self, specification: FieldSpecification, workers: Workers, like: Gridded | None = None) -> None:
         self.space, self.law, self.workers = specification.space, Law(specification.system), workers
         self.axes = [run.axes for run in specification.runs]
@@ -99,7 +97,7 @@ class Gridded:
         values = {n: np.concatenate([thinned(t, t.smooth(sp.Symbol(n), {})) for t in chosen]) for n in names}
         return values, {d: np.concatenate([thinned(t, rate(t, j)) for t in chosen]) for d, j in field_of.items()}
 
-    def loss(self, stage: int) -> FieldLoss:
+    def loss(self) -> FieldLoss:
         return WeakLoss(self.law, self.space, self._liveliest())
 
     def refined(self, here: Expansion) -> tuple[FieldLoss, Point]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -11,16 +12,21 @@ import numpy as np
 from odr_pyomo.algebraic import fields
 from odr_pyomo.algebraic.builder import read_point
 from odr_pyomo.algebraic.changes import refuse_changed
-from odr_pyomo.algebraic.workspace import Workspace, apply
+from odr_pyomo.algebraic.workspace import Edit, Workspace, apply
+from odr_pyomo.declarations.fields.specification import FieldSpecification
+from odr_pyomo.discretisation.fields.mesh import Mesh
 from odr_pyomo.estimate.fields.fitting import TOLERANCE, FieldFitter, FieldSolution
-from odr_pyomo.estimate.fields.priors import Beliefs
+from odr_pyomo.estimate.fields.priors import Beliefs, beliefs
+from odr_pyomo.estimate.fields.scattered import Scattered
 from odr_pyomo.estimate.fitter import Fitter, Laplace, verified
 from odr_pyomo.objective.fields.problem import Expansion, FieldProblem
 from odr_pyomo.objective.linalg.quadratic import Quadratic
+from odr_pyomo.problem.fields.findings import LINES, FieldFindings
 from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Point
 from odr_pyomo.solvers.fields import FieldJob
 from odr_pyomo.solvers.preparation import without_idle_terms
+from odr_pyomo.solvers.runtime.workers import Workers
 
 #: The parts of the model that state its equations.
 EQUATIONS = ("derivative", "rhs", "dynamics")
@@ -40,8 +46,8 @@ class FieldWorkspace(Workspace):
 
 
 class PyomoFieldFitter(FieldFitter):
-    def __init__(self, like: Fitter, beliefs: Beliefs) -> None:
-        super().__init__(like, beliefs)
+    def __init__(self, like: Fitter, prior: Beliefs) -> None:
+        super().__init__(like, prior)
         self.solver, self.workspace = like.solver, FieldWorkspace(like.workspace.edit)
 
     def fit(  # type: ignore[override]
@@ -59,8 +65,19 @@ class PyomoFieldFitter(FieldFitter):
         return from_model(job.model, outcome, self.solver.name, self.beliefs, self.workspace.load)
 
 
+@np.errstate(all="ignore")
+def holding(specification: FieldSpecification, findings: FieldFindings, edit: Edit | None) -> tuple[Any, Beliefs]:
+    """A model that holds `findings`. Those of the weak form have their states brought onto the equations first."""
+    scheme, lines = Scattered(specification, Workers()), findings.rule == LINES
+    loss = scheme.loss([Mesh(grid.axes) for grid in findings.states if lines])
+    prior = replace(beliefs(specification, scheme), loss=loss)
+    here = Expansion(prior.problem(findings.active), loss.start(findings.theta, findings.states))
+    here = here if lines else here.settled()
+    return FieldWorkspace(edit).load(replace(here.problem, heat=here.heat), here.point), prior
+
+
 def from_model(
-    model: Any, outcome: Outcome, solver: str, beliefs: Beliefs, load: Callable[[Any, Point], Any] | None = None
+    model: Any, outcome: Outcome, solver: str, prior: Beliefs, load: Callable[[Any, Point], Any] | None = None
 ) -> FieldSolution:
     """The solution that a model holds. `load` puts it back there, if the model is to hold others meanwhile."""
     point = read_point(model)
@@ -80,4 +97,4 @@ def from_model(
 
     laplace = Laplace(quadratic, minimum, lambda _: every_term(), full)
     here = Expansion(problem, point)
-    return FieldSolution(problem, point, verified(outcome, reduction), solver, laplace, beliefs, here)
+    return FieldSolution(problem, point, verified(outcome, reduction), solver, laplace, prior, here)

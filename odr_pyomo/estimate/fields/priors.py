@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections import Counter
 from dataclasses import dataclass
@@ -32,8 +31,6 @@ ORDER_COST = 1.0
 ILL_POSED, NEGLIGIBLE = 20.0, 0.05
 #: Nats for each term that is a sum of others in its model.
 DEPENDENT = 1e6
-#: The most sets of starts that are tried for the parameters that have none.
-MOST_STARTS = 27
 
 
 class FieldStructure(StructurePrior):
@@ -125,7 +122,7 @@ def beliefs(specification: FieldSpecification, scheme: FieldScheme) -> Beliefs:
     formulas = (*system.known, *(c.term for c in system.coefficients), *map(sp.Symbol, space.fields))
     values, rates = scheme.sample(set().union(*map(symbol_names, formulas)) - system.by_symbol.keys())
     count = len(system.coefficients)
-    start = _start(specification, law, values, rates)
+    start = _start(law, values, rates)
     # Beside a field far from zero, such as a temperature in kelvin, terms nearly cancel.
     offset = max(_rms(values[name]) / _rms(values[name] - values[name].mean()) for name in space.fields)
     widened = min(max(offset + 1 - FAR_FROM_ZERO, 1.0), MOST_WIDENED)
@@ -144,7 +141,7 @@ def beliefs(specification: FieldSpecification, scheme: FieldScheme) -> Beliefs:
             mean[k] = start[k] if parameter.prior_mean is None else parameter.prior_mean
             wide = PARAMETER_WIDTH * max(abs(start[k]), natural * system.required[k]) or PARAMETER_WIDTH
             std[k] = parameter.prior_std or min(wide, 10 * (parameter.upper - parameter.lower))
-    return Beliefs(specification, scheme, scheme.loss(0), start, mean, std, FieldStructure(specification), law, values)
+    return Beliefs(specification, scheme, scheme.loss(), start, mean, std, FieldStructure(specification), law, values)
 
 
 def _sums(summands: list[Summand], values: dict[str, Floats], rates: dict[int, Floats]) -> dict[int, Floats]:
@@ -155,11 +152,11 @@ def _sums(summands: list[Summand], values: dict[str, Floats], rates: dict[int, F
     return totals
 
 
-def _start(specification: FieldSpecification, law: Law, values: dict[str, Floats], rates: dict[int, Floats]) -> Floats:
-    """The parameters that best match the smoothed rates. One that enters nonlinearly is tried at the data's scales."""
+def _start(law: Law, values: dict[str, Floats], rates: dict[int, Floats]) -> Floats:
+    """The parameters that best match the smoothed rates."""
     from scipy.optimize import least_squares
 
-    system, space = specification.system, specification.space
+    system = law.system
     theta = system.start
     names = [name for name, own in system.by_symbol.items() if system.required[own[0]]]
     names = [name for name in names if system.parameter(system.by_symbol[name][0]).guessed]
@@ -180,12 +177,5 @@ def _start(specification: FieldSpecification, law: Law, values: dict[str, Floats
         misses = np.concatenate([(sides[d] - rates[d]) / _rms(rates[d]) for d in rates])
         return np.nan_to_num(misses, nan=1e30).clip(-1e30, 1e30)
 
-    size, spans = _rms(values[space.fields[0]]), [float(np.ptp(axis)) for axis in specification.runs[0].axes]
-    scales = [size, 1 / size, *spans[:2], 1 / spans[0], 1 / spans[1]]
-    options = []
-    for p in parameters:
-        bends = any(derivative(derivative(known, p.symbol), p.symbol) != 0 for known in system.known)
-        options.append([p.start, *(s for s in scales if bends and p.lower < s < p.upper)])
-    starts = itertools.islice(itertools.product(*options), MOST_STARTS)
-    fits = [least_squares(errors, own, bounds=(lower, upper), x_scale="jac", max_nfev=40) for own in starts]
-    return filled(min(fits, key=lambda fit: fit.cost).x)
+    first = [p.start for p in parameters]
+    return filled(least_squares(errors, first, bounds=(lower, upper), x_scale="jac", max_nfev=40).x)

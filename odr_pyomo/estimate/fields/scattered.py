@@ -1,4 +1,4 @@
-"""The method of lines, set up for any samples. The dynamics are tightened in stages, from a smooth field."""
+"""The method of lines, set up for any samples."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from odr_pyomo.problem.problem import Point
 from odr_pyomo.solvers.runtime.workers import Workers
 
 #: How far a place may drift from its equation over the record, in standard errors of the mean of its samples.
-DRIFTS = (2.0, 0.1)
+DRIFT = 0.1
 #: The prior on roughness is this many times wider than the smoother's: on the first profile and beside the edges, and
 #: where the equations do its work. Any closer there, and it would favour the laws that smooth a field.
 WIDER, IDLE = 2.0, 30.0
@@ -39,7 +39,7 @@ MOST_VALUES, MOST_IN_BANDS = 200_000, 60_000_000
 class Scattered:
     """A `Scheme`. What does not depend on the equations is taken from `like`, another reading of the same data."""
 
-    stages, outliers = len(DRIFTS), 0
+    outliers = 0
 
     def __init__(self, specification: FieldSpecification, workers: Workers, like: Scattered | None = None) -> None:
         self.specification, self.law = specification, Law(specification.system)
@@ -80,7 +80,7 @@ class Scattered:
         pairs = zip(system.states, fields, strict=True)
         return Grid(mesh.axes, np.array([along(rate, own, 0) if s in system.rates else own for s, own in pairs]))
 
-    def lines(self, number: int, mesh: Mesh, drift: float) -> Lines:
+    def lines(self, number: int, mesh: Mesh) -> Lines:
         specification, run = self.specification, self.specification.runs[number]
         space, system = specification.space, specification.system
         smooth = self.smooth_states(number).at(mesh.nodes)
@@ -116,7 +116,7 @@ class Scattered:
             level = np.full(len(smooth), smooth[:, d].mean())
             wide = 10 * math.sqrt(len(smooth)) * self.spreads[j] * units[d]
             prior.append(Linear(d, sparse.eye_array(len(smooth), format="csr"), level, wide))
-        slack = drift * noise / math.sqrt(a_place * (mesh.shape[0] - 1))
+        slack = DRIFT * noise / math.sqrt(a_place * (mesh.shape[0] - 1))
         parts = (tuple(measurements), tuple(held), tuple(prior))
         return Lines(space, system.states, mesh, tuple(edges), inside, noise, slack, *parts, smooth)
 
@@ -145,7 +145,7 @@ class Scattered:
         tops = equation_states(self.specification.system, self.specification.space.fields)
         rates: dict[int, list[Floats]] = {d: [] for d in tops}
         for number, mesh in enumerate(self.meshes):
-            lines = self.lines(number, mesh, 1.0)
+            lines = self.lines(number, mesh)
             inner = np.broadcast_to(mesh.inside(FREE, 2), mesh.shape).ravel()
             for name in names:
                 values[name].append(lines.values(sp.Symbol(name), lines.smooth, {})[inner])
@@ -153,11 +153,8 @@ class Scattered:
                 rates[d].append((mesh.derivative(lines.space.along(0), FREE) @ lines.smooth[:, d])[inner])
         return {n: np.concatenate(own) for n, own in values.items()}, {d: np.concatenate(r) for d, r in rates.items()}
 
-    def loss(self, stage: int) -> FieldLoss:
-        return self.on(self.meshes, stage)
-
-    def on(self, meshes: Sequence[Mesh], stage: int = -1) -> LinesLoss:
-        return LinesLoss(self.law, [self.lines(n, mesh, DRIFTS[stage]) for n, mesh in enumerate(meshes)])
+    def loss(self, meshes: Sequence[Mesh] = ()) -> LinesLoss:
+        return LinesLoss(self.law, [self.lines(number, mesh) for number, mesh in enumerate(meshes or self.meshes)])
 
     def refined(self, here: Expansion) -> tuple[FieldLoss, Point]:
         """With the noise that the fit leaves, if that is less than the smoother's, and on a finer mesh."""
@@ -169,7 +166,7 @@ class Scattered:
         periodic = self.specification.boundaries[0].kind == PERIODIC
         small = len(self.meshes[0].axes) == 2 and len(self.meshes) <= 4
         meshes = [mesh.finer(periodic) if small else mesh for mesh in self.meshes]
-        loss = self.on(meshes)
+        loss = self.loss(meshes)
         return loss, loss.start(here.point.theta, self.states(here))
 
     def states(self, here: Expansion) -> tuple[Grid, ...]:

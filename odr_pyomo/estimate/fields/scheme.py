@@ -18,8 +18,6 @@ LEAST_NOISE = 0.003
 
 
 class FieldScheme(Protocol):
-    #: The number of losses to search in turn. The last one ranks the models.
-    stages: int
     #: For some runs, the places whose values were not used.
     set_aside: list[tuple[int, Floats]]
     #: The number of single values that were not used.
@@ -32,7 +30,8 @@ class FieldScheme(Protocol):
     def sample(self, names: set[str]) -> tuple[dict[str, Floats], dict[int, Floats]]:
         """The smoothed value of each of `names` at some points, and there the rate of each state with an equation."""
 
-    def loss(self, stage: int) -> FieldLoss: ...
+    def loss(self) -> FieldLoss:
+        """The one that ranks the models."""
 
     def smooth_states(self, number: int) -> Grid:
         """The states of one run, by a smoother that knows nothing of the equations."""

@@ -78,12 +78,7 @@ def weights(counts: Floats) -> tuple[Any, Any]:
     share = np.count_nonzero(counts) / counts.size
     near = ndimage.gaussian_filter(counts, 1.2 / share ** (1 / counts.ndim))
     usual = np.median(near[counts > 0])
-    return counts / np.maximum(near, DEEP * usual), (near < DEEP * usual) | _wide(counts == 0, share)
-
-
-def _wide(missing: Any, share: float) -> Any:
-    """The holes that are too wide to be there by chance."""
-    return ndimage.binary_opening(missing, np.ones((3 if share > 0.7 else 5,) * missing.ndim))
+    return counts / np.maximum(near, DEEP * usual), near < DEEP * usual
 
 
 def analyse(values: Floats, counts: Floats, noise: float) -> Spectrum:

@@ -18,6 +18,7 @@ from odr_pyomo.results.drawing import RUNS, WIDTH, literal
 from odr_pyomo.results.fields import display, summary
 from odr_pyomo.results.fields.analysis import FieldAnalysis
 from odr_pyomo.results.provenance import provenance
+from odr_pyomo.results.summary import considered
 
 #: The runs that a page shows, and the times at which a field in two dimensions is shown.
 MOST_RUNS, MOMENTS = 4, 3
@@ -125,7 +126,7 @@ def page(result: FieldAnalysis) -> str:
     body = [f"<h1>Equations for {escape(title)}</h1>", *_core(result)]
     for run, name in enumerate(result.run_names[:MOST_RUNS]):
         body += [f"<h2>Data, fit and residual of {escape(name)}</h2>", common.paragraph(CAPTION), _picture(result, run)]
-    if len(considered := summary.considered(result.findings)) > 1:
-        rows = ((own["description"], f"{own['behind']:.1f}") for own in considered)
+    if len(scored := considered(result.findings)) > 1:
+        rows = ((own["description"], f"{own['behind']:.1f}") for own in scored)
         body += ["<h2>What else was considered</h2>", common.html_table(rows, ("hypothesis", "nats behind"))]
     return common.document(title, [*body, *common.origin_section(provenance(result))])

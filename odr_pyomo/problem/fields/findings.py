@@ -9,7 +9,7 @@ import numpy as np
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.fields.grid import Grid
 from odr_pyomo.problem.fields.space import Boundary, Space
-from odr_pyomo.problem.findings import Considered, ResultWarning, Rival
+from odr_pyomo.problem.findings import Considered, Findings, ResultWarning, Rival
 from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.system import System
 
@@ -50,9 +50,11 @@ class FieldFindings:
     #: The number of values that were set aside as spikes.
     outliers: int = 0
 
+    # What is said of the terms of ordinary equations holds for these, and reads `problem.active` and `point.theta`.
+    problem = point = property(lambda self: self)
+    std = Findings.std
+
     @property
-    def std(self) -> Floats:
-        """The standard error of each entry of θ. It is zero for one that is out."""
-        std = np.zeros(len(self.theta))
-        std[self.active] = np.sqrt(self.covariance.diagonal())
-        return std
+    def unidentifiable(self) -> Mask:
+        """None is withheld: a warning names those that only their prior holds."""
+        return np.zeros_like(self.active)

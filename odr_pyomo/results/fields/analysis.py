@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,18 +14,13 @@ from odr_pyomo.algebraic.workspace import Edit
 from odr_pyomo.declarations.fields.edges import first_profiles
 from odr_pyomo.declarations.fields.specification import FieldSpecification, check_size_for_pyomo, samples_of
 from odr_pyomo.declarations.search import SearchSettings
-from odr_pyomo.discretisation.fields.mesh import Mesh
 from odr_pyomo.errors import InputError, unknown
-from odr_pyomo.estimate.fields.priors import beliefs
-from odr_pyomo.estimate.fields.scattered import Scattered
 from odr_pyomo.io.files import csv_text
-from odr_pyomo.objective.fields.problem import Expansion
 from odr_pyomo.problem.fields.findings import LINES, FieldFindings
 from odr_pyomo.problem.fields.grid import Samples, nodes
 from odr_pyomo.problem.findings import STOPPED_EARLY
 from odr_pyomo.problem.trajectory import Trajectory
 from odr_pyomo.results.analysis import EDIT_NOT_STORED
-from odr_pyomo.solvers.runtime.workers import Workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,20 +73,14 @@ class FieldAnalysis:
         problem = own.system, own.space, self.samples, own.boundaries, first, own.noise
         return FieldSpecification(*problem, LINES, {}, SearchSettings())
 
-    @np.errstate(all="ignore")
     def new_model(self) -> Any:
         """A Pyomo model that holds the solution, by the method of lines, whichever rule found the terms."""
         if "edit" in self.settings and self.edit is None:
             raise InputError(EDIT_NOT_STORED)
         check_size_for_pyomo(specification := self.specification())
         import_pyomo()
-        from odr_pyomo.estimate.fields.on_pyomo import FieldWorkspace
+        from odr_pyomo.estimate.fields.on_pyomo import holding
 
-        own, scheme = self.findings, Scattered(specification, Workers())
-        loss = scheme.on([Mesh(grid.axes) for grid in own.states] if own.rule == LINES else scheme.meshes)
-        prior = replace(beliefs(specification, scheme), loss=loss)
-        here = Expansion(prior.problem(own.active), loss.start(own.theta, own.states))
-        here = here if own.rule == LINES else here.settled()
-        model = FieldWorkspace(self.edit).load(replace(here.problem, heat=here.heat), here.point)
+        model, prior = holding(specification, self.findings, self.edit)
         model.odr_origin.analysis = self, prior
         return model

@@ -15,10 +15,10 @@ from odr_pyomo.problem.fields.space import FREE
 from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.formulas.functions import standard
 from odr_pyomo.results.digits import Rounded
+from odr_pyomo.results.display import WIDTH, warning_lines
 from odr_pyomo.results.fields import summary
 from odr_pyomo.results.fields.analysis import FieldAnalysis
-
-WIDTH = 116
+from odr_pyomo.results.summary import considered
 
 
 def _sides(findings: FieldFindings) -> Iterator[tuple[str, int, sp.Expr, list[tuple[Rounded, sp.Expr]]]]:
@@ -101,10 +101,14 @@ def fact_lines(result: FieldAnalysis) -> Iterator[tuple[str, str]]:
     yield "Edges", ", ".join(texts) or "nothing is assumed"
     yield "Misfit", f"χ² {findings.misfit:.4g}, where noise alone leaves about {findings.expected:.0f}"
     if findings.weight is not None:
-        rivals = (
-            f"{summary.difference(findings, r.active)} ({r.weight:.2f})" for r in findings.rivals[:3] if r.weight > 0.01
+        near = (
+            own for own in considered(findings) if own["description"].startswith("the answer, ") and own["behind"] < 4
         )
-        yield "Terms", "; ".join([f"probability {findings.weight:.2f}", *rivals])
+        rivals = [
+            f"{own['description'].removeprefix('the answer, ')} ({findings.weight / np.exp(own['behind']):.2f})"
+            for own in near
+        ]
+        yield "Terms", "; ".join([f"probability {findings.weight:.2f}", *rivals[:3]])
     if result.holdout:
         yield "Holdout", "; ".join(score_lines(result.holdout))
 
@@ -116,10 +120,6 @@ def score_lines(score: Mapping[str, Any]) -> list[str]:
         figures += "" if own["r2"] is None else f", R² {own['r2']:.3f}"
         lines.append(f"{name}: {own['count']:,} values, {figures}, noise {own['noise']:.3g}")
     return lines + list(score["messages"])
-
-
-def warning_lines(findings: FieldFindings) -> list[str]:
-    return [textwrap.fill(f"Warning ({w.code}): {w.message}", WIDTH, subsequent_indent="  ") for w in findings.warnings]
 
 
 def as_text(result: FieldAnalysis, warnings: bool = True) -> str:

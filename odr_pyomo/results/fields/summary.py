@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import copy
-import itertools
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from odr_pyomo.problem.arrays import Mask
 from odr_pyomo.problem.fields.findings import FieldFindings
 from odr_pyomo.problem.fields.law import Law
 from odr_pyomo.problem.fields.space import VALUES
 from odr_pyomo.problem.formulas.expressions import to_text
 from odr_pyomo.problem.formulas.functions import standard
+from odr_pyomo.results.edges import edges
 from odr_pyomo.results.fields.analysis import FieldAnalysis
-from odr_pyomo.results.summary import FORMAT_VERSION, finite, term_lists
+from odr_pyomo.results.summary import FORMAT_VERSION, rival_entries, term_entries
 from odr_pyomo.results.verdict import CLOSE, CLOSELY, DOUBTS, POOR, ROUGH, ROUGHLY, UNRELIABLE, WITHIN_NOISE
 
 
@@ -51,46 +50,16 @@ def boundaries(findings: FieldFindings) -> dict[str, Any]:
     return {name: list(map(to_text, own.values)) if own.kind == VALUES else own.kind for name, own in pairs}
 
 
-def _edges(findings: FieldFindings) -> list[dict[str, Any]]:
-    system, space = findings.system, findings.space
-    models = [(findings.active, findings.weight or 1.0), *((own.active, own.weight) for own in findings.rivals)]
-
-    def enters(source: str, target: int, active: Mask) -> bool:
-        names = (name for d, term in system.summands(active) if d == target for name in space.held_by(term))
-        return any(source == (n if n in system.states else space.fields[space.derivatives[n][0]]) for n in names)
-
-    total = sum(weight for _, weight in models)
-    return [
-        {"source": source, "target": target, "inclusion": sum(w for own, w in models if enters(source, d, own)) / total}
-        for (_, source), (d, target) in itertools.permutations(enumerate(system.states), 2)
-    ]
-
-
-def considered(findings: FieldFindings) -> list[dict[str, Any]]:
-    """Every hypothesis that was scored, best first."""
-    found = [vars(each).copy() for each in findings.considered] or [{"description": "the answer", "behind": 0.0}]
-    for rival in findings.rivals:
-        behind = float(np.log((findings.weight or 1.0) / rival.weight))
-        found.append({"description": f"the answer, {difference(findings, rival.active)}", "behind": behind})
-    return sorted(found, key=lambda each: each["behind"])
-
-
-def difference(findings: FieldFindings, active: Mask) -> str:
-    """How another model differs from the chosen one."""
-    system = findings.system
-    changed = ((k, c) for k, c in enumerate(system.coefficients) if active[k] != findings.active[k])
-    return ", ".join(f"{'with' if active[k] else 'without'} {c.name} in {system.states[c.state]}_t" for k, c in changed)
-
-
 def as_dict(result: FieldAnalysis) -> dict[str, Any]:
     """The result object of docs/api.md, with the keys that have a meaning for a field."""
     findings = result.findings
-    system, space, theta, std = findings.system, findings.space, findings.theta, findings.std
-    active, count = np.flatnonzero(findings.active).tolist(), len(system.coefficients)
-    scale = np.where(std[active] > 0, std[active], np.inf)
-    correlation = np.clip(findings.covariance / scale / scale[:, None], -1, 1)
-    np.fill_diagonal(correlation, 1.0)
+    system, space = findings.system, findings.space
     differs = any(parameter.run is not None for parameter in system.parameters)
+
+    def sources(term: sp.Expr) -> set[str]:
+        return {
+            name if name in system.states else space.fields[space.derivatives[name][0]] for name in space.held_by(term)
+        }
 
     def texts(run: int | None) -> dict[str, str]:
         return {state: to_text(side) for state, side in equations(findings, run).items()}
@@ -103,32 +72,17 @@ def as_dict(result: FieldAnalysis) -> dict[str, Any]:
         "labels": {name: system.labels[name] for name in (*system.states, *space.axes)},
         **dict(zip(("grade", "verdict"), graded(findings), strict=True)),
         "equations": texts(None),
-        "terms": [
-            {
-                "state": system.states[system.coefficients[k].state],
-                "term": system.coefficients[k].name,
-                "coefficient": float(theta[k]),
-                "std": float(std[k]),
-                "inclusion": finite(findings.inclusion[k]),
-            }
-            for k in active
-            if k < count
-        ],
-        "parameters": {system.names[k]: {"value": float(theta[k]), "std": float(std[k])} for k in active if k >= count},
-        "correlations": {"names": [system.names[k] for k in active], "matrix": correlation.tolist()},
+        **term_entries(findings),
         "noise": dict(zip(space.fields, findings.noise.tolist(), strict=True)),
         "misfit": {"chi_square": findings.misfit, "expected": findings.expected, "unexplained": findings.unexplained},
-        "edges": _edges(findings),
+        "edges": edges(findings, sources),
         "adjustments": [],
         "runs": [{"name": n, **({"equations": texts(r)} if differs else {})} for r, n in enumerate(result.run_names)],
         "counts": {
             "measurements": sum(int(np.isfinite(run.values).sum()) for run in result.samples),
             "outliers": findings.outliers,
         },
-        "neg_log_evidence": findings.evidence,
-        "weight": findings.weight,
-        "rivals": [{"terms": term_lists(system, rival.active), "weight": rival.weight} for rival in findings.rivals],
-        "considered": considered(findings),
+        **rival_entries(findings),
         "rule": findings.rule,
         "solver": {"name": findings.solver, "status": findings.outcome.status},
         "warnings": [{"code": warning.code, "message": warning.message} for warning in findings.warnings],

@@ -12,7 +12,7 @@ import sympy as sp
 
 from odr_pyomo.algebraic.importing import import_pyomo
 from odr_pyomo.algebraic.workspace import MissingInModel
-from odr_pyomo.checks.fields import FieldSubject, warnings
+from odr_pyomo.checks.fields import warnings
 from odr_pyomo.declarations.fields.specification import FieldSpecification, specify_field
 from odr_pyomo.declarations.keywords import Declarations
 from odr_pyomo.errors import ConvergenceError
@@ -88,17 +88,13 @@ class FieldReading(Hypothesis):
         self.settled = not self.search.best.misses
 
     def _within_library(self) -> FieldSearch:
-        """Each stage of the scheme goes on from the best model of the one before."""
-        specification, like = self.specification, self.parent and self.parent.search and self.parent.search.hyper.scheme
-        prior, fit = beliefs(specification, scheme_for(specification, self.how.workers, like)), None
+        like = self.parent and self.parent.search and self.parent.search.hyper.scheme
+        prior = beliefs(self.specification, scheme_for(self.specification, self.how.workers, like))
         fitter = _fitter(self.how, prior)
-        for stage in range(prior.scheme.stages):
-            prior = replace(prior, loss=prior.scheme.loss(stage)) if stage else prior
-            if fit is None or not (fit := fitter.fit(prior.problem(fit.active), fit.point)).laplace:
-                fit = fitter.fit(prior.problem(specification.system.required), prior.loss.start(prior.start))
-            if fit.laplace is None:
-                raise ConvergenceError(f"No fit converged. {fit.outcome.advice}")
-            fit = (search := FieldSearch(fitter, prior, fit, final=stage == prior.scheme.stages - 1)).run()
+        first = fitter.fit(prior.problem(self.specification.system.required), prior.loss.start(prior.start))
+        if first.laplace is None:
+            raise ConvergenceError(f"No fit converged. {first.outcome.advice}")
+        (search := FieldSearch(fitter, prior, first, final=True)).run()
         return search
 
 
@@ -128,7 +124,7 @@ def infer(specification: FieldSpecification, how: Plan) -> FieldFindings:
     except (KeyboardInterrupt, OutOfTime) as stop:
         if supervision.best is None:
             raise
-        return assess(supervision.best.best, None, {}, [supervision.stopped(stop)])
+        return assess(supervision.best, None, {}, [supervision.stopped(stop)])
     finally:
         supervision.best = None
 
@@ -170,8 +166,8 @@ def assess(
         **weighed(list(_distinct(gaps)), specification.system.size),
     )
     coarser = before.point.theta if before and specification.rule != WEAK else None
-    subject = FieldSubject(findings, allowed(loss), fit.problem.prior_std, coarser, scheme.set_aside)
-    return replace(findings, warnings=(*said, *warnings(subject)))
+    found = warnings(findings, allowed(loss), fit.problem.prior_std, coarser, scheme.set_aside)
+    return replace(findings, warnings=(*said, *found))
 
 
 def _distinct(gaps: Mapping[Model, float]) -> Iterator[tuple[Mask, float]]:

@@ -23,7 +23,7 @@ WORTH, PATIENCE = (30.0, 100.0, 300.0, 1000.0, 5000.0), 4
 
 
 def plainest(state: FieldSearch) -> bool:
-    """Begin with linear terms, monomials and their first derivatives. At high noise an intricate term can fit anything."""
+    """Begin with linear terms, monomials and their first derivatives. At high noise other terms can fit anything."""
     if state.growing or not state.needs(plainest):
         return False
     specification, system, index = state.hyper.specification, state.best.problem.system, state.candidates
@@ -115,8 +115,4 @@ class FieldSearch(Selection[Beliefs, FieldSolution]):
             )
 
     def note(self, solution: FieldSolution) -> None:
-        """Scores compare only between last stages, so a rival reading must wait for its own."""
-        kept = self.fitter.supervision.best
-        own = kept is None or kept.hyper.specification is self.hyper.specification
-        if own or self.final:
-            self.fitter.supervision.offer(self, solution.score, anew=own)
+        self.fitter.supervision.offer(solution, solution.score)
