@@ -1,6 +1,7 @@
 """Partial differential equations, as a user meets them. The truth is in closed form, or published."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,10 @@ from field_cases import MODES, burgers, cooling, drifting, standing, table, term
 
 import odr_pyomo as odr
 from odr_pyomo.cli import main
+from odr_pyomo.declarations.search import EFFORTS
+from odr_pyomo.objective.fields.lines import LinesLocal
+from odr_pyomo.solvers.fields import EmbeddedOnFields
+from odr_pyomo.solvers.runtime.workers import Workers
 
 DRIFT = {"u_x": -0.8, "u_xx": 0.1}
 HEAT = {"space": ["x"], "equations": {"u": "D*u_xx"}, "parameters": {"D": {"min": 0}}}
@@ -239,14 +244,67 @@ def test_the_commands_read_arrays_and_write_a_folder(tmp_path, capsys):
 
 @pytest.mark.slow
 @pytest.mark.solver("ipopt")
-def test_the_pyomo_model_has_the_same_minimum_and_takes_edits(heat):
+def test_the_pyomo_model_alone_gives_the_same_terms_and_evidence(monkeypatch):
+    data, known = table(cooling, 0.02, **FEW), {"space": ["x"], "boundary": "no_flux", "terms": ["u_xx", "u"]}
+    usual = odr.discover(data, **known).to_dict()
+    monkeypatch.delattr(LinesLocal, "normal")  # the derivatives of the NumPy loss
+    solved = odr.discover(data, solver="ipopt", **known).to_dict()
+    for key in ("coefficient", "std", "inclusion"):
+        assert solved["terms"][0][key] == pytest.approx(usual["terms"][0][key], rel=0.01)
+    assert solved["neg_log_evidence"] == pytest.approx(usual["neg_log_evidence"], abs=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.solver("ipopt")
+def test_an_edit_holds_in_the_fit_and_in_its_errors(heat):
     pyo = pytest.importorskip("pyomo.environ")
-    data = table(cooling, 0.02, **FEW)
     assert 2 * pyo.value(heat.model.loss) == pytest.approx(heat.to_dict()["misfit"]["chi_square"], rel=1e-2)
-    solved = odr.fit(data, boundary="no_flux", solver="ipopt", **HEAT)
-    assert solved.parameters == pytest.approx(heat.parameters, rel=1e-3)
-    edited = odr.fit(data, boundary="no_flux", solver="ipopt", edit=lambda m: m.parameter["D"].fix(0.15), **HEAT)
-    assert (edited.parameters, edited.warnings[0].code) == ({"D": 0.15}, "library_inadequate")
+    value, std = heat.to_dict()["parameters"]["D"].values()
+
+    def measured_again(m):  # as well as before, so the estimate moves halfway and its variance halves
+        m.objective.expr += ((m.parameter["D"] - value - 2 * std) / std) ** 2 / 2
+
+    edited = odr.fit(table(cooling, 0.02, **FEW), boundary="no_flux", edit=measured_again, **HEAT)
+    again = odr.from_model(edited.model)
+    for own in (edited, again):
+        found, error = own.to_dict()["parameters"]["D"].values()
+        assert ((found - value) / std, error / std) == pytest.approx((1, 0.5**0.5), abs=0.05)
+    next(iter(edited.model.rhs.values())).expr = 0
+    with pytest.raises(odr.InputError, match="has been changed"):
+        odr.from_model(edited.model)
+
+
+@pytest.mark.slow
+def test_workers_share_the_tiles_and_give_the_same_answer(monkeypatch):
+    runs = [table(drifting, 0.1, seed) for seed in (0, 1)]
+    declared = {"space": ["x"], "equations": {"u": "D*u_xx - c*u_x"}, "parameters": {"D": {}, "c": {}}}
+    batches, each = [], Workers.each
+    monkeypatch.setattr(Workers, "each", lambda *given: batches.append(len(given[2])) or each(*given))
+    assert odr.fit(runs, **declared).to_dict() == odr.fit(runs, workers=2, **declared).to_dict()
+    assert set(batches) == {2}
+
+
+@pytest.mark.parametrize("axes", [{}, FEW], ids=["weak", "lines"])
+def test_a_search_resumes_from_its_checkpoints(axes, tmp_path, monkeypatch):
+    known = {"space": ["x"], "degree": 1, "checkpoint": tmp_path}
+    first = odr.discover(table(cooling, 0.02, **axes), **known).to_dict()
+    monkeypatch.setattr(EmbeddedOnFields, "solve", lambda *_: pytest.fail("it was solved"))
+    assert odr.discover(table(cooling, 0.02, **axes), **known).to_dict() == first
+    with pytest.raises(pytest.fail.Exception):
+        odr.discover(table(cooling, 0.02, seed=1, **axes), **known)
+
+
+def test_a_time_limit_and_a_spent_budget_each_end_the_search(monkeypatch):
+    stopped = odr.discover(table(standing, 0.1), space=["x"], time_limit=1e-3)
+    monkeypatch.setitem(EFFORTS, "quick", replace(EFFORTS["quick"], budget=0.01))
+    poor = odr.discover(table(standing, 0.1), space=["x"], effort="quick")
+    assert [own.warnings[0].code for own in (stopped, poor)] == ["stopped_early", "budget_spent"]
+    assert list(poor.equations) == ["u"]
+
+
+def test_replicates_share_one_field_unless_they_are_named_as_runs():
+    data = pd.concat([table(cooling, 0.02, seed, **FEW).assign(replicate=seed + 1) for seed in range(2)])
+    assert [len(odr.fit(data, **HEAT, **own).to_dict()["runs"]) for own in ({}, {"run": "replicate"})] == [1, 2]
 
 
 @pytest.mark.slow
@@ -277,6 +335,10 @@ def test_the_dae_model_follows_the_closed_form(heat):
         ({"space": ["x"], "rule": "weak"}, "needs a grid"),
         ({"space": ["x"], "terms": ["u_y"]}, "Unknown name 'u_y'"),
         ({"space": ["x"], "method": "paper"}, "default `method`"),
+        ({"space": ["x"], "solver_options": {"max_iter": 5}}, "`solver_options` needs a named solver"),
+        ({"space": ["x"], "solver": "embedded", "solver_timeout": 5}, "`solver_timeout` needs"),
+        ({**HEAT, "derivatives": 6}, "`derivatives` asks for a search"),
+        ({**HEAT, "order": "auto"}, "fix the order in time"),
         ({"states": ["u"], "run": "x", "boundary": "periodic"}, "is for a field"),
     ],
 )
@@ -303,11 +365,7 @@ def test_kuramoto_sivashinsky_is_found_under_noise_as_large_as_itself(shared_dat
 
 
 def test_fishers_constants_on_the_scratch_assay_are_the_published_ones(shared_data):
-    data = (
-        pd.read_csv(shared_data / "fields" / "scratch_assay.csv")
-        .query("seeded == 20000 and x > 25")
-        .drop(columns="replicate")
-    )
+    data = pd.read_csv(shared_data / "fields" / "scratch_assay.csv").query("seeded == 20000 and x > 25")
     declared = {
         "equations": {"density": "D*density_xx + r*density*(1 - density/1700)"},
         "parameters": {"D": {}, "r": {}},

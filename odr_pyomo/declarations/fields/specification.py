@@ -48,6 +48,8 @@ OWN = ("states", "order", "degree", "derivatives", "terms", "grow", "effort", "n
 MOST_FIELDS, MOST_DEGREE, MOST_VALUES = 4, 6, 8_000_000
 #: The most values, and the most states on all meshes, that get a Pyomo model.
 PYOMO_VALUES, PYOMO_STATES = 30_000, 15_000
+#: The steps of a trial fit, which are dearer than on trajectories.
+TRIAL_STEPS = 12
 #: The fewest distinct times, places along an axis, and values of a field.
 FEWEST_TIMES, FEWEST_PLACES, FEWEST_VALUES = 2, 4, 30
 #: A grid takes the weak form if it has this many points along each axis and in all, and this share of them is measured.
@@ -117,8 +119,16 @@ def specify_field(data: Sequence[Trajectory], declared: Declarations, complete: 
     levels = given if isinstance(given, Mapping | None) else dict.fromkeys(space.fields, given)
     for name, level in edges.by_field(levels, space, labels, "noise").items():
         noise[space.fields.index(name)] = positive(level, "noise", labels[name])
-    free = declared.get("order") == "auto" or (declared.get("order") is None and _grows(declared))
-    free = free and not complete and not declared.get("equations")
+    auto, grows = declared.get("order") == "auto", bool(system.coefficients) and _grows(declared)
+    for key in (
+        key for key in ("degree", "derivatives", "terms", "grow") if declared.get(key) and not system.coefficients
+    ):
+        with blame(key):
+            raise InputError(f"`{key}` asks for a search, and every equation is complete. End one in '+ ...'.")
+    if auto and declared.get("equations"):
+        raise InputError('With `space`, `equations` fix the order in time. Give `order` as 1 or 2, and not "auto".')
+    free = auto or (grows and declared.get("order") is None and not declared.get("equations"))
+    search = replace(ordinary.search, data=tuple(data), declared=declared, choose_order=free, grow=grows)
     return FieldSpecification(
         system,
         space,
@@ -128,14 +138,7 @@ def specify_field(data: Sequence[Trajectory], declared: Declarations, complete: 
         noise,
         choose_rule(declared.get("rule"), runs, bool(first)),
         {to_text(term): cost for term, cost in (costs | dict.fromkeys(shapes, library.GROWN)).items()},
-        replace(
-            ordinary.search,
-            data=tuple(data),
-            declared=declared,
-            trial_iterations=12,
-            choose_order=free,
-            grow=_grows(declared),
-        ),
+        replace(search, trial_iterations=TRIAL_STEPS),
     )
 
 
