@@ -95,6 +95,9 @@ class FieldDiscovery(Discovery):
 
     _analysis: FieldAnalysis  # type: ignore[assignment]
 
+    def __init__(self, analysis: FieldAnalysis, model: Any = None) -> None:
+        self._analysis, self._model = analysis, model
+
     @property
     def equations(self) -> dict[str, sp.Expr]:
         """Each state's right-hand side, with every number filled in. Each derivative in it is of one field."""

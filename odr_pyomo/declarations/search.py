@@ -12,6 +12,8 @@ The moves, in the order in which they are tried, and what each refits:
 - `afresh`: with a denominator or a long gap, the two best models of a regression on the fitted states, and looks on
   from there.
 - `grow`: the best sets of terms from beyond the library.
+- For a field, `plainest` and `by_size`: the best models of a regression on the smoothed field, the smallest first;
+  and `from_above`: the model with every reaction, and looks on from there.
 
 The heuristics:
 

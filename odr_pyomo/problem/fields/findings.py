@@ -52,7 +52,7 @@ class FieldFindings:
 
     # What is said of the terms of ordinary equations holds for these, and reads `problem.active` and `point.theta`.
     problem = point = property(lambda self: self)
-    std = Findings.std
+    std = vars(Findings)["std"]
 
     @property
     def unidentifiable(self) -> Mask:
