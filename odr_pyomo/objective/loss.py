@@ -138,13 +138,18 @@ class Loss:
         """The structure of G at a point. A variable that reads X at earlier points widens it."""
         if not evaluation.earlier:
             return self.band
+        block, free = self.variance.shape[1], ~self.known.ravel()
         total = sparse.csr_array((self.variance.size, self.known.size))
         for variable, matrix in evaluation.earlier.items():
+            slopes = np.zeros((block, self.count))
             for output, slope in evaluation.by_names(variable):
-                own = np.where(self.measured[:, output], slope, 0.0) if output >= self.states else -slope
-                rows = self._operator(output) @ sparse.diags_array(own + np.zeros(self.count)) @ matrix
-                total += sparse.kron(rows, sparse.eye_array(self.variance.shape[1], 1, k=-output), "csr")
-        return WideBand(self.band, total @ sparse.diags_array(1.0 * ~self.known.ravel()))
+                slopes[output] += np.where(self.measured[:, output], slope, 0.0) if output >= self.states else -slope
+            for output in np.flatnonzero(slopes.any(axis=1)).tolist():
+                rows = (self._operator(output) @ sparse.diags_array(slopes[output]) @ matrix).tocoo()
+                total += sparse.csr_array(
+                    (rows.data * free[rows.col], (rows.row * block + output, rows.col)), total.shape
+                )
+        return WideBand(self.band, total)
 
     def evaluate(self, point: Point) -> Evaluation:
         problem = self.problem
