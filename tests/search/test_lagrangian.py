@@ -73,6 +73,18 @@ def test_velocities_may_be_measured_and_in_units_of_their_own():
     assert (result["M1"] * 60**2, result["M2"] * 60, result["K1"]) == pytest.approx((0.3, 0.35, 9), rel=0.02)
 
 
+def test_a_restoring_force_does_not_pass_for_a_velocity(monkeypatch):
+    """In v' = −k·x the velocity's rate is a multiple of the position, as exactly as x' is one of v."""
+
+    def slope(_, s):
+        return [-2 * s[2], -3 * s[3], s[0], s[1]]
+
+    pairs, velocities = [], proposal._velocities
+    monkeypatch.setattr(proposal, "_velocities", lambda stage: pairs.append(found := velocities(stage)) or found)
+    discover(runs(slope, [[1, 0, 0, 1]], 15, ["v", "w", "a", "b"]))
+    assert {d: e for d, (e, _) in pairs[0].items()} == {2: 0, 3: 1}
+
+
 def test_a_law_of_the_library_sets_off_no_screen(monkeypatch):
     def slope(_, s):
         return [s[2], s[3], -2 * s[0] + s[1], -3 * s[1] + s[0] - 0.2 * s[3]]

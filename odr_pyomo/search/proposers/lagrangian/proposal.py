@@ -52,7 +52,8 @@ def lagrangian(specification: Specification, stage: Stage) -> Iterator[Alternati
     system, problems = specification.system, [solution.problem]
     inputs = [sp.Symbol(name) for name in system.inputs if name not in system.constants]
     terms, rows = terms_of(mechanism.coordinates, inputs), mechanism.rows
-    if not stage.at_target:  # slack that is as wide as a wrong model's misfit hides the smaller terms
+    # Slack that is as wide as a library's misfit hides the smaller terms.
+    if not (stage.at_target or solution.problem.system.balances):
         problems.append(replace(hyper, slack=hyper.slack / settings.tightening).problem(solution.active))
     for problem in problems:
         stage.search.fitter.budget.count(SCREEN, problem, len(rows) - 1)
@@ -78,7 +79,7 @@ def is_centripetal(stage: Stage) -> bool:
 
 @np.errstate(all="ignore")
 def _velocities(stage: Stage) -> dict[int, tuple[int, float]]:
-    """For each state whose rate is a multiple of another state: that other, and the multiple."""
+    """For each state whose rate is a positive multiple of another state: that other, and the multiple."""
     solution, found = stage.solution, dict[int, tuple[int, float]]()
     system, states = solution.problem.system, solution.point.states
     if system.discrete or len(system.states) < 4 or solution.laplace is None:
@@ -86,8 +87,8 @@ def _velocities(stage: Stage) -> dict[int, tuple[int, float]]:
     rates = linearise(solution.problem, solution.point).evaluation.values[:, : len(system.states)]
     paces = rates.T @ states / np.sum(states**2, axis=0)
     left = 1 - paces**2 * np.sum(states**2, axis=0) / np.sum(rates**2, axis=0)[:, None]
-    # The closest first, since a velocity's own rate may be nearly a multiple of its position.
-    for d, e in sorted(np.argwhere(left < UNEXPLAINED**2).tolist(), key=lambda pair: left[*pair]):
+    # A velocity's own rate may be a multiple of its position too, but a restoring force has the other sign.
+    for d, e in sorted(np.argwhere((left < UNEXPLAINED**2) & (paces > 0)).tolist(), key=lambda pair: left[*pair]):
         if d != e and not {d, e} & {*found, *(other for other, _ in found.values())}:
             found[d] = e, float(paces[d, e])
     return dict(sorted(found.items()))
