@@ -36,6 +36,11 @@ def cascade(low, high, spilled, s, u, a, b, c):
     return [0.4 * b * (s[1] - s[0]) + spilled * over, 0.3 * a * (u - s[1]) - over + under]
 
 
+def stopped(s, u, a, b, c):
+    """An actuator with one stop drives a resonance."""
+    return [*resonance(s, s[2], a, b, c), 0.6 * c * (u - s[2]) - 100 * max(s[2] - 0.3, 0)]
+
+
 def hysteretic(gamma, cubic, s, u, a, b, c):
     x, v, z = s
     return [v, u - 0.5 * a * x - 0.2 * b * v - z - cubic * x**3, v - 1.5 * c * abs(v) * z - gamma * v * abs(z)]
@@ -46,6 +51,7 @@ PLANTS = {
     "overflow": (partial(cascade, -np.inf, 0.3, 1.0), 2, first, "limit"),
     "end_stop": (partial(cascade, -0.2, np.inf, 0.0), 2, first, "limit"),
     "two_stops": (partial(cascade, -0.4, 0.4, 0.0), 2, first, "limit"),
+    "stop_and_resonance": (stopped, 3, first, "limit"),
     "dahl": (partial(hysteretic, 0.0, 0.0), 3, first, "hysteresis"),
     "bouc_wen": (partial(hysteretic, -0.9, 0.0), 3, first, "hysteresis"),
     "stiffening_bouc_wen": (partial(hysteretic, 1.0, 0.1), 3, first, "hysteresis"),

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import sympy as sp
 
+from odr_pyomo.declarations.courses import courses_of
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.objective.innovations import left_over
 from odr_pyomo.problem.formulas.expressions import symbol_names
@@ -45,13 +46,18 @@ def second_order(specification: Specification, stage: Stage) -> Iterator[Alterna
 
 
 def wanting(specification: Specification, stage: Stage, also: Iterable[str] = ()) -> list[str]:
-    """The unexplained states that may be given another state. What is known of an equation is known of that order."""
+    """The unexplained states that may be given another state.
+
+    What is known of an equation is known of that order, and so is a law of hysteresis in its rate.
+    """
     settings, system = specification.search, stage.solution.problem.system
     unexplained = unexplained_states(stage).union(also) if settings.choose_order else ()
+    written = set().union(*(symbol_names(system.known[system.states.index(z)]) for z in courses_of(settings.declared)))
     return [
         name
         for name, chain in chains_of(system).items()
         if name in unexplained and chain[-1] in settings.open_states and system.known[chain[-1]] == 0
+        if not any(system.states[d] in written for d in chain[1:])
     ]
 
 
