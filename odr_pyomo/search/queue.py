@@ -156,6 +156,11 @@ class Queue:
         leader = self.leader
         if due := self._due(leader):
             return lambda: self._ask(due, leader)
+        # A leader that recasts the record must not end the line of those that keep its states.
+        plain = (h for h in self.hypotheses if not any(each.alternative.recasts for each in h.lineage))
+        best = min(plain, key=lambda hypothesis: hypothesis.score, default=leader)
+        if len(best.scores) == 1 and not best.failed and (due := self._due(best)):
+            return lambda: self._ask(due, best)
         for rival in self.hypotheses:
             if due := self._owed(rival, leader):
                 return lambda: self._ask(due, rival)

@@ -8,11 +8,14 @@ from helpers import discover, solved, terms, values, without
 from scipy.integrate import odeint
 
 import odr_pyomo as odr
+from odr_pyomo.declarations.search import SearchSettings
 from odr_pyomo.declarations.specification import specify
+from odr_pyomo.estimate.budget import Budget
 from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.problem.problem import Record, Run
 from odr_pyomo.search import queue
 from odr_pyomo.search.proposers import followers, hysteresis, limit, sensor
+from odr_pyomo.search.proposers.alternative import Alternative
 from odr_pyomo.search.terms.schedule import Schedule
 from odr_pyomo.solvers.embedded import Embedded
 
@@ -173,3 +176,23 @@ def test_a_few_slow_swings_are_no_sign_of_a_limit(monkeypatch):
     assert not list(limit.hidden_limit(specification, stage))
     monkeypatch.setattr(followers.Misfit, "is_no_accident", lambda *_: True)
     assert list(limit.hidden_limit(specification, stage))
+
+
+def test_a_sensor_that_leads_does_not_end_the_line_of_the_column_s_own_equations():
+    scores = {"": 0, "sensor": -200, "order 2": -100, "limit": -300}
+    offers = {
+        "": [Alternative("order 2", {}), Alternative("sensor", {}, recasts=True)],
+        "order 2": [Alternative("limit", {})],
+    }
+
+    class Scored(queue.Hypothesis):
+        def look(self):
+            self.scores.append(scores[self.alternative.description])
+
+        def altered(self, alternative):
+            yield Scored(alternative=alternative, parent=self)
+
+    proposer = queue.Proposer(
+        "own", lambda base, _: offers.get(base.alternative.description, ()), (queue.Look.LIBRARY,)
+    )
+    assert queue.Queue(Budget(), SearchSettings(), [proposer]).run([Scored()]).description == "order 2, and limit"

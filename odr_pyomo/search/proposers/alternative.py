@@ -32,6 +32,8 @@ class Alternative:
     keeps: frozenset[tuple[int, float]] = frozenset()
     #: Whether it keeps the states, and only reads the same record otherwise.
     rereads: bool = False
+    #: Whether it gives up the measured states, so that nothing that is proposed of those can follow from it.
+    recasts: bool = False
     #: For the same model from another start: the specification that starts there, in place of any `changes`.
     start: Callable[[Specification], Specification] | None = None
     #: How many nats it may be behind the leader, after as many looks, and still get a closer one.

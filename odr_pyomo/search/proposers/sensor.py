@@ -119,4 +119,4 @@ def _alternative(specification: Specification, scales: _Scales, model: Wiener) -
         "initial": {x: {"guess": Course(follow)}},
     }
     description = f"a sensor of {column} that {sensor.name}, after a state of order {model.order}"
-    return Alternative(description, changes, STRUCTURE_COST + ORDER_COST * (model.order - 1))
+    return Alternative(description, changes, STRUCTURE_COST + ORDER_COST * (model.order - 1), recasts=True)
