@@ -92,6 +92,7 @@ PROPOSERS = (
         when=lambda leader: not leader.settled or bool(leader.stage and is_centripetal(leader.stage)),
     ),
     _of(limit.sharper_limit, Look.LIBRARY),
+    _of(hysteresis.without_gamma, Look.LIBRARY, base=lambda leader: leader.parent or leader),
     _of(proportional.proportional_noise, Look.LIBRARY),
     _of(inputs.interpolation, Look.LIBRARY),
     _of(delay.dead_time, Look.LIBRARY),

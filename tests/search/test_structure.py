@@ -92,6 +92,11 @@ def test_dahls_friction_gets_no_gamma_and_keeps_a_cubic_spring():
     assert {term for _, term in terms(result)} == {"y", "y**3", "y_dot", "z", "u"}
 
 
+def test_a_gamma_that_only_the_sketch_has_asked_for_is_dropped(monkeypatch):
+    monkeypatch.setattr(hysteresis, "_sketched", lambda *_: [1.5, 0.2])
+    assert values(discover(record(spring(0.0), 3), inputs=["u"])) == pytest.approx({"beta": 1.5}, rel=0.1)
+
+
 def test_the_course_of_hysteresis_solves_its_equation():
     t, none = np.linspace(0, 20, 2000), np.empty(0)
     mesh = Record((Run("", t, none, none, none, none, none),))

@@ -163,7 +163,7 @@ def with_follower(
 ) -> dict[str, Any]:
     """The keywords that add a hidden state with this exact `equation`."""
     declared, noise = specification.search.declared, noise_by_column(specification)
-    changes = {
+    changes: dict[str, Any] = {
         "hidden": [*listed(declared.get("hidden")), name],
         "equations": {**declared.get("equations", {}), name: equation},
         "parameters": {**declared.get("parameters", {}), **parameters},

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.special import exprel
 
-from odr_pyomo.declarations.courses import Course
+from odr_pyomo.declarations.courses import Course, courses_of
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.problem import Record
@@ -35,6 +35,8 @@ from odr_pyomo.search.terms.stage import Stage
 BETAS = np.geomspace(0.3, 30, 5)
 #: The signs of z are taken from the pass before, in this many passes.
 PASSES = 4
+#: Within this many standard errors of zero, gamma may not pay for itself.
+IN_DOUBT = 4.0
 
 
 def hysteresis(specification: Specification, stage: Stage) -> Iterator[Alternative]:
@@ -45,7 +47,31 @@ def hysteresis(specification: Specification, stage: Stage) -> Iterator[Alternati
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 found = _sketched(stage, chain)
             if found:
-                yield _alternative(specification, stage, *(system.states[d] for d in chain[:2]), found)
+                yield _alternative(
+                    specification, stage, _Memory(system.states[chain[0]], system.states[chain[1]], found)
+                )
+
+
+def without_gamma(specification: Specification, stage: Stage) -> Iterator[Alternative]:
+    """Dahl's law, where the fit at `stage` has added hysteresis to `specification` and leaves its gamma in doubt."""
+    solution, name = stage.solution, namer(specification)
+    course = courses_of(stage.search.settings.declared).get(name("z"))
+    if course and isinstance(memory := course.follow, _Memory) and len(memory.numbers) > 1:
+        beta, gamma = (solution.problem.system.by_symbol[name(symbol)][0] for symbol in ("beta", "gamma"))
+        if abs(solution.point.theta[gamma]) < IN_DOUBT * solution.std[gamma]:
+            yield _alternative(specification, stage, replace(memory, numbers=[float(solution.point.theta[beta])]))
+
+
+@dataclass(frozen=True)
+class _Memory:
+    """Of the state `x`, with beta and perhaps gamma."""
+
+    x: str
+    speed: str
+    numbers: list[float]
+
+    def __call__(self, record: Record, seen: Mapping[str, Floats]) -> Floats:
+        return remembered(record, seen[self.x], *self.numbers)
 
 
 def _sketched(stage: Stage, chain: list[int]) -> list[float] | None:
@@ -82,15 +108,12 @@ def remembered(record: Record, x: Floats, beta: float, gamma: float = 0.0) -> Fl
     return z
 
 
-def _course(name: str, numbers: list[float], record: Record, seen: Mapping[str, Floats]) -> Floats:
-    return remembered(record, seen[name], *numbers)
-
-
-def _alternative(specification: Specification, stage: Stage, x: str, speed: str, numbers: list[float]) -> Alternative:
-    name, size = namer(specification), 3 * float(np.abs(numbers).sum())
+def _alternative(specification: Specification, stage: Stage, memory: _Memory) -> Alternative:
+    name, speed, numbers = namer(specification), memory.speed, memory.numbers
     z, beta, gamma = name("z"), name("beta"), name("gamma")
     equation = f"{speed} - {beta}*abs({speed})*{z}" + f" - {gamma}*{speed}*abs({z})" * (len(numbers) > 1)
-    pairs = zip((beta, gamma), numbers, strict=False)
+    pairs, size = zip((beta, gamma), numbers, strict=False), 3 * float(np.abs(numbers).sum())
     parameters = {symbol: {"start": start, "prior_mean": start, "prior_std": size} for symbol, start in pairs}
-    changes = with_follower(specification, stage, z, equation, parameters, Course(partial(_course, x, numbers)))
-    return Alternative(f"hysteresis in {x}", changes, STRUCTURE_COST)
+    changes = with_follower(specification, stage, z, equation, parameters, Course(memory))
+    law = "Bouc-Wen" if len(numbers) > 1 else "Dahl"
+    return Alternative(f"{law} hysteresis in {memory.x}", changes, STRUCTURE_COST)

@@ -76,13 +76,13 @@ class _Scales:
         return cls(float(np.median(gaps)), float(record.value.mean()), float(record.value.std()), inputs)
 
     def drive(self, run: Run, most: float = np.inf) -> Floats:
-        count = int(min(np.ptp(run.mesh) / self.step + 2, most))
+        count = int(min(float(np.ptp(run.mesh)) / self.step + 2, most))
         middles = run.mesh[0] + self.step * (np.arange(count) + 0.5)
         return np.column_stack([(run.signals[k](middles) - mean) / size for k, (mean, size) in self.inputs.items()])
 
     def samples(self, record: Record) -> SensorSamples:
         """Each value at the step that is nearest to it."""
-        drives, rows, values = [], [], []
+        drives, rows, values = list[Floats](), [], []
         for run in record.runs:
             drive, own = self.drive(run, MOST_STEPS / len(record.runs)), (run.time - run.mesh[0]) / self.step
             kept = np.round(own) < len(drive)
