@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import codes, discover, runs, solved, values
+from helpers import codes, discover, message, runs, solved, values
 
 import odr_pyomo as odr
 from odr_pyomo.search.proposers.lagrangian import proposal
@@ -71,6 +71,11 @@ def test_velocities_may_be_measured_and_in_units_of_their_own():
     result = values(discover(data, angles=["a", "b"]))
     assert result["R_b"] == pytest.approx(1 / 60, rel=0.01) and len(result) == 6
     assert (result["M1"] * 60**2, result["M2"] * 60, result["K1"]) == pytest.approx((0.3, 0.35, 9), rel=0.02)
+
+
+def test_small_swings_leave_the_terms_in_doubt():
+    result = discover(angles_alone(swings(0.3, noise=0.03)), order=2)
+    assert "**2/2 does about as well as -cos(" in message(result, "ambiguous_model")
 
 
 def test_a_restoring_force_does_not_pass_for_a_velocity(monkeypatch):

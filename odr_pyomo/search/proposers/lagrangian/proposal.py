@@ -64,8 +64,12 @@ def lagrangian(specification: Specification, stage: Stage) -> Iterator[Alternati
             return
         if not (fit and any(entry.free_symbols for k in fit.chosen for entry in terms[k].mass.values())):
             return
-        yield mechanism.declared(terms, fit)
-        if problem is solution.problem and problem.system.balances and (pair := screen.rival(fit)):
+        alternative = mechanism.declared(terms, fit)
+        # What a mechanism has left to process noise is no part of it, and small terms would only follow that.
+        if not (problem.system.balances and hyper.found_noisy.any()):
+            yield alternative
+        confirmed = alternative.changes["equations"] == hyper.specification.search.declared.get("equations")
+        if confirmed and (pair := screen.rival(fit)):
             yield mechanism.doubt(stage, *(terms[k] for k in pair))
 
 
