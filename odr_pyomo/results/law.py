@@ -184,7 +184,9 @@ def _unrounded(findings: Findings) -> WrittenLaw:
     system, active = findings.problem.system, findings.problem.active
     entries, equations = np.flatnonzero(active[: len(system.coefficients)]).tolist(), []
     used: set[str] = set()
-    balances = {state: sides for state, *sides in system.balances}
+    # A required term is added to a solved rate, and is no part of the balances as they were written.
+    added = {system.states[d] for k in entries for d, _ in system.shares[k]} & {state for state, *_ in system.balances}
+    balances = {state: sides for state, *sides in system.balances if not added}
 
     def named(formulas: Mapping[str, sp.Expr]) -> tuple[tuple[str, sp.Expr], ...]:
         return tuple((name, _named(findings, formula, used)) for name, formula in formulas.items())

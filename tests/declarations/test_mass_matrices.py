@@ -39,6 +39,12 @@ def test_a_cart_and_its_accelerometer(cart, equations):
         assert abs(result["parameters"][name]["value"] - truth) < 3 * result["parameters"][name]["std"] < 0.01
 
 
+def test_complete_balances_are_printed_as_written(cart):
+    equations = {"(1 + m)*x'' + m*l*cos(th)*th''": "m*l*th'**2*sin(th)", "cos(th)*x'' + l*th''": "-9.81*sin(th)"}
+    given = {"states": ["x", "th"], "equations": equations, "solver": "embedded", **GIVEN}
+    assert "l*th'' + x''*cos(th) = -9.81*sin(th)\n" in str(odr.fit(cart, **given))
+
+
 @pytest.mark.parametrize(
     ("equations", "message"),
     [

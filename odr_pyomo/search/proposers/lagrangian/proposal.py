@@ -47,6 +47,8 @@ class Lagrangian(Alternative):
 def lagrangian(specification: Specification, stage: Stage) -> Iterator[Alternative | Doubt]:
     """The best mechanism about the fit of `stage`, which may be that of a mechanism itself."""
     settings, solution, hyper = specification.search, stage.solution, stage.hyper
+    if settings.declared.keys() & {"require", "exclude"}:  # those speak of terms, which a mechanism does not have
+        return
     if not (settings.grow and composes(settings) and (mechanism := _mechanism(specification, stage))):
         return
     system, problems = specification.system, [solution.problem]
