@@ -86,6 +86,11 @@ def test_a_steep_front_is_refitted_on_a_finer_mesh():
     assert own["parameters"]["D"]["value"] == pytest.approx(0.125, rel=0.02)
 
 
+def test_trials_that_are_cut_short_still_compete(monkeypatch):
+    monkeypatch.setattr("odr_pyomo.declarations.fields.specification.TRIAL_STEPS", 0)
+    assert terms(found(table(drifting, 0.1), degree=1)) == pytest.approx(DRIFT, rel=0.03)
+
+
 @pytest.mark.slow
 def test_a_descent_from_above_escapes_a_law_with_too_many_terms():
     generator = np.random.default_rng(0)

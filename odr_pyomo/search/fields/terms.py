@@ -89,8 +89,11 @@ class FieldSearch(Selection[Beliefs, FieldSolution]):
         return np.flatnonzero((self.hyper.specification.extra < GROWN) | self.best.active | self.growing)
 
     def needs(self, move: object) -> bool:
-        """A move that starts afresh is made once, and only while the best model leaves more than noise would."""
-        if needed := self.best.misses and move not in self._made:
+        """A move that starts afresh is made once, and only while the best model leaves more than noise would.
+
+        With the budget spent, only the first of them is made.
+        """
+        if needed := self.best.misses and move not in self._made and not (self._made and self.fitter.budget.spent):
             self._made.add(move)
         return needed
 
