@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -272,6 +273,13 @@ def test_an_edit_holds_in_the_fit_and_in_its_errors(heat):
     next(iter(edited.model.rhs.values())).expr = 0
     with pytest.raises(odr.InputError, match="has been changed"):
         odr.from_model(edited.model)
+
+
+@pytest.mark.slow
+def test_a_solver_that_solves_nothing_gives_no_result():
+    idle = SimpleNamespace(name="idle", sees_edits=True, solve=lambda job: odr.Outcome("failed", 1, "it gave up"))
+    with pytest.raises(odr.ConvergenceError, match="it gave up"):
+        odr.fit(table(cooling, 0.02, **FEW), solver=idle, **HEAT)
 
 
 @pytest.mark.slow

@@ -135,7 +135,11 @@ def _reported(search: FieldSearch) -> FieldSolution:
     assert best.here is not None
     loss, start = search.hyper.scheme.refined(best.here)
     final = fitter.fit(replace(best.problem, record=loss), start, PRECISION)
-    return final if final.laplace else best
+    if final.laplace and final.eligible:
+        return final
+    if not best.eligible:
+        raise ConvergenceError(f"No fit converged. {final.outcome.advice}")
+    return best
 
 
 def assess(
