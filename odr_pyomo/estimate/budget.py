@@ -7,6 +7,8 @@ searches, of 20 to 2,000 rows, on their counts. It is right to within a factor o
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -56,6 +58,15 @@ class Budget:
     def allow(self, units: float, values: int) -> None:
         whole = PARTS * units * max(values / USUAL_VALUES, 1.0)
         self.limit = max(whole, self.used + whole / 3)
+
+    @contextmanager
+    def at_most(self, share: float) -> Iterator[None]:
+        """Within this, the budget is spent once that share of it has gone."""
+        limit, self.limit = self.limit, min(self.limit, self.used + share * self.limit)
+        try:
+            yield
+        finally:
+            self.limit = limit
 
     def count(self, price: Price, problem: Problem, times: int = 1) -> None:
         entries = len(problem.system.states) * len(problem.record.times)

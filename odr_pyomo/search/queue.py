@@ -29,6 +29,8 @@ log = logging.getLogger("odr_pyomo")
 SIMPLER = 0.1
 #: A guess that has won by less than this is doubted.
 NARROW = 9.0
+#: The share of the budget that a look may take, so that others get their turn. The very first and any last are free.
+ONE_LOOK = 0.25
 AS_GIVEN = Alternative("", {})
 
 
@@ -239,8 +241,10 @@ class Queue:
             self._look(hypothesis)
 
     def _look(self, hypothesis: Hypothesis) -> None:
+        rough = len(hypothesis.scores) < Look.FINISHED and bool(hypothesis.scores or hypothesis.parent)
         try:
-            hypothesis.look()
+            with self.budget.at_most(ONE_LOOK if rough and self.settings.uses("fair_share") else 1.0):
+                hypothesis.look()
         except ConvergenceError as error:
             hypothesis.failed, self.error = True, self.error or error
 

@@ -117,6 +117,7 @@ class Race:
             return schedule, stage
         if schedule.settings.declared is not whole.settings.declared:
             whole = Schedule(bench.changed(schedule.specification), bench.fitter, bench.workers)
+        self.queue.budget.grant(whole.specification)
         return whole, whole.confirm(schedule, stage)
 
     def _under_declared_dynamics(self) -> tuple[Schedule, Stage]:

@@ -64,7 +64,8 @@ def grow(state: State) -> bool:
         return False
     for proposal in proposals:
         # Once a proposal has won, only its near rivals are worth a fit, and the next round finds them.
-        if refits >= state.settings.grown_refits or state.best.score < base.score - DECISIVE:
+        most = 1 if state.fitter.budget.spent else state.settings.grown_refits
+        if refits >= most or state.best.score < base.score - DECISIVE:
             break
         state.fitter.supervision.check()
         if (prepared := _prepared(proposal, hyper, base)) is not None:

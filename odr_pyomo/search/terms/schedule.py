@@ -269,7 +269,7 @@ class Schedule:
             )
             stage = following
             # On a long record a change of 1% in a σ is worth many nats, and alters no term.
-            if number > 0 and same and (steady or (self.confirming and process)):
+            if number > 0 and (self.fitter.budget.spent or (same and (steady or (self.confirming and process)))):
                 break
         # A large gain that was promised and never made is no part of the score.
         evidence = stage.solution.evidence if stage.gain > settings.decisive else stage.tuned.evidence

@@ -89,8 +89,10 @@ class Selection(ABC, Generic[Hyper, Fit]):
         return self.best
 
     def improve(self) -> None:
-        while any(move(self) for move in self.moves if self.settings.uses(move.__name__)):
-            pass
+        """With the budget spent, only the search that decides the answer goes on."""
+        while self.final or not self.fitter.budget.spent:
+            if not any(move(self) for move in self.moves if self.settings.uses(move.__name__)):
+                break
 
     def landscape(self, quadratic: Quadratic, base: Fit) -> Landscape:
         return Landscape(base.problem.system, quadratic, self.settings, base.prior)
