@@ -7,13 +7,14 @@ searches, of 20 to 2,000 rows, on their counts. It is right to within a factor o
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.problem.findings import BUDGET_SPENT, ResultWarning
 from odr_pyomo.problem.problem import Problem
 from odr_pyomo.problem.system import System
 
@@ -38,8 +39,17 @@ RANKING, PREDICTION = Price(3000, 1.5), Price(450, 0.0, 9.0)
 SCREEN = Price(60_000, 40.0, 1.5)
 #: Within that: a step in fitting a set of terms, by its mesh points, and a ranking of edits, by its multiplications.
 REGRESSION, EDITING = Price(1500, 0.5), Price(0, 5.5e-5)
+#: A pass of a random law's filter, by its copies of θ, its steps and the entries of its covariance.
+FILTERING = Price(25_000, 0.25)
 #: One course of a hidden state in a scan, and the plants of every order behind one shape of a sensor.
 COURSE, SENSOR = Price(600, 0.5), Price(100_000, 0.0)
+
+
+def spent_warning(left: Sequence[str] = ()) -> ResultWarning:
+    """For a search that the budget has cut short, with the hypotheses `left` in the race."""
+    named = f" Still in the race: {'; '.join(left[:3])}." * bool(left)
+    message = f"The search used up its budget of work with hypotheses untried, so a better model may exist.{named}"
+    return ResultWarning(BUDGET_SPENT, f'{message} `effort="exhaustive"` allows ten times as much.')
 
 
 @dataclass(eq=False)

@@ -19,8 +19,8 @@ import numpy as np
 
 from odr_pyomo.declarations.search import SearchSettings
 from odr_pyomo.errors import ConvergenceError, InputError
-from odr_pyomo.estimate.budget import Budget
-from odr_pyomo.problem.findings import BUDGET_SPENT, Considered, ResultWarning
+from odr_pyomo.estimate.budget import Budget, spent_warning
+from odr_pyomo.problem.findings import Considered, ResultWarning
 from odr_pyomo.search.proposers.alternative import Alternative, Doubt
 
 log = logging.getLogger("odr_pyomo")
@@ -254,13 +254,7 @@ class Queue:
         close = (h for h in self.hypotheses if h not in leader.lineage and h.score < leader.score + NARROW)
         found = [hypothesis.alternative.doubt for hypothesis in close if hypothesis.alternative.doubt]
         left = [hypothesis.description for hypothesis in self._racing()]
-        if self._cut_short and (left or not leader.settled):
-            named = f" Still in the race: {'; '.join(left[:3])}." * bool(left)
-            message = (
-                f"The search used up its budget of work with hypotheses untried, so a better model may exist.{named}"
-            )
-            found.append(ResultWarning(BUDGET_SPENT, f'{message} `effort="exhaustive"` allows ten times as much.'))
-        return found
+        return found + [spent_warning(left)] * bool(self._cut_short and (left or not leader.settled))
 
     def considered(self) -> tuple[Considered, ...]:
         """All that has a score beside the leader's."""

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from helpers import codes, discover, message, noisy, oscillator, terms
+from helpers import codes, discover, message, noisy, oscillator, terms, without
 
 import odr_pyomo as odr
 from odr_pyomo.declarations.search import EFFORTS
@@ -62,3 +62,27 @@ def test_hopeless_data_get_the_same_work_and_answer_with_any_workers(monkeypatch
     first, second = (discover(data, effort="quick", workers=n) for n in (1, 2))
     assert first["equations"] == second["equations"] and first["considered"] == second["considered"]
     assert budgets[0].used == budgets[-1].used < 2 * budgets[0].limit
+
+
+def test_growing_that_leads_nowhere_leaves_a_higher_order_its_turn(monkeypatch):
+    t = np.linspace(0, 15, 150)
+    values = np.column_stack([np.sin(t) + 0.5 * np.sin(2.3 * t), np.cos(1.4 * t + 1) + 0.4 * np.sin(0.6 * t)])
+    data = odr.Trajectory(t, values + np.random.default_rng(0).normal(0, 0.01, values.shape), ["a", "b"])
+    monkeypatch.setitem(EFFORTS, "thorough", dataclasses.replace(EFFORTS["thorough"], budget=3.0))
+
+    def has_tried_order_two():
+        return any("order 2" in each["description"] for each in discover(data)["considered"])
+
+    assert has_tried_order_two()
+    with without("fair_share"):
+        assert not has_tried_order_two()
+
+
+def test_a_random_law_is_searched_within_the_budget(monkeypatch):
+    rng, x = np.random.default_rng(0), [1.0]
+    for kick in rng.normal(size=1999):
+        x.append(x[-1] + 0.05 * (x[-1] - x[-1] ** 3) + np.sqrt(0.05 * (0.2 + 0.3 * x[-1] ** 2)) * kick)
+    data = odr.Trajectory(0.05 * np.arange(2000), x, ["x"])
+    assert "budget_spent" not in codes(discover(data))
+    monkeypatch.setitem(EFFORTS, "thorough", dataclasses.replace(EFFORTS["thorough"], budget=0.01))
+    assert "random_law" in (result := discover(data)) and "budget_spent" in codes(result)

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from odr_pyomo.estimate.budget import USUAL_VALUES
+from odr_pyomo.estimate.budget import FILTERING, USUAL_VALUES, Budget
 from odr_pyomo.estimate.priors import structure_prior
 from odr_pyomo.objective.descent import Backtracking, Trial, descend
 from odr_pyomo.objective.filtering import filter as filtering
@@ -112,6 +112,7 @@ class RandomFitter:
     prior_std: Floats
     #: The size at which each entry begins to matter.
     unit: Floats
+    budget: Budget
 
     @cached_property
     def of_noise(self) -> Mask:
@@ -129,9 +130,14 @@ class RandomFitter:
     def prior(self, active: Mask, theta: Floats) -> float:
         return float(np.sum(((theta - self.prior_mean) / self.prior_std)[active] ** 2)) / 2
 
+    def _laws(self, active: Mask, thetas: Floats) -> LawBatch:
+        laws = LawBatch(self.joint, active, thetas)
+        self.budget.pay(FILTERING, len(thetas) * len(self.grid.steps) * len(laws.states) ** 2)
+        return laws
+
     def losses(self, active: Mask, thetas: Floats) -> Floats:
         priors = [self.prior(active, theta) for theta in thetas]
-        return filtering.costs(LawBatch(self.joint, active, thetas), self.grid) + np.array(priors)
+        return filtering.costs(self._laws(active, thetas), self.grid) + np.array(priors)
 
     def quadratic(self, theta: Floats, index: Indices) -> tuple[Quadratic, Floats]:
         """The negative log-likelihood about `theta` in the entries `index`, and the scatter of its gradient."""
@@ -139,7 +145,7 @@ class RandomFitter:
         changes = CHANGE * np.maximum(np.abs(theta), self.unit)[index]
         thetas = np.tile(theta, (1 + len(index), 1))
         thetas[1 + np.arange(len(index)), index] += changes
-        found = filtering.information(LawBatch(joint, thetas.any(axis=0), thetas), self.grid, changes)
+        found = filtering.information(self._laws(thetas.any(axis=0), thetas), self.grid, changes)
         slack, slope = relations.matrix @ theta + relations.offset, relations.matrix[:, index]
         matter = slope.any(axis=1)
         quadratic = Quadratic(

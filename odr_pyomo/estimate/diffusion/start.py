@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 
+from odr_pyomo.estimate.budget import Budget
 from odr_pyomo.estimate.diffusion.fitter import RandomFit, RandomFitter
 from odr_pyomo.estimate.diffusion.joint import joint_system
 from odr_pyomo.estimate.entries import carried
@@ -58,7 +59,7 @@ def setting_of(hyper: Hyperparameters, record: Record, path: Floats) -> FilterSe
 
 
 @np.errstate(all="ignore")
-def first_fit(hyper: Hyperparameters, active: Mask, point: Point) -> RandomFit | None:
+def first_fit(hyper: Hyperparameters, active: Mask, point: Point, budget: Budget) -> RandomFit | None:
     """The drift `active`, from its `point` on the mesh of `hyper`, with a constant or declared diffusion."""
     specification = hyper.specification
     system, record, n = specification.system, hyper.record, len(specification.system.states)
@@ -88,7 +89,7 @@ def first_fit(hyper: Hyperparameters, active: Mask, point: Point) -> RandomFit |
     unit[own] = natural * LEVELS[0] ** in_diffusion
     sampling = record.usual_step
     grid = FilterGrid(system, setting_of(hyper, record, point.states), 1.001 * sampling, FIRST_MEMORY)
-    fitter = RandomFitter(joint, grid, mean, std, unit)
+    fitter = RandomFitter(joint, grid, mean, std, unit, budget)
 
     loose = fitter.of_noise & np.array([False] * own.stop + [p.guessed for p in joint.parameters], bool)
     tries = list(

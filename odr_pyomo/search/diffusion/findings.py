@@ -17,6 +17,7 @@ import sympy as sp
 from odr_pyomo.checks import ambiguity
 from odr_pyomo.checks.numerics import convergence
 from odr_pyomo.checks.subject import Subject
+from odr_pyomo.estimate.budget import spent_warning
 from odr_pyomo.estimate.diffusion.fitter import RandomFit
 from odr_pyomo.estimate.entries import positions
 from odr_pyomo.estimate.fitter import Fitter
@@ -184,6 +185,7 @@ def _warnings(trial: RandomTrial, findings: Findings) -> Iterator[ResultWarning]
     if trial.chosen.stopped:
         message = "The search was stopped. This is the best random law so far; terms and errors may change."
         yield ResultWarning(STOPPED_EARLY, f"{message} Allow it more time.")
+    yield from [spent_warning()] * trial.chosen.cut_short
     yield from trial.hyper.specification.search.warnings
     yield from (ResultWarning(*doubt) for doubt in trial.hyper.specification.noise.doubts)
     subject = Subject(findings, None, np.zeros(len(system.columns), dtype=bool))

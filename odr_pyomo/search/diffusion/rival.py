@@ -62,6 +62,7 @@ class RandomRival:
     _waiting: RandomTrial | None = None
 
     def before_the_race(self) -> Iterator[Challenger]:
+        self.fitter.budget.grant(self.specification)
         if trial := self._at_once():
             yield Challenger(-np.inf, findings_of(trial, self.fitter))
 
@@ -89,6 +90,8 @@ class RandomRival:
         noisy, correlated = hyper.found_noisy.any(), solution.problem.correlation.any()
         if self._waiting:
             return None if correlated and not noisy else self._waiting
+        if self.fitter.budget.spent:
+            return None
         # A decay that noise drives is an autoregression too, and may have been put down to the sensor.
         if not (self._possible(given) and (is_uneven(solution) if noisy else correlated and is_rough(given))):
             return None
@@ -151,7 +154,7 @@ class RandomRival:
         log.info("trying a random law for %s", description)
         record = broken(hyper.specification, hyper.time_scale)
         hyper, point = replace(hyper, record=record, floor=0.0, tangent=None), mesh.moved(point, hyper.record, record)
-        if (first := first_fit(hyper, active, point)) is None:
+        if (first := first_fit(hyper, active, point, self.fitter.budget)) is None:
             return
         bar = min((trial.score for trial in self.trials), default=np.inf) + hyper.specification.search.decisive - cost
 

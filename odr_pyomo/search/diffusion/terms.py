@@ -39,7 +39,9 @@ class Chosen:
     fit: RandomFit
     #: The models that were looked at, with how many nats each is behind. The first is the answer.
     models: list[tuple[Mask, float]]
+    #: Whether the user has ended the search, and whether the budget has.
     stopped: bool = False
+    cut_short: bool = False
 
 
 def choose(
@@ -47,10 +49,14 @@ def choose(
 ) -> Chosen | None:
     """The best model from `first` on. None once the first round has left one that is not `hopeful`."""
     best, rivals, tried = first, list[tuple[Mask, float]](), dict[bytes, RandomFit | None]()
+    cut_short = False
     try:
         for number in range(settings.most_rounds if structure_prior(first.fitter.joint).optional.any() else 0):
             if expired():
                 return Chosen(best, [(best.active, 0.0)], stopped=True)
+            if number and best.fitter.budget.spent:
+                cut_short = True
+                break
             surcharge = _surcharge(best) * (number > 0)
             better, rivals = _round(best, surcharge, settings, tried)
             if number == 0 and not hopeful(better or best):
@@ -65,7 +71,11 @@ def choose(
             best = fitter.fit(best.active, best.theta, FINAL, steps=30) or best
     except KeyboardInterrupt:
         return Chosen(best, [(best.active, 0.0)], stopped=True)
-    return Chosen(best, [(best.active, 0.0), *sorted((r for r in rivals if r[1] < NEGLIGIBLE), key=lambda r: r[1])])
+    return Chosen(
+        best,
+        [(best.active, 0.0), *sorted((r for r in rivals if r[1] < NEGLIGIBLE), key=lambda r: r[1])],
+        cut_short=cut_short,
+    )
 
 
 def _surcharge(fit: RandomFit) -> Floats:
