@@ -91,11 +91,11 @@ def composed(
 
 
 def _search(composer: Composer, one: Screened, effort: Effort) -> None:
-    """The whole search, unless the best set fits and has come from one or outlasted one. Its own edits then do."""
+    """The whole search, unless the best set fits and has outlasted one, or is composed and short. Its edits then do."""
     leader, equation = composer.leader(), composer.equation
     products = (composer.product_of(term) for term in leader.terms)
     key = equation.state, frozenset(p and (p.monomial, *(form.key for form in p.forms)) for p in products)
-    known = key in effort.searched or any(map(is_composed, leader.terms))
+    known = key in effort.searched or (any(map(is_composed, leader.terms)) and _length(leader) <= SHORT_WHEN_SOFT)
     effort.searched.add(key)
     if known and equation.lack_of_fit(leader) == 1 and composer.settings.uses("one_whole_search"):
         composer.polish()
