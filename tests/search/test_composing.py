@@ -125,9 +125,9 @@ def whole_searches(monkeypatch):
     charged, compose = [], composing.Composer.compose
 
     def counted(composer, polynomials):
-        before = composer.budget.used
+        before = composer.equation.budget.used
         compose(composer, polynomials)
-        charged.append((composer.budget.used - before) / PARTS)
+        charged.append((composer.equation.budget.used - before) / PARTS)
 
     monkeypatch.setattr(composing.Composer, "compose", counted)
     return charged
@@ -146,7 +146,7 @@ def test_composing_stops_once_the_budget_is_spent(monkeypatch):
 
     def nearly_spent(composer, *arguments):
         begin(composer, *arguments)
-        composer.budget.limit = composer.budget.used + PARTS / 100
+        composer.equation.budget.limit = composer.equation.budget.used + PARTS / 100
 
     monkeypatch.setattr(composing.Composer, "__init__", nearly_spent)
     discover(bead(), equations={"x": "v"})
