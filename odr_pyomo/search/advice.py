@@ -16,7 +16,7 @@ from odr_pyomo.search.proposers.alternative import Alternative, Doubt
 from odr_pyomo.search.proposers.delay import dead_time
 from odr_pyomo.search.proposers.order import higher_order
 from odr_pyomo.search.queue import Queue
-from odr_pyomo.search.race import Race
+from odr_pyomo.search.race import Challenger, Race
 from odr_pyomo.search.reading import Bench, Reading
 from odr_pyomo.search.terms.schedule import Schedule, peak_of
 from odr_pyomo.search.terms.stage import Stage
@@ -31,7 +31,11 @@ MANY_DEGREES = 60
 def what_would_help(race: Race) -> Iterator[Doubt]:
     """Look further on the side, and name what does better. A fit that looks good may still lack a term."""
     settings = race.specification.search
-    if settings.data and settings.uses("advice") and not (settings.grow or race.how.edited):
+    if (
+        settings.data
+        and settings.uses("advice")
+        and not (settings.grow or race.how.edited or isinstance(race.queue.leader, Challenger))
+    ):
         warning = _advice(race.queue.leader, *race.last)
         yield lambda _: warning
 

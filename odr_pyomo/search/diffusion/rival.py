@@ -67,8 +67,10 @@ class RandomRival:
             yield Challenger(-np.inf, findings_of(trial, self.fitter))
 
     def after_the_race(self, race: Race) -> Iterator[Challenger]:
+        """It leads by what its changing noise gains. On a rig it has still to be judged as a model to simulate."""
         if trial := self._against(race):
-            yield Challenger(-np.inf, findings_of(trial, self.fitter))
+            lead = max(trial.gain, LEAST_GAIN) * race.queue.leader.values
+            yield Challenger(race.queue.leader.score - lead, findings_of(trial, self.fitter))
 
     def _at_once(self) -> RandomTrial | None:
         """The answer, if it needs no other reading."""

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from odr_pyomo.estimate.diffusion.fitter import RandomFit
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.problem.findings import Considered
 from odr_pyomo.search.diffusion.leftover import Leftover
@@ -39,7 +38,7 @@ class RandomTrial:
         if not np.any(fit.along[1].mean(axis=1) > DRIVEN * self.hyper.spread * self.hyper.rate):
             return False
         # Other terms could gain half a nat for each value, times the share that they would explain.
-        return not left.share or (self.varies and _gain(fit) > gain + (left.shape + left.wave) / 2)
+        return not left.share or (self.varies and self.gain > gain + (left.shape + left.wave) / 2)
 
     @property
     def faint(self) -> bool:
@@ -56,10 +55,11 @@ class RandomTrial:
         own = [c for c, is_in in zip(fit.fitter.joint.coefficients, fit.active, strict=False) if is_in]
         return bool(fit.law.links) or any(n <= c.state < 2 * n and c.term != 1 for c in own)
 
-
-def _gain(fit: RandomFit) -> float:
-    """The nats for each value that the changing size of the forecast errors gains over a constant one."""
-    record, variance = fit.fitter.grid.setting.record, fit.track.std**2
-    usual = (fit.track.weight > 0.5) & (np.roll(fit.track.weight, 1) > 0.5) & ~np.isin(record.point, record.starts)
-    columns = (variance[usual & (record.column == c)] for c in np.unique(record.column[usual]))
-    return float(np.mean([np.log(own.mean()) - np.log(own).mean() for own in columns]) / 2)
+    @property
+    def gain(self) -> float:
+        """The nats for each value that the changing size of the forecast errors gains over a constant one."""
+        fit = self.chosen.fit
+        record, variance = fit.fitter.grid.setting.record, fit.track.std**2
+        usual = (fit.track.weight > 0.5) & (np.roll(fit.track.weight, 1) > 0.5) & ~np.isin(record.point, record.starts)
+        columns = (variance[usual & (record.column == c)] for c in np.unique(record.column[usual]))
+        return float(np.mean([np.log(own.mean()) - np.log(own).mean() for own in columns]) / 2)
