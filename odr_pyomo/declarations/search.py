@@ -39,6 +39,7 @@ The heuristics:
 - `long_sets`: searches an equation of over five terms as widely as one that does not fit.
 - `composing`: lets a screen multiply shapes, and put sums inside them.
 - `one_whole_search`: where a set fits, searches all composed terms once, and from then on only edits the best set.
+- `wasted_composing`: composes no more once that has taken a fifth of the budget and found nothing.
 - `bend`: turns down a shape that the data cannot tell from a straight line.
 - `lack_of_fit`: counts what even the best set of shapes leaves as noise, before it weighs small terms.
 - `noise_within_library`: lets the declared library with process noise challenge grown terms that barely win.
@@ -48,8 +49,7 @@ The heuristics:
 - `undisturbed`: under exact dynamics, takes the terms that process noise would choose where it explains all that
   they leave.
 - `softest_stage`: looks for a drift or a delay at the softest stage, before further terms have taken it up.
-- `forecasts`: fails a reading with more states that forecasts far worse.
-- `fair_share`: ends a look that has taken a quarter of the budget, unless it is the very first or a last one.
+- `fair_share`: ends a look that has taken a third of the budget, unless it is the very first or a last one.
 - `giving_up`: drops a rival reading of the data that converges at neither of its first two stages.
 - `nearly_exact`, `faint_terms`: blur a computed record, and drop the terms that its integrator may have made.
 - `diffusion`: gives a random law its look.

@@ -23,8 +23,8 @@ from odr_pyomo.search.proposers import (
 from odr_pyomo.search.proposers.alternative import Alternative, Doubt
 from odr_pyomo.search.proposers.lagrangian.proposal import Lagrangian, is_centripetal, lagrangian
 from odr_pyomo.search.proposers.restarts import restarts
-from odr_pyomo.search.queue import Proposer
-from odr_pyomo.search.reading import Look, Reading
+from odr_pyomo.search.queue import Look, Proposer
+from odr_pyomo.search.reading import Reading
 from odr_pyomo.search.terms.stage import Stage
 
 Propose = Callable[[Specification, Stage], Iterable[Alternative | Doubt]]

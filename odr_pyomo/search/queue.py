@@ -30,7 +30,7 @@ SIMPLER = 0.1
 #: A guess that has won by less than this is doubted.
 NARROW = 9.0
 #: The share of the budget that a look may take, so that others get their turn. The very first and any last are free.
-ONE_LOOK = 0.25
+ONE_LOOK = 1 / 3
 AS_GIVEN = Alternative("", {})
 
 

@@ -17,7 +17,6 @@ from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.estimate.priors import initial_cost
 from odr_pyomo.estimate.starts.scaling import with_scales_held
 from odr_pyomo.problem.findings import Considered
-from odr_pyomo.search.forecast_error import forecast_error
 from odr_pyomo.search.proposers.alternative import Alternative
 from odr_pyomo.search.proposers.followers import has_an_idle_state
 from odr_pyomo.search.proposers.hidden import conventions
@@ -30,8 +29,6 @@ from odr_pyomo.solvers.runtime.workers import Workers
 CLEAR = 3.0
 #: A reading that fits exactly with so few terms to an equation is not imitating another.
 FEW_TERMS = 4
-#: Forecasts are compared over this many time scales, and are far worse by this factor.
-HORIZON, FAR_WORSE = 5.0, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +128,7 @@ class Reading(Hypothesis):
     def _scored(self, stage: Stage) -> float:
         """The marginal, and the priors on the terms, the first states and the reading."""
         solution = stage.solution
-        if solution.laplace is None or self._proposal_failed(stage) or self._forecasts_worse(stage):
+        if solution.laplace is None or self._proposal_failed(stage):
             return np.inf
         # Another start of the same model competes by its likelihood. The Occam factor would favour an end at which
         # parameters have no effect.
@@ -141,16 +138,6 @@ class Reading(Hypothesis):
         owed = sum(each.alternative.cost - each._occam_relief for each in self.lineage)  # noqa: SLF001
         score = stage.final_score if len(self.scores) == Look.FINISHED else stage.score
         return score + initial_cost(solution.problem, solution.point) + owed
-
-    def _forecasts_worse(self, stage: Stage) -> bool:
-        """Whether it ends with more states than an earlier reading, process noise, and far worse forecasts."""
-        count, ended = len(self.specification.system.states), len(self.scores) == Look.FINISHED
-        fewer = [r.stage for r in self.lineage[1:] if r.stage and len(r.specification.system.states) < count]
-        if not (ended and fewer and stage.tuned.hyper.found_noisy.any() and stage.search.settings.uses("forecasts")):
-            return False
-        horizon = HORIZON * fewer[-1].hyper.time_scale
-        best = min(forecast_error(each.solution, horizon) for each in fewer)
-        return forecast_error(stage.solution, horizon) > FAR_WORSE * best
 
     def _proposal_failed(self, stage: Stage) -> bool:
         """Whether a parameter that it has brought is set by its range, or what it has brought has no effect.

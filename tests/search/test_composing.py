@@ -151,3 +151,15 @@ def test_composing_stops_once_the_budget_is_spent(monkeypatch):
     monkeypatch.setattr(composing.Composer, "__init__", nearly_spent)
     discover(bead(), equations={"x": "v"})
     assert len(charged) == 1 and 0.01 <= charged[0] < 0.6  # the whole search takes about 2
+
+
+@pytest.mark.slow
+def test_composing_that_finds_nothing_is_given_up(monkeypatch):
+    charged = whole_searches(monkeypatch)
+    monkeypatch.setattr(composing, "WASTED", 0.001)
+    rng, t = np.random.default_rng(0), np.arange(60.0)
+    walks = [odr.Trajectory(t, rng.normal(size=(60, 1)).cumsum(axis=0), ["x"]) for _ in range(2)]
+    found = discover(walks)
+    count = len(charged)
+    with without("wasted_composing"):
+        assert discover(walks)["equations"] == found["equations"] and len(charged) - count > count > 0

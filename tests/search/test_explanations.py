@@ -11,7 +11,6 @@ from helpers import codes, discover, fit, lorenz, message, noisy, runs, solved, 
 import odr_pyomo as odr
 from odr_pyomo.estimate.fitter import Fitter
 from odr_pyomo.problem.outcome import Outcome
-from odr_pyomo.search.forecast_error import forecast_error
 from odr_pyomo.search.proposers import delay
 
 
@@ -350,13 +349,3 @@ def test_a_filtered_record_gets_its_noise_level_and_its_hidden_state(shared_data
     tests = pd.read_csv(shared_data / "records" / "circuit_test.csv").query("run < 6").groupby("run")
     scores = (result.score(run.drop(columns="run"), continues=False, warmup=10, samples=0) for _, run in tests)
     assert np.median([score["columns"]["x"]["rmse"] or np.inf for score in scores]) < 0.1
-
-
-def test_the_error_of_a_forecast_is_that_of_the_closed_form():
-    times = np.linspace(0, 10, 101)
-    data = odr.Trajectory(times, 2 * times, ["x"])
-    findings = odr.fit(
-        data, equations={"x": "1.5"}, noise={"x": 1e-4, "dynamics": 10}, solver="embedded"
-    )._analysis.findings
-    expected = 0.5 * np.sqrt(np.mean(times[1:21] ** 2)) / data.x.std()
-    assert forecast_error(findings, 2.05) == pytest.approx(expected, rel=1e-3)

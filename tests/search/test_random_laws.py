@@ -220,3 +220,13 @@ def test_the_noise_of_the_fish_falls_as_they_align(shared_data):
     assert {term for own in result.coefficients.values() for term in own} <= {"1", "mx", "my"}
     square = sp.lambdify(sp.symbols("mx my"), result.diffusion["mx"])
     assert square(0, 0) == pytest.approx(0.2, rel=0.3) and max(square(1, 0), square(0, 1)) < 0.03
+
+
+def test_process_noise_that_is_far_too_weak_to_drive_a_state_gets_no_filter(monkeypatch):
+    path = sampled(lambda x: (-0.1 * x,), lambda x: (2e-7 * x**4,), [2], 0.1, 300, 1)
+    data, tried = measured(path, 0.1, 1e-4), []
+    monkeypatch.setattr(RandomRival, "_try", lambda *arguments: tried.append(arguments))
+    assert max(odr.discover(data, degree=1, noise={"x": 1e-4}, solver="embedded").to_dict()["process_noise"].values()) > 0 and not tried
+    monkeypatch.setattr("odr_pyomo.search.diffusion.rival.FAR_BELOW", 0.0)
+    odr.discover(data, degree=1, noise={"x": 1e-4}, solver="embedded")
+    assert tried

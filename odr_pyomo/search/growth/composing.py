@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from odr_pyomo.estimate.budget import Budget
+from odr_pyomo.estimate.budget import PARTS, Budget
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.search.growth.beam import Beam, Ranking
 from odr_pyomo.search.growth.composer import Composer, Flux
@@ -27,6 +27,8 @@ LEAKED = 0.1
 TIED = 2.0
 #: A misfit is explained once it has shrunk by this factor.
 EXPLAINED = 3.0
+#: The share of the effort's budget that may go on composing in vain.
+WASTED = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +42,15 @@ class Screened:
     polynomials: Sequence[Sequence[Term]]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Effort:
     """What one analysis has spent on composing."""
 
     budget: Budget
     #: The sets from which a whole search has begun.
     searched: set[Hashable] = field(default_factory=set)
+    #: The work of all those. A misfit that is process noise would ask for them for ever.
+    work: int = 0
 
 
 def composed(
@@ -59,7 +63,8 @@ def composed(
     """New rankings for the equations that the catalogue leaves long or wrong. `on` poses them on another basis."""
     worst = max((one.ranking.current.loss for one in screened.values()), default=0.0)
     screened = {d: one for d, one in screened.items() if one.ranking.sets and one.ranking.current.loss > LEAKED * worst}
-    if not (wanting := [d for d, one in screened.items() if _wants(one, factors, final, effort.budget)]):
+    asked = {} if _in_vain(list(screened.values()), effort) else screened
+    if not (wanting := [d for d, one in asked.items() if _wants(one, factors, final, effort.budget)]):
         found = {d: one.ranking for d, one in screened.items()}
         return _over_one_denominator(found, {d: one.beam.equation for d, one in screened.items()}, factors)
     dictionary = factors.widened(screened[wanting[0]].beam.equation.dictionary)
@@ -81,13 +86,23 @@ def composed(
     offered = {}
     for d in sorted(wanting, key=lambda d: found[d].sets[0].numbers):
         offered[d], composer = dict(fluxes(d)).keys(), begun(d)
+        before = effort.budget.used
         _search(composer, screened[d], effort)
         found[d] = _earned(composer, screened[d].ranking)
+        effort.work += effort.budget.used - before
         seeds[d] = composer.best_of_each_size()
     for d in (d for d in found if dict(fluxes(d)).keys() - offered.get(d, set()) and found[d].sets[0].numbers > 1):
         (composer := begun(d)).polish()
         found[d] = _earned(composer, screened[d].ranking)
     return _over_one_denominator(found, equations, factors)
+
+
+def _in_vain(screened: Sequence[Screened], effort: Effort) -> bool:
+    """Whether composing has had its share of the work, and has put no term into this model."""
+    if not screened or any(is_composed(term) for one in screened for term in one.ranking.current.terms):
+        return False
+    settings = screened[0].beam.settings
+    return effort.work > WASTED * PARTS * settings.budget and settings.uses("wasted_composing")
 
 
 def _search(composer: Composer, one: Screened, effort: Effort) -> None:

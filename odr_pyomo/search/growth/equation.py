@@ -221,7 +221,7 @@ class Equation:
     def _linearised(self, terms: tuple[Term, ...], values: Values) -> tuple[Fitted, Floats, float] | None:
         """The fit at `values`, the Gauss-Newton step from there, and the nats that it promises."""
         parts, count = [self.column(term, values) for term in terms], len(terms)
-        self.budget.pay(REGRESSION, len(self.dictionary.basis))
+        self.budget.pay(REGRESSION, self.sampled.size)
         widths = np.array([width for _, width in parts])
         columns = np.array([part[:, 0] for part, _ in parts]).reshape(count, len(self.target)).T * widths
         if not np.isfinite(columns).all() or not widths.all():
