@@ -14,6 +14,8 @@ from odr_pyomo.problem.formulas.expressions import symbol_names
 
 #: An equation is long with this many fitted numbers and shapes in all, where two shapes of one variable are added.
 LONG = 7
+#: With this many it is long however its shapes are joined.
+VERY_LONG = 12
 
 
 def approximations(solution: Solution) -> Iterator[ResultWarning]:
@@ -29,7 +31,8 @@ def approximations(solution: Solution) -> Iterator[ResultWarning]:
         names = [set().union(*(forms[key].names for key in each)) for each in keys]
         # Shapes with nothing to fit, such as sin x beside cos x, could not follow just any curve.
         pairs = ((j, k) for j in range(len(keys)) for k in range(j) if grown[j].parameters or grown[k].parameters)
-        if length >= LONG and any(names[j] & names[k] and not keys[j] & keys[k] for j, k in pairs):
+        added = any(names[j] & names[k] and not keys[j] & keys[k] for j, k in pairs)
+        if grown and length >= (LONG if added else VERY_LONG):
             long.append((state, set().union(*(symbol_names(c.term) for c in own))))
     if not long:
         return

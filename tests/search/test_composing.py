@@ -163,3 +163,10 @@ def test_composing_that_finds_nothing_is_given_up(monkeypatch):
     count = len(charged)
     with without("wasted_composing"):
         assert discover(walks)["equations"] == found["equations"] and len(charged) - count > count > 0
+
+
+def test_a_very_long_equation_is_an_approximation_though_no_two_shapes_are_added(monkeypatch):
+    data = runs(lambda _, x: 1 - 2 * x / (0.5 + x), [[3], [0.1], [1.5]], 4, ["x"], noise=0.002)
+    assert "approximation" not in codes(discover(data))
+    monkeypatch.setattr("odr_pyomo.search.approximation.VERY_LONG", 4)
+    assert "approximation" in codes(discover(data))

@@ -226,7 +226,10 @@ def test_process_noise_that_is_far_too_weak_to_drive_a_state_gets_no_filter(monk
     path = sampled(lambda x: (-0.1 * x,), lambda x: (2e-7 * x**4,), [2], 0.1, 300, 1)
     data, tried = measured(path, 0.1, 1e-4), []
     monkeypatch.setattr(RandomRival, "_try", lambda *arguments: tried.append(arguments))
-    assert max(odr.discover(data, degree=1, noise={"x": 1e-4}, solver="embedded").to_dict()["process_noise"].values()) > 0 and not tried
+    assert (
+        max(odr.discover(data, degree=1, noise={"x": 1e-4}, solver="embedded").to_dict()["process_noise"].values()) > 0
+        and not tried
+    )
     monkeypatch.setattr("odr_pyomo.search.diffusion.rival.FAR_BELOW", 0.0)
     odr.discover(data, degree=1, noise={"x": 1e-4}, solver="embedded")
     assert tried
