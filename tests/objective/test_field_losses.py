@@ -11,11 +11,13 @@ import odr_pyomo as odr
 from odr_pyomo.declarations.fields.specification import specify_field
 from odr_pyomo.discretisation.fields.stencils import difference, integral
 from odr_pyomo.discretisation.fields.windows import Axis, Windows
-from odr_pyomo.estimate.fields import fitting, spectrum
+from odr_pyomo.estimate.fields import spectrum
 from odr_pyomo.estimate.fields.priors import beliefs
 from odr_pyomo.objective.fields.divergence import divergence_form, unbiased, variance_name
+from odr_pyomo.objective.fields.problem import Expansion, tempered
 from odr_pyomo.problem.fields.space import Space, differentiated
 from odr_pyomo.search.fields.procedure import scheme_for
+from odr_pyomo.solvers.runtime.workers import Workers
 
 SPACE = Space(("u", "v"), ("x",))
 
@@ -87,22 +89,22 @@ def test_a_flux_has_no_bias_under_gaussian_noise():
 @pytest.mark.parametrize("rule", ["weak", "lines"])
 def test_the_gradient_is_that_of_the_loss_with_the_field_minimised_out(rule):
     specification = specified(rule, ["u*u_x", "u_xx", "u_x**2", "u**3"])
-    loss, every, theta = scheme_for(specification).loss(0), np.ones(4, dtype=bool), np.array([-0.9, 0.11, 0.01, 0.05])
+    prior, theta = beliefs(specification, scheme_for(specification, Workers())), np.array([-0.9, 0.11, 0.01, 0.05])
 
     def normal(at):
-        local = None
-        for _ in range(6 if rule == "lines" else 1):
-            local = loss.at(at, every, local)
-        return local.normal(np.arange(4))
+        here = Expansion(prior.problem(np.ones(4, dtype=bool)), prior.loss.start(at))
+        for _ in range(6 if rule == "lines" else 0):
+            here = here.moved(np.zeros(4))
+        return here.normal
 
     step = 1e-4 * np.array([1.0, -0.3, 0.5, 2.0])
     change = (normal(theta + step).value - normal(theta - step).value) / 2
-    assert normal(theta).gradient @ step == pytest.approx(change, rel=1e-3)
+    assert normal(theta).products[0, 1:] @ step == pytest.approx(change, rel=1e-3)
 
 
 def test_terms_that_add_up_to_nothing_are_no_model():
     specification = specified("weak", ["u*u_xx + u_x**2", "u*u_xx", "u_x**2", "u_xx"])
-    prior, ones = beliefs(specification, scheme_for(specification)).structure, np.ones(4)
+    prior, ones = beliefs(specification, scheme_for(specification, Workers())).structure, np.ones(4)
     costs = [prior.cost(np.array(own, dtype=bool), np.arange(4), ones, ones) for own in ([1, 1, 0, 1], [1, 1, 1, 0])]
     assert costs[0] < 100 < costs[1]
 
@@ -111,27 +113,33 @@ def test_a_law_may_not_drain_a_density_below_zero():
     data = table(lambda t, x: np.exp(-((x - 3) ** 2) / (1 + t)), 0.02)
     run = odr.Trajectory(data.t, data[["x", "u"]].to_numpy(), ["x", "u"])
     specification = specify_field([run], {"space": ["x"], "terms": ["1", "u"]})
-    prior, both = beliefs(specification, scheme_for(specification)), np.ones(2, dtype=bool)
-    assert [prior.drains(np.array(theta), both) for theta in ([0.0, -1], [0.1, -1], [-0.1, 1])] == [False, False, True]
+    prior, both = beliefs(specification, scheme_for(specification, Workers())), np.ones(2, dtype=bool)
+    assert [prior.unphysical(np.array(theta), both) > 0 for theta in ([0.0, -1], [0.1, -1], [-0.1, 1])] == [
+        False,
+        False,
+        True,
+    ]
 
 
 def test_a_negative_diffusion_is_ill_posed_unless_a_higher_derivative_damps_it():
     specification = specified("weak", ["u_xx", "u_xxxx"])
-    prior, both = beliefs(specification, scheme_for(specification)), np.ones(2, dtype=bool)
-    verdicts = [prior.ill_posed(np.array(theta), both) for theta in ([1.0, 0], [-1.0, 0], [-1.0, -1.0], [1.0, 1.0])]
+    prior, both = beliefs(specification, scheme_for(specification, Workers())), np.ones(2, dtype=bool)
+    verdicts = [
+        prior.unphysical(np.array(theta), both) > 0 for theta in ([1.0, 0], [-1.0, 0], [-1.0, -1.0], [1.0, 1.0])
+    ]
     assert verdicts == [False, True, False, True]
 
 
 @pytest.mark.parametrize("value", [400.0, 700.0, 1e5, 1e7])
 def test_the_temperature_is_the_slope_of_the_tempered_loss(value):
     loss = SimpleNamespace(expected=1000, motion=1e8)
-    slope = (fitting.tempered(value + 1, loss) - fitting.tempered(value - 1, loss)) / 2
-    assert slope == pytest.approx(1 / fitting.temperature(value, loss), rel=1e-3)
+    slope = (tempered(value + 1, loss)[0] - tempered(value - 1, loss)[0]) / 2
+    assert slope == pytest.approx(1 / tempered(value, loss)[1], rel=1e-3)
 
 
 def test_noise_that_grows_with_the_field_is_found_so():
     axes = np.linspace(0, 1, 100), np.linspace(0, 1, 120)
     clean = 1.2 + np.sin(6 * axes[0][:, None] + 9 * axes[1])
     noisy = clean * (1 + 0.1 * np.random.default_rng(0).normal(size=clean.shape))
-    variance = spectrum.analyse(axes, noisy, np.ones(clean.shape), np.nan).measured.variance
+    variance = spectrum.analyse(noisy, np.ones(clean.shape), np.nan).measured.variance
     assert np.median(np.abs(np.log(variance / (0.1 * clean) ** 2))) < 0.35

@@ -89,6 +89,8 @@ def _without_errors(lines):
 def model_of(lines, columns, run="run1", given=None, cells=None):
     """`given` are the run's constants, and `cells` the times and the amounts of an event that a column lists."""
     known, model, events = dict(given or {}), Model({}, events=[]), []
+    balances = [line for line in lines if re.match(r"[^=]*''.* = ", line) and not re.match(r" *\w+'+ = ", line)]
+    model.rates |= _solved(balances, known)
     for line in lines:
         if not (match := re.fullmatch(r" *(\w+)('*|\[k\+1\]| after) (\+?)= (.*)", line)):
             continue
@@ -111,6 +113,21 @@ def model_of(lines, columns, run="run1", given=None, cells=None):
         for time, amount in _times(when, known, cells) if not only or run in only.split(", ") else ():
             model.events.append((time, lambda v, n=name, f=change, a=amount: {n: f(_Values(**vars(v), **a))}))
     return model
+
+
+def _solved(balances, known):
+    """The rates under equations that are linear in the second derivatives on their left."""
+    names = list(dict.fromkeys(re.findall(r"(\w+)''", " ".join(balances))))
+    rows = [formula("({}) - ({})".format(*line.split(" = ")), known) for line in balances]
+
+    def accelerations(v):
+        trials = np.vstack([np.zeros(len(names)), np.eye(len(names))])
+        values = (_Values(**vars(v), **{f"{n}_ddot": a for n, a in zip(names, own, strict=True)}) for own in trials)
+        at_rest, *others = np.array([[row(own) for row in rows] for own in values])
+        return np.linalg.solve((others - at_rest).T, -at_rest)
+
+    rates = {name: formula(f"{name}_dot", known) for name in names}
+    return rates | {f"{name}_dot": lambda v, d=d: accelerations(v)[d] for d, name in enumerate(names)}
 
 
 def own_values(lines, run):
