@@ -17,6 +17,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
+from odr_pyomo.algebraic.workspace import MissingInModel
 from odr_pyomo.declarations.search import SearchSettings
 from odr_pyomo.errors import ConvergenceError, InputError
 from odr_pyomo.estimate.budget import Budget, spent_warning
@@ -247,6 +248,10 @@ class Queue:
                 hypothesis.look()
         except ConvergenceError as error:
             hypothesis.failed, self.error = True, self.error or error
+        except MissingInModel:  # an edit may name a term or a state that only the first hypothesis has
+            if hypothesis.parent is None:
+                raise
+            hypothesis.failed = True
 
     def warnings(self) -> list[ResultWarning]:
         """What the race leaves open about its leader."""

@@ -9,7 +9,6 @@ from typing import Self, cast
 
 import numpy as np
 
-from odr_pyomo.algebraic.workspace import MissingInModel
 from odr_pyomo.declarations.keywords import Declarations
 from odr_pyomo.declarations.specification import Specification, specify
 from odr_pyomo.errors import ConvergenceError, InputError
@@ -101,14 +100,6 @@ class Reading(Hypothesis):
 
     def look(self) -> None:
         self.stage = None
-        try:
-            self._look()
-        except MissingInModel as error:
-            if self.parent is None:
-                raise
-            raise ConvergenceError(f"`edit` names {error}, which is not in the model of {self.description}.") from error
-
-    def _look(self) -> None:
         if len(self.scores) == Look.LIBRARY:
             stage = self.schedule.begin(
                 dispensable=self.parent is not None and not self.alternative.start

@@ -99,13 +99,15 @@ class RandomRival:
             return None
         if noisy and np.all(solution.problem.process_noise**2 < FAR_BELOW * DRIVEN * hyper.spread * hyper.rate):
             return None  # the filter could not find such noise credible
-        if not (self._begun or has_inputs(given.system)):
-            self._from_the_data()
         cost, comparable = sum(reading.alternative.cost for reading in leader.lineage), False
         if self._possible(hyper.specification) and solution.converged:
             self._try(leader.description, hyper, solution.active, solution.point, cost)
             comparable = bool(noisy)
-        if (best := self._best()) is None or not (best.varies and best.credible(LEAST_GAIN)):
+        # Where the leader's terms leave nothing to explain and no changing noise, a fresh start would only be dear.
+        lost = comparable and any(not (trial.leftover.share or _wins(trial)) for trial in self.trials)
+        if not (self._begun or lost or has_inputs(given.system)):
+            self._from_the_data()
+        if (best := self._best()) is None or not _wins(best):
             return None
         levels = LEVEL_COST * (len(hyper.spread) + len(given.system.columns))
         bar = leader.score if leader.values == len(given.record.value) else stage.score
@@ -130,11 +132,11 @@ class RandomRival:
 
     def _from_the_data(self) -> RandomTrial | None:
         """The declarations as given, and one order more where that leaves a memory in the errors."""
-        self._begun, given = True, self.specification
+        self._begun, given, count = True, self.specification, len(self.trials)
         self._try("the data as given", *self._start(given), 0.0)
         system, settings = given.system, given.search
         raisable = settings.choose_order and not system.rates and not any(system.known) and len(system.states) <= FEW
-        if raisable and (not self.trials or self.trials[0].leftover.memory):
+        if raisable and (len(self.trials) == count or self.trials[-1].leftover.memory):
             with suppress(InputError, ConvergenceError):
                 raised = specify(settings.data, {**settings.declared, "order": 2})  # type: ignore[typeddict-item]
                 if is_rough(raised):
@@ -176,6 +178,10 @@ class RandomRival:
             for t in sorted(self.trials, key=_worst_first)
         }
         return replace(best, considered=tuple(Considered(*pair) for pair in gaps.items()))
+
+
+def _wins(trial: RandomTrial) -> bool:
+    return trial.varies and trial.credible(LEAST_GAIN)
 
 
 def _worst_first(trial: RandomTrial) -> float:

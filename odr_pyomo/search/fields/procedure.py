@@ -11,7 +11,6 @@ import numpy as np
 import sympy as sp
 
 from odr_pyomo.algebraic.importing import import_pyomo
-from odr_pyomo.algebraic.workspace import MissingInModel
 from odr_pyomo.checks.fields import warnings
 from odr_pyomo.declarations.fields.specification import FieldSpecification, specify_field
 from odr_pyomo.declarations.keywords import Declarations
@@ -75,12 +74,7 @@ class FieldReading(Hypothesis):
 
     def look(self) -> None:
         if self.search is None:
-            try:
-                self.search = self._within_library()
-            except MissingInModel as error:
-                if self.parent is None:
-                    raise
-                raise ConvergenceError(f"`edit` names {error}, which {self.description} does not have.") from error
+            self.search = self._within_library()
         elif len(self.scores) == Look.GROWN and self.specification.search.grow and not self.how.searching.budget.spent:
             self.search = replace(self.search, growing=True)
             self.search.run()
