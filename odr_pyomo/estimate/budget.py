@@ -39,8 +39,8 @@ RANKING, PREDICTION = Price(3000, 1.5), Price(450, 0.0, 9.0)
 SCREEN = Price(60_000, 40.0, 1.5)
 #: Within that: a step in fitting a set of terms, and a ranking of edits, each by its multiplications.
 REGRESSION, EDITING = Price(1200, 0.0075), Price(0, 5.5e-5)
-#: A pass of a random law's filter, by its copies of θ, its steps and the entries of its covariance.
-FILTERING = Price(25_000, 0.25)
+#: A step of a random law's filter, by its copies of θ, its stretches and the entries of its covariance.
+FILTERING = Price(1500, 0.25)
 #: One course of a hidden state in a scan, and the plants of every order behind one shape of a sensor.
 COURSE, SENSOR = Price(600, 0.5), Price(100_000, 0.0)
 

@@ -1,5 +1,7 @@
 """Laws beyond the library, found by the default call and steered by what the user knows."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -11,6 +13,7 @@ from odr_pyomo.search.growth import screen
 from odr_pyomo.search.growth.forms import Form, parsed
 from odr_pyomo.search.growth.ranges import Variable
 from odr_pyomo.search.growth.shapes import SHAPES
+from odr_pyomo.search.terms import growing
 
 MONOD = "s/(K_s + s)"
 
@@ -233,3 +236,20 @@ def test_a_parameter_keeps_no_number_from_a_term_that_has_left(monkeypatch):
     result = discover(runs(lambda _, s: [-1.5 * s[0] / (1.2 + s[0])], [[5], [8]], 8, ["s"]), shapes=["monod"])
     assert [term["term"] for term in result["terms"]] == ["s/(K_s + s)"]
     assert result["parameters"]["K_s"]["value"] == pytest.approx(1.2, rel=0.1)
+
+
+def test_a_term_that_holds_one_factor_twice_is_passed_over(monkeypatch):
+    from helpers import discover, runs
+
+    proposals, doubled = growing._proposals, []
+
+    def with_a_square_first(state):
+        for proposal in proposals(state):
+            fit = proposal.sets[0]
+            twice = tuple(t if isinstance(t, int) else dataclasses.replace(t, forms=2 * t.forms) for t in fit.terms)
+            doubled.append(twice != fit.terms)
+            yield from (dataclasses.replace(proposal, sets={0: dataclasses.replace(fit, terms=twice)}), proposal)
+
+    monkeypatch.setattr(growing, "_proposals", with_a_square_first)
+    result = discover(runs(lambda _, s: [-1.5 * s[0] / (1.2 + s[0])], [[5], [8]], 8, ["s"]), shapes=["monod"])
+    assert any(doubled) and [term["term"] for term in result["terms"]] == ["s/(K_s + s)"]

@@ -233,3 +233,14 @@ def test_process_noise_that_is_far_too_weak_to_drive_a_state_gets_no_filter(monk
     monkeypatch.setattr("odr_pyomo.search.diffusion.rival.FAR_BELOW", 0.0)
     odr.discover(data, degree=1, noise={"x": 1e-4}, solver="embedded")
     assert tried
+
+
+def test_a_sensor_s_correlated_errors_are_no_random_law_for_a_chance_term_in_the_noise(monkeypatch):
+    from helpers import LORENZ, lorenz, terms
+    from scipy.signal import lfilter
+
+    clean = lorenz(noise=0)
+    errors = lfilter([0.28], [1, -0.9], np.random.default_rng(0).normal(size=clean.x.shape), axis=0)
+    monkeypatch.setattr("odr_pyomo.search.diffusion.trial.RandomTrial.varies", True)
+    result = odr.discover(odr.Trajectory(clean.t, clean.x + errors, clean.names), degree=2, solver="embedded").to_dict()
+    assert "random_law" not in result and terms(result).keys() == LORENZ.keys()

@@ -132,7 +132,9 @@ class RandomFitter:
 
     def _laws(self, active: Mask, thetas: Floats) -> LawBatch:
         laws = LawBatch(self.joint, active, thetas)
-        self.budget.pay(FILTERING, len(thetas) * len(self.grid.steps) * len(laws.states) ** 2)
+        places, size = len(self.grid.steps), len(laws.states) ** 2
+        in_turn = min(places, 5 * self.grid.memory)  # the stretches run side by side
+        self.budget.pay(FILTERING, len(thetas) * size * places / in_turn, in_turn)
         return laws
 
     def losses(self, active: Mask, thetas: Floats) -> Floats:

@@ -82,7 +82,7 @@ class RandomRival:
             return None
         if not ((best := self._from_the_data()) and best.credible()):
             return None
-        self._waiting = best if best.faint and not best.varies else None
+        self._waiting = best if best.faint and not (best.varies and best.gain > LEAST_GAIN) else None
         return None if self._waiting else best
 
     def _against(self, race: Race) -> RandomTrial | None:

@@ -142,7 +142,9 @@ def _prepared(proposal: Proposal, hyper: Hyperparameters, base: Solution) -> tup
         for term, coefficient in zip(fit.terms, fit.coefficients, strict=True)
         if isinstance(term, Candidate)
     ]
-    if not (proposal.shared or names.could_share):
+    # Two factors of one term with the same parameters are a power, which has other entries.
+    repeated = any(len(term.parameters) < term.candidate.inner for _, term, _ in new)
+    if repeated or not (proposal.shared or names.could_share):
         return None
     try:
         specification = widened(hyper.specification, [*kept, *(term for _, term, _ in new)])
