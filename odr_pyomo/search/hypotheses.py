@@ -55,6 +55,11 @@ def _may_lack_a_state(leader: Reading) -> bool:
     return order.has_inputs(system) or (look == Look.GROWN and seen)
 
 
+def _has_raced_its_orders(leader: Reading) -> bool:
+    """Hysteresis can imitate a higher order. A driven rig gets both at once, and any other record its orders first."""
+    return not leader.settled and leader.finished != order.has_inputs(leader.specification.system)
+
+
 def _of(
     propose: Propose,
     *after: Look,
@@ -98,7 +103,7 @@ PROPOSERS = (
     _of(delay.dead_time, Look.LIBRARY),
     _of(drift.drift, Look.LIBRARY, softest=True),
     _of(jump.jump, Look.LIBRARY),
-    _of(hysteresis.hysteresis, Look.LIBRARY, when=lambda leader: not leader.settled),
+    _of(hysteresis.hysteresis, Look.LIBRARY, Look.FINISHED, when=_has_raced_its_orders),
     _of(order.higher_order, *Look, base=_with_these_states, when=_may_lack_a_state),
     _of(limit.hidden_limit, Look.LIBRARY, when=lambda leader: not leader.settled),
     _of(sensor.sensor_shape, Look.LIBRARY, when=lambda leader: not (leader.settled or leader.parent)),

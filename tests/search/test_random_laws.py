@@ -244,3 +244,16 @@ def test_a_sensor_s_correlated_errors_are_no_random_law_for_a_chance_term_in_the
     monkeypatch.setattr("odr_pyomo.search.diffusion.trial.RandomTrial.varies", True)
     result = odr.discover(odr.Trajectory(clean.t, clean.x + errors, clean.names), degree=2, solver="embedded").to_dict()
     assert "random_law" not in result and terms(result).keys() == LORENZ.keys()
+
+
+@pytest.mark.slow
+def test_faint_noise_that_stands_in_for_a_missing_state_loses_to_that_state():
+    from scipy.integrate import solve_ivp
+
+    def rossler(_, s):
+        return [-s[1] - s[2], s[0] + 0.2 * s[1], 0.2 + s[2] * (s[0] - 5.7)]
+
+    t = 0.1 * np.arange(1000)
+    y = solve_ivp(rossler, (0, 100), [-6, 5, 0], t_eval=t, rtol=1e-9, atol=1e-9).y[1]
+    found = odr.discover(measured(y[:, None], 0.1, 0.02 * y.std(), "y"), solver="embedded").to_dict()
+    assert "random_law" not in found and found["states"] == ["y", "y_dot", "y_ddot"]

@@ -1,9 +1,9 @@
 """A random law as a rival of the queue's readings: when it gets its look, and when it is the answer.
 
 Those readings hold process noise constant, and maximise over the path. Where the noise drives the motion, both are
-wrong and slow. So a long, rough record is first given to the filter, which has the last word if it leaves nothing to
-explain, or if the noise plainly follows the states. On any other record the queue goes first, and the filter then
-looks at its leader, if that has process noise of an uneven size, or correlated errors.
+wrong and slow. So a long, rough record is first given to the filter. Unless its noise is faint, it has the last word if
+it leaves nothing to explain, or if the noise plainly follows the states. On any other record the queue goes first, and
+the filter then looks at its leader, if that has process noise of an uneven size, or correlated errors.
 """
 
 from __future__ import annotations
@@ -58,7 +58,7 @@ class RandomRival:
     fitter: Fitter
     trials: list[RandomTrial] = field(default_factory=list)
     _begun: bool = False
-    #: The answer, unless the queue finds that its noise is a sensor's, with correlated errors.
+    #: A law whose noise is faint. That may be a sensor's correlated errors, or stand in for a term or a state.
     _waiting: RandomTrial | None = None
 
     def before_the_race(self) -> Iterator[Challenger]:
@@ -82,7 +82,7 @@ class RandomRival:
             return None
         if not ((best := self._from_the_data()) and best.credible()):
             return None
-        self._waiting = best if best.faint and not (best.varies and best.gain > LEAST_GAIN) else None
+        self._waiting = best if best.faint else None
         return None if self._waiting else best
 
     def _against(self, race: Race) -> RandomTrial | None:
@@ -90,8 +90,10 @@ class RandomRival:
         leader, stage = race.queue.leader, race.last[1]
         hyper, solution, given = stage.tuned.hyper, stage.solution, self.specification
         noisy, correlated = hyper.found_noisy.any(), solution.problem.correlation.any()
+        levels = LEVEL_COST * (len(hyper.spread) + len(given.system.columns))
+        bar = levels + (leader.score if leader.values == len(given.record.value) else stage.score)
         if self._waiting:
-            return None if correlated and not noisy else self._waiting
+            return self._waiting if noisy or (not correlated and self._waiting.score < bar) else None
         if self.fitter.budget.spent:
             return None
         # A decay that noise drives is an autoregression too, and may have been put down to the sensor.
@@ -109,9 +111,7 @@ class RandomRival:
             self._from_the_data()
         if (best := self._best()) is None or not _wins(best):
             return None
-        levels = LEVEL_COST * (len(hyper.spread) + len(given.system.columns))
-        bar = leader.score if leader.values == len(given.record.value) else stage.score
-        return best if comparable or best.score - levels < bar else None
+        return best if comparable or best.score < bar else None
 
     def _possible(self, specification: Specification) -> bool:
         system, record, noise = specification.system, specification.record, specification.noise
