@@ -1,8 +1,8 @@
 """A random law as a rival of the queue's readings: when it gets its look, and when it is the answer.
 
 Those readings hold process noise constant, and maximise over the path. Where the noise drives the motion, both are
-wrong and slow. So a long, rough record is first given to the filter. Unless its noise is faint, it has the last word if
-it leaves nothing to explain, or if the noise plainly follows the states. On any other record the queue goes first, and
+wrong and slow. So a long, rough record is first given to the filter. It has the last word if its noise is strong and
+leaves nothing to explain, or on a very long record plainly follows the states. Otherwise the queue is run, and
 the filter then looks at its leader, if that has process noise of an uneven size, or correlated errors.
 """
 
@@ -20,6 +20,7 @@ from odr_pyomo.declarations.diffusion import obstacle
 from odr_pyomo.declarations.specification import Specification, specify
 from odr_pyomo.discretisation import mesh
 from odr_pyomo.errors import ConvergenceError, InputError
+from odr_pyomo.estimate.budget import USUAL_VALUES
 from odr_pyomo.estimate.diffusion.fitter import RandomFit
 from odr_pyomo.estimate.diffusion.start import first_fit
 from odr_pyomo.estimate.fitter import Fitter
@@ -58,7 +59,7 @@ class RandomRival:
     fitter: Fitter
     trials: list[RandomTrial] = field(default_factory=list)
     _begun: bool = False
-    #: A law whose noise is faint. That may be a sensor's correlated errors, or stand in for a term or a state.
+    #: A law whose noise is faint, or has a pattern. It may be a sensor's, or stand in for a term or a state.
     _waiting: RandomTrial | None = None
 
     def before_the_race(self) -> Iterator[Challenger]:
@@ -82,7 +83,8 @@ class RandomRival:
             return None
         if not ((best := self._from_the_data()) and best.credible()):
             return None
-        self._waiting = best if best.faint else None
+        doubtful = best.leftover.share and len(specification.record.value) <= USUAL_VALUES  # a longer race is too dear
+        self._waiting = best if best.faint or doubtful else None
         return None if self._waiting else best
 
     def _against(self, race: Race) -> RandomTrial | None:
