@@ -206,7 +206,7 @@ class RandomFitter:
         grid, steps = self.grid, self.grid.setting.record.steps
         slopes = np.nan_to_num(fit.along[2][..., :: 1 + len(steps) // 500].transpose(2, 0, 1), posinf=0, neginf=0)
         usual, fastest = np.quantile(np.abs(np.linalg.eigvals(slopes)).max(axis=1), [0.9, 0.995])
-        sampling = float(np.median(steps[steps > 0]))
+        sampling = grid.setting.record.usual_step
         needed = max(usual / USUAL_STEP, fastest / LONGEST_STEP, 1e-9 / sampling)
         if (parts := min(np.ceil(sampling * needed), MOST_PARTS)) > 1.01 * sampling / grid.longest:
             grid = replace(grid, longest=1.001 * sampling / parts)

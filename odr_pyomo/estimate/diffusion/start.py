@@ -40,7 +40,7 @@ def setting_of(hyper: Hyperparameters, record: Record, path: Floats) -> FilterSe
     far, reach = np.abs(path[record.edges[:-1]] - mean).max(axis=0), np.maximum(spread, hyper.precision)
     for rate, state in system.rates.items():  # smoothing may have erased most of a rate
         d, below = system.states.index(rate), system.states.index(state)
-        reach[d] = max(reach[d], reach[below] / np.median(record.steps[record.steps > 0]) / MARGIN)
+        reach[d] = max(reach[d], reach[below] / record.usual_step / MARGIN)
     wild = [
         0.0 if own.outliers is False else WILD / 4 / hyper.measurement.series(c).value.std()
         for c, own in enumerate(noise.columns)

@@ -42,8 +42,7 @@ def hidden_limit(specification: Specification, stage: Stage) -> Iterator[Alterna
     inputs = [u for u in inputs if u not in system.constants]
     if not (inputs and may_add_a_state(specification, stage)) or len(equations) > FEW:
         return
-    samples, found = specification.record, list[tuple[float, _Lag]]()
-    step = float(np.median(samples.steps[samples.steps > 0]))
+    step, found = specification.record.usual_step, list[tuple[float, _Lag]]()
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         for misfit in (Misfit(stage, d) for d in equations):
             found += filter(None, (_sketched(misfit, source, step) for source in inputs))
