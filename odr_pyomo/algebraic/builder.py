@@ -325,7 +325,7 @@ def load(model: Any, problem: Problem, point: Point) -> None:
     values[list(link.settings)] = [left for _, left in link.settings.values()]
     for entry, value in zip(_mutable(model), values.tolist(), strict=True):
         entry.value = value
-    anchor(model)
+    expand_anew(model)
 
     with np.errstate(all="ignore"):
         at = Point(point.states, theta)
@@ -338,6 +338,11 @@ def load(model: Any, problem: Problem, point: Point) -> None:
         error = pyo.value(model.observation[sample].body, exception=False)
         if isinstance(error, float) and np.isfinite(error):
             variable.set_value(error / model.measurement_std[sample].value)
+
+
+def expand_anew(model: Any) -> bool:
+    """Write each part that holds only near some values about the present ones, and say whether those had moved."""
+    return anchor(model)
 
 
 def hold(model: Any, active: Mask, point: Point) -> Floats:

@@ -2,13 +2,11 @@
 
 A delayed state is a weighted sum of earlier `state` variables. Which ones depends on the lag, so where that is
 estimated each member holds only near `lag_anchor`: a held input exactly within a few steps, and anything else to
-second order. `anchor` writes them anew about the model's own values, and a fit is solved again if they had moved.
+second order. `anchor` writes them anew about the model's own values.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +22,6 @@ from odr_pyomo.problem.problem import Problem, Record, Signal
 
 #: In steps of the mesh: how far a lag may move from its anchor under an expansion, and under a held input.
 SETTLED, WINDOW = 0.01, 4.0
-MOST_SOLVES = 12
 
 
 def add_delays(m: Any, problem: Problem, names: dict[Any, dict[str, Any]], forms: Any) -> None:
@@ -89,15 +86,6 @@ def _held(record: Record, signals: list[Signal], now: Floats, lags: list[Any], w
                 value += (levels[j + 1] - levels[j]) / (high - low) * share
             values.append(value)
     return values
-
-
-def settled(m: Any, outcome: Any, solve: Callable[[], Any]) -> Any:
-    """The outcome of the last solve, once one has left the lags where it found them."""
-    for _ in range(MOST_SOLVES):
-        if not (anchor(m) and outcome.converged):
-            return outcome
-        outcome = solve()
-    return replace(outcome, status="failed", message="the estimated lags do not settle")
 
 
 def _sums(variables: list[Any], nodes: Any, weights: Any) -> list[Any]:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from odr_pyomo.algebraic.importing import import_pyomo
 from odr_pyomo.errors import InputError
+from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Point, Problem
 
 Edit = Callable[[Any], object]
+MOST_SOLVES = 12
 
 
 class MissingInModel(KeyError):
@@ -73,6 +76,17 @@ class Workspace:
         source, active = origin(self.model), encoded_problem(model).active
         fixed = [(k, float(v.value)) for k, v in enumerate(theta_variables(model)) if v.fixed]
         source.locked, source.settings = {k: value for k, value in fixed if active[k] or k in source.locked}, {}
+
+
+def settled(model: Any, outcome: Outcome, solve: Callable[[], Outcome]) -> Outcome:
+    """The outcome of the last solve, once one has ended where the model's expansions hold."""
+    from odr_pyomo.algebraic.builder import expand_anew
+
+    for _ in range(MOST_SOLVES):
+        if not (expand_anew(model) and outcome.converged):
+            return outcome
+        outcome = solve()
+    return replace(outcome, status="failed", message="the estimated lags do not settle")
 
 
 def apply(edit: Edit, model: Any) -> None:

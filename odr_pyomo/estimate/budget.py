@@ -12,16 +12,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from odr_pyomo.declarations.specification import Specification
-from odr_pyomo.problem.arrays import Mask
+from odr_pyomo.declarations.search import SearchSettings
 from odr_pyomo.problem.findings import BUDGET_SPENT, ResultWarning
-from odr_pyomo.problem.problem import Problem
-from odr_pyomo.problem.system import System
+from odr_pyomo.problem.problem import Posed
 
 #: The budget grows in proportion to a record beyond this many values.
 USUAL_VALUES = 8000
 #: Work is counted in these parts of the unit, so that its sum does not depend on the order.
 PARTS = 10**6
+#: The reserve, as a share of the budget.
+RESERVE = 1 / 3
 
 
 class Price(NamedTuple):
@@ -33,8 +33,8 @@ class Price(NamedTuple):
 
 #: A step of the solver, and a linearisation under other noise levels.
 STEP, REWEIGHING = Price(2600, 1.7, 0.13), Price(1500, 1.2, 0.09)
-#: The quadratic that ranks the moves, and one model scored on it, which counts as one entry.
-RANKING, PREDICTION = Price(3000, 1.5), Price(450, 0.0, 9.0)
+#: The quadratic that ranks the moves, and one model scored on it, by its states and its terms.
+RANKING, PREDICTION = Price(3000, 1.5), Price(450, 9.0)
 #: The grammar in the metric of one equation.
 SCREEN = Price(60_000, 40.0, 1.5)
 #: Within that: a step in fitting a set of terms, and a ranking of edits, each by its multiplications.
@@ -56,35 +56,40 @@ def spent_warning(left: Sequence[str] = ()) -> ResultWarning:
 class Budget:
     used: int = 0
     limit: float = math.inf
+    #: What a look may take beyond the limit in order to end, and where that brings the present one.
+    reserve: float = math.inf
+    _ceiling: float = math.inf
 
     @property
     def spent(self) -> bool:
+        """Nothing more is proposed or grown."""
         return self.used >= self.limit
 
-    def grant(self, specification: Specification) -> None:
-        """Allow what the effort gives to a search of this record. A further search gets what is left, or a third."""
-        self.allow(specification.search.budget, len(specification.record.value))
+    @property
+    def overdrawn(self) -> bool:
+        """No further set of terms is fitted either, and noise levels are updated only once."""
+        return self.used >= self._ceiling
 
-    def allow(self, units: float, values: int) -> None:
-        whole = PARTS * units * max(values / USUAL_VALUES, 1.0)
-        self.limit = max(whole, self.used + whole / 3)
+    def grant(self, settings: SearchSettings, values: int) -> None:
+        """Allow what the effort gives to so many values. A further search gets what is left, or the reserve."""
+        whole = PARTS * settings.budget * max(values / USUAL_VALUES, 1.0)
+        self.limit = max(whole, self.used + RESERVE * whole)
+        self.reserve = RESERVE * whole if settings.uses("reserve") else math.inf
 
     @contextmanager
-    def at_most(self, share: float) -> Iterator[None]:
-        """Within this, the budget is spent once that share of it has gone."""
-        limit, self.limit = self.limit, min(self.limit, self.used + share * self.limit)
+    def look(self, share: float) -> Iterator[None]:
+        """Within this, the budget is spent once that share of it has gone, and overdrawn after the reserve."""
+        outer = self.limit, self._ceiling
+        self.limit = min(self.limit, self.used + share * self.limit)
+        self._ceiling = min(self._ceiling, max(self.limit, self.used) + self.reserve)
         try:
             yield
         finally:
-            self.limit = limit
+            self.limit, self._ceiling = outer
 
-    def count(self, price: Price, problem: Problem, times: int = 1) -> None:
-        entries = len(problem.system.states) * len(problem.record.times)
-        self.charge(price, entries, problem.system, problem.active, times)
-
-    def charge(self, price: Price, entries: float, system: System, active: Mask, times: int = 1) -> None:
-        entry = price.per_entry + price.per_product * (len(system.states) + int(active.sum()))
-        self.pay(Price(price.fixed, entry), entries, times)
+    def count(self, price: Price, problem: Posed, times: int = 1) -> None:
+        unknowns = len(problem.system.states) + int(problem.active.sum())
+        self.pay(Price(price.fixed, price.per_entry + price.per_product * unknowns), problem.entries, times)
 
     def pay(self, price: Price, entries: float, times: int = 1) -> None:
         self.used += times * round(price.fixed + price.per_entry * entries)

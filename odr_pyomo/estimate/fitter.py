@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 
-from odr_pyomo.algebraic.workspace import Edit, Workspace
+from odr_pyomo.algebraic.workspace import Edit, Workspace, settled
 from odr_pyomo.errors import InputError
 from odr_pyomo.estimate.budget import STEP, Budget
 from odr_pyomo.estimate.domain import pole
@@ -20,8 +20,7 @@ from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.objective.volume import volume_correction
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
 from odr_pyomo.problem.outcome import Outcome
-from odr_pyomo.problem.problem import Point, Problem
-from odr_pyomo.problem.system import System
+from odr_pyomo.problem.problem import Point, Posed, Problem
 from odr_pyomo.solvers.contract import Job, Solver
 from odr_pyomo.solvers.runtime.checkpoints import NotedEdit
 from odr_pyomo.solvers.runtime.supervision import Supervision
@@ -46,15 +45,6 @@ class Laplace:
     full: Callable[[], Quadratic]
     #: How to read the evidence, where a user has replaced a part of the loss.
     caveat: str = ""
-
-
-class Posed(Protocol):
-    """One model of some data, be they trajectories or a field."""
-
-    @property
-    def system(self) -> System: ...
-    @property
-    def active(self) -> Mask: ...
 
 
 AnyProblem = TypeVar("AnyProblem", bound=Posed)
@@ -149,11 +139,10 @@ class Fitter:
 
     def _fit_once(self, problem: Problem, start: Point, *, tolerance: float, limit: int) -> Solution:
         job = Job(problem, start, self.workspace.load, max(limit, 100 * self.solver.sees_edits), tolerance)
-        outcome = self.supervision.solve(self.solver, job, self.workspace.edit)
-        if "model" in vars(job) and problem.system.delays():
-            from odr_pyomo.algebraic.delays import settled
-
-            outcome = settled(job.model, outcome, lambda: self.supervision.solve(self.solver, job, self.workspace.edit))
+        solve = partial(self.supervision.solve, self.solver, job, self.workspace.edit)
+        outcome = solve()
+        if "model" in vars(job):
+            outcome = settled(job.model, outcome, solve)
         self.budget.count(STEP, problem, min(outcome.iterations or limit, limit))
         return self._solution(job, outcome)
 
@@ -194,11 +183,10 @@ def from_model(model: object, outcome: Outcome, solver: str, unedited: bool = Fa
 
     For an `unedited` model the banded linearisation gives the same evidence sooner.
     """
-    from odr_pyomo.algebraic.builder import origin, read_point
-    from odr_pyomo.algebraic.delays import anchor
+    from odr_pyomo.algebraic.builder import expand_anew, origin, read_point
     from odr_pyomo.algebraic.reduction import Reduction
 
-    anchor(model)
+    expand_anew(model)
     problem, point = origin(model).problem, read_point(model)
     if unedited:
         return from_point(problem, point, outcome, solver)

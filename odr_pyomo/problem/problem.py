@@ -273,6 +273,11 @@ class Problem:
     tangent: Tangent | None = None
 
     @property
+    def entries(self) -> int:
+        """The size of X."""
+        return len(self.system.states) * len(self.record.times)
+
+    @property
     def effect_covariance(self) -> Floats:
         """Ω."""
         return effect_covariance(self.system.effects, self.spreads, self.effect_correlations)
@@ -295,6 +300,17 @@ class Point:
     def towards(self, end: Point, share: float) -> Point:
         """The point that lies this `share` of the way to `end`."""
         return Point(self.states + share * (end.states - self.states), self.theta + share * (end.theta - self.theta))
+
+
+class Posed(Protocol):
+    """One model of some data, be they trajectories or a field."""
+
+    @property
+    def system(self) -> System: ...
+    @property
+    def active(self) -> Mask: ...
+    @property
+    def entries(self) -> float: ...
 
 
 class Fit(Protocol):

@@ -18,7 +18,8 @@ from odr_pyomo.search.proposers.order import higher_order
 from odr_pyomo.search.queue import Queue
 from odr_pyomo.search.race import Challenger, Race
 from odr_pyomo.search.reading import Bench, Reading
-from odr_pyomo.search.terms.schedule import Schedule, peak_of
+from odr_pyomo.search.terms.ladder import peak_of
+from odr_pyomo.search.terms.schedule import Schedule
 from odr_pyomo.search.terms.stage import Stage
 from odr_pyomo.solvers.embedded import Embedded
 
@@ -68,11 +69,11 @@ def _advice(leader: Reading, schedule: Schedule, stage: Stage) -> ResultWarning 
 
     fitter = Fitter(Embedded(), supervision=schedule.fitter.supervision.for_worker())
     side = Schedule(replace(schedule.specification, search=wider), fitter)
-    side.ladder = [widened(stage) for stage in schedule.ladder]
-    fitter.budget.grant(side.specification)
+    side.stages = [widened(stage) for stage in schedule.stages]
+    fitter.budget.grant(wider, len(side.specification.record.value))
     near = widened(stage) if schedule.exact or _shows_at_one_look(stage) else None
     bench = Bench(fitter, schedule.workers)
-    own = replace(leader, specification=side.specification, bench=bench, stage=near or peak_of(side.ladder), scores=[])
+    own = replace(leader, specification=side.specification, bench=bench, stage=near or peak_of(side.stages), scores=[])
     causes = [] if schedule.exact else [*_other_readings(Queue(fitter.budget, wider), own)]
     settled = any(r.schedule.exact and r.score < leader.score - settings.decisive for r, _ in causes)
     gains = [(leader.score - reading.score, text) for reading, text in causes]
@@ -80,7 +81,7 @@ def _advice(leader: Reading, schedule: Schedule, stage: Stage) -> ResultWarning 
     if not (settled or (grown and near and grown.solution is near.solution)):
         if not (grown and schedule.exact):
             side.grow_ladder()
-            grown = peak_of(side.ladder)
+            grown = peak_of(side.stages)
         way = (
             "Add such terms with `terms`, or let the search find them with `grow`"
             if searching

@@ -71,7 +71,7 @@ def _of(
 
     def proposals(base: Reading, leader: Reading) -> Iterable[Alternative | Doubt]:
         assert leader.stage is not None
-        stage, first = leader.stage, leader.schedule.ladder[0]
+        stage, first = leader.stage, leader.schedule.stages[0]
         if not when(leader):
             return ()
         again = softest and first.size < stage.size and base.specification.search.uses("softest_stage")

@@ -66,7 +66,7 @@ def computed_record(race: Race) -> Iterator[Challenger]:
         best = rough.run(Reading(blurred(race.first.specification), rough_bench).pinned())
         if np.all(_errors_of(best.stage) < errors) and (last := _unblurred(best, race)):
             yield Challenger(-np.inf, searched(rough, *last))
-    rough.budget.grant(race.first.specification)
+    rough.budget.grant(rough.settings, race.first.values)
 
 
 def _unblurred(best: Reading, race: Race) -> tuple[Schedule, Stage] | None:

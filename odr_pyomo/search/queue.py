@@ -136,21 +136,25 @@ class Queue:
         """
         if self._enter_each(opening):
             return self.leader
-        while self.hypotheses and not self.budget.spent and (step := self._next()):
-            step()
-        while self.hypotheses and not (self.leader.failed or self.leader.finished):
-            self.finish(self.leader)
-        self._cut_short = self.budget.spent
+        self.race()
         if not self.hypotheses or self.leader.failed:
             raise self.error or ConvergenceError("No fit converged.")
         self._enter_each(closing)
         return self.leader
 
+    def race(self) -> None:
+        """Give out proposals and looks while the budget lasts, and then finish the leader."""
+        while self.hypotheses and not self.budget.spent and (step := self._next()):
+            step()
+        while self.hypotheses and not (self.leader.failed or self.leader.finished):
+            self.finish(self.leader)
+        self._cut_short = self.budget.spent
+
     def _enter_each(self, entries: Iterable[Hypothesis | Doubt]) -> bool:
         for entry in entries:
             if not isinstance(entry, Hypothesis):
                 self.doubts.append(entry)
-            elif self._enter(entry).score == -np.inf:
+            elif self.enter(entry).score == -np.inf:
                 return True
         return False
 
@@ -228,10 +232,11 @@ class Queue:
         entered = []
         for child in base.altered(alternative):
             with suppress(InputError):  # the other declarations, or the data, do not allow it
-                entered.append(self._enter(child))
+                entered.append(self.enter(child))
         return [child for child in entered if not child.failed]
 
-    def _enter(self, hypothesis: H) -> H:
+    def enter(self, hypothesis: H) -> H:
+        """Give it its first look."""
         self._look(hypothesis)
         self.hypotheses.append(hypothesis)
         return hypothesis
@@ -244,7 +249,7 @@ class Queue:
     def _look(self, hypothesis: Hypothesis) -> None:
         rough = len(hypothesis.scores) < Look.FINISHED and bool(hypothesis.scores or hypothesis.parent)
         try:
-            with self.budget.at_most(ONE_LOOK if rough and self.settings.uses("fair_share") else 1.0):
+            with self.budget.look(ONE_LOOK if rough and self.settings.uses("fair_share") else 1.0):
                 hypothesis.look()
         except ConvergenceError as error:
             hypothesis.failed, self.error = True, self.error or error

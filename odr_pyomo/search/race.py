@@ -93,7 +93,7 @@ class Race:
             self.queue.error = ConvergenceError(
                 f"No fit converged with {hidden} hidden. Write what you know of it into a measured state's equation."
             )
-        fitter.budget.grant(part)
+        fitter.budget.grant(part.search, self.first.values)
         yield from self.first.pinned()
 
     def findings(self) -> Findings:
@@ -117,7 +117,7 @@ class Race:
             return schedule, stage
         if schedule.settings.declared is not whole.settings.declared:
             whole = Schedule(bench.changed(schedule.specification), bench.fitter, bench.workers)
-        self.queue.budget.grant(whole.specification)
+        self.queue.budget.grant(whole.settings, len(whole.specification.record.value))
         return whole, whole.confirm(schedule, stage)
 
     def _under_declared_dynamics(self) -> tuple[Schedule, Stage]:

@@ -95,7 +95,10 @@ class Reading(Hypothesis):
             yield from self.altered(convention)
 
     def listed(self) -> list[Considered]:
-        noise_models = (Considered(f"{self.description}, with {name}", gap) for name, gap in self.schedule.outscored)
+        noise_models = (
+            replace(each, description=f"{self.description}, with {each.description}")
+            for each in self.schedule.outscored
+        )
         return [*super().listed(), *noise_models]
 
     def look(self) -> None:

@@ -57,7 +57,7 @@ def test_a_search_that_runs_out_of_budget_says_so_and_one_that_ends_does_not(mon
 def test_hopeless_data_get_the_same_work_and_answer_with_any_workers(monkeypatch):
     walks = np.cumsum(np.cumsum(np.random.default_rng(0).normal(size=(80, 2)), axis=0), axis=0)
     budgets, grant = [], budget.Budget.grant
-    monkeypatch.setattr(budget.Budget, "grant", lambda own, problem: (budgets.append(own), grant(own, problem)))
+    monkeypatch.setattr(budget.Budget, "grant", lambda own, *size: (budgets.append(own), grant(own, *size)))
     data = odr.Trajectory(np.arange(80.0), walks, ["a", "b"])
     first, second = (discover(data, effort="quick", workers=n) for n in (1, 2))
     assert first["equations"] == second["equations"] and first["considered"] == second["considered"]

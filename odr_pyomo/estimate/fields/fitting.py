@@ -86,7 +86,7 @@ class FieldFitter(Fitter):
         job = FieldJob(problem, start, self.workspace.load, limit, tolerance)  # type: ignore[arg-type]
         outcome = self.supervision.solve(self.solver, job, self.workspace.edit)
         steps = 1 + min(limit if outcome.iterations is None else outcome.iterations, limit)
-        self.budget.charge(STEP, problem.record.entries, problem.system, problem.active, steps)
+        self.budget.count(STEP, problem, steps)
         try:
             return self._scored(job, outcome)
         except np.linalg.LinAlgError as error:

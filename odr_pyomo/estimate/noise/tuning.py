@@ -162,6 +162,8 @@ def tune(
                 break
             relief = float(excess @ (proposal.measurement.level**-2 - hyper.measurement.level**-2)) / 2
             tuned, before = Tuned(proposal, after + relief, residual_share), after
+            if model.budget.overdrawn:
+                break
     except np.linalg.LinAlgError:
         pass  # the levels reached so far stand
     return tuned

@@ -112,6 +112,12 @@ def for_shooting(hyper: Hyperparameters, point: Point, unseen: Mask, fitter: Fit
 
 def smoothed(specification: Specification) -> tuple[Hyperparameters, Point, Mask]:
     """Soft dynamics, the smoothed data with θ at its start, and the states that are only constant guesses there."""
+    cache = specification.system.cache
+    hyper, point, unseen = cache.recent(smoothed, (specification,), lambda: _smoothed(specification), 1)
+    return hyper, Point(point.states.copy(), point.theta.copy()), unseen
+
+
+def _smoothed(specification: Specification) -> tuple[Hyperparameters, Point, Mask]:
     system, record, theta = specification.system, specification.record, first_theta(specification)
     measurement, splines = (unsmoothed if system.discrete else _smooth)(first_measurement_noise(specification))
     if specification.search.from_above:

@@ -45,6 +45,8 @@ def through_gaps(problem: Problem, point: Point, gapped: Mask) -> Point:
 
     A fit that holds the equations loosely there takes the shortest way across, and misses whole cycles.
     """
+    if problem.system.delays():  # the path would depend on more than its first states
+        return point
     record, states = problem.record, point.states.copy()
     samples = np.unique(record.point)
     for first, last in pairwise(samples.tolist()):

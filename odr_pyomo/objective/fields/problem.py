@@ -59,6 +59,10 @@ class FieldProblem:
     #: T, for a solver that holds it fixed.
     heat: float = 1.0
 
+    @property
+    def entries(self) -> float:
+        return self.record.entries
+
     def quadratic(self, normal: NormalEquations, theta: Floats, index: Indices, heat: float) -> Quadratic:
         """`normal` at the temperature `heat`."""
         relations, std, products = self.system.relations, self.prior_std[index], normal.products / heat

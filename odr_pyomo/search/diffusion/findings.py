@@ -8,7 +8,7 @@ The estimates, their errors and the evidence are the filter's own.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,13 +25,14 @@ from odr_pyomo.objective.evaluation import Evaluation
 from odr_pyomo.objective.linearisation import linearise
 from odr_pyomo.problem.adjustment import OUTLIER, Adjustment
 from odr_pyomo.problem.arrays import Floats, Indices, Mask
-from odr_pyomo.problem.findings import STOPPED_EARLY, Findings, ResultWarning, Rival, Visit
+from odr_pyomo.problem.findings import STOPPED_EARLY, Findings, ResultWarning, Visit
 from odr_pyomo.problem.outcome import Outcome
 from odr_pyomo.problem.problem import Point, Problem
 from odr_pyomo.problem.random_law import DiffusionTerm, RandomLaw
 from odr_pyomo.problem.tangent import Tangent
 from odr_pyomo.search.diffusion.trial import RandomTrial
 from odr_pyomo.search.growth.library import as_declared
+from odr_pyomo.search.reporting import weighed
 from odr_pyomo.solvers.embedded import Embedded
 
 NOTE = "a filter maximised the likelihood of this random law"
@@ -39,7 +40,6 @@ NOTE = "a filter maximised the likelihood of this random law"
 FAINTEST = 0.03
 #: A parameter whose error is this share of its prior's is held by the prior alone.
 UNFIXED = 0.5
-MOST_RIVALS, FAINTEST_RIVAL = 10, 1e-3
 
 
 @np.errstate(all="ignore")
@@ -55,20 +55,11 @@ def findings_of(trial: RandomTrial, fitter: Fitter) -> Findings:
     if fitter.solver.sees_edits and (solution := fitter.fit(problem, point, 0.0)).converged:
         point, solver = solution.point, solution.solver
 
-    weights = np.exp(-np.array([gap for _, gap in trial.chosen.models]))
-    weights /= weights.sum()
-    inclusion = np.clip(weights @ [model for model, _ in trial.chosen.models], 0, 1)
-    drifts: dict[bytes, Rival] = {}
-    for (model, _), weight in zip(trial.chosen.models, weights.tolist(), strict=True):
-        before = drifts.get(key := model[own].tobytes())
-        drifts[key] = Rival(model[own], weight + (before.weight if before else 0.0))
-    chosen, *others = drifts.values()
-    others = sorted((rival for rival in others if rival.weight > FAINTEST_RIVAL), key=lambda rival: -rival.weight)
+    inclusion = weighed(trial.chosen.models, len(fit.active))["inclusion"]
     names, errors = [column.name for column in system.columns], np.sqrt(fit.covariance.diagonal())
     noise = np.array([np.sqrt(variance[record.column == c].mean()) for c in range(len(names))])
     least = np.array([variance[record.column == c].min() for c in range(len(names))])
     set_aside = (Adjustment(OUTLIER, names[c], False) for c in np.unique(record.column[outliers]))
-    searched = bool(system.candidates)
     findings = Findings(
         problem=replace(problem, system=as_declared(system, active)),
         point=point,
@@ -76,13 +67,11 @@ def findings_of(trial: RandomTrial, fitter: Fitter) -> Findings:
         evidence=float(fit.evidence),
         solver=solver,
         outcome=outcome,
-        inclusion=inclusion[own] if searched else np.full(system.size, np.nan),
         unidentifiable=((errors > UNFIXED * fit.fitter.prior_std)[own] & ~system.informed),
         noise=noise,
         proportional=np.where(_grows(fit), 1 - least / noise**2, 0.0),
         outliers=outliers,
-        rivals=tuple(others[:MOST_RIVALS]),
-        weight=chosen.weight if searched else None,
+        **weighed(_drifts(trial.chosen.models, own) if system.candidates else (), system.size),
         path=(Visit.of(problem, float(fit.evidence)),),
         solver_note=NOTE,
         adjustments=(*trial.hyper.specification.search.adjustments, *set_aside),
@@ -90,6 +79,16 @@ def findings_of(trial: RandomTrial, fitter: Fitter) -> Findings:
         random_law=_random_law(trial, point, inclusion),
     )
     return replace(findings, warnings=tuple(_warnings(trial, findings)))
+
+
+def _drifts(models: Sequence[tuple[Mask, float]], own: Indices) -> list[tuple[Mask, float]]:
+    """Each drift with the nats of all models that hold it: the answer's first, and then the likeliest."""
+    found: dict[bytes, tuple[Mask, float]] = {}
+    for model, gap in models:
+        before = found.get(key := model[own].tobytes(), (None, np.inf))[1]
+        found[key] = model[own], -float(np.logaddexp(-before, -gap))
+    chosen, *others = found.values()
+    return [chosen, *sorted(others, key=lambda other: other[1])]
 
 
 def _grows(fit: RandomFit) -> Mask:

@@ -40,6 +40,8 @@ from odr_pyomo.search.diffusion.trial import DRIVEN, LEAST_GAIN, RandomTrial
 from odr_pyomo.search.growth.library import with_cubic_terms
 from odr_pyomo.search.proposers.order import FEW, ORDER_COST, has_inputs
 from odr_pyomo.search.race import Challenger, Race
+from odr_pyomo.search.reading import Reading
+from odr_pyomo.search.terms.stage import Stage
 
 log = logging.getLogger("odr_pyomo")
 
@@ -63,15 +65,18 @@ class RandomRival:
     _waiting: RandomTrial | None = None
 
     def before_the_race(self) -> Iterator[Challenger]:
-        self.fitter.budget.grant(self.specification)
+        self.fitter.budget.grant(self.specification.search, len(self.specification.record.value))
         if trial := self._at_once():
             yield Challenger(-np.inf, findings_of(trial, self.fitter))
 
     def after_the_race(self, race: Race) -> Iterator[Challenger]:
-        """It leads by what its changing noise gains. On a rig it has still to be judged as a model to simulate."""
-        if trial := self._against(race):
-            lead = max(trial.gain, LEAST_GAIN) * race.queue.leader.values
-            yield Challenger(race.queue.leader.score - lead, findings_of(trial, self.fitter))
+        """Its score is a marginal of the same record as the leader's, so the two can be compared."""
+        leader, stage, given = race.queue.leader, race.last[1], self.specification
+        if trial := self._waiting or self._from_the_leader(leader, stage):
+            levels = LEVEL_COST * (len(stage.hyper.spread) + len(given.system.columns))
+            behind = trial.score - levels - (leader.score if leader.values == len(given.record.value) else stage.score)
+            answer = findings_of(trial, self.fitter) if behind < 0 else None
+            yield Challenger(leader.score + behind, answer, "" if answer else f"{trial.description}, as a random law")
 
     def _at_once(self) -> RandomTrial | None:
         """The answer, if it needs no other reading."""
@@ -87,33 +92,26 @@ class RandomRival:
         self._waiting = best if best.faint or doubtful else None
         return None if self._waiting else best
 
-    def _against(self, race: Race) -> RandomTrial | None:
-        """The answer, if it is better than the leader of the queue."""
-        leader, stage = race.queue.leader, race.last[1]
+    def _from_the_leader(self, leader: Reading, stage: Stage) -> RandomTrial | None:
+        """A law whose noise follows the states, where the leader's noise suggests one."""
         hyper, solution, given = stage.tuned.hyper, stage.solution, self.specification
-        noisy, correlated = hyper.found_noisy.any(), solution.problem.correlation.any()
-        levels = LEVEL_COST * (len(hyper.spread) + len(given.system.columns))
-        bar = levels + (leader.score if leader.values == len(given.record.value) else stage.score)
-        if self._waiting:
-            return self._waiting if noisy or (not correlated and self._waiting.score < bar) else None
-        if self.fitter.budget.spent:
+        if self.fitter.budget.spent or not self._possible(given):
             return None
-        # A decay that noise drives is an autoregression too, and may have been put down to the sensor.
-        if not (self._possible(given) and (is_uneven(solution) if noisy else correlated and is_rough(given))):
+        if noisy := hyper.found_noisy.any():
+            driven = np.any(solution.problem.process_noise**2 >= FAR_BELOW * DRIVEN * hyper.spread * hyper.rate)
+            suggested = driven and is_uneven(solution)
+        else:  # a decay that noise drives is an autoregression too, and may have been put down to the sensor
+            suggested = solution.problem.correlation.any() and is_rough(given)
+        if not suggested:
             return None
-        if noisy and np.all(solution.problem.process_noise**2 < FAR_BELOW * DRIVEN * hyper.spread * hyper.rate):
-            return None  # the filter could not find such noise credible
-        cost, comparable = sum(reading.alternative.cost for reading in leader.lineage), False
         if self._possible(hyper.specification) and solution.converged:
+            cost = sum(reading.alternative.cost for reading in leader.lineage)
             self._try(leader.description, hyper, solution.active, solution.point, cost)
-            comparable = bool(noisy)
         # Where the leader's terms leave nothing to explain and no changing noise, a fresh start would only be dear.
-        lost = comparable and any(not (trial.leftover.share or _wins(trial)) for trial in self.trials)
+        lost = noisy and any(not (trial.leftover.share or _wins(trial)) for trial in self.trials)
         if not (self._begun or lost or has_inputs(given.system)):
             self._from_the_data()
-        if (best := self._best()) is None or not _wins(best):
-            return None
-        return best if comparable or best.score < bar else None
+        return best if (best := self._best()) and _wins(best) else None
 
     def _possible(self, specification: Specification) -> bool:
         system, record, noise = specification.system, specification.record, specification.noise

@@ -39,6 +39,8 @@ def head(specification: Specification) -> Specification | None:
     columns = (record.value[record.column == c] for c in range(len(noise.columns)))
     if any(len(values) < 10 or not np.ptp(values) for values in columns):
         return None
+    if len(record.value) == len(specification.record.value):
+        return specification
     return replace(
         specification, record=record, noise=replace(noise, error_bars=noise.error_bars[np.concatenate(kept)])
     )

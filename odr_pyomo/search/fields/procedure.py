@@ -106,7 +106,7 @@ def second_order(base: FieldReading, _: FieldReading) -> Iterator[Alternative]:
 def infer(specification: FieldSpecification, how: Plan) -> FieldFindings:
     """Race the readings, and make the reported fit. If stopped, return the best so far."""
     supervision, budget, first = how.searching.supervision, how.searching.budget, FieldReading(specification, how)
-    budget.allow(specification.search.budget, first.values)
+    budget.grant(specification.search, first.values)
     queue = Queue(budget, specification.search, [Proposer("second_order", second_order, (Look.LIBRARY,))])
     try:
         with supervision.enforced():

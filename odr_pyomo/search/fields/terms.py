@@ -97,18 +97,14 @@ class FieldSearch(Selection[Beliefs, FieldSolution]):
             self._made.add(move)
         return needed
 
-    def _charge(self) -> None:
-        problem = self.best.problem
-        self.fitter.budget.charge(RANKING, problem.record.entries, problem.system, problem.active)
-
     def about(self, base: FieldSolution) -> Quadratic:
         assert base.laplace is not None
-        self._charge()
+        self.fitter.budget.count(RANKING, self.best.problem)
         return base.laplace.wider(self.candidates)
 
     def regressions(self, index: Indices, worths: tuple[float, ...]) -> Iterator[Landscape]:
         """On the smoothed field, where each field's whole motion is worth so many nats."""
-        self._charge()
+        self.fitter.budget.count(RANKING, self.best.problem)
         best, problem, count = self.best, self.best.problem, len(self.hyper.specification.space.fields)
         theta = np.where(problem.system.selectable, 0.0, best.point.theta if best.converged else self.hyper.start)
         normal = problem.record.regression(theta, problem.system.required, index)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -53,7 +53,8 @@ def screen(
     coupled = {each.state for c in own if c.follows is not None for each in (c, own[c.follows])}
     for d in (d for d in hyper.specification.search.open_states if d not in coupled):
         by_variables.setdefault(look.variables_of(d), []).append(d)
-    return dict(found for names, states in by_variables.items() for found in look.screened(names, states))
+    groups = (group for group in by_variables.items() if not effort.budget.spent)
+    return dict(found for names, states in groups for found in look.screened(names, states))
 
 
 class _Look:
@@ -138,7 +139,8 @@ class _Look:
             if k not in current and np.isfinite(row := values[self._term(k)]).all()
         }
         done, made = dict[int, Screened](), Factors(variables, time, forms, self.shapes)
-        for d, equation in self._equations(states, declared, dictionary):
+        affordable = (d for d in states if not self.effort.budget.spent)
+        for d, equation in self._equations(affordable, declared, dictionary):
             inside = [k for k in self._own(d) if self.active[k]]
             terms: list[Term] = [current[k][0] if k in current else k for k in inside]
             inner = {form: own for k in inside if k in current for form, own in current[k][1].items()}
@@ -159,7 +161,7 @@ class _Look:
         yield from rankings.items()
 
     def _equations(
-        self, states: Sequence[int], declared: Mapping[int, Declared], dictionary: Dictionary
+        self, states: Iterable[int], declared: Mapping[int, Declared], dictionary: Dictionary
     ) -> Iterator[tuple[int, Equation]]:
         system, bend = self.system, self.settings.uses("bend")
         flowing = self._along(term_on_mesh(system, sp.S.One))  # no term acts within an event

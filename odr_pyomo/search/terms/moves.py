@@ -32,7 +32,7 @@ def neighbours(state: Selection[Any, Fit], base: Fit | None = None) -> bool:
         return False
     system, landscape = base.problem.system, state.landscape(state.about(base), base)
     ranking, here = landscape.explore(base.active, thorough=state.final), landscape.predict(base.active)
-    state.fitter.budget.charge(PREDICTION, 1, system, base.active, len(landscape.seen))
+    state.fitter.budget.pay(PREDICTION, len(system.states) + int(base.active.sum()), len(landscape.seen))
     if base is state.best and here is not None:
         likely = (p for p in ranking if p.score < here.score + NEGLIGIBLE)
         state.predicted = {Model(system, p.active): p.score - here.score for p in likely} if state.final else {}

@@ -54,7 +54,7 @@ def hyperparameters_for(
         found, active = replace(found, slack=found.target), None
     else:
         log.info("finding the noise levels")
-        stage = Schedule(replace(integral, search=replace(integral.search, grow=False)), fitter).run()
+        stage = Schedule(replace(integral, search=replace(integral.search, grow=False)), fitter).begin().finish()
         found, point, active = stage.tuned.hyper, stage.solution.point, stage.solution.active
     point = Point(mesh.carried(point.states, found.record, record), point.theta)
     hyper = replace(found, specification=specification, record=record, floor=declared_floor(specification, record))

@@ -116,9 +116,9 @@ class Selection(ABC, Generic[Hyper, Fit]):
         return Model(self.best.problem.system, active) in self.scores
 
     def fit(self, active: Mask, start: Point, hyper: Hyper | None = None) -> Fit | None:
-        """Refit a model, unless that has been done."""
+        """Refit a model, unless that has been done or the budget's reserve has gone."""
         problem = (hyper or self.hyper).problem(active)
-        if (model := Model(problem.system, active)) in self.scores:
+        if (model := Model(problem.system, active)) in self.scores or self.fitter.budget.overdrawn:
             return None
         solution = self.fitter.fit(problem, start, limit=self.settings.trial_iterations)
         self.scores[model] = solution.score

@@ -45,7 +45,7 @@ def opening(hyper: Hyperparameters, active: Mask, starts: Sequence[Point], fitte
         # The rest of the record finds a model, which then leads the states through the gaps.
         found = _best(gapped, active, starts, fitter, workers).best
         active, starts = found.active, [found.point]
-        if found.converged and not found.problem.system.delays():
+        if found.converged:
             starts = [
                 through_gaps(found.problem, found.point, np.any(np.atleast_2d(gapped.floor > hyper.floor), axis=1))
             ]
