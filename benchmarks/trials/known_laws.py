@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 from scipy.integrate import solve_ivp
+from scipy.ndimage import gaussian_filter1d
 from systems import SHARED
 
 import odr_pyomo as odr
@@ -30,7 +31,8 @@ def judged(law, runs, box, plain=lambda sides: sides, **keywords):
     names = [*law.states, *keywords.get("inputs", ())]
     sides = [laws.read(result["equations"].get(state, "nan"), names) for state in law.states[: len(judge.states)]]
     free = set().union(*(side.free_symbols for side in sides)) - {TIME, *sp.symbols(list(judge.states))}
-    complete = set(result["states"]) <= set(law.states) and not free and not any(s.has(sp.nan) for s in sides)
+    states = {state for state in result["states"] if not state.startswith("idle_")}
+    complete = states <= set(law.states) and not free and not any(s.has(sp.nan) for s in sides)
     outcome.right = bool(complete and laws.error_in_box(judge, plain(sides), clean) < 0.1)
     if law.numbers is not None:
         outcome.right &= len(result["terms"]) + len(result["parameters"]) <= law.numbers + 1
@@ -72,17 +74,27 @@ def in_other_units(law, seed, scaled, shifted):
     return judged(replace(law, equations=tuple(map(str, sides))), runs, (law, clean), plain)
 
 
-def with_idle_column(law, seed):
+def with_idle_column(law, seed, smooth=False):
+    """Of white noise, or a `smooth` random curve with 2% of it."""
     (times, clean, runs), rng = law.records(seed), np.random.default_rng([seed, zlib.crc32(law.name.encode()), 2])
+
+    def idle():
+        noise = rng.normal(size=len(times))
+        return (curve := gaussian_filter1d(noise[::-1], 8)) / curve.std() + 0.02 * noise if smooth else noise
+
     names = (*law.states, "idle")
-    runs = [odr.Trajectory(times, np.column_stack([run.x, rng.normal(size=len(times))]), names) for run in runs]
-    return judged(replace(law, states=names, equations=(*law.equations, "0")), runs, (law, clean))
+    runs = [odr.Trajectory(times, np.column_stack([run.x, idle()]), names) for run in runs]
+    outcome = judged(replace(law, states=names, equations=(*law.equations, "0")), runs, (law, clean))
+    return replace(outcome, lead=None) if smooth else outcome  # no equation is the truth of such a curve
 
 
-def loosely_integrated(law, seed):
-    """No noise but the error of `solve_ivp` at its default tolerance."""
+def loosely_integrated(law, seed, digits=None):
+    """No noise but the error of `solve_ivp` at its default tolerance. It may be written with few `digits`."""
     (times, clean, _), slope = law.records(seed), laws.function(law.sides, law.states)
     runs = [solve_ivp(slope, times[[0, -1]], np.array(start, dtype=float), t_eval=times).y.T for start in law.starts]
+    if digits:
+        unit = 10 ** (np.ceil(np.log10(np.abs(runs).max(axis=(0, 1)))) - digits)
+        runs = np.round(runs / unit) * unit
     return judged(law, [odr.Trajectory(times, x, law.states) for x in runs], (law, clean))
 
 
@@ -138,7 +150,9 @@ SUITES = {
     "rescaled": suite(TEXTBOOK, partial(in_other_units, scaled=True, shifted=False)),
     "shifted": suite(TEXTBOOK, partial(in_other_units, scaled=False, shifted=True)),
     "idle": suite(TEXTBOOK, with_idle_column),
+    "idle_smooth": suite(TEXTBOOK, partial(with_idle_column, smooth=True)),
     "loose": suite(TEXTBOOK, loosely_integrated),
+    "loose_rounded": suite(TEXTBOOK, partial(loosely_integrated, digits=5)),
     "odebench_laws": suite(["odebench"], as_given),
     "cases": lambda _: {name: partial(case, name) for name in CASES},
 }

@@ -52,7 +52,7 @@ def states_of(findings: Findings, columns: Iterable[int]) -> list[int]:
     """The states that `columns` measure, with their derivatives."""
     system = findings.problem.system
     roots = {system.direct[c] for c in columns}
-    return [d for d in range(len(system.states)) if _root(findings, d) in roots]
+    return [d for d in range(len(system.states)) if system.root(d) in roots]
 
 
 def _no_dynamics(findings: Findings) -> str | None:
@@ -86,24 +86,16 @@ def _motion(findings: Findings) -> tuple[list[bool], dict[int, str]]:
         motion = weight[own] @ (fitted[own] - means[run[own]]) ** 2
         # One measurement a run shows no motion within it, and yet the runs may tell much.
         still.append(bool(motion < chdtri(2, FALSE_ALARM) and own.sum() > 2 * np.count_nonzero(total)))
-        chain = [d for d in empty if _root(findings, d) == system.direct[c]] if system.candidates else []
+        chain = [d for d in empty if system.root(d) == system.direct[c]] if system.candidates else []
         if still[-1] and (pattern := _pattern(findings, own, means)):
             called_noise[c] = f"All the motion of {column.name} was put down to noise, but {pattern}"
         elif chain and (problem.process_noise[chain].any() or (still[-1] and problem.correlation[c] > 0.5)):
+            hint = " An oscillation in one column needs `order` 2." * (system.states[chain[0]] not in system.rates)
             called_noise[c] = (
-                f"All the motion of {column.name} was put down to noise: no term explains any of it. If it is no "
-                "random walk, a state or an input is missing. An oscillation in one column needs `order` 2."
+                f"All the motion of {column.name} was put down to noise: no term explains any of it. If it is not "
+                f"random, a state or an input is missing.{hint}"
             )
     return still, called_noise
-
-
-def _root(findings: Findings, d: int) -> int:
-    """The state of which state `d` is a derivative, or else `d`."""
-    system = findings.problem.system
-    name = system.states[d]
-    while name in system.rates:
-        name = system.rates[name]
-    return system.states.index(name)
 
 
 def _pattern(findings: Findings, own: Mask, means: Floats) -> str | None:

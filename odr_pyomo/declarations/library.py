@@ -31,7 +31,7 @@ def known_parts(roles: Roles, words: Vocabulary, declared: Declarations) -> tupl
     """Each state's known part, and whether terms remain to be discovered."""
     rates = {} if declared.get("discrete") else rate_symbols(roles, words.scope)
     scope, balances = equation_scope(words.scope, rates), {}
-    parts = dict.fromkeys(roles.states, REST) | dict.fromkeys(roles.white, sp.S.Zero)
+    parts = dict.fromkeys(roles.states, REST) | dict.fromkeys(roles.idle, sp.S.Zero)
     parts.update({state: sp.Symbol(rate) for rate, state in roles.rates.items()})
     written = {}
     for label, formula in table(declared.get("equations"), None, "equations").items():
@@ -83,7 +83,7 @@ def build_coefficients(
 ) -> list[Coefficient]:
     """One coefficient for each candidate of each equation. Denominators add their parameters to `words`."""
     names = (*roles.states, *roles.inputs, *roles.formula_inputs)
-    variables = [words.names[name] for name in names if name not in roles.white]
+    variables = [words.names[name] for name in names if name not in roles.idle]
 
     def expand(library: Mapping[str, Any], *key: str) -> list[sp.Expr]:
         terms = []

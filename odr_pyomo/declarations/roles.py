@@ -36,8 +36,8 @@ class Roles:
     listings: tuple[str, ...] = ()
     #: For each column that is measured modulo a turn, that turn.
     angles: Mapping[str, float] = field(default_factory=dict)
-    #: The measured states that are white noise.
-    white: tuple[str, ...] = ()
+    #: The states that no candidate holds: white noise, and random curves.
+    idle: tuple[str, ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:

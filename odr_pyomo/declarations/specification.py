@@ -16,6 +16,7 @@ from odr_pyomo.declarations.diffusion import check_diffusion, declared_diffusion
 from odr_pyomo.declarations.dynamics.angles import find_angles, is_periodic, with_angles_unwrapped
 from odr_pyomo.declarations.dynamics.events import Timetable
 from odr_pyomo.declarations.dynamics.maps import as_map, refuse_continuous
+from odr_pyomo.declarations.idle import lawless_states, white_columns, with_white_columns
 from odr_pyomo.declarations.keywords import Declarations, choice, flag, resolve, table, whole
 from odr_pyomo.declarations.laboratory.experiment import Experiment
 from odr_pyomo.declarations.laboratory.filtering import with_filtering
@@ -28,7 +29,6 @@ from odr_pyomo.declarations.runs import build_runs
 from odr_pyomo.declarations.search import SearchSettings, is_wide_and_short, search_settings
 from odr_pyomo.declarations.units import with_units
 from odr_pyomo.declarations.vocabulary import Vocabulary
-from odr_pyomo.declarations.white import white_columns, with_white_columns
 from odr_pyomo.discretisation.landing import with_switches
 from odr_pyomo.discretisation.rules import SCHEMES, scheme_of
 from odr_pyomo.errors import InputError, blame
@@ -54,13 +54,13 @@ class Specification:
     search: SearchSettings = field(default_factory=SearchSettings)
     #: The number of starts for the parameters, where the user has set it.
     starts: int | None = None
-    #: The measured states that are white noise, and so take no part in the search.
-    white: tuple[str, ...] = ()
+    #: The states that take no part in the search: white noise, and random curves.
+    idle: tuple[str, ...] = ()
 
     @property
     def moving(self) -> list[int]:
-        """The columns that are no white noise."""
-        return [c for c, column in enumerate(self.system.columns) if column.name not in self.white]
+        """The columns that take part."""
+        return [c for c, column in enumerate(self.system.columns) if column.name not in self.idle]
 
     def without(self, *heuristics: str) -> Specification:
         """With these switched off."""
@@ -94,7 +94,9 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
     rule = parse_rule(declared.get("rule", "integral"))
     searched = SCHEMES[rule.name].marginal and not complete  # the paper's procedure stays as published
     white = white_columns(experiment.data, roles, experiment.declared) if searched else ()
-    roles = replace(roles, angles=find_angles(experiment.data, roles, declared), white=white)
+    roles = replace(
+        roles, angles=find_angles(experiment.data, roles, declared), idle=(*white, *lawless_states(roles, declared))
+    )
     data = with_angles_unwrapped(experiment.measured(roles), roles, roles.angles)
     words = Vocabulary(data, roles, experiment.declared, _run_names(data))
     typical = experiment.vary(words)
@@ -182,14 +184,14 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
         dynamics_std=noise_declarations.dynamics_std(roles, words, declared.get("dynamics_std")),
         prior_std=noise_declarations.prior_std(system, roles, words, declared.get("coefficient_std")),
     )
-    noise = with_white_columns(noise, roles)
+    noise = with_white_columns(noise, roles, white)
     hessian = choice(declared.get("hessian", "gauss-newton"), ("gauss-newton", "full"), "hessian")
     starts = None if declared.get("starts") is None else whole(declared["starts"], "starts", least=1, most=10_000)
     angles = (Adjustment(ANGLE, name) for name in roles.angles if declared.get("angles") is None)
     search = replace(search_settings(*given, open_, unpinned), adjustments=(*angles, *experiment.adjustments))
     if search.grow and "grow" not in declared and len(measured_alone(record, len(columns))):
         search = replace(search, grow=False, choose_order=False)  # nothing could tell what a wider search finds
-    if "grow" not in declared and is_wide_and_short(record, len(columns) - len(white)):
+    if "grow" not in declared and is_wide_and_short(record, sum(column.name not in roles.idle for column in columns)):
         search = replace(
             search, grow=False, choose_order=declared.get("order") == "auto", off=search.off | {"advice", "jump"}
         )
@@ -197,7 +199,7 @@ def _assembled(data: Sequence[Trajectory], declared: Declarations, complete: boo
     labels = [roles.labels[column.name] for column in system.columns]
     noise = with_filtering(with_rounding(noise, record, labels), record, labels)
     check_diffusion(system, record, noise, declared)
-    return Specification(system, record, noise, hessian == "full", search, starts, white)
+    return Specification(system, record, noise, hessian == "full", search, starts, roles.idle)
 
 
 def parse_rule(value: Any) -> Rule:

@@ -309,6 +309,11 @@ class System:
         """The columns that measure a state plus a drift."""
         return (self.direct >= 0) & np.array([not column.expression.is_Symbol for column in self.columns], dtype=bool)
 
+    def root(self, d: int) -> int:
+        """The state of which state `d` is a derivative, or else `d`."""
+        name = self.states[d]
+        return self.root(self.states.index(self.rates[name])) if name in self.rates else d
+
     def reading(self, column: Column) -> str:
         """The name of what `column` measures, where it is written beside the states: a drift parts it from its own."""
         return unused(f"{column.name}_as_read", self.labels) if column.name in self.states else column.name

@@ -14,6 +14,7 @@ from odr_pyomo.search.proposers import (
     hysteresis,
     inputs,
     jump,
+    lawless,
     limit,
     network,
     order,
@@ -35,10 +36,13 @@ def _with_these_states(leader: Reading) -> Reading:
     return next(reading for reading in leader.lineage if not reading.alternative.rereads or not reading.parent)
 
 
+def _first(leader: Reading) -> Reading:
+    return [reading for reading in leader.lineage if reading.stage][-1]
+
+
 def _before_the_search(leader: Reading) -> Reading:
     """A guess that was made then may have misled every choice since."""
-    first = [reading for reading in leader.lineage if reading.stage][-1]
-    return next(reading for reading in leader.lineage if reading.alternative.withdraws or reading is first)
+    return next(reading for reading in leader.lineage if reading.alternative.withdraws or reading is _first(leader))
 
 
 def _before_its_lagrangian(leader: Reading) -> Reading:
@@ -117,6 +121,7 @@ PROPOSERS = (
         base=_with_these_states,
         when=lambda leader: _may_lack_a_state(leader) and not leader.settled,
     ),
+    _of(lawless.lawless, Look.GROWN, Look.FINISHED, softest=True, base=_first),
     Proposer("restarts", _restarts, (Look.FINISHED,), lambda leader: leader.lineage[-1], rescues=True),
     _of(challenges.dose_or_reset, Look.FINISHED, base=_before_the_search),
     _of(challenges.real_limit, Look.FINISHED, base=_before_the_search),

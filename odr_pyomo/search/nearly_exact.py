@@ -34,8 +34,11 @@ log = logging.getLogger("odr_pyomo")
 
 #: As shares of a column's spread: the most roughness of a computed record, and the errors first allowed for.
 PRECISE, TOLERATED = 2e-3, 0.03
-#: A quarter of the differences of white noise are below 0.32 of their rms. An integrator's are between its steps.
+#: A quarter of the differences of white noise are below 0.32 of their rms. An integrator's are between its steps,
+#: and then show only the last digit, whose rms is 0.29 of its unit.
 QUIET = 1 / 8
+#: The errors, in units of the last digit, of a sensor that is just quiet enough to pass for that.
+ROUNDING = 0.65
 #: The lag-1 correlation from which a series is smooth.
 SMOOTH = 0.5
 #: An integrator's errors are at most this many times the kinks that it leaves between its steps.
@@ -60,7 +63,8 @@ def computed_record(race: Race) -> Iterator[Challenger]:
     log.info("allowing for small, smooth errors")
     time_scale = first.stage.hyper.time_scale if len(errors) > 1 else np.inf  # a lone state has no cycle to stray along
     blurred, bench = partial(_blurred, errors=errors, time_scale=time_scale), race.first.bench
-    rough = Queue(race.queue.budget, race.queue.settings, race.queue.proposers)
+    # The blur is set for each column that takes part, and a computed column is no random curve.
+    rough = Queue(race.queue.budget, race.specification.without("lawless").search, race.queue.proposers)
     rough_bench = replace(bench, prepared=lambda other: (cut := bench.prepared(other)) and blurred(cut))
     with suppress(ConvergenceError):
         best = rough.run(Reading(blurred(race.first.specification), rough_bench).pinned())
@@ -98,10 +102,8 @@ def _kinks(series: Series) -> float:
     squares = float(samples @ samples)
     if samples[1:] @ samples[:-1] >= SMOOTH * squares:  # they show only the motion
         return 0.0 if squares < len(samples) * PRECISE**2 * series.value.var() else np.inf
-    # A sensor may be quieter than its last digit, too, but not where there are this many.
-    rounding = min(np.median(last_digit(series.value)) / 3, FINEST_NOISE * series.value.std())
-    rms = np.sqrt(squares / len(samples))
-    quiet = np.quantile(np.abs(samples), 0.25) < max(QUIET * rms, rounding)
+    rms, digit = np.sqrt(squares / len(samples)), np.median(last_digit(series.value))
+    quiet = np.quantile(np.abs(samples), 0.25) < QUIET * (rms + digit)
     return float(rms / series.value.std()) if quiet else np.inf
 
 
@@ -145,8 +147,8 @@ def _rounding(series: Series) -> float:
     within = np.diff(series.run) == 0
     steps, moves = np.diff(series.time)[within], np.diff(series.value)[within]
     clock = steps.std() / steps.mean() * np.sqrt(np.mean(moves**2)) if equal_steps(steps) else 0.0
-    digits = np.sqrt(np.mean(last_digit(series.value) ** 2)) / 2
-    return float(max(digits + 2 * clock, FINEST_NOISE / 3 * series.value.std()))
+    digits = np.sqrt(np.mean(last_digit(series.value) ** 2))
+    return float(max(ROUNDING * digits + 2 * clock, FINEST_NOISE / 3 * series.value.std()))
 
 
 def _is_inexact(stage: Stage) -> bool:
@@ -167,8 +169,11 @@ def _sharpened(native: Specification, schedule: Schedule, stage: Stage) -> tuple
     while _is_inexact(stage):
         finer = Schedule(_blurred(wider, _errors_of(stage)), schedule.fitter, schedule.workers)
         closer = _polished(finer.confirm(schedule, stage, grow=True))
-        enough = _share(closer) * max(SHARPER ** (closer.size - stage.size), 2) < _share(stage)
-        if not closer.solution.converged or (_is_inexact(closer) and not enough):
+        if _is_inexact(closer):
+            needed = max(SHARPER ** (closer.size - stage.size), 2)
+        else:  # the last digit may be so near that any few terms reach it
+            needed = 2.0 ** (int(closer.solution.active.sum()) - int(stage.solution.active.sum()))
+        if not (closer.solution.converged and _share(closer) * needed < _share(stage)):
             break
         schedule, stage = finer, closer
     return schedule, stage
@@ -194,7 +199,7 @@ def _as_reported(native: Specification, schedule: Schedule, stage: Stage) -> tup
         return None
     stage = _without_faint_terms(stage)
     message = (
-        f"The data have no measurement noise, and these equations miss them by {100 * _share(stage):.1g}% of their "
+        f"The data have no noise but rounding, and these equations miss them by {100 * _share(stage):.1g}% of their "
         "spread. An integrator leaves such errors at a loose tolerance, such as the default of `solve_ivp`. They were "
         "counted as noise, and as a larger one, since they follow one another. A small effect that no term describes "
         "would look the same. If the data are simulated, tighten `rtol` and `atol`. Declare `noise` to have every "

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Self, cast
 
 import numpy as np
@@ -116,7 +117,8 @@ class Reading(Hypothesis):
         self.scores.append(self._scored(stage))
         short = stage.size <= FEW_TERMS * len(self.specification.search.open_states)
         short = short and not (len(self.specification.moving) == 1 and stage.composed_in_time)
-        exact = self.schedule.exact and not (self.specification.noise.process > 0).any()
+        noisy = compress(self.specification.system.states, self.specification.noise.process > 0)
+        exact = self.schedule.exact and {*noisy} <= {*self.specification.idle}
         self.settled = short and exact and self.score < np.inf and not stage.leaves_a_pattern
 
     def _scored(self, stage: Stage) -> float:

@@ -148,10 +148,15 @@ def _walks(findings: Findings) -> set[int]:
     return {d for d in idle(findings) if findings.problem.process_noise[d]}
 
 
+def _lawless(findings: Findings) -> Mask:
+    """The columns that measure such a state, or its integral."""
+    system = findings.problem.system
+    return np.isin(system.direct, [system.root(d) for d in _walks(findings)])
+
+
 def _noise_may_cut(findings: Findings) -> bool:
     """A drive should keep a model near its data. A measured random walk is no law, over any stretch."""
-    system, noisy = findings.problem.system, findings.problem.process_noise.any()
-    return bool(noisy and not changing_inputs(findings) and not _walks(findings) & set(system.direct.tolist()))
+    return bool(findings.problem.process_noise.any() and not (changing_inputs(findings) or _lawless(findings).any()))
 
 
 @kept_on_fit
@@ -217,7 +222,8 @@ class _Runner:
         whole, path = self.over(self.spans)
         whole = replace(whole, limit="length") if self.cut or whole.stretches != tuple(self.spans) else whole
         fitted = np.sqrt(whole.mean_square(whole.fit_errors))
-        if not whole.stretches or np.all(whole.rmse <= AT_NOISE * np.maximum(fitted, whole.noise)):
+        follows = whole.rmse <= AT_NOISE * np.maximum(fitted, whole.noise)
+        if not whole.stretches or np.all(follows | _lawless(findings)):
             return whole
         if self.system.wandering and self.findings.problem.process_noise.any():  # it is random by declaration
             return (whole.unexplained.max() > MISSED and self.cut_by_error(whole)) or whole

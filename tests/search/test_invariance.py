@@ -17,6 +17,7 @@ from helpers import (
     without,
 )
 from scipy.integrate import solve_ivp
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 import odr_pyomo as odr
@@ -38,7 +39,7 @@ def beside(run, column):
 
 
 def white(*data, **declared):
-    return specify(data, declared).white
+    return specify(data, declared).idle
 
 
 def decay(count=120):
@@ -223,6 +224,33 @@ def test_what_a_smooth_column_lacks_is_not_held_against_the_others():
     with without("advice"):
         result = discover(beside(oscillator(), wandering), degree=1, libraries={"z": {"terms": ["z"]}})
     assert terms(result).keys() == OSCILLATOR.keys() and codes(result) == ["idle_column"]
+
+
+def smooth_curve(count, seed):
+    rng = RNG(seed)
+    curve = gaussian_filter1d(rng.normal(size=count), count / 25)
+    return curve / curve.std() + 0.02 * rng.normal(size=count)
+
+
+@pytest.mark.slow
+def test_a_smooth_curve_that_nothing_needs_gets_no_law_and_leaves_the_others_alone(tmp_path):
+    data = noisy(lambda _, s: [s[1], -3 * np.sin(s[0]) - 0.15 * s[1]], [2.7, 0], np.linspace(0, 20, 300), ["x", "y"])
+    alone, result = discover(data), odr.discover(beside(data, smooth_curve(300, 1)), solver="embedded")
+    both = result.to_dict()
+    assert terms(both) == pytest.approx(terms(alone), rel=1e-3) and codes(both) == ["idle_column"]
+    assert both["verdict"] == f"{alone['verdict']} That leaves out z, for which no law was found."
+    assert both["considered"][0]["description"] == "no law for z"
+    result.save(tmp_path / "a.json")
+    assert odr.load(tmp_path / "a.json").to_dict()["verdict"] == both["verdict"]
+
+
+@pytest.mark.slow
+def test_a_column_that_nothing_needs_keeps_a_law_that_it_has():
+    def slope(_, s):
+        return [-0.4 * s[0], 3 * s[0] ** 2 / (2 + s[0] ** 2) - 0.5 * s[1] / (0.7 + s[1])]
+
+    result = discover(runs(slope, [[5, 0.1], [2, 3], [9, 1]], 14, ["x", "z"]))
+    assert "idle_column" not in codes(result) and result["grade"] == "within_noise"
 
 
 def test_a_random_walk_that_an_equation_needs_does_not():

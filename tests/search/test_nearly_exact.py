@@ -99,11 +99,28 @@ def test_a_term_that_a_fixed_library_lacks_is_not_put_down_to_the_integrator():
     assert "smooth_errors" not in codes(result) and "library_inadequate" in codes(result)
 
 
-@pytest.mark.parametrize(("decimals", "blurred"), [(3, False), (6, True)])
-def test_a_quiet_sensor_with_few_digits_is_no_integrator(decimals, blurred):
-    data = loosely(lambda _, x: x - x**2, [0.01], np.linspace(0, 10, 100), ["x"])
-    result = discover(odr.Trajectory(data.t, np.round(data.x, decimals), ["x"]), degree=2)
-    assert ("smooth_errors" in codes(result)) == blurred
+@pytest.mark.slow
+@pytest.mark.parametrize("decimals", [3, 4])
+def test_few_digits_do_not_hide_the_integrator(decimals):
+    data = loosely(van_der_pol, [2, 0], np.linspace(0, 20, 300), ["x", "y"])
+    result = discover(odr.Trajectory(data.t, np.round(data.x, decimals), data.names))
+    assert terms(result).keys() == {("x", "y"), ("y", "x"), ("y", "y"), ("y", "x**2*y")}
+    assert codes(result) == ["smooth_errors"]
+
+
+@pytest.mark.slow
+def test_terms_that_only_bring_its_errors_down_to_a_near_last_digit_are_no_law():
+    data = loosely(lambda _, x: -2 * x / (1.5 + x), [8], np.linspace(0, 8, 300), ["x"])
+    result = discover(odr.Trajectory(data.t, np.round(data.x, 4), ["x"]))
+    assert terms(result) == pytest.approx({("x", "x/(K_x + x)"): -2}, rel=0.01)
+
+
+@pytest.mark.parametrize("noise", [0, 0.3, 0.5, 1])
+def test_a_sensor_whose_noise_is_about_its_last_digit_is_no_integrator(noise):
+    t = np.linspace(0, 10, 200)
+    x = 10 / (1 + 99 * np.exp(-t)) + 1e-3 * noise * np.random.default_rng(0).normal(size=200)
+    result = discover(odr.Trajectory(t, np.round(x, 3), ["x"]), degree=2)
+    assert terms(result) == pytest.approx({("x", "x"): 1, ("x", "x**2"): -0.1}, rel=1e-3) and not codes(result)
 
 
 def rounded_growth(unit, count, noise=0.0):

@@ -5,13 +5,26 @@ import dataclasses
 import numpy as np
 import pytest
 from helpers import codes, discover, message, noisy, oscillator, terms, without
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
 
 import odr_pyomo as odr
 from odr_pyomo.declarations.search import EFFORTS
+from odr_pyomo.declarations.specification import specify
 from odr_pyomo.estimate import budget
+from odr_pyomo.estimate.starts.initial import begin
 from odr_pyomo.search import race
+from odr_pyomo.search.plan import plan_for
 from odr_pyomo.search.proposers.alternative import Alternative
 from odr_pyomo.search.queue import Look, Proposer
+
+
+@pytest.fixture
+def budgets(monkeypatch):
+    """Each budget, as often as work is granted from it."""
+    found, grant = [], budget.Budget.grant
+    monkeypatch.setattr(budget.Budget, "grant", lambda own, *size: (found.append(own), grant(own, *size)))
+    return found
 
 
 def one_channel():
@@ -54,10 +67,8 @@ def test_a_search_that_runs_out_of_budget_says_so_and_one_that_ends_does_not(mon
 
 
 @pytest.mark.slow
-def test_hopeless_data_get_the_same_work_and_answer_with_any_workers(monkeypatch):
+def test_hopeless_data_get_the_same_work_and_answer_with_any_workers(budgets):
     walks = np.cumsum(np.cumsum(np.random.default_rng(0).normal(size=(80, 2)), axis=0), axis=0)
-    budgets, grant = [], budget.Budget.grant
-    monkeypatch.setattr(budget.Budget, "grant", lambda own, *size: (budgets.append(own), grant(own, *size)))
     data = odr.Trajectory(np.arange(80.0), walks, ["a", "b"])
     first, second = (discover(data, effort="quick", workers=n) for n in (1, 2))
     assert first["equations"] == second["equations"] and first["considered"] == second["considered"]
@@ -76,6 +87,33 @@ def test_growing_that_leads_nowhere_leaves_a_higher_order_its_turn(monkeypatch):
     assert has_tried_order_two()
     with without("fair_share"):
         assert not has_tried_order_two()
+
+
+def test_the_last_look_ends_within_a_reserve(monkeypatch, budgets):
+    curves = gaussian_filter1d(np.random.default_rng(0).normal(size=(300, 3)), 8, axis=0)
+    data = odr.Trajectory(np.arange(300) / 10, curves, [*"abc"])
+    monkeypatch.setitem(EFFORTS, "thorough", dataclasses.replace(EFFORTS["thorough"], budget=0.5))
+    result, bounded = discover(data), budgets[-1].used
+    assert "budget_spent" in codes(result) and 0 < result["weight"] <= 1
+    with without("reserve"):
+        discover(data)
+    assert budgets[-1].used > 1.2 * bounded
+
+
+@pytest.mark.solver("ipopt")
+def test_the_embedded_solver_s_fits_under_an_edit_are_counted():
+    fitter = plan_for(None, None, False, lambda model: model.coefficient["x", "y"].setlb(-10)).searching
+    hyper, active, starts = begin(specify([oscillator()], {"degree": 1}), fitter)
+    assert fitter.fit(hyper.problem(active), starts[0]).solver == "embedded" and fitter.budget.used > 0
+
+
+def test_each_noise_model_that_has_lost_is_listed():
+    errors = lfilter([0.02], [1, -0.8], np.random.default_rng(0).normal(size=300))
+    t = np.linspace(0, 8, 300)
+    result = discover(odr.Trajectory(t, 3 * np.exp(-0.5 * t) + errors, ["x"]), degree=1)
+    gaps = {each["description"]: each["behind"] for each in result["considered"]}
+    assert gaps.pop("the data as given") == 0 and "correlated_residuals" in codes(result)
+    assert gaps["the data as given, with process noise and independent errors"] > 0
 
 
 def test_a_random_law_is_searched_within_the_budget(monkeypatch):

@@ -116,7 +116,7 @@ class RandomRival:
     def _possible(self, specification: Specification) -> bool:
         system, record, noise = specification.system, specification.record, specification.noise
         free = np.isnan(noise.process).any() and len(record.value) >= FEWEST_VALUES and not system.wandering
-        allowed = specification.search.data and specification.search.uses("diffusion") and not specification.white
+        allowed = specification.search.data and specification.search.uses("diffusion") and not specification.idle
         return bool(free and allowed and self.fitter.workspace.edit is None and not obstacle(system, record, noise))
 
     def _declared(self) -> RandomTrial:

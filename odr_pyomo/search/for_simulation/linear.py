@@ -29,7 +29,7 @@ ROOM = 10.0
 def is_open_to_it(specification: Specification) -> bool:
     declared = specification.search.declared
     sampled = not isinstance(inputs := declared.get("inputs"), Mapping) or all(k == v for k, v in inputs.items())
-    return sampled and set(declared) <= {*READING_KEYS, *NEUTRAL} and not specification.white
+    return sampled and set(declared) <= {*READING_KEYS, *NEUTRAL} and not specification.idle
 
 
 def declarations(specification: Specification, findings: Findings, models: Sequence[Modes]) -> Declarations:

@@ -73,7 +73,7 @@ class _Look:
         self.prior, self.shapes, system = structure_prior(self.system), chosen_shapes(self.settings), self.system
         self.offered = [k for k in offered.tolist() if k < len(system.coefficients) and self.prior.optional[k]]
         names = [*system.dynamic_states, *(name for name in system.inputs if name not in system.constants)]
-        expressions = [*(sp.Symbol(name) for name in names if name not in hyper.specification.white), *system.delays()]
+        expressions = [*(sp.Symbol(name) for name in names if name not in hyper.specification.idle), *system.delays()]
         self.variables = {to_text(e): Variable(to_text(e), self._along(e)) for e in expressions}
         self.variables[system.time] = Time(system.time, self._along(sp.Symbol(system.time)))
         #: The slope of the loss in each equation's f, at each mesh point.

@@ -44,7 +44,7 @@ def dead_time(specification: Specification, stage: Stage) -> Iterator[Alternativ
 
 def state_delay(specification: Specification, stage: Stage) -> Iterator[Alternative]:
     system = stage.solution.problem.system
-    few = len(system.states) - len(specification.white) <= FEW
+    few = len(system.states) - len(specification.idle) <= FEW
     if specification.search.grow and few and not (system.rates or has_inputs(system)):
         for name in sorted(unexplained_states(stage)):
             yield from _delayed(specification, stage, name, STATE_DELAY_COST)

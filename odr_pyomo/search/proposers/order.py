@@ -39,7 +39,7 @@ def second_order(specification: Specification, stage: Stage) -> Iterator[Alterna
     system = stage.solution.problem.system
     chains = chains_of(system)
     if len(specification.moving) == 1 and len(system.states) == len(chains) and specification.search.grow:
-        for name in wanting(specification, stage, also=chains.keys() - specification.white):
+        for name in wanting(specification, stage, also=chains.keys() - specification.idle):
             orders = {other: 1 + (other == name) for other in chains}
             description = f"a linear equation of order 2 for {name}, as of two exponentials, a wave or a fall"
             yield Alternative(description, {"order": orders, "degree": 1}, ORDER_COST, margin=-np.inf)
@@ -79,7 +79,7 @@ def _chain(system: System, state: str) -> list[int]:
 
 def unexplained_states(stage: Stage) -> set[str]:
     """The measured states whose equations leave something smooth to the noise."""
-    white = stage.hyper.specification.white
+    white = stage.hyper.specification.idle
     chains = {name: chain for name, chain in chains_of(stage.solution.problem.system).items() if name not in white}
     problem, point, measurement = stage.solution.problem, stage.solution.point, stage.tuned.hyper.measurement
     system, loose = problem.system, stage.hyper.found_noisy | stage.hyper.softened(by=10)

@@ -80,12 +80,17 @@ class Ladder:
         return last.at_target and last.score <= peak_of(self.stages).score + self.settings.worth_a_noise_model
 
     def best_so_far(self) -> Stage:
-        """The peak of the ladder, with the slack of each equation at its best."""
+        """What stands in for the end of the search."""
         peak = peak_of(self.stages)
         if not peak.hyper.estimated.any():  # the slack is declared, so only the last stage counts
             return self.stages[-1] if self.stages[-1].solution.converged else peak
         if self.exact or not (self.settings.grow or self.settings.choose_order):
             return peak
+        return self.loosened()
+
+    def loosened(self) -> Stage:
+        """The peak of the ladder, with the slack of each equation at its best."""
+        peak = peak_of(self.stages)
         return self._loosened(peak.search, peak.solution, self.settings.tuning_at_end)
 
     def _loosened(self, search: Search, solution: Solution, rounds: int) -> Stage:

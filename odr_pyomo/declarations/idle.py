@@ -1,4 +1,4 @@
-"""Columns that are white noise. Each stays a state with z' = 0, and no candidate holds it.
+"""Columns that take no part. One of white noise stays a state with z' = 0, and no candidate holds it.
 
 A search would otherwise give it process noise, and so a free function of time that can mend any other equation.
 A column is white if no test finds anything in it: a peak in its spectrum, a first value far from the rest, a
@@ -9,8 +9,9 @@ signal that drives the system.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import fdtrc, ndtr
@@ -32,15 +33,37 @@ BEYOND_DECLARED = 1.5
 EVERY_COLUMN = ("discrete", "reactions", "coefficient_std", "dynamics_std", "shared_noise")
 
 
+class _Lawless(str):
+    pass
+
+
+#: The equation that the search declares for a random curve. No candidate holds that either.
+LAWLESS = _Lawless("0")
+
+
+def lawless_states(roles: Roles, declared: Declarations) -> tuple[str, ...]:
+    """Those columns, and their derivatives."""
+    equations = table(declared.get("equations"), None, "equations")
+    found = [name for name in roles.measured if isinstance(equations.get(roles.labels[name]), _Lawless)]
+    for rate, lower in roles.rates.items():
+        found += [rate] * (lower in found)
+    return tuple(found)
+
+
+def may_be_idle(name: str, label: str, declared: Mapping[str, Any]) -> bool:
+    """Whether the declarations give a column no part to play."""
+    if any(declared.get(key) is not None and declared.get(key) is not False for key in EVERY_COLUMN):
+        return False
+    said = repr([entry for key, entry in declared.items() if key not in ("states", "order", "noise")])
+    return not any(re.search(rf"(?<!\w){re.escape(word)}(?!\w)", said) for word in (name, label))
+
+
 def white_columns(data: Sequence[Trajectory], roles: Roles, declared: Declarations) -> tuple[str, ...]:
     """Among the measured states of which the user has said nothing. None, if no other would be left to explain."""
-    if any(declared.get(key) is not None and declared.get(key) is not False for key in EVERY_COLUMN):
-        return ()
-    said = repr([entry for key, entry in declared.items() if key not in ("states", "order", "noise")])
     white = []
     for name in (name for name in roles.measured if name not in (*roles.rates, *roles.rates.values())):
-        named = any(re.search(rf"(?<!\w){re.escape(word)}(?!\w)", said) for word in (name, roles.labels[name]))
-        if not named and all(chance > FALSE_ALARM for chance in _chances(data, roles, name)):
+        free = may_be_idle(name, roles.labels[name], declared)
+        if free and all(chance > FALSE_ALARM for chance in _chances(data, roles, name)):
             noise = column_noise(data, roles, declared)[0][roles.columns.index(name)]
             spread = np.nanstd(np.concatenate([roles.values(run, name) for run in data]))
             if noise.likelihood is None and (not noise.known or spread < BEYOND_DECLARED * (noise.std or 0.0)):
@@ -50,20 +73,20 @@ def white_columns(data: Sequence[Trajectory], roles: Roles, declared: Declaratio
     return tuple(white) if len(white) < left else ()
 
 
-def with_white_columns(noise: Noise, roles: Roles) -> Noise:
+def with_white_columns(noise: Noise, roles: Roles, white: Sequence[str]) -> Noise:
     """`noise` with nothing but a level left to find for each white column, and a remark that names them."""
-    if not roles.white:
+    if not white:
         return noise
     columns = tuple(
-        replace(own, outliers=False, correlation=0.0) if name in roles.white else own
+        replace(own, outliers=False, correlation=0.0) if name in white else own
         for name, own in zip(roles.columns, noise.columns, strict=True)
     )
-    first, labels = roles.labels[roles.white[0]], ", ".join(roles.labels[name] for name in roles.white)
+    first, labels = roles.labels[white[0]], ", ".join(roles.labels[name] for name in white)
     message = (
         f"Nothing but white noise shows in {labels}, so it is held constant and no equation may depend on it. If it "
         f"does move, sample it more often. To search it all the same, declare `equations` as {{{first!r}: '...'}}."
     )
-    process = np.where(np.isin(roles.states, roles.white), 0.0, noise.process)
+    process = np.where(np.isin(roles.states, white), 0.0, noise.process)
     return replace(noise, columns=columns, process=process, doubts=(*noise.doubts, (IDLE_COLUMN, message)))
 
 
