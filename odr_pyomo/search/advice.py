@@ -18,8 +18,8 @@ from odr_pyomo.search.proposers.order import higher_order
 from odr_pyomo.search.queue import Queue
 from odr_pyomo.search.race import Challenger, Race
 from odr_pyomo.search.reading import Bench, Reading
+from odr_pyomo.search.schedule import Schedule
 from odr_pyomo.search.terms.ladder import peak_of
-from odr_pyomo.search.terms.schedule import Schedule
 from odr_pyomo.search.terms.stage import Stage
 from odr_pyomo.solvers.embedded import Embedded
 

@@ -27,7 +27,7 @@ from odr_pyomo.problem.limits import FINEST_NOISE
 from odr_pyomo.search.queue import Queue
 from odr_pyomo.search.race import Challenger, Race, searched
 from odr_pyomo.search.reading import Reading
-from odr_pyomo.search.terms.schedule import Schedule
+from odr_pyomo.search.schedule import Schedule
 from odr_pyomo.search.terms.stage import Stage
 
 log = logging.getLogger("odr_pyomo")

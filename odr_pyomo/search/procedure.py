@@ -9,6 +9,7 @@ from odr_pyomo.declarations.specification import Specification
 from odr_pyomo.discretisation.rules import scheme_of
 from odr_pyomo.errors import InputError
 from odr_pyomo.problem.findings import Findings, Visit
+from odr_pyomo.search import paper
 from odr_pyomo.search.advice import what_would_help
 from odr_pyomo.search.diffusion.rival import RandomRival
 from odr_pyomo.search.for_simulation.choice import exact_dynamics, linear_model
@@ -16,7 +17,6 @@ from odr_pyomo.search.nearly_exact import computed_record
 from odr_pyomo.search.plan import Plan
 from odr_pyomo.search.race import Race
 from odr_pyomo.search.reporting import Searched, assess, finish, in_one_library
-from odr_pyomo.search.terms import paper
 from odr_pyomo.search.terms.greedy import Search
 from odr_pyomo.solvers.runtime.supervision import OutOfTime
 

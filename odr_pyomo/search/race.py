@@ -21,7 +21,7 @@ from odr_pyomo.search.proposers.restarts import best_of_starts
 from odr_pyomo.search.queue import Hypothesis, Look, Queue
 from odr_pyomo.search.reading import Bench, Reading
 from odr_pyomo.search.reporting import Searched, finish, in_one_library
-from odr_pyomo.search.terms.schedule import Schedule
+from odr_pyomo.search.schedule import Schedule
 from odr_pyomo.search.terms.stage import Stage
 
 log = logging.getLogger("odr_pyomo")

@@ -21,7 +21,7 @@ from odr_pyomo.search.proposers.alternative import Alternative
 from odr_pyomo.search.proposers.followers import has_an_idle_state
 from odr_pyomo.search.proposers.hidden import conventions
 from odr_pyomo.search.queue import AS_GIVEN, Hypothesis, Look
-from odr_pyomo.search.terms.schedule import Schedule
+from odr_pyomo.search.schedule import Schedule
 from odr_pyomo.search.terms.stage import Stage
 from odr_pyomo.solvers.runtime.workers import Workers
 

@@ -5,7 +5,7 @@ import pytest
 from helpers import solved
 
 import odr_pyomo as odr
-from odr_pyomo.search.terms.schedule import Schedule
+from odr_pyomo.search.schedule import Schedule
 
 TANKS = {
     "inputs": ["u"],

@@ -235,6 +235,14 @@ def test_process_noise_that_is_far_too_weak_to_drive_a_state_gets_no_filter(monk
     assert tried
 
 
+def test_constant_noise_that_the_leader_s_terms_explain_gets_no_fresh_start(monkeypatch):
+    data, begun = measured(sampled(lambda x: (-x,), lambda x: (0.5 + 0 * x,), [0], 0.1, 600, 2), 0.1, 0.05), []
+    monkeypatch.setattr("odr_pyomo.search.diffusion.rival.is_uneven", lambda _: begun.append("leader") or True)
+    monkeypatch.setattr(RandomRival, "_from_the_data", lambda _: begun.append("afresh"))
+    found = odr.discover(data, degree=1, solver="embedded").to_dict()
+    assert "random_law" not in found and begun == ["leader"]
+
+
 def test_a_sensor_s_correlated_errors_are_no_random_law_for_a_chance_term_in_the_noise(monkeypatch):
     from helpers import LORENZ, lorenz, terms
     from scipy.signal import lfilter

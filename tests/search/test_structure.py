@@ -16,7 +16,7 @@ from odr_pyomo.problem.problem import Record, Run
 from odr_pyomo.search import queue
 from odr_pyomo.search.proposers import followers, hysteresis, limit, sensor
 from odr_pyomo.search.proposers.alternative import Alternative
-from odr_pyomo.search.terms.schedule import Schedule
+from odr_pyomo.search.schedule import Schedule
 from odr_pyomo.solvers.embedded import Embedded
 
 pytestmark = pytest.mark.slow

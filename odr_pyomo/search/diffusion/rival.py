@@ -3,7 +3,8 @@
 Those readings hold process noise constant, and maximise over the path. Where the noise drives the motion, both are
 wrong and slow. So a long, rough record is first given to the filter. It has the last word if its noise is strong and
 leaves nothing to explain, or on a very long record plainly follows the states. Otherwise the queue is run, and
-the filter then looks at its leader, if that has process noise of an uneven size, or correlated errors.
+the filter then looks at its leader, if that has process noise of an uneven size, or correlated errors. The two scores
+decide between them.
 """
 
 from __future__ import annotations

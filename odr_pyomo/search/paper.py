@@ -23,8 +23,8 @@ from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats, Mask
 from odr_pyomo.problem.findings import Visit
 from odr_pyomo.problem.problem import Point, Problem, Rule
+from odr_pyomo.search.schedule import Schedule
 from odr_pyomo.search.terms.best_so_far import offer
-from odr_pyomo.search.terms.schedule import Schedule
 from odr_pyomo.solvers.runtime.workers import Workers
 
 log = logging.getLogger("odr_pyomo")

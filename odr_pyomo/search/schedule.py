@@ -13,9 +13,9 @@ from odr_pyomo.estimate.noise.correlation import overcounting
 from odr_pyomo.objective.innovations import left_over
 from odr_pyomo.problem.findings import Considered
 from odr_pyomo.problem.problem import Point
+from odr_pyomo.search.noise_models import raced
 from odr_pyomo.search.terms.greedy import Search
 from odr_pyomo.search.terms.ladder import Ladder
-from odr_pyomo.search.terms.noise_models import raced
 from odr_pyomo.search.terms.stage import Stage
 from odr_pyomo.search.terms.state import model_of
 
