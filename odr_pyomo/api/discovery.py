@@ -158,7 +158,13 @@ class Discovery:
         write_model(self.model, path)
 
     def why(self, state: str, term: Any) -> dict[str, Any]:
-        """What the evidence says of one candidate: its change if the term were dropped, or added."""
+        """What the evidence says of one candidate: its change if the term were dropped, or added.
+
+        The keys `state`, `term`, `selected` and `inclusion` give the candidate, whether it is in, and its probability.
+        `change` is the rise in −log evidence in nats, or None where constraints forbid it, and only a linear estimate
+        where `refitted` is false. `coefficient` and `std` are its value, or the one that it would take. `note` gives
+        the reason for anything unusual.
+        """
         from odr_pyomo.output.inspection.why import why
 
         return why(self._analysis, self._model, state, term)
@@ -304,11 +310,14 @@ class Discovery:
         It has `time`, `state[name, t]`, `input[name, t]`, `output[name, t]` and `dynamics`, and the estimates as
         the mutable `coefficient[state, term]` and `parameter[name]`.
 
-        `time` is (first, last) or your own ContinuousSet, and by default the span of `run`. With `block`, the
-        components go into that model or block of yours. `inputs` prescribes those that are not yours to choose,
-        as for `simulate`. A kink is rounded over the share `smoothing` of its argument's spread in the data.
+        `time` is (first, last), with any points between, or your own ContinuousSet. By default it is the span of
+        `run`, whose parameters apply: the first, or a population's typical member. With `block`, the components go
+        into that model or `pyo.Block(concrete=True)` of yours; discretise afterwards. `inputs` prescribes those that
+        are not yours to choose, as for `simulate`, by the constraint `given_input`. A kink is rounded over the share
+        `smoothing` of its argument's spread in the data.
         `scenarios` adds so many blocks `scenario[k]`, which share the inputs and the start. Each is under one draw
-        from the Gaussian about the estimates, or one row of the table `posterior`.
+        from the Gaussian about the estimates, or one row of the table `posterior`. In a population each is a new
+        member, unless you give `run`.
 
         >>> m = result.to_pyomo(time=(0, 10))  # doctest: +SKIP
         >>> m.state["x", 0].fix(1)  # doctest: +SKIP

@@ -14,7 +14,8 @@ class Likelihood:
     """The distribution of a measurement `y` about its fitted value `mean`, with one `scale` that widens it.
 
     A subclass sets `name`, and gives `negative_log`, `variance` and `sample`. Declaring ``kind = name`` for a
-    column then puts it into fits, evidence, discovery, forecasts and the Pyomo model.
+    column then puts it into fits, evidence, discovery, forecasts and the Pyomo model. `parameter` is the name of
+    the scale, or None, and `dimension` is 0 if the scale has no unit.
     """
 
     name: str
@@ -37,10 +38,11 @@ class Likelihood:
         raise NotImplementedError
 
     def sample(self, rng: np.random.Generator, mean: Floats, scale: Floats) -> Floats:
+        """New measurements."""
         raise NotImplementedError
 
     def working(self, y: Floats, mean: Floats, scale: Floats) -> Floats:
-        """The value whose squared error, over `variance`, has the slope of `negative_log` at `mean`."""
+        """`mean` − `variance` × the slope of `negative_log`. For an exponential family that is y."""
         return y
 
     def least_mean(self, y: Floats) -> Floats:
@@ -48,6 +50,7 @@ class Likelihood:
         return np.full(len(y), -np.inf)
 
     def allows(self, y: Floats) -> Mask:
+        """The values that can occur."""
         return np.ones(len(y), dtype=bool)
 
     def standardised(self, y: Any, mean: Any, scale: Any, log: Callable[[Any], Any]) -> Any:
