@@ -50,7 +50,7 @@ The heuristics:
   they leave.
 - `softest_stage`: looks for a drift or a delay at the softest stage, before further terms have taken it up.
 - `fair_share`: ends a look that has taken a third of the budget, unless it is the very first or a last one.
-- `reserve`: ends the fitting and the tuning in a look that has overrun its budget by a third of the whole.
+- `reserve`: ends the fitting and the tuning in a look that has overrun its budget by a sixth of the whole.
 - `giving_up`: drops a rival reading of the data that converges at neither of its first two stages.
 - `nearly_exact`, `faint_terms`: blur a computed record, and drop the terms that its integrator may have made.
 - `diffusion`: gives a random law its look.

@@ -20,8 +20,8 @@ from odr_pyomo.problem.problem import Posed
 USUAL_VALUES = 8000
 #: Work is counted in these parts of the unit, so that its sum does not depend on the order.
 PARTS = 10**6
-#: The reserve, as a share of the budget.
-RESERVE = 1 / 3
+#: As shares of the budget: the least that a further search gets, and the reserve.
+FURTHER, RESERVE = 1 / 3, 1 / 6
 
 
 class Price(NamedTuple):
@@ -39,8 +39,9 @@ RANKING, PREDICTION = Price(3000, 1.5), Price(450, 9.0)
 SCREEN = Price(60_000, 40.0, 1.5)
 #: Within that: a step in fitting a set of terms, and a ranking of edits, each by its multiplications.
 REGRESSION, EDITING = Price(1200, 0.0075), Price(0, 5.5e-5)
-#: A step of a random law's filter, by its copies of θ, its stretches and the entries of its covariance.
-FILTERING = Price(1500, 0.25)
+#: A step of a random law's filter, by its copies of θ, its stretches and the entries of its covariance. So many
+#: formulas that are no polynomials cost as much again.
+FILTERING, FORMULAS = Price(1500, 0.25), 10
 #: One course of a hidden state in a scan, and the plants of every order behind one shape of a sensor.
 COURSE, SENSOR = Price(600, 0.5), Price(100_000, 0.0)
 
@@ -71,9 +72,9 @@ class Budget:
         return self.used >= self._ceiling
 
     def grant(self, settings: SearchSettings, values: int) -> None:
-        """Allow what the effort gives to so many values. A further search gets what is left, or the reserve."""
+        """Allow what the effort gives to so many values. A further search gets what is left, or a third."""
         whole = PARTS * settings.budget * max(values / USUAL_VALUES, 1.0)
-        self.limit = max(whole, self.used + RESERVE * whole)
+        self.limit = max(whole, self.used + FURTHER * whole)
         self.reserve = RESERVE * whole if settings.uses("reserve") else math.inf
 
     @contextmanager

@@ -145,7 +145,7 @@ class Findings:
 
 
 #: What is said of a fit, and changes nothing that its equations do.
-_REMARKS = ("warnings", "considered", "starts", "path", "solver_note", "adjustments")
+_REMARKS = ("warnings", "considered", "starts", "path", "solver_note", "adjustments", "unidentifiable")
 
 
 def kept_on_fit(function: Callable[[Findings], Value]) -> Callable[[Findings], Value]:

@@ -82,7 +82,8 @@ def finish(found: Searched, how: Plan) -> Findings:
     log.info("final fit")
     limited = how.searching.supervision.limits_reached()
     if how.method != "paper":
-        hyper, point = with_determinant(found.hyper, found.active, found.point, how.searching)
+        with how.searching.budget.look(1.0):
+            hyper, point = with_determinant(found.hyper, found.active, found.point, how.searching)
         found = replace(found, hyper=hyper, point=point)
     problem, path = found.hyper.problem(found.active), found.path
     problem = replace(problem, marginal=problem.marginal and how.method != "paper")

@@ -51,6 +51,8 @@ class FreeRun:
     limit: str | None = None
     #: With a `limit`, the free run without it.
     whole: FreeRun | None = None
+    #: Whether it was tried for chaos, and has none.
+    calm: bool = False
 
     @property
     def horizon(self) -> float:
@@ -190,10 +192,10 @@ def predictable_run(findings: Findings) -> FreeRun:
     It can do so only because its start was fitted to the last digit, and so any change of the model would derail it.
     """
     free = free_run(findings)
-    if free.limit == "chaos" or not free.stretches or not np.isfinite(free.rmse).any():
+    if free.limit == "chaos" or free.calm or not free.stretches or not np.isfinite(free.rmse).any():
         return free
     runner = _Runner(findings)
-    return runner.cut_by_chaos(free, runner.over(free.stretches)[1])
+    return runner.cut_by_chaos(free, runner.over(free.stretches)[1]) or free
 
 
 @np.errstate(all="ignore")
@@ -227,7 +229,7 @@ class _Runner:
             return whole
         if self.system.wandering and self.findings.problem.process_noise.any():  # it is random by declaration
             return (whole.unexplained.max() > MISSED and self.cut_by_error(whole)) or whole
-        run = self.cut_by_chaos(whole, path) if np.isfinite(whole.rmse).all() else whole
+        run = (self.cut_by_chaos(whole, path) or replace(whole, calm=True)) if np.isfinite(whole.rmse).all() else whole
         if run.unexplained.max() > MISSED and is_random(findings):
             return self.cut_by_error(whole, at_worst=1.0) or run
         return run
@@ -241,9 +243,9 @@ class _Runner:
                 return part
         return None
 
-    def cut_by_chaos(self, whole: FreeRun, path: Floats) -> FreeRun:
+    def cut_by_chaos(self, whole: FreeRun, path: Floats) -> FreeRun | None:
         horizon = self._tenfold(whole, path)
-        return self._in_stretches(horizon, "chaos", whole) if horizon else whole
+        return self._in_stretches(horizon, "chaos", whole) if horizon else None
 
     def _tenfold(self, whole: FreeRun, path: Floats) -> float | None:
         """The time in which a small error grows tenfold, if the equations are nonlinear and it grows that far."""

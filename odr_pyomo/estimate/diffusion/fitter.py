@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from odr_pyomo.estimate.budget import FILTERING, USUAL_VALUES, Budget
+from odr_pyomo.estimate.budget import FILTERING, FORMULAS, USUAL_VALUES, Budget
 from odr_pyomo.estimate.priors import structure_prior
 from odr_pyomo.objective.descent import Backtracking, Trial, descend
 from odr_pyomo.objective.filtering import filter as filtering
@@ -134,7 +134,7 @@ class RandomFitter:
         laws = LawBatch(self.joint, active, thetas)
         places, size = len(self.grid.steps), len(laws.states) ** 2
         in_turn = min(places, 5 * self.grid.memory)  # the stretches run side by side
-        self.budget.pay(FILTERING, len(thetas) * size * places / in_turn, in_turn)
+        self.budget.pay(FILTERING, len(thetas) * size * places / in_turn, in_turn + in_turn * laws.formulas // FORMULAS)
         return laws
 
     def losses(self, active: Mask, thetas: Floats) -> Floats:
@@ -176,7 +176,7 @@ class RandomFitter:
         def attempt(here: RandomFit, _: float) -> Trial[RandomFit] | None:
             """One pass of the filter tries all the shorter steps, so the search has none left to try."""
             promise = here.loss - here.minimum.loss
-            if here.converged or here.loss - 3 * abs(promise) > bar:
+            if here.converged or here.loss - 3 * abs(promise) > bar or self.budget.overdrawn:
                 return None
             step = here.quadratic.scatter(here.minimum.theta, here.theta) - here.theta
             there = self._at(active, here.theta + step, index, tolerance)

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from odr_pyomo.estimate.budget import REWEIGHING
 from odr_pyomo.estimate.fitter import Fitter, Solution
 from odr_pyomo.estimate.noise.hyperparameters import Hyperparameters
 from odr_pyomo.estimate.noise.tuning import tune
@@ -67,7 +68,9 @@ def with_determinant(
     own, slope, share, before = hyper, np.zeros(len(active)), 0.7, np.inf
     try:
         for number in range(MOST_ROUNDS):
-            if not solution.converged:
+            # A round that the budget cannot afford is not begun.
+            fitter.budget.count(REWEIGHING, problem, int(active.sum()))
+            if not solution.converged or fitter.budget.overdrawn:
                 break
             change = determinant_slope(solution) - slope
             distance = _distance(solution, change)
@@ -78,7 +81,7 @@ def with_determinant(
             slope = slope + share * change
             own = replace(own, tangent=Tangent(slope, solution.point.theta))
             solution = fitter.fit(own.problem(active), solution.point, SETTLED / 10)
-            tuned = tune(own, solution, 6, process=own.noisy)
+            tuned = tune(own, solution, 6, process=own.noisy, budget=fitter.budget)
             if distance < SETTLED and solution.evidence - tuned.evidence < SETTLED:
                 break
             own = tuned.hyper

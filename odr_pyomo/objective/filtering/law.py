@@ -50,6 +50,8 @@ class LawBatch:
         slopes = self._slopes(seen, columns, 2 * columns)
         self._sensors = Expectations(joint, self.states, columns * (2 + n), [*seen, *noise, *slopes])
         self._weights = self._motion.weights(thetas), self._sensors.weights(thetas)
+        #: How many that are no polynomials each step evaluates.
+        self.formulas = self._motion.formulas
 
     def _slopes(self, parts: list[Summand], outputs: int, first: int) -> Iterator[Summand]:
         for d, k, formula in (part for part in parts if part[0] < outputs):

@@ -64,6 +64,11 @@ class Expectations:
             for weight, basis in _split(formula, states, frozenset(self._shared))
         ]
 
+    @property
+    def formulas(self) -> int:
+        """The number of other functions, and of their second derivatives."""
+        return sum(1 + len(bends) for _, _, bends in self._others)
+
     def _basis(self, basis: Powers | sp.Expr) -> int:
         if basis in self._place:
             return self._place[basis]

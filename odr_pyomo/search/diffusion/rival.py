@@ -73,7 +73,9 @@ class RandomRival:
     def after_the_race(self, race: Race) -> Iterator[Challenger]:
         """Its score is a marginal of the same record as the leader's, so the two can be compared."""
         leader, stage, given = race.queue.leader, race.last[1], self.specification
-        if trial := self._waiting or self._from_the_leader(leader, stage):
+        with self.fitter.budget.look(1.0):
+            trial = self._waiting or self._from_the_leader(leader, stage)
+        if trial:
             levels = LEVEL_COST * (len(stage.hyper.spread) + len(given.system.columns))
             behind = trial.score - levels - (leader.score if leader.values == len(given.record.value) else stage.score)
             answer = findings_of(trial, self.fitter) if behind < 0 else None
@@ -110,7 +112,7 @@ class RandomRival:
             self._try(leader.description, hyper, solution.active, solution.point, cost)
         # Where the leader's terms leave nothing to explain and no changing noise, a fresh start would only be dear.
         lost = noisy and any(not (trial.leftover.share or _wins(trial)) for trial in self.trials)
-        if not (self._begun or lost or has_inputs(given.system)):
+        if not (self._begun or lost or has_inputs(given.system) or self.fitter.budget.spent):
             self._from_the_data()
         return best if (best := self._best()) and _wins(best) else None
 

@@ -220,6 +220,8 @@ class Ladder:
                 and following.gain < settings.settled_gain
             )
             stage = following
+            if self.fitter.budget.overdrawn:
+                break
             # On a long record a change of 1% in a σ is worth many nats, and alters no term.
             if number > 0 and (self.fitter.budget.spent or (same and (steady or (self.confirming and process)))):
                 break
