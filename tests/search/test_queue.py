@@ -119,7 +119,7 @@ def test_each_noise_model_that_has_lost_is_listed():
 def test_a_filter_is_charged_for_its_formulas(budgets):
     x = lfilter([0.3], [1, -0.9], np.random.default_rng(0).normal(size=200))
     data, costs = odr.Trajectory(0.1 * np.arange(200), x, ["x"]), []
-    for drift in ("-k*x", "-k*(x + tanh(x)/1000 + sin(x)/1000 + atan(x)/1000)"):
+    for drift in ("-k*x", "-k*x + tanh(x)/1000 + sin(x)/1000 + atan(x)/1000"):
         odr.fit(data, equations={"x": drift}, diffusion={"x": "q"}, parameters={"k": {}, "q": {}}, solver="embedded")
         costs.append(budgets[-1].used)
     assert costs[1] > 1.5 * costs[0]
