@@ -20,6 +20,7 @@ from odr_pyomo.problem.findings import Considered
 from odr_pyomo.search.proposers.alternative import Alternative
 from odr_pyomo.search.proposers.followers import has_an_idle_state
 from odr_pyomo.search.proposers.hidden import conventions
+from odr_pyomo.search.proposers.order import repeats_a_lower_order
 from odr_pyomo.search.queue import AS_GIVEN, Hypothesis, Look
 from odr_pyomo.search.schedule import Schedule
 from odr_pyomo.search.terms.stage import Stage
@@ -145,4 +146,6 @@ class Reading(Hypothesis):
         theta, brought = solution.point.theta, [k for k in brought if solution.active[k]]
         effects = [k for k in brought if system.parameter(k).prior_mean == 0]
         idle = bool(effects) and bool(np.all(np.abs(theta[effects]) < CLEAR * solution.std[effects]))
+        if len(self.scores) == Look.FINISHED and self.specification.search.grow:
+            idle = idle or repeats_a_lower_order(stage, self.lineage[-1].specification.system)
         return idle or has_an_idle_state(stage) or any(system.parameter(k).on_bound(theta[k]) for k in brought)

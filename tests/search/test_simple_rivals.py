@@ -43,6 +43,14 @@ def test_a_law_that_fits_keeps_its_place_and_lists_the_linear_rival():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_relaxation_to_a_level_is_not_reported_as_its_own_derivative(seed):
+    t = np.linspace(0, 10, 500)
+    x = (0.533 - 0.39 * np.exp(-0.6 * t)) * (1 + 0.02 * np.random.default_rng(seed).normal(size=500))
+    result = discover(odr.Trajectory(t, x, ["x"]))
+    assert terms(result) == pytest.approx({("x", "1"): 0.32, ("x", "x"): -0.6}, rel=0.05)
+
+
 def test_a_wide_short_record_gets_a_sparse_network():
     rng, count = RNG(0), 7
     matrix = -np.eye(count)

@@ -61,6 +61,19 @@ def wanting(specification: Specification, stage: Stage, also: Iterable[str] = ()
     ]
 
 
+def repeats_a_lower_order(stage: Stage, before: System) -> bool:
+    """Whether an equation that `before` lacks is only the derivative of a linear one, as x'' = -k·x' is.
+
+    On one run it then fits as that does, and pays less for its constant, which has become a first value.
+    """
+    problem, system = stage.solution.problem, stage.solution.problem.system
+    terms, exact = system.summands(problem.active), problem.process_noise == 0
+    added = (chain[-1] for chain in chains_of(system).values() if system.states[chain[-1]] not in before.states)
+    return len(problem.record.runs) == 1 and any(
+        exact[top] and all(term == 0 or str(term) in system.rates for d, term in terms if d == top) for top in added
+    )
+
+
 def has_inputs(system: System) -> bool:
     return bool(set(system.inputs) - set(system.constants))
 
