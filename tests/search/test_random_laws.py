@@ -10,10 +10,12 @@ from random_laws import double_well, measured, sampled
 
 import odr_pyomo as odr
 from odr_pyomo.declarations.specification import specify
-from odr_pyomo.estimate.fitter import Fitter
+from odr_pyomo.estimate.fitter import Fitter, from_point
+from odr_pyomo.estimate.noise.tuning import tune
 from odr_pyomo.results import diffusion
 from odr_pyomo.search.diffusion import signs, terms
 from odr_pyomo.search.diffusion.rival import RandomRival
+from odr_pyomo.search.schedule import Schedule
 from odr_pyomo.solvers.embedded import Embedded
 
 pytestmark = pytest.mark.slow
@@ -241,6 +243,15 @@ def test_constant_noise_that_the_leader_s_terms_explain_gets_no_fresh_start(monk
     monkeypatch.setattr(RandomRival, "_from_the_data", lambda _: begun.append("afresh"))
     found = odr.discover(data, degree=1, solver="embedded").to_dict()
     assert "random_law" not in found and begun == ["leader"]
+
+
+def test_process_noise_is_not_tuned_down_the_slope_of_the_divergence():
+    path = sampled(lambda x, v: (v, -x + v - x * x * v), lambda x, v: (0, 0.3 + 0.2 * x * x), [2, 0], 0.24, 400, 1, 40)
+    declared = {"order": 2, "terms": ["x", "x_dot", "x**2*x_dot"]}
+    stage = Schedule(specify([measured(path, 0.24, 0.15)], declared), Fitter(Embedded())).begin().finish()
+    wide, fit = replace(stage.hyper, slack=4 * stage.hyper.slack), stage.solution
+    start = from_point(wide.problem(fit.active), fit.point, fit.outcome, fit.solver)
+    assert wide.noisy.any() and tune(wide, start, 12, process=wide.noisy).hyper.slack[1] <= wide.slack[1]
 
 
 def test_a_sensor_s_correlated_errors_are_no_random_law_for_a_chance_term_in_the_noise(monkeypatch):

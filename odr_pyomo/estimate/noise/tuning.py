@@ -132,7 +132,7 @@ def tune(
     budget: Budget | None = None,
 ) -> Tuned:
     """Better measurement noise, and better process noise for the states in `process`. A `rough` one is not reported."""
-    tuned = Tuned(hyper, solution.evidence, np.ones(len(hyper.measurement.level)))
+    tuned = untuned = Tuned(hyper, solution.evidence, np.ones(len(hyper.measurement.level)))
     groups = hyper.measurement.groups()
     states = np.flatnonzero(hyper.estimated & process)
     if not (groups or len(states) or hyper.spreads) or solution.laplace is None:
@@ -160,6 +160,9 @@ def tune(
             here = model.under(proposal)
             if (after := model.evidence(here)) < before - 2 * most:
                 break
+            # The linear model of ½∫div f dt has no least value, and these levels are sliding down it.
+            if len(here.loss.noisy) and _parts(here)[0] < here.loss.divergence(here.evaluation):
+                return untuned
             relief = float(excess @ (proposal.measurement.level**-2 - hyper.measurement.level**-2)) / 2
             tuned, before = Tuned(proposal, after + relief, residual_share), after
             if model.budget.overdrawn:
