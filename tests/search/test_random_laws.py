@@ -89,6 +89,12 @@ def test_a_deterministic_record_is_not_given_to_the_filter():
     assert signs.is_rough(specify([double_well(1200)], {}))
 
 
+def test_a_large_library_is_not_fitted_whole_to_judge_roughness(monkeypatch):
+    walks = odr.Trajectory(np.arange(1000.0), np.random.default_rng(0).normal(size=(1000, 12)).cumsum(axis=0))
+    monkeypatch.setattr(signs, "_step", lambda *_: pytest.fail("it was fitted"))
+    assert not signs.is_rough(specify([walks], {}))
+
+
 def test_an_unmeasured_velocity_is_found():
     path = sampled(lambda x, v: (v, x - x**3 - 0.5 * v), lambda x, v: (0, 0.3), [1.0, 0.0], 0.2, 2000, 1, parts=40)
     result = odr.discover(measured(path, 0.2, 0.03))

@@ -19,6 +19,8 @@ from odr_pyomo.search.growth.library import with_cubic_terms
 
 #: Roughness is judged on this many sample times.
 HEAD = 1000
+#: To fit a larger library whole would cost more than the search, and a filter over it far more.
+MOST_CANDIDATES = 1000
 #: The softest dynamics must beat ones that are this much tighter, by so many nats, at each of so many steps of a fit.
 TIGHTER, CLEARLY, STEPS = 5.0, 3.0, 3
 
@@ -49,7 +51,7 @@ def head(specification: Specification) -> Specification | None:
 @np.errstate(all="ignore")
 def is_rough(specification: Specification) -> bool:
     """Whether even the whole library, about the smoothed data, needs dynamics as soft as a search ever begins with."""
-    if (part := head(specification)) is None:
+    if len(specification.system.coefficients) > MOST_CANDIDATES or (part := head(specification)) is None:
         return False
     hyper, point, unseen = smoothed(part)
     if unseen.any():
