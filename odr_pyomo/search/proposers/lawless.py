@@ -40,7 +40,8 @@ def lawless(specification: Specification, stage: Stage) -> Iterator[Alternative]
     if not (len(specification.moving) > 1 and specification.search.choose_order and isinstance(disturbed, Mapping)):
         return
     curve_of = cache(lambda name: min(_curves(specification, name, stage.search.fitter), default=None))
-    known = [name for name in stage.hyper.specification.idle if name in {*system.states} - {*specification.idle}]
+    # Those that the leader has left without a law stay so.
+    known = [n for n in chains_of(system) if n in stage.hyper.specification.idle and n not in specification.idle]
     for names in ((*known, *more) for more in _unneeded(stage)):
         free = len(names) < len(specification.moving) and all(may_be_idle(n, system.labels[n], declared) for n in names)
         if free and len(curves := {name: curve for name in names if (curve := curve_of(name))}) == len(names):
