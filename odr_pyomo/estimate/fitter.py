@@ -119,7 +119,12 @@ class Fitter:
     """A solver, with the Pyomo model that it works on where it uses one."""
 
     def __init__(
-        self, solver: Solver, edit: Edit | None = None, compact: bool = False, supervision: Supervision | None = None
+        self,
+        solver: Solver,
+        edit: Edit | None = None,
+        compact: bool = False,
+        supervision: Supervision | None = None,
+        budget: Budget | None = None,
     ) -> None:
         if edit is not None and not solver.sees_edits:
             raise InputError(
@@ -129,7 +134,7 @@ class Fitter:
         self.supervision = supervision or Supervision()
         if self.supervision.checkpoints and edit is not None and not isinstance(edit, NotedEdit):
             edit = NotedEdit(edit)
-        self.solver, self.workspace, self.budget = solver, Workspace(edit, compact), Budget()
+        self.solver, self.workspace, self.budget = solver, Workspace(edit, compact), budget or Budget()
 
     def fit(self, problem: Problem, start: Point, tolerance: float = SEARCH_TOLERANCE, limit: int = 60) -> Solution:
         """Fit one model. `limit` counts Gauss-Newton steps; an interior-point solver gets 100 at least."""

@@ -12,7 +12,7 @@ from odr_pyomo.objective.likelihood import about, members
 from odr_pyomo.objective.loss import loss_of
 from odr_pyomo.problem.arrays import Floats
 from odr_pyomo.problem.outcome import Outcome
-from odr_pyomo.problem.problem import Point, Problem
+from odr_pyomo.problem.problem import Fit, Point, Problem
 
 MOST_ROUNDS = 60
 #: The squared distance, in σ, between the fitted values and those of the weights: at full precision, and at most.
@@ -21,11 +21,7 @@ SETTLED, UNSETTLED = 1e-9, 0.1
 LARGEST_FACTOR = 4.0
 
 
-class _Solved(Protocol):
-    @property
-    def problem(self) -> Problem: ...
-    @property
-    def point(self) -> Point: ...
+class _Solved(Fit, Protocol):
     @property
     def converged(self) -> bool: ...
     @property

@@ -70,8 +70,7 @@ class EditedFitter(PyomoFitter):
 
     def fit(self, problem: Problem, start: Point, tolerance: float = SEARCH_TOLERANCE, limit: int = 60) -> Solution:
         if additions := self._separable(problem, start, tolerance):
-            embedded = Fitter(Embedded(), supervision=self.supervision)
-            embedded.budget = self.budget
+            embedded = Fitter(Embedded(), supervision=self.supervision, budget=self.budget)
             plain = embedded.fit(additions.problem(problem, start), start, tolerance, limit)
             point = replace(plain.point, added=start.added)
             if solution := _under(additions, plain.problem, point, tolerance, MOST_STEPS):

@@ -36,13 +36,9 @@ def _with_these_states(leader: Reading) -> Reading:
     return next(reading for reading in leader.lineage if not reading.alternative.rereads or not reading.parent)
 
 
-def _first(leader: Reading) -> Reading:
-    return [reading for reading in leader.lineage if reading.stage][-1]
-
-
 def _before_the_search(leader: Reading) -> Reading:
     """A guess that was made then may have misled every choice since."""
-    return next(reading for reading in leader.lineage if reading.alternative.withdraws or reading is _first(leader))
+    return next(reading for reading in leader.lineage if reading.alternative.withdraws or reading is leader.earliest)
 
 
 def _before_its_lagrangian(leader: Reading) -> Reading:
@@ -121,7 +117,7 @@ PROPOSERS = (
         base=_with_these_states,
         when=lambda leader: _may_lack_a_state(leader) and not leader.settled,
     ),
-    _of(lawless.lawless, Look.GROWN, Look.FINISHED, softest=True, base=_first),
+    _of(lawless.lawless, Look.GROWN, Look.FINISHED, softest=True, base=lambda leader: leader.earliest),
     Proposer("restarts", _restarts, (Look.FINISHED,), lambda leader: leader.lineage[-1], rescues=True),
     _of(challenges.dose_or_reset, Look.FINISHED, base=_before_the_search),
     _of(challenges.real_limit, Look.FINISHED, base=_before_the_search),

@@ -127,7 +127,7 @@ class Race:
         all that fewer terms leave, these are the answer, and are fitted without it.
         """
         best = self.queue.leader
-        schedule, stage, first = best.schedule, best.stage, [r for r in best.lineage if r.stage][-1]
+        schedule, stage, first = best.schedule, best.stage, best.earliest
         if not schedule.settings.grow or stage.hyper.estimated.any():
             return schedule, stage
         stage, specification = schedule.under_wider_noise(stage), first.specification

@@ -80,6 +80,11 @@ class Reading(Hypothesis):
     def values(self) -> int:
         return len(self.specification.record.value)
 
+    @property
+    def earliest(self) -> Self:
+        """The first of its lineage that has a fit."""
+        return [reading for reading in self.lineage if reading.stage][-1]
+
     def altered(self, alternative: Alternative) -> Iterator[Self]:
         try:
             specification = self.bench.prepared(self.bench.changed(self.specification, alternative))

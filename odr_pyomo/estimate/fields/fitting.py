@@ -77,8 +77,8 @@ class FieldFitter(Fitter):
 
     def __init__(self, like: Fitter, beliefs: Beliefs) -> None:
         options = vars(like.solver) if isinstance(like.solver, Embedded) else {}
-        super().__init__(EmbeddedOnFields(**options), supervision=like.supervision)
-        self.budget, self.beliefs = like.budget, beliefs
+        super().__init__(EmbeddedOnFields(**options), supervision=like.supervision, budget=like.budget)
+        self.beliefs = beliefs
 
     def fit(  # type: ignore[override]
         self, problem: FieldProblem, start: Point, tolerance: float = TOLERANCE, limit: int = 40

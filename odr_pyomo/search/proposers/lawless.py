@@ -40,12 +40,12 @@ def lawless(specification: Specification, stage: Stage) -> Iterator[Alternative]
     if not (len(specification.moving) > 1 and specification.search.choose_order and isinstance(disturbed, Mapping)):
         return
     curve_of = cache(lambda name: min(_curves(specification, name, stage.search.fitter), default=None))
+    orders = {name: len(chain) for name, chain in chains_of(system).items()}
     # Those that the leader has left without a law stay so.
-    known = [n for n in chains_of(system) if n in stage.hyper.specification.idle and n not in specification.idle]
+    known = [n for n in orders if n in stage.hyper.specification.idle and n not in specification.idle]
     for names in ((*known, *more) for more in _unneeded(stage)):
         free = len(names) < len(specification.moving) and all(may_be_idle(n, system.labels[n], declared) for n in names)
         if free and len(curves := {name: curve for name in names if (curve := curve_of(name))}) == len(names):
-            orders = {name: len(chain) for name, chain in chains_of(system).items()}
             changes = {
                 "order": orders | {name: curve.order for name, curve in curves.items()},
                 "equations": {**declared.get("equations", {}), **{system.labels[name]: LAWLESS for name in names}},
@@ -78,8 +78,8 @@ def _unneeded(stage: Stage) -> Iterator[tuple[str, ...]]:
 
 def _curves(specification: Specification, name: str, like: Fitter) -> Iterator[_Curve]:
     """Through one column, of each order."""
-    fitter = Fitter(Embedded(), supervision=like.supervision.for_worker())
-    fitter.budget, c = like.budget, [column.name for column in specification.system.columns].index(name)
+    fitter = Fitter(Embedded(), supervision=like.supervision.for_worker(), budget=like.budget)
+    c = [column.name for column in specification.system.columns].index(name)
     runs = ((run, run.column == c) for run in specification.record.runs)
     data = [Trajectory(run.time[own], run.value[own], ["z"]) for run, own in runs if own.sum() > HIGHEST]
     for order in range(1, HIGHEST) if data else ():

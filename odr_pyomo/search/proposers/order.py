@@ -92,8 +92,8 @@ def _chain(system: System, state: str) -> list[int]:
 
 def unexplained_states(stage: Stage) -> set[str]:
     """The measured states whose equations leave something smooth to the noise."""
-    white = stage.hyper.specification.idle
-    chains = {name: chain for name, chain in chains_of(stage.solution.problem.system).items() if name not in white}
+    idle = stage.hyper.specification.idle
+    chains = {name: chain for name, chain in chains_of(stage.solution.problem.system).items() if name not in idle}
     problem, point, measurement = stage.solution.problem, stage.solution.point, stage.tuned.hyper.measurement
     system, loose = problem.system, stage.hyper.found_noisy | stage.hyper.softened(by=10)
     terms = [system.coefficients[k] for k in np.flatnonzero(problem.active[: len(system.coefficients)])]
